@@ -1,0 +1,207 @@
+"""Tables of K vectors of length d that need not be stored as a [K, d] matrix.
+
+A kernel policy's score is the outer product of kernel features and a short factor. Keeping that
+form makes a task with 40,000 state-action pairs and as many parameters cost megabytes.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from qrkhs._core import limits
+
+_BLOCK_ENTRIES = 2**21
+
+
+class Rows(ABC):
+    """K vectors of length d."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(K, d)."""
+
+    @abstractmethod
+    def block(self, start: int, stop: int) -> Tensor:
+        """Rows `start` to `stop` as a matrix."""
+
+    @abstractmethod
+    def combine(self, weights: Tensor) -> Tensor:
+        """Σ_k weights[..., k] row_k, with shape [..., d]."""
+
+    def blocks(self) -> Iterator[Tensor]:
+        """All rows, a few megabytes at a time."""
+        count, dim = self.shape
+        step = max(1, _BLOCK_ENTRIES // dim)
+        for start in range(0, count, step):
+            yield self.block(start, min(start + step, count))
+
+    def dense(self) -> Tensor:
+        """The [K, d] matrix."""
+        count, dim = self.shape
+        limits.check_size("entries of a dense table", count * dim, limits.ENTRIES, "use fewer rows")
+        return self.block(0, count)
+
+    def norms(self, order: float) -> Tensor:
+        """The ℓ-`order` norm of each row, [K]."""
+        return torch.cat([torch.linalg.vector_norm(b, order, dim=1) for b in self.blocks()])
+
+    def ranges(self) -> tuple[Tensor, Tensor]:
+        """A lower and an upper bound on each coordinate, [d] each."""
+        low = torch.stack([block.amin(0) for block in self.blocks()]).amin(0)
+        return low, torch.stack([block.amax(0) for block in self.blocks()]).amax(0)
+
+    def weighted_squares(self, weights: Tensor) -> Tensor:
+        """Σ_k weights[k] row_k², coordinate by coordinate."""
+        total, start = weights.new_zeros(self.shape[1]), 0
+        for block in self.blocks():
+            total += weights[start : start + len(block)] @ block.square()
+            start += len(block)
+        return total
+
+
+@dataclass(frozen=True)
+class DenseRows(Rows):
+    """The rows of a matrix."""
+
+    matrix: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def block(self, start: int, stop: int) -> Tensor:
+        return self.matrix[start:stop]
+
+    def combine(self, weights: Tensor) -> Tensor:
+        return weights @ self.matrix
+
+
+@dataclass(frozen=True)
+class OuterRows(Rows):
+    """Row k is features[groups[k]] ⊗ factors[k], flattened to length N·m.
+
+    `features` is [G, N], or the number N for the identity matrix (one-hot features).
+    """
+
+    features: Tensor | int
+    groups: Tensor
+    factors: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> OuterRows:
+        """The rows of a matrix that has no such structure."""
+        return cls(1, matrix.new_zeros(len(matrix), dtype=torch.long), matrix)
+
+    @property
+    def feature_shape(self) -> tuple[int, int]:
+        """(G, N)."""
+        if isinstance(self.features, int):
+            return self.features, self.features
+        return self.features.shape[0], self.features.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.groups), self.feature_shape[1] * self.factors.shape[1]
+
+    def __getitem__(self, index: Tensor) -> OuterRows:
+        return OuterRows(self.features, self.groups[index], self.factors[index])
+
+    def with_factors(self, factors: Tensor) -> OuterRows:
+        """The same features with other factors [K, m]."""
+        return replace(self, factors=factors)
+
+    def scaled(self, scales: Tensor) -> OuterRows:
+        """Row k times scales[k]."""
+        return self.with_factors(self.factors * scales[:, None])
+
+    def by_group(self, values: Tensor) -> Tensor:
+        """Sums of values [K, ...] within each group, [G, ...]."""
+        total = values.new_zeros(self.feature_shape[0], *values.shape[1:])
+        return total.index_add_(0, self.groups, values)
+
+    def block(self, start: int, stop: int) -> Tensor:
+        groups, factors = self.groups[start:stop], self.factors[start:stop]
+        if isinstance(self.features, int):
+            block = factors.new_zeros(len(groups), self.features, factors.shape[1])
+            block[torch.arange(len(groups), device=groups.device), groups] = factors
+            return block.flatten(1)
+        return (self.features[groups][:, :, None] * factors[:, None, :]).flatten(1)
+
+    def combine(self, weights: Tensor) -> Tensor:
+        flat = weights.reshape(-1, weights.shape[-1])
+        if isinstance(self.features, int) and self.features == 1:
+            return weights @ self.factors
+        total = self.by_group(flat.T[:, :, None] * self.factors[:, None, :])
+        if not isinstance(self.features, int):
+            total = torch.tensordot(self.features, total, dims=([0], [0]))
+        return total.transpose(0, 1).reshape(*weights.shape[:-1], -1)
+
+    def dot(self, vector: Tensor) -> Tensor:
+        """Each row's inner product with a vector [d], as [K]."""
+        matrix = vector.reshape(-1, self.factors.shape[1])
+        if not isinstance(self.features, int):
+            matrix = self.features @ matrix
+        return (matrix[self.groups] * self.factors).sum(1)
+
+    def norms(self, order: float) -> Tensor:
+        norms = torch.linalg.vector_norm(self.factors, order, dim=1)
+        if isinstance(self.features, int):
+            return norms
+        return norms * torch.linalg.vector_norm(self.features, order, dim=1)[self.groups]
+
+    def ranges(self) -> tuple[Tensor, Tensor]:
+        index = self.groups[:, None].expand_as(self.factors)
+        zero = self.factors.new_zeros(self.feature_shape[0], self.factors.shape[1])
+        low, high = (zero.scatter_reduce(0, index, self.factors, end) for end in ("amin", "amax"))
+        if isinstance(self.features, int):
+            return low.flatten(), high.flatten()
+        columns = [
+            torch.cat([self.features * low[:, j, None], self.features * high[:, j, None]])
+            for j in range(low.shape[1])
+        ]
+        return (
+            torch.stack([column.amin(0) for column in columns], 1).flatten(),
+            torch.stack([column.amax(0) for column in columns], 1).flatten(),
+        )
+
+    def weighted_squares(self, weights: Tensor) -> Tensor:
+        features = self.features if isinstance(self.features, int) else self.features.square()
+        return OuterRows(features, self.groups, self.factors.square()).combine(weights)
+
+
+@dataclass(frozen=True)
+class SummedRows(Rows):
+    """Row k is Σ_t coefficients[k, t] terms[index[k, t]]: a sum of scores along a trajectory."""
+
+    terms: OuterRows
+    index: Tensor
+    coefficients: Tensor
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.index), self.terms.shape[1]
+
+    def block(self, start: int, stop: int) -> Tensor:
+        index, coefficients = self.index[start:stop], self.coefficients[start:stop]
+        terms = self.terms[index.flatten()].scaled(coefficients.flatten())
+        factors = terms.factors.view(*index.shape, -1)
+        groups = terms.groups.view(index.shape)
+        if isinstance(terms.features, int):
+            total = factors.new_zeros(len(index), terms.features, factors.shape[2])
+            return total.scatter_add_(1, groups[..., None].expand_as(factors), factors).flatten(1)
+        step = max(1, _BLOCK_ENTRIES // (index.shape[1] * terms.features.shape[1]))
+        parts = zip(groups.split(step), factors.split(step), strict=True)
+        return torch.cat([(terms.features[g].mT @ f).flatten(1) for g, f in parts])
+
+    def combine(self, weights: Tensor) -> Tensor:
+        flat = weights.reshape(-1, weights.shape[-1]).T
+        total = flat.new_zeros(self.terms.shape[0], flat.shape[1])
+        for index, coefficients in zip(self.index.T, self.coefficients.T, strict=True):
+            total.index_add_(0, index, flat * coefficients[:, None])
+        return self.terms.combine(total.T).reshape(*weights.shape[:-1], -1)
