@@ -1,0 +1,40 @@
+"""The only module that touches TorchQuantum. Its import takes seconds, so it waits for first use."""
+
+import functools
+import random
+import warnings
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qrkhs._core.errors import InputError, first_line
+
+
+@functools.cache
+def _torchquantum() -> ModuleType:
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")
+            import torchquantum
+    except Exception as error:
+        raise InputError(
+            f"TorchQuantum cannot be imported ({first_line(error)}); install "
+            "torchquantum-ng==0.2.0 (not torchquantum) with a torchvision that matches torch, "
+            "or use the closed-form simulator"
+        ) from None
+    finally:  # some of what it imports draws from the global generators
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+    return torchquantum
+
+
+def apply_unitary(state: Tensor, matrix: Tensor, wires: list[int]) -> Tensor:
+    """Apply matrices [B, 2^k, 2^k] to states [B, 2, …, 2]; wire 0 is the most significant."""
+    torchquantum = _torchquantum()
+    device = torchquantum.QuantumDevice(n_wires=1, device=state.device)
+    device.n_wires, device.bsz, device.states = state.dim() - 1, len(state), state
+    torchquantum.functional.qubitunitaryfast(device, wires=wires, params=matrix)
+    return device.states

@@ -1,0 +1,251 @@
+"""An immutable list of gates on named registers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qrkhs._core.errors import InputError, unknown, whole
+
+Wire = tuple[str, int]
+Conditions = Mapping[Wire, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """A multiplexed gate: `table[..., c]` is its argument when the `controls` read c.
+
+    The argument is an angle for "ry" and "phase", and 1 (act) or 0 (do not) for "x" and "h".
+    Leading axes of the table are batch axes. The gate acts only where each wire in `when` has
+    the given bit. "qft" and "iqft" have no argument, and "query" only marks an oracle call.
+    """
+
+    kind: str
+    targets: tuple[Wire, ...] = ()
+    controls: tuple[Wire, ...] = ()
+    table: Tensor = field(default_factory=lambda: torch.ones(1, dtype=torch.float64))
+    when: tuple[tuple[Wire, int], ...] = ()
+
+    @property
+    def wires(self) -> tuple[Wire, ...]:
+        """Every wire that the gate touches."""
+        return (*(wire for wire, _ in self.when), *self.controls, *self.targets)
+
+    def inverse(self) -> Gate:
+        if self.kind in ("ry", "phase"):
+            return replace(self, table=-self.table)
+        return replace(self, kind={"qft": "iqft", "iqft": "qft"}.get(self.kind, self.kind))
+
+
+class Circuit:
+    """A circuit that starts from |0…0⟩. Every method returns a new circuit.
+
+    `circuit["name"]` is a register's wires, most significant bit first. Angles may be tensors
+    with gradients and with leading batch axes; with `controls`, their last axis has one angle
+    for each value of the controls.
+
+    >>> bell = Circuit(pair=2)
+    >>> first, second = bell["pair"]
+    >>> bell.h(first).x(second, when={first: 1}).gate_counts()
+    {'h': 1, 'cx': 1}
+    """
+
+    def __init__(self, **registers: int) -> None:
+        self._registers = {n: whole(f"the size of {n!r}", s, 0) for n, s in registers.items()}
+        self._gates: tuple[Gate, ...] = ()
+
+    @property
+    def registers(self) -> Mapping[str, int]:
+        """The size of each register."""
+        return MappingProxyType(self._registers)
+
+    @property
+    def gates(self) -> tuple[Gate, ...]:
+        """The gates, in order."""
+        return self._gates
+
+    @property
+    def wires(self) -> tuple[Wire, ...]:
+        """All wires, register by register."""
+        return tuple(wire for name in self._registers for wire in self[name])
+
+    @property
+    def qubits(self) -> int:
+        """The number of wires."""
+        return sum(self._registers.values())
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch axes of all angles, broadcast together."""
+        return torch.broadcast_shapes(*{gate.table.shape[:-1] for gate in self._gates})
+
+    @property
+    def queries(self) -> int:
+        """How many oracle calls the circuit makes; see `as_query`."""
+        return sum(gate.kind == "query" for gate in self._gates)
+
+    def __getitem__(self, register: str) -> tuple[Wire, ...]:
+        if register not in self._registers:
+            raise unknown("register", register, self._registers)
+        return tuple((register, index) for index in range(self._registers[register]))
+
+    def __repr__(self) -> str:
+        return f"<Circuit {self._registers} with {len(self._gates)} gates>"
+
+    def ry(
+        self, wire: Wire, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
+    ) -> Circuit:
+        """R_Y(θ), which takes |0⟩ to cos(θ/2)|0⟩ + sin(θ/2)|1⟩."""
+        return self._add("ry", (wire,), controls, _table(angles, controls), when)
+
+    def rz(
+        self, wire: Wire, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
+    ) -> Circuit:
+        """R_Z(θ) = diag(exp(−iθ/2), exp(iθ/2))."""
+        half = _table(angles, controls) / 2
+        return self.phase(torch.stack([-half, half], -1).flatten(-2), (*controls, wire), when)
+
+    def x(
+        self,
+        wire: Wire,
+        flips: Any = 1,
+        controls: Sequence[Wire] = (),
+        when: Conditions | None = None,
+    ) -> Circuit:
+        """NOT, wherever `flips` is true."""
+        return self._add("x", (wire,), controls, (_table(flips, controls) != 0).double(), when)
+
+    def h(self, wire: Wire, when: Conditions | None = None) -> Circuit:
+        """The Hadamard gate."""
+        return self._add("h", (wire,), (), _table(1, ()), when)
+
+    def phase(
+        self, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
+    ) -> Circuit:
+        """Multiply the amplitude by exp(i·angles[c]) where the controls read c."""
+        return self._add("phase", (), controls, _table(angles, controls), when)
+
+    def inverse_qft(self, register: str) -> Circuit:
+        """The inverse quantum Fourier transform of a register."""
+        return self._add("iqft", self[register], (), _table(1, ()), None)
+
+    def then(self, *others: Circuit) -> Circuit:
+        """This circuit followed by the others. Registers with the same name are the same."""
+        registers = dict(self._registers)
+        for other in others:
+            for name, size in other.registers.items():
+                if registers.setdefault(name, size) != size:
+                    raise InputError(
+                        f"register {name!r} has {registers[name]} qubits in one circuit and "
+                        f"{size} in the other; make them equal or rename one"
+                    )
+        return _made(registers, (gate for part in (self, *others) for gate in part.gates))
+
+    def renamed(self, **names: str) -> Circuit:
+        """The circuit with registers renamed, given as old=new."""
+
+        def move(wires: Iterable[Wire]) -> tuple[Wire, ...]:
+            return tuple((names.get(register, register), index) for register, index in wires)
+
+        registers = {names.get(name, name): size for name, size in self._registers.items()}
+        if len(registers) < len(self._registers):
+            raise InputError("two registers would get the same name; choose different ones")
+        gates = []
+        for gate in self._gates:
+            bits = dict(gate.when)
+            when = tuple(zip(move(bits), bits.values(), strict=True))
+            gates.append(
+                replace(gate, targets=move(gate.targets), controls=move(gate.controls), when=when)
+            )
+        return _made(registers, gates)
+
+    def inverse(self) -> Circuit:
+        """The adjoint circuit."""
+        return _made(self._registers, (gate.inverse() for gate in reversed(self._gates)))
+
+    def controlled(self, when: Conditions) -> Circuit:
+        """The circuit, acting only where each of these wires has the given bit."""
+        gates = [replace(gate, when=(*when.items(), *gate.when)) for gate in self._gates]
+        for gate in gates:
+            self._check(gate)
+            if gate.kind in ("qft", "iqft"):
+                raise InputError("a Fourier transform cannot be controlled; apply it afterwards")
+        return _made(self._registers, gates)
+
+    def multiplexed(self, register: str, qubits: int) -> Circuit:
+        """Turn the last batch axis into a new register: batch entry i acts where it reads i."""
+        outer = Circuit(**{register: qubits})
+        gates = []
+        for gate in self._gates:
+            if gate.table.dim() > 1 and gate.table.shape[-2] == 1:
+                gate = replace(gate, table=gate.table.squeeze(-2))
+            elif gate.table.dim() > 1:
+                unused = 2**qubits - gate.table.shape[-2]
+                table = torch.nn.functional.pad(gate.table, (0, 0, 0, unused)).flatten(-2)
+                gate = replace(gate, controls=outer[register] + gate.controls, table=table)
+            gates.append(gate)
+        return outer.then(_made(self._registers, gates))
+
+    def as_query(self) -> Circuit:
+        """The circuit, marked so that `queries` counts each use of it or of its inverse."""
+        return _made(self._registers, (Gate("query"), *self._gates))
+
+    def gate_counts(self) -> dict[str, int]:
+        """Gates by name after expanding multiplexers: "ccry" is R_Y with two controls."""
+        counts: dict[str, int] = {}
+        for gate in self._gates:
+            controls = len(gate.controls) + len(gate.when)
+            active = int(gate.table.reshape(-1, gate.table.shape[-1]).ne(0).any(0).sum())
+            if gate.kind != "query" and active:
+                name = ("c" * controls if controls < 3 else f"c{controls}") + gate.kind
+                counts[name] = counts.get(name, 0) + active
+        return counts
+
+    def _add(
+        self,
+        kind: str,
+        targets: tuple[Wire, ...],
+        controls: Sequence[Wire],
+        table: Tensor,
+        when: Conditions | None,
+    ) -> Circuit:
+        gate = Gate(kind, targets, tuple(controls), table, tuple((when or {}).items()))
+        self._check(gate)
+        return _made(self._registers, (*self._gates, gate))
+
+    def _check(self, gate: Gate) -> None:
+        for wire in gate.wires:
+            pair = isinstance(wire, tuple) and len(wire) == 2 and isinstance(wire[0], str)
+            if not pair or not 0 <= wire[1] < self._registers.get(wire[0], 0):
+                raise InputError(f"{wire!r} is not a wire here; take one from circuit[register]")
+        if len(set(gate.wires)) < len(gate.wires):
+            raise InputError("a gate names a wire twice; targets and controls must differ")
+
+
+def qubits_for(count: int) -> int:
+    """The size of a register that can number `count` things."""
+    return max(1, math.ceil(math.log2(count)))
+
+
+def _made(registers: Mapping[str, int], gates: Iterable[Gate]) -> Circuit:
+    circuit = Circuit()
+    circuit._registers, circuit._gates = dict(registers), tuple(gates)
+    return circuit
+
+
+def _table(values: Any, controls: Sequence[Wire]) -> Tensor:
+    table = torch.as_tensor(values, dtype=torch.float64)
+    if not controls:
+        return table[..., None]
+    if table.shape[-1:] != (2 ** len(controls),):
+        raise InputError(
+            f"{len(controls)} controls need {2 ** len(controls)} values on the last axis, not "
+            f"shape {list(table.shape)}; for a plain controlled gate use when={{wire: 1}}"
+        )
+    return table
