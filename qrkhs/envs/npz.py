@@ -1,0 +1,69 @@
+"""Finite MDPs in NumPy's .npz format."""
+
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from qrkhs._core import limits
+from qrkhs._core.errors import InputError, first_line, unknown
+from qrkhs._core.recipes import normal_name
+from qrkhs.envs.tabular import TabularMDP
+
+_REQUIRED = ("transitions", "rewards", "initial")
+_OPTIONAL = ("gamma", "horizon", "states", "actions", "successors")
+
+
+def read_npz(path: Path, **settings: Any) -> TabularMDP:
+    """The MDP whose arrays are named like `TabularMDP`'s arguments. `settings` take precedence."""
+    arrays = {}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.namelist():
+                name = normal_name(member.removesuffix(".npy"))
+                if name not in _REQUIRED + _OPTIONAL:
+                    raise unknown(f"array in {path}:", name, _REQUIRED + _OPTIONAL)
+                with archive.open(member) as file:
+                    _check_header(f"{name} in {path}", file)
+                    file.seek(0)
+                    arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"cannot read {path} ({first_line(error)}); write it with numpy.savez"
+        ) from None
+    if missing := [name for name in _REQUIRED if name not in arrays]:
+        raise InputError(f"{path} lacks {', '.join(missing)}; it needs {', '.join(_REQUIRED)}")
+    for name in ("gamma", "horizon"):
+        if name in arrays and arrays[name].size == 1:
+            arrays[name] = arrays[name].item()
+    return TabularMDP(**arrays | settings)
+
+
+def _check_header(what: str, file: Any) -> None:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if dtype.kind not in "biuf":
+        kind = "pickled objects, which could run code" if dtype.hasobject else f"type {dtype}"
+        raise InputError(f"{what} holds {kind}; save plain arrays of real numbers")
+    limits.check_size(f"entries of {what}", math.prod(shape), limits.ENTRIES, "use successors")
+
+
+def write_npz(env: TabularMDP, file: BinaryIO) -> None:
+    """Save an MDP so that `read_npz` gives it back."""
+    spaces = env.spaces
+    arrays: dict[str, Any] = {
+        "transitions": env._chances,
+        "rewards": env._payoffs,
+        "successors": env._successors.masked_fill(env._successors == env.n_states, -1),
+        "initial": env.initial,
+        "states": spaces.states,
+        "actions": spaces.actions if spaces.vector_actions else None,
+    }
+    arrays = {name: array.cpu().numpy() for name, array in arrays.items() if array is not None}
+    np.savez_compressed(file, gamma=env.gamma, horizon=env.horizon, **arrays)

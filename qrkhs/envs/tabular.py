@@ -1,0 +1,233 @@
+"""Finite MDPs, with exact dynamic programming."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from qrkhs._core import limits
+from qrkhs._core.errors import InputError, whole
+from qrkhs._core.sampling import pick
+from qrkhs._core.tensors import as_distribution, as_real
+from qrkhs.circuits import MDPCircuits
+from qrkhs.envs.base import Actor, Environment
+from qrkhs.envs.rollouts import Rollouts
+from qrkhs.envs.spaces import Spaces
+from qrkhs.envs.transitions import read_outcomes
+
+
+class TabularMDP(Environment):
+    """A finite MDP whose objective is V = E[Σ_{t<T} γ^t r_t].
+
+    A `table` is a policy's probabilities [..., S, A]. Whatever takes one is differentiable in it
+    and batched over its leading axes.
+
+    Args:
+        transitions: [S, A, S], dense or as a sparse COO tensor.
+        rewards: [S, A].
+        initial: the distribution of the first state, [S].
+        states: a vector for each state, [S, D], for kernels. By default, its number.
+        actions: a vector for each action, [A, m], for Gaussian policies. By default, one-hot.
+        successors: the sparse form. With it, `transitions[s, a, k]` is the chance of moving to
+            `successors[s, a, k]`, where −1 ends the episode, and `rewards` may be [S, A, K] too.
+
+    >>> env = TabularMDP([[[1.0]]], [[1.0]], [1.0], gamma=0.9, horizon=5)
+    >>> round(env.optimal_value(), 4)
+    4.0951
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        initial: Any,
+        gamma: float = 0.9,
+        horizon: int = 100,
+        *,
+        states: Any = None,
+        actions: Any = None,
+        successors: Any = None,
+    ) -> None:
+        super().__init__(gamma, horizon)
+        self._chances, self._successors, self._payoffs = read_outcomes(
+            transitions, rewards, successors
+        )
+        self.device = device = self._chances.device
+        self.n_states, self.n_actions, width = self._chances.shape
+        limits.check_size(
+            "states × horizon", self.n_states * self.horizon, limits.ENTRIES, "shorten the horizon"
+        )
+        self.rewards = (self._chances * self._payoffs).sum(-1)
+        initial = as_real("initial", initial, device)
+        if initial.shape != (self.n_states,):
+            raise InputError(
+                f"initial has shape {list(initial.shape)}; it must be [S] = [{self.n_states}]"
+            )
+        self.initial = as_distribution("initial", initial)
+        numbers = torch.arange(self.n_states, device=device)
+        vectors = _vectors("states", numbers if states is None else states, self.n_states, device)
+        if states is not None and len(vectors.unique(dim=0)) < self.n_states:
+            raise InputError("two states have the same vector; give each its own")
+        self.spaces = Spaces(
+            vectors.shape[1],
+            vectors,
+            _vectors(
+                "actions",
+                torch.eye(self.n_actions) if actions is None else actions,
+                self.n_actions,
+                device,
+            ),
+            discrete_states=states is None,
+            vector_actions=actions is not None,
+        )
+        # One matrix product beats a gather unless the table is both large and sparse.
+        small = self.n_states <= max(8 * width, 64)
+        self._matrix = self.transitions.flatten(0, 1) if small else None
+
+    @property
+    def transitions(self) -> Tensor:
+        """P(s′ | s, a) as a dense [S, A, S]. What a row lacks of 1 is the chance of ending."""
+        return self._dense()[..., :-1].contiguous()
+
+    def typical_states(self) -> Tensor:
+        return self.spaces.state_vectors(torch.arange(self.n_states, device=self.device))
+
+    def value(self, table: Any) -> Tensor:
+        """The exact value, [...]."""
+        table = self._table(table)
+        *_, values = self._backward(lambda q: (table * q).sum(-1), keep=False)
+        return values @ self.initial
+
+    def optimal_value(self) -> float:
+        """The best value of any policy, even one that changes with the time step."""
+        *_, values = self._backward(lambda q: q.amax(-1), keep=False)
+        return float(values @ self.initial)
+
+    def q_values(self, table: Any) -> Tensor:
+        """Q_t(s, a), the expected return over the T − t steps that remain, [..., T, S, A]."""
+        table = self._table(table)
+        return torch.stack([self._backup(values) for values in self._later(table)], -3)
+
+    def occupancy(self, table: Any) -> Tensor:
+        """ν(s, a) = Σ_t γ^t P(s_t = s, a_t = a), [..., S, A]."""
+        table = self._table(table)
+        return sum(self._forward(table), torch.zeros_like(table))
+
+    def value_weights(self, table: Any, full: bool = False) -> Tensor:
+        """W(s, a) = Σ_t γ^t P_t(s, a) Q_t(s, a), so that ∇V = Σ W ∇log π; [..., S, A].
+
+        With `full`, every step uses the T-step Q_0 as the paper does, which is not the gradient.
+        """
+        table = self._table(table)
+        later = self._later(table)
+        if full:
+            return self.occupancy(table) * self._backup(later[0])
+        terms = (p * self._backup(v) for p, v in zip(self._forward(table), later, strict=True))
+        return sum(terms, torch.zeros_like(table))
+
+    def rollout(
+        self,
+        policy: Actor | Tensor,
+        episodes: int,
+        generator: Generator,
+        horizon: int | None = None,
+    ) -> Rollouts:
+        """Play episodes of a policy or a table [S, A]. States and actions are their numbers."""
+        episodes, horizon = whole("episodes", episodes), horizon or self.horizon
+        limits.check_size("episodes × horizon", episodes * horizon, limits.ENTRIES, "play fewer")
+        with torch.no_grad():
+            table = policy.probabilities() if hasattr(policy, "probabilities") else policy
+            choices = self._table(table).cumsum(-1)
+        outcomes = self._chances.flatten(0, 1).cumsum(-1)
+        successors, payoffs = self._successors.flatten(), self._payoffs.flatten()
+        state = pick(self.initial.cumsum(0), episodes, generator)
+        alive = torch.ones_like(state, dtype=torch.bool)
+        records = []
+        for step in range(horizon):
+            action = pick(choices.index_select(0, state), 1, generator)[:, 0]
+            pair = state * self.n_actions + action
+            slot = pick(outcomes.index_select(0, pair), 1, generator)[:, 0]
+            slot += pair * outcomes.shape[1]
+            successor = successors.take(slot)
+            ended = alive & (successor == self.n_states)
+            successor %= self.n_states
+            reward, steps = payoffs.take(slot) * alive, torch.full_like(state, step)
+            records.append((state, action, reward, successor, alive, ended, ended, steps))
+            state, alive = successor, alive & ~ended
+            if not alive.any():
+                break
+        return Rollouts.stack(records)
+
+    def circuits(self) -> MDPCircuits:
+        """The environment's oracles as circuits.
+
+        Rewards are their means r(s, a), and an ended episode rests in an extra state, number S.
+        """
+        transitions, rewards, initial = self._dense(), self.rewards, self.initial
+        if not transitions[..., -1].any():
+            return MDPCircuits.from_tables(transitions[..., :-1], rewards, initial)
+        transitions = pad(transitions, (0, 0, 0, 0, 0, 1))
+        transitions[-1, :, -1] = 1
+        return MDPCircuits.from_tables(
+            transitions, pad(rewards, (0, 0, 0, 1)), pad(initial, (0, 1))
+        )
+
+    def _dense(self) -> Tensor:
+        shape = torch.Size([self.n_states, self.n_actions, self.n_states + 1])
+        limits.check_size(
+            "entries of the dense table", shape.numel(), limits.ENTRIES, "stay sparse"
+        )
+        return self._chances.new_zeros(shape).scatter_add_(-1, self._successors, self._chances)
+
+    def _table(self, table: Any) -> Tensor:
+        table = torch.as_tensor(table, dtype=torch.float64, device=self.device)
+        if table.shape[-2:] != self.rewards.shape:
+            raise InputError(
+                f"the policy's table has shape {list(table.shape)}; this environment needs "
+                f"[..., {self.n_states}, {self.n_actions}]"
+            )
+        return table
+
+    def _backup(self, values: Tensor) -> Tensor:
+        """r(s, a) + γ E[values(s′)]."""
+        if self._matrix is not None:
+            expected = (values @ self._matrix.T).unflatten(-1, self.rewards.shape)
+        else:
+            expected = (pad(values, (0, 1))[..., self._successors] * self._chances).sum(-1)
+        return torch.add(self.rewards, expected, alpha=self.gamma)
+
+    def _backward(self, choose: Callable[[Tensor], Tensor], keep: bool) -> list[Tensor]:
+        """State values with 0, 1, …, T steps to go; without `keep`, only the last."""
+        values = [torch.zeros_like(self.initial)]
+        for _ in range(self.horizon):
+            values.append(choose(self._backup(values[-1] if keep else values.pop())))
+        return values
+
+    def _later(self, table: Tensor) -> list[Tensor]:
+        """V_{t+1} for t = 0, …, T − 1."""
+        values = self._backward(lambda q: (table * q).sum(-1), keep=True)
+        return [value.expand(table.shape[:-1]) for value in values[-2::-1]]
+
+    def _forward(self, table: Tensor) -> Iterator[Tensor]:
+        """γ^t P(s_t = s, a_t = a) for t = 0, …, T − 1."""
+        states = self.initial
+        for _ in range(self.horizon):
+            pairs = states[..., None] * table
+            yield pairs
+            if self._matrix is not None:
+                states = self.gamma * (pairs.flatten(-2) @ self._matrix)
+            else:
+                flow = (pairs[..., None] * self._chances).flatten(-3)
+                total = flow.new_zeros(*flow.shape[:-1], self.n_states + 1)
+                states = (
+                    self.gamma * total.index_add(-1, self._successors.flatten(), flow)[..., :-1]
+                )
+
+
+def _vectors(name: str, data: Any, count: int, device: torch.device) -> Tensor:
+    vectors = as_real(name, data, device).clone()
+    if vectors.dim() not in (1, 2) or len(vectors) != count or not vectors.numel():
+        raise InputError(f"{name} has shape {list(vectors.shape)}; it must have {count} rows")
+    return vectors.reshape(count, -1)
