@@ -1,0 +1,62 @@
+"""Kernels, policies and critics as `nn.Module`s; matching pursuit and pruning."""
+
+import warnings
+
+with warnings.catch_warnings():  # importing GPyTorch warns of its own use of torch.jit
+    warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+    from gpytorch.kernels import MaternKernel, RBFKernel
+
+from qrkhs.modules.critics.base import Critic
+from qrkhs.modules.critics.compatible import CompatibleCritic, DeterministicCritic
+from qrkhs.modules.critics.factory import make_critic
+from qrkhs.modules.critics.kernel_ridge import KernelRidgeCritic
+from qrkhs.modules.critics.tabular import TabularCritic
+from qrkhs.modules.kernels.custom import CircuitKernel
+from qrkhs.modules.kernels.delta import DeltaKernel
+from qrkhs.modules.kernels.factory import make_kernel
+from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
+from qrkhs.modules.kernels.quantum import QuantumKernel
+from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
+from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.factory import make_policy
+from qrkhs.modules.policies.gaussian import DeterministicPolicy, GaussianPolicy
+from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
+from qrkhs.modules.policies.softmax import SoftmaxPolicy
+from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
+from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
+from qrkhs.modules.pruning import independent_parameters, prune, quantum_fisher
+from qrkhs.modules.pursuit import matching_pursuit
+
+__all__ = [
+    "CircuitKernel",
+    "CompatibleCritic",
+    "Critic",
+    "DeltaKernel",
+    "DeterministicCritic",
+    "DeterministicPolicy",
+    "FidelityKernel",
+    "GIPPolicy",
+    "GaussianPolicy",
+    "KernelRidgeCritic",
+    "KroneckerPolicy",
+    "MaternKernel",
+    "Policy",
+    "PowerFidelityKernel",
+    "QuantumKernel",
+    "RBFKernel",
+    "RotationKernel",
+    "Softmax1PQCBSPolicy",
+    "Softmax1PQCPolicy",
+    "SoftmaxPQCBSPolicy",
+    "SoftmaxPQCPolicy",
+    "SoftmaxPolicy",
+    "SquaredCosineKernel",
+    "TabularCritic",
+    "independent_parameters",
+    "make_critic",
+    "make_kernel",
+    "make_policy",
+    "matching_pursuit",
+    "prune",
+    "quantum_fisher",
+]

@@ -1,0 +1,128 @@
+"""A kernel with centres: the features behind every representer formula."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qrkhs._core import limits
+from qrkhs._core.errors import InputError, whole
+from qrkhs._core.rows import OuterRows
+from qrkhs._core.tensors import as_real
+from qrkhs.envs.spaces import Spaces
+from qrkhs.modules.kernels.delta import DeltaKernel
+from qrkhs.modules.kernels.factory import Kernel, gram, make_kernel
+from qrkhs.modules.kernels.quantum import spread
+
+
+class Basis(nn.Module):
+    """The features κ(s, c_i) for centres c_1 … c_N.
+
+    Args:
+        points: typical inputs, from which centres and the scales of a named kernel are chosen.
+        kernel: a name, or a kernel, which is copied and frozen.
+        centres: the centres, or how many to choose. The delta kernel's default is every point.
+        most: the default number for other kernels.
+    """
+
+    centres: Tensor
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        points: Tensor,
+        kernel: str | Kernel,
+        centres: Any = None,
+        kernel_options: dict[str, Any] | None = None,
+        most: int = 128,
+    ) -> None:
+        super().__init__()
+        self.spaces = spaces
+        made = make_kernel(kernel, points, **kernel_options or {})
+        self.kernel = (copy.deepcopy(made) if made is kernel else made).to(points)
+        self.kernel.requires_grad_(False)
+        delta = isinstance(self.kernel, DeltaKernel)
+        if delta and spaces.states is None and not spaces.discrete_states:
+            raise InputError("the delta kernel needs discrete states; use matern or rbf here")
+        if centres is None and delta:
+            centres = points if spaces.states is not None else points.unique(dim=0)
+        elif centres is None or isinstance(centres, int | float):
+            count = whole("centres", most if centres is None else centres, 1, limits.CENTRES)
+            centres = points[farthest_points(points, count)]
+        else:
+            centres = as_real("centres", centres, points.device)
+            if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
+                raise InputError(f"centres must be a count or an array [N, {points.shape[1]}]")
+            if not delta:
+                limits.check_size("centres", len(centres), limits.CENTRES, "use fewer")
+        self.register_buffer("centres", centres.clone())
+        self._cached: tuple[list[Tensor], Tensor | int] | None = None
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def forward(self, points: Tensor) -> Tensor:
+        """Dense features [B, N] of vectors [B, D]."""
+        size = len(points) * len(self)
+        limits.check_size("inputs × centres", size, limits.ENTRIES, "use fewer centres")
+        return gram(self.kernel, points, self.centres)
+
+    def expand(self, weights: Tensor, states: Tensor) -> Tensor:
+        """Σ_i κ(s, c_i) weights[..., i, :] for state vectors [B, D], as [..., B, m]."""
+        features = self._table() if states is self.spaces.states else self(states)
+        return weights if isinstance(features, int) else features @ weights
+
+    def rows(self, states: Tensor, factors: Tensor) -> OuterRows:
+        """κ(s_b, ·) ⊗ factors[b] for a batch of states, given as vectors or by number."""
+        if states.is_floating_point():
+            return OuterRows(self(states), torch.arange(len(states), device=states.device), factors)
+        return OuterRows(self._table(), states, factors)
+
+    @torch.no_grad()
+    def overlap(self) -> float:
+        """The mean of Σ_i |κ(c, c_i)| over centres c: how much a common step adds up."""
+        return (
+            1.0
+            if isinstance(self.kernel, DeltaKernel)
+            else float(self(self.centres).abs().sum(1).mean())
+        )
+
+    def _table(self) -> Tensor | int:
+        """The features of all states of a finite MDP, or N where they are the identity."""
+        states, kernel = self.spaces.states, self.kernel
+        assert states is not None
+        simulated = getattr(kernel, "simulator", None) == "circuit" or getattr(
+            kernel, "shots", None
+        )
+        if simulated or any(parameter.requires_grad for parameter in kernel.parameters()):
+            return self(states)
+        key = [self.centres, *kernel.parameters(), *kernel.buffers()]
+        if self._cached is None or not all(map(_same, key, self._cached[0])):
+            one_hot = (
+                type(kernel) is DeltaKernel
+                and kernel.active_dims is None
+                and _same(self.centres, states)
+                and len(kernel.codes(states).unique(dim=0)) == len(states)
+            )
+            features = len(states) if one_hot else self(states).detach()
+            self._cached = [tensor.detach().clone() for tensor in key], features
+        return self._cached[1]
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return first.device == second.device and torch.equal(first, second)
+
+
+def farthest_points(points: Tensor, count: int) -> Tensor:
+    """Up to `count` distinct rows, each as far as can be from those before it, in their order."""
+    scaled = (points - points.mean(0)) / spread(points.std(0, correction=0))
+    chosen = [int(scaled.square().sum(1).argmin())]
+    distances = torch.full_like(points[:, 0], torch.inf)
+    while len(chosen) < count:
+        distances = torch.minimum(distances, (scaled - scaled[chosen[-1]]).square().sum(1))
+        distance, index = distances.max(0)
+        if distance == 0:
+            break
+        chosen.append(int(index))
+    return torch.tensor(sorted(chosen), device=points.device)

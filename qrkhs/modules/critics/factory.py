@@ -1,0 +1,31 @@
+"""Critics by name."""
+
+from typing import Any
+
+from qrkhs._core.errors import InputError
+from qrkhs._core.recipes import Registry
+from qrkhs.envs import Environment
+from qrkhs.modules.critics.base import Critic
+from qrkhs.modules.critics.compatible import CompatibleCritic, DeterministicCritic
+from qrkhs.modules.critics.kernel_ridge import KernelRidgeCritic
+from qrkhs.modules.critics.tabular import TabularCritic
+from qrkhs.modules.policies.base import Policy
+
+CRITICS: Registry[Critic] = Registry(
+    "critic",
+    Critic,
+    {
+        "compatible": CompatibleCritic,
+        "deterministic": DeterministicCritic,
+        "kernel-ridge": KernelRidgeCritic,
+        "tabular": TabularCritic,
+    },
+)
+
+
+def make_critic(critic: str | Critic, env: Environment, policy: Policy, **options: Any) -> Any:
+    """A critic for `policy` on `env`. `options` go to its class."""
+    made = CRITICS.build(critic, env, policy, **options)
+    if made.policy is not policy:
+        raise InputError("the critic was built for another policy; build it from this one")
+    return made

@@ -1,0 +1,73 @@
+"""The kernel ridge regression critic."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qrkhs._core import limits
+from qrkhs._core.errors import whole
+from qrkhs._core.rows import OuterRows
+from qrkhs._core.sampling import seeded, uniform
+from qrkhs.envs import Environment
+from qrkhs.envs.spaces import Spaces
+from qrkhs.modules.basis import Basis, farthest_points
+from qrkhs.modules.critics.base import Critic
+from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.policies.base import Policy
+
+
+class KernelRidgeCritic(Critic):
+    """Kernel ridge regression on state-action vectors, penalising the RKHS norm.
+
+    It is exact while the data has at most `centres` distinct pairs. Beyond that it is the
+    Nyström approximation on that many, chosen anew at each fit to lie far apart.
+    """
+
+    whitening: Tensor
+
+    def __init__(
+        self,
+        env: Environment,
+        policy: Policy,
+        kernel: str | Kernel = "matern",
+        centres: int = 256,
+        kernel_options: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(env, policy, **options)
+        self._most = whole("centres", centres, 1, limits.CENTRES)
+        states, actions = env.typical_states(), env.spaces.actions
+        if actions is None:
+            actions = 2 * uniform((16, env.spaces.action_dim), seeded("actions"), env.device) - 1
+        pairs = torch.arange(len(states) * len(actions), device=env.device)
+        points = torch.cat([states[pairs // len(actions)], actions[pairs % len(actions)]], 1)
+        listed = env.spaces.discrete_states or env.spaces.states is not None
+        spaces = Spaces(points.shape[1], None, actions, discrete_states=listed)
+        self.basis = Basis(spaces, points, kernel, 1, kernel_options)
+        self.register_buffer("whitening", points.new_zeros(1, 0))
+
+    def features(self, states: Tensor, actions: Tensor) -> OuterRows:
+        return OuterRows.of(self.basis(self._points(states, actions)) @ self.whitening)
+
+    def action_gradient(self, states: Tensor) -> Tensor:
+        with torch.no_grad():
+            actions = self.policy.spaces.action_vectors(self.policy.expected_action(states))
+        with torch.enable_grad():
+            actions = actions.clone().requires_grad_()
+            points = torch.cat([self.policy.spaces.state_vectors(states), actions], 1)
+            total = (self.basis(points) @ (self.whitening @ self.weights)).sum()
+            if not total.requires_grad:
+                return super().action_gradient(states)
+            return torch.autograd.grad(total, actions)[0]
+
+    def _adapt(self, states: Tensor, actions: Tensor) -> None:
+        points = self._points(states, actions)
+        self.basis.centres = points[farthest_points(points, self._most)]
+        values, vectors = torch.linalg.eigh(self.basis(self.basis.centres))
+        kept = values > 1e-10 * values[-1]
+        self.whitening = vectors[:, kept] * values[kept].rsqrt()
+
+    def _points(self, states: Tensor, actions: Tensor) -> Tensor:
+        spaces = self.policy.spaces
+        return torch.cat([spaces.state_vectors(states), spaces.action_vectors(actions)], 1)

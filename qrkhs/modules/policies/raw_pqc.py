@@ -1,0 +1,206 @@
+"""Policies whose action is the measured bit string of a Representer PQC."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qrkhs._core import autodiff
+from qrkhs._core.errors import InputError, choice
+from qrkhs._core.rows import OuterRows
+from qrkhs.circuits import Circuit, probabilities
+from qrkhs.circuits.circuit import qubits_for
+from qrkhs.circuits.policies import gip_circuit, kronecker_circuit, rotations
+from qrkhs.circuits.preparation import chance_angle
+from qrkhs.envs import Environment
+from qrkhs.modules.kernels.factory import KERNELS, Kernel
+from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, state_basis
+
+
+class RawPQC(Policy):
+    """Measures ⌈log₂ A⌉ qubits. Bit string b stands for action b mod A."""
+
+    def bit_probabilities(self, states: Tensor) -> Tensor:
+        """The distribution of the action register, [B, 2^qubits]."""
+        raise NotImplementedError
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self._folded(self.bit_probabilities(states))
+
+    def _folded(self, probs: Tensor) -> Tensor:
+        spare = -probs.shape[-1] % self.n_actions
+        return nn.functional.pad(probs, (0, spare)).unflatten(-1, (-1, self.n_actions)).sum(-2)
+
+    def _mean_action(self, angles: Tensor) -> Tensor:
+        """Σ_a ψ(a)² a for quantum policy weights with these angles."""
+        return self._folded(bit_strings(angles)) @ self.spaces.actions
+
+
+def bit_strings(angles: Tensor) -> Tensor:
+    """The distribution [..., 2^k] of k qubits, each turned by R_Y(angles[..., j])."""
+    probs = torch.ones_like(angles[..., :1])
+    for half in (angles / 2).unbind(-1):
+        qubit = torch.stack([half.cos(), half.sin()], -1).square()
+        probs = (probs[..., :, None] * qubit[..., None, :]).flatten(-2)
+    return probs
+
+
+class KroneckerPolicy(RawPQC):
+    """The Kronecker Representer PQC: in state s, action qubit j is turned by R_Y(θ[s, j]).
+
+    Args:
+        parametrisation: "angle" trains θ, from π/2. "probability" trains p = sin²(θ/2), from
+            1/2; a p outside [0, 1] acts like the nearer end.
+        simulator: "circuit" (TorchQuantum, good to about 1e-6) or "closed-form" (float64).
+
+    Attributes:
+        weights: θ or p, [S, action qubits].
+    """
+
+    _broadcasts = True
+
+    def __init__(
+        self,
+        env: Environment,
+        kernel: str | Kernel | None = None,
+        *,
+        parametrisation: str = "angle",
+        simulator: str = "circuit",
+    ) -> None:
+        super().__init__(env, simulator)
+        if self.spaces.states is None:
+            raise InputError("the kronecker policy needs a finite MDP; use softmax or gip here")
+        if not is_delta(kernel):
+            raise InputError("the kronecker policy has the delta kernel only; gip takes others")
+        self.parametrisation = choice("parametrisation", parametrisation, ("angle", "probability"))
+        shape = len(self.spaces.states), qubits_for(self.n_actions)
+        start = math.pi / 2 if parametrisation == "angle" else 0.5
+        self.weights = nn.Parameter(self.spaces.states.new_full(shape, start))
+
+    def bit_probabilities(self, states: Tensor) -> Tensor:
+        weights, table = self.weights, self._all_states()
+        if states is not table:
+            weights = weights[..., torch.cdist(states, table, p=1).argmin(1), :]  # type: ignore[assignment]
+        return self._measured(weights)
+
+    def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
+        if states.is_floating_point() or not isinstance(self.weights, nn.Parameter):
+            return super().scores(states, actions)
+        # A state's row depends on its own angles alone, so one shift serves all states at once.
+        shift = torch.zeros_like(self.weights[0], requires_grad=True)
+        with torch.enable_grad():
+            probs = self._folded(self._measured(self.weights.detach() + shift))
+            slopes = autodiff.jacobian(probs, [shift])
+        pairs = states * self.n_actions + actions
+        chances = probs.detach().reshape(-1, 1)[pairs]
+        return OuterRows(len(probs), states, torch.where(chances > 0, slopes[pairs] / chances, 0))
+
+    def circuit(self) -> Circuit:
+        return kronecker_circuit(self._angles(self.weights))
+
+    def classical_weights(self) -> Tensor:
+        """β, [S, m]: the mean action is Σ_i β_i δ(s, c_i)."""
+        return self._mean_action(self._angles(self.weights))
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        if self.parametrisation == "probability":
+            for parameter in self.trainable():
+                parameter.clamp_(0, 1)
+
+    def _angles(self, weights: Tensor) -> Tensor:
+        if self.parametrisation == "angle":
+            return weights
+        # dθ/dp is infinite at 0 and 1. Just inside, the chain rule gives the right finite slope.
+        inside = weights.clamp(0, 1)
+        return chance_angle(inside + (inside.clamp(1e-14, 1 - 1e-14) - inside).detach())
+
+    def _measured(self, weights: Tensor) -> Tensor:
+        angles = self._angles(weights)
+        if self.simulator == "circuit":
+            return probabilities(rotations(angles), "action")
+        return bit_strings(angles)
+
+
+def is_delta(kernel: str | Kernel | None) -> bool:
+    """Whether a `kernel` argument is the delta kernel or left open."""
+    found = KERNELS.find(kernel) if isinstance(kernel, str) else type(kernel)
+    return kernel is None or found is KERNELS.classes["delta"]
+
+
+class GIPPolicy(RawPQC):
+    """The general inner product Representer PQC.
+
+    It picks one of N centres uniformly, and with chance κ(s, c_j) turns the action qubits by that
+    centre's angles. So no centre decides more than 1/N of what happens in a state.
+
+    Args:
+        kernel: a quantum kernel.
+        centres: how many to choose (by default up to 4), or an array [N, D].
+        bias: first turn the action qubits by learnable angles of their own.
+
+    Attributes:
+        weights: the centres' angles, [N, action qubits].
+    """
+
+    _broadcasts = True
+
+    def __init__(
+        self,
+        env: Environment,
+        kernel: str | Kernel | None = None,
+        centres: Any = 4,
+        *,
+        bias: bool = True,
+        learn_kernel: bool = False,
+        kernel_options: dict[str, Any] | None = None,
+        simulator: str = "closed-form",
+    ) -> None:
+        super().__init__(env, simulator)
+        kernel = "squared-cosine" if kernel is None else kernel
+        self.basis = state_basis(self, env, kernel, centres, kernel_options, learn_kernel)
+        need_quantum_kernel(self.basis, "a Representer PQC")
+        qubits, centres = qubits_for(self.n_actions), self.basis.centres
+        start = 0.0 if bias else math.pi / 2  # either way, a chosen centre acts uniformly
+        self.weights = nn.Parameter(centres.new_full((len(centres), qubits), start))
+        self.bias = nn.Parameter(centres.new_full((qubits,), math.pi / 2)) if bias else None
+
+    def bit_probabilities(self, states: Tensor) -> Tensor:
+        if self.simulator == "circuit":
+            return probabilities(self._circuit(states, compact=True), "action")
+        bias = self._bias()
+        idle = bit_strings(bias)
+        return idle + self.basis.expand(bit_strings(self.weights + bias) - idle, states) / len(
+            self.basis
+        )
+
+    def circuit(self, compact: bool = False) -> Circuit:
+        """Π with a feature register for each centre, as in the paper, or with one for all."""
+        return self._coherent(self._circuit(self._all_states(), compact))
+
+    def classical_weights(self) -> Tensor:
+        """β, [N, m]: the mean action is `default_action()` + Σ_j β_j κ(s, c_j)."""
+        return (self._mean_action(self.weights + self._bias()) - self.default_action()) / len(
+            self.basis
+        )
+
+    def default_action(self) -> Tensor:
+        """The mean action where no centre acts, [m]. On a grid and without bias it is 0."""
+        return self._mean_action(self._bias())[0]
+
+    def _bias(self) -> Tensor:
+        return (
+            torch.zeros_like(self.weights[..., :1, :])
+            if self.bias is None
+            else self.bias[..., None, :]
+        )
+
+    def _circuit(self, states: Tensor, compact: bool) -> Circuit:
+        overlap, centres = self.basis.kernel.overlap_circuit, self.basis.centres
+        overlaps = (
+            overlap(states[:, None], centres) if compact else [overlap(states, c) for c in centres]
+        )
+        bias = None if self.bias is None else self._bias()
+        return gip_circuit(overlaps, self.weights[..., None, :, :], bias)

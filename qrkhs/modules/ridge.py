@@ -1,0 +1,51 @@
+"""Weighted ridge regression that no repeated or nearly repeated input can break."""
+
+import torch
+from torch import Tensor
+
+from qrkhs._core import limits
+from qrkhs._core.rows import OuterRows
+
+
+class Ridge:
+    """Minimises the weighted mean of (y − ⟨w, x⟩)², plus λ‖w‖², for any number of targets y.
+
+    λ is `penalty` times the mean diagonal of the Gram matrix G, so it does not depend on the
+    scale of the features. With penalty 0 the solution is the one of least norm. One-hot features
+    make G block diagonal, and each block is then solved apart.
+    """
+
+    def __init__(self, rows: OuterRows, weights: Tensor, penalty: float) -> None:
+        self.rows, self.weights = rows, weights / weights.sum()
+        gram = self._gram()
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        diagonal += penalty * diagonal.sum() / diagonal.count_nonzero().clamp_min(1)
+        self._factor, failed = torch.linalg.cholesky_ex(gram)
+        self._spectral = penalty < 1e-12 or bool(failed.any())
+        if self._spectral:
+            values, vectors = torch.linalg.eigh(gram)
+            kept = values > 1e-14 * values.amax(-1, keepdim=True).clamp_min(1e-280)
+            self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
+
+    def fit(self, targets: Tensor) -> Tensor:
+        """w, [d]."""
+        return self.solve(self.rows.combine(self.weights * targets))
+
+    def solve(self, vector: Tensor) -> Tensor:
+        """(G + λ)⁺ vector."""
+        columns = vector.reshape(len(self._factor), -1, 1)
+        if self._spectral:
+            return (self._factor @ (self._factor.mT @ columns)).flatten()
+        return torch.cholesky_solve(columns, self._factor).flatten()
+
+    def _gram(self) -> Tensor:
+        rooted = self.rows.scaled(self.weights.sqrt())
+        if isinstance(rooted.features, int) and rooted.features > 1:
+            columns = [rooted.by_group(rooted.factors * f[:, None]) for f in rooted.factors.T]
+            return torch.stack(columns, 1)
+        dim = rooted.shape[1]
+        limits.check_size("parameters", dim, limits.PARAMETERS_IN_A_SOLVE, "use fewer centres")
+        gram = self.weights.new_zeros(dim, dim)
+        for block in rooted.blocks():
+            gram.addmm_(block.T, block)
+        return gram[None]
