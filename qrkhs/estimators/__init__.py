@@ -1,0 +1,31 @@
+"""Classical and emulated quantum estimators. They know nothing of reinforcement learning."""
+
+from qrkhs.estimators.amplitude import CanonicalAE
+from qrkhs.estimators.base import Estimate, Estimator, Target
+from qrkhs.estimators.bounded import QBounded, QWindowed
+from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
+from qrkhs.estimators.device import Device
+from qrkhs.estimators.factory import make_estimator
+from qrkhs.estimators.iterative import IterativeAE
+from qrkhs.estimators.likelihood import MaximumLikelihoodAE
+from qrkhs.estimators.numerical import CentralDifference, QGradient
+from qrkhs.estimators.shells import QEstimator
+
+__all__ = [
+    "CanonicalAE",
+    "CentralDifference",
+    "Device",
+    "Estimate",
+    "Estimator",
+    "Exact",
+    "IterativeAE",
+    "MaximumLikelihoodAE",
+    "MedianOfMeans",
+    "MonteCarlo",
+    "QBounded",
+    "QEstimator",
+    "QGradient",
+    "QWindowed",
+    "Target",
+    "make_estimator",
+]

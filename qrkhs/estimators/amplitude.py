@@ -1,0 +1,83 @@
+"""Amplitude estimation, one coordinate at a time: what all kinds share, and the canonical one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from qrkhs.estimators import costs
+from qrkhs.estimators.base import Estimator, Target
+from qrkhs.estimators.device import Device, Shell
+
+
+class ByCoordinate(Estimator):
+    """Maps each coordinate's range onto a flag's chance sin²θ, and estimates θ.
+
+    The coordinates that can vary share the budget and δ equally.
+    """
+
+    def least_queries(self, dim: int, delta: float = 0.05) -> int:
+        return dim * self._least(delta / dim)
+
+    def run(self, device: Device, target: Target) -> Tensor:
+        low, width = device.bounds.low, device.bounds.high - device.bounds.low
+        count = int(width.count_nonzero())
+        if not count:
+            return low.expand(device.trials, -1)
+        active = (width > 0).expand(device.trials, -1)
+        if target.epsilon is None:
+            assert target.queries is not None
+            budget, error = target.queries // count, None
+        else:
+            budget, error = None, (target.epsilon / width).clamp(1e-17, 1).expand_as(active)
+        return low + width * self._chances(device, active, budget, error, target.delta / count)
+
+    def _least(self, delta: float) -> int:
+        raise NotImplementedError
+
+    def _chances(
+        self, device: Device, active: Tensor, budget: int | None, error: Tensor | None, delta: float
+    ) -> Tensor:
+        """Each flag's chance, [trials, d], for a budget each or to within `error`."""
+        raise NotImplementedError
+
+
+class CanonicalAE(ByCoordinate):
+    """Phase estimation of the Grover operator (Brassard, Høyer, Mosca and Tapp), with a median."""
+
+    def _least(self, delta: float) -> int:
+        return costs.median_runs(delta) * costs.phase_estimation_queries(4)
+
+    def _chances(
+        self, device: Device, active: Tensor, budget: int | None, error: Tensor | None, delta: float
+    ) -> Tensor:
+        runs = costs.median_runs(delta)
+        if error is not None:
+            points = points_for_error(error)
+        else:
+            assert budget is not None
+            points = points_for_budget(device.queries.new_tensor(budget), runs)
+            # M is a power of two; what that leaves of the budget buys more runs.
+            runs = (budget // costs.phase_estimation_queries(int(points)) - 1) | 1
+        return estimate_angles(device, torch.where(active, points, 1), runs).sin().square()
+
+
+def points_for_error(error: Tensor) -> Tensor:
+    """The M whose cells, π/M, are no wider than `error`."""
+    return (math.pi / error).log2().ceil().exp2()
+
+
+def points_for_budget(budget: Tensor, runs: int) -> Tensor:
+    """The largest M that the budget pays for `runs` times, or 1."""
+    _, exponent = torch.frexp((((budget / runs).floor() + 1) / 2).clamp_min(1))
+    return (exponent - 1).double().exp2()
+
+
+def estimate_angles(
+    device: Device, points: Tensor, runs: int, shell: Shell | None = None
+) -> Tensor:
+    """Each flag's θ in [0, π/2]: the median of `runs` phase estimations with random offsets."""
+    offsets, size = device.random(points.shape[1], runs), points.long()[..., None]
+    signed = (device.estimate_phase(points, offsets, shell) + size // 2) % size - size // 2
+    turns = (signed - offsets) / size
+    return math.pi * (turns - turns.round()).abs().median(-1).values

@@ -1,0 +1,149 @@
+"""What all estimators share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from qrkhs._core import limits
+from qrkhs._core.errors import InputError, choice, whole, within
+from qrkhs._core.recipes import Configurable
+from qrkhs._core.sampling import unseeded
+from qrkhs.estimators.device import Device
+from qrkhs.estimators.emulator import Emulator
+from qrkhs.estimators.statevector import StatevectorDevice
+from qrkhs.oracles.base import FiniteOracle, GradientOracle, Oracle
+
+_BACKENDS: dict[str, type[Device]] = {"emulator": Emulator, "statevector": StatevectorDevice}
+_NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean and what it cost. With `trials`, all but `floor` are tensors with that first axis.
+
+    Attributes:
+        value: [d].
+        queries: oracle calls spent.
+        depth: the most oracle calls in one circuit.
+        emulation_error: a bound on the total variation between the distribution of `value` and
+            what the real circuits would give.
+        qubits: the estimator's own qubits, beyond the oracle's.
+        floor: if a pool of rollouts stood in for the oracle, that pool's standard error.
+    """
+
+    value: Tensor
+    queries: Any
+    depth: Any = 0
+    emulation_error: Any = 0.0
+    qubits: Any = 0
+    floor: float | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """A budget of `queries`, or else an ℓ∞ error `epsilon`; either may fail with chance `delta`."""
+
+    queries: int | None
+    epsilon: float | None
+    delta: float
+
+
+class Estimator(Configurable):
+    """Finds an oracle's mean. A subclass gives `run`, and `least_queries` if that exceeds 1."""
+
+    classical = False  # whether it only draws samples
+    _oracles: tuple[type, ...] = (Oracle,)
+
+    def __init__(self, backend: str = "emulator") -> None:
+        self.backend = choice("backend", backend, _BACKENDS)
+
+    def run(self, device: Any, target: Target) -> Tensor:
+        """The algorithm: estimates [trials, d] from the experiments of a `Device`."""
+        raise NotImplementedError
+
+    def least_queries(self, dim: int, delta: float = 0.05) -> int:
+        """The smallest budget that it accepts."""
+        return 1
+
+    def estimate(
+        self,
+        oracle: Oracle | GradientOracle,
+        queries: float | None = None,
+        *,
+        epsilon: float | None = None,
+        delta: float = 0.05,
+        generator: Generator | None = None,
+        trials: int | None = None,
+    ) -> Estimate:
+        """Spend at most `queries`, or what it takes to come within `epsilon` in each coordinate.
+
+        `trials` runs that many independent estimates in one batch. Without a `generator` the
+        result is not repeatable; the global random state is never used.
+        """
+        self._check_kind(type(oracle))
+        target = self._target(oracle.dim, queries, epsilon, delta)
+        count = 1 if trials is None else whole("trials", trials)
+        limits.check_size("trials × coordinates", count * oracle.dim, limits.ENTRIES, "run fewer")
+        generator = generator or unseeded()
+        step = max(1, _NUMBERS_AT_ONCE // self._numbers_per_trial(oracle))
+        with torch.no_grad():
+            parts = [
+                self._batch(oracle, target, min(step, count - done), generator)
+                for done in range(0, count, step)
+            ]
+        names = ("value", "queries", "depth", "emulation_error", "qubits")
+        value, *ledger = (torch.cat([getattr(part, name) for part in parts]) for name in names)
+        if trials is None:
+            value, ledger = value[0], [entry.item() for entry in ledger]  # type: ignore[misc]
+        return Estimate(value, *ledger, floor=parts[0].floor)
+
+    def _check_kind(self, kind: type) -> None:
+        if issubclass(kind, self._oracles):
+            return
+        name = type(self).__name__
+        if issubclass(kind, GradientOracle):
+            raise InputError(
+                f"{name} estimates means, but the numerical algorithm needs "
+                "central-difference, qgradient or exact"
+            )
+        if issubclass(kind, Oracle):
+            raise InputError(
+                f"{name} goes with the numerical algorithm only; here use a mean estimator "
+                "such as qbounded or mc"
+            )
+        raise InputError(f"an oracle is needed, not a {kind.__name__}; see FiniteOracle")
+
+    def _target(
+        self, dim: int, queries: float | None, epsilon: float | None, delta: float
+    ) -> Target:
+        delta = within("delta", delta, "[1e-12, 1)")
+        if (queries is None) == (epsilon is None):
+            raise InputError("give either queries or epsilon, and not both")
+        if queries is None:
+            return Target(None, within("epsilon", epsilon, "(0, inf)"), delta)
+        budget, least = whole("queries", queries, 0, limits.QUERIES), self.least_queries(dim, delta)
+        if budget < least:
+            raise InputError(
+                f"{budget} queries are too few for {type(self).__name__} in {dim} dimensions at "
+                f"delta = {delta:g}; the least is {least}"
+            )
+        return Target(budget, None, delta)
+
+    def _numbers_per_trial(self, oracle: Any) -> int:
+        return max(32 * oracle.dim, len(oracle.probs) if isinstance(oracle, FiniteOracle) else 4096)
+
+    def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
+        device = _BACKENDS[self.backend](oracle, trials, generator, target.queries)
+        # The mean lies in the declared range, so clipping to it can only lower the error.
+        value = self.run(device, target).clamp(device.bounds.low, device.bounds.high)
+        return settled(value, device, (device._listing or oracle).floor)
+
+
+def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:
+    """A batch's values with its ledger."""
+    queries, depth, qubits = (
+        count.long() for count in (ledger.queries, ledger.depth, ledger.qubits)
+    )
+    return Estimate(value, queries, depth, ledger.emulation_error, qubits, floor)

@@ -1,0 +1,75 @@
+"""Maximum likelihood amplitude estimation."""
+
+import math
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from qrkhs.estimators.amplitude import ByCoordinate
+from qrkhs.estimators.device import Device
+
+# With few, doubling depths some angles have a mirror image that fits all the counts. Many close
+# depths with fewer shots each cost the same and leave none.
+_RATIO = 1.25
+_LEVELS_IN_VIEW = 12
+_GRID = 64
+_SAFETY = 1.5
+
+
+class MaximumLikelihoodAE(ByCoordinate):
+    """The estimator of Suzuki and others: a fixed ladder of depths, then the likeliest θ.
+
+    It has no proven guarantee. For a given ε the ladder is 1.5 times as deep as the Cramér-Rao
+    bound asks, and the tests measure how often that misses.
+    """
+
+    def _least(self, delta: float) -> int:
+        return math.ceil(2.5 * math.log(8 / delta))
+
+    def _chances(
+        self, device: Device, active: Tensor, budget: int | None, error: Tensor | None, delta: float
+    ) -> Tensor:
+        shots = self._least(delta)
+        if error is not None:
+            # A shot of n calls carries a Fisher information of 4n² about θ.
+            information = 4 * shots / (1 - _RATIO**-2)
+            top = _SAFETY * -special.ndtri(delta / 2) / (information**0.5 * error)
+            top = (top * active).clamp_min(1)
+        else:
+            assert budget is not None
+            deepest = budget / shots * (1 - 1 / _RATIO) + 4
+            while shots * _ladder(device.queries.new_tensor(deepest)).sum() > budget:
+                deepest *= 0.97
+            top = torch.full_like(active, deepest, dtype=torch.float64)
+        calls = _ladder(top)
+        counts = shots * active * (calls > 0)
+        hits = torch.stack([device.amplify(n // 2, c) for n, c in zip(calls, counts, strict=True)])
+        parts = (x.flatten(1).split(2048, 1) for x in (calls, counts, hits))
+        angles = torch.cat([_likeliest(*part) for part in zip(*parts, strict=True)])
+        return angles.view_as(active).sin().square()
+
+
+def _ladder(top: Tensor) -> Tensor:
+    """Odd call counts from 1 up to `top`, [levels, ...]; 0 where a shorter ladder has no level."""
+    levels = 1 + max(0, math.floor(math.log(max(float(top.max()), 1), _RATIO)))
+    rungs = torch.stack([top.clamp_min(1) / _RATIO**k for k in reversed(range(levels))])
+    return (2 * ((rungs - 1) / 2 + 0.25).floor() + 1) * (rungs >= 1)
+
+
+def _likeliest(calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
+    """Follow the peak of the likelihood up the ladder, on ever finer grids."""
+    best = torch.full_like(calls[0], math.pi / 4)
+    grid = torch.linspace(-1, 1, _GRID, dtype=calls.dtype, device=calls.device)
+    levels = [*range(4, len(calls) - 1, 4), len(calls) - 1, len(calls) - 1]
+    for step, level in enumerate(levels):
+        reach = (2 * math.pi / calls[level].clamp_min(1)).clamp(max=math.pi / 2)
+        if step == len(levels) - 1:
+            reach = reach * 4 / _GRID
+        angles = (best[:, None] + reach[:, None] * grid).clamp(0, math.pi / 2)
+        view = slice(max(0, level + 1 - _LEVELS_IN_VIEW), level + 1)
+        chance = (calls[view, :, None] * angles).sin_().square_().clamp_(1e-300, 1 - 1e-16)
+        ones, zeros = hits[view, :, None], (shots - hits)[view, :, None]
+        likelihood = (ones * chance.log() + zeros * (1 - chance).log_()).sum(0)
+        best = angles.gather(1, likelihood.argmax(1, keepdim=True))[:, 0]
+    return best

@@ -1,0 +1,168 @@
+"""QEstimator: a mean whose cost follows the spread of X rather than its bound."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qrkhs._core import limits
+from qrkhs.estimators import costs
+from qrkhs.estimators.amplitude import estimate_angles, points_for_budget, points_for_error
+from qrkhs.estimators.base import Estimator, Target
+from qrkhs.estimators.bounded import Readout, read_mean
+from qrkhs.estimators.device import Device, Shell
+
+_MOST_EDGES = 10
+_SEARCH_SHARE = 0.05  # of a budget, for the quantiles, and again for their chances
+_ANGLE_SHARE = 0.25  # of a boosted shell's budget or error, for its θ
+_BEST_TURN = 1.17  # the (2k+1)θ at which x / sin²x, a boosted shell's error, is least
+_GROWTH = 1.3
+
+
+class QEstimator(Estimator):
+    """The near-optimal multivariate estimator of Cornelissen, Hamoudi and Jerbi.
+
+    1. Centre X on a classical median of means.
+    2. Climb through quantiles of the norm by sequential amplitude amplification.
+    3. Measure the chance beyond each, and keep as shell edges those that pay for themselves.
+    4. Boost each rare shell with Grover rounds, run QBounded on it, and scale back by its θ.
+
+    δ goes in equal parts to the tail beyond the last quantile and to the three measurements.
+    """
+
+    def least_queries(self, dim: int, delta: float = 0.05) -> int:
+        search = math.ceil(10 * _chains(delta) / _SEARCH_SHARE)
+        return search + Readout.uniform(dim, delta / 4).least_queries()
+
+    def run(self, device: Device, target: Target) -> Tensor:
+        delta, budget = target.delta / 4, target.queries
+        samples = 16 if budget is None else min(max(4, budget // 500), 2000)
+        centre = device.sample_means(samples, 5).median(1).values
+        centre = centre.clamp(device.bounds.low, device.bounds.high)
+        chains, runs = _chains(target.delta), costs.median_runs(delta / _MOST_EDGES)
+        if target.epsilon is None:
+            assert budget is not None
+            allowance = torch.full_like(device.queries, _SEARCH_SHARE * budget / chains)
+        else:
+            # What lies beyond the quantile of order ε/(4·bound) moves the mean by at most ε/4.
+            allowance = 20 * (4 * device.bounds.about(centre)[2] / target.epsilon).sqrt() + 20
+            limits.check_size(
+                "queries for one estimate", float(allowance.max()), limits.QUERIES, "raise epsilon"
+            )
+        edges = _edges(_climb(device, centre, allowance, chains))
+        inner = edges[:, 1:]
+        points = points_for_budget(
+            allowance[:, None] * chains / (inner > 0).sum(1, keepdim=True).clamp_min(1), runs
+        )
+        points = torch.where(inner > 0, points, 1)
+        beyond = Shell(centre, inner, torch.full_like(inner, torch.inf))
+        angles = (estimate_angles(device, points, runs, beyond) + math.pi / points).clamp(
+            max=math.pi / 2
+        )
+        shells = _merge(edges, angles)
+        return centre + _sum_shells(device, centre, shells, target, delta / len(shells))
+
+    def _numbers_per_trial(self, oracle: Any) -> int:
+        return 4 * super()._numbers_per_trial(oracle)
+
+
+def _chains(delta: float) -> int:
+    """Independent climbs, of which each gets far enough at least half the time."""
+    return math.ceil(math.log2(4 / delta))
+
+
+def _climb(device: Device, centre: Tensor, allowance: Tensor, chains: int) -> Tensor:
+    """Norms [trials, n] from repeatedly drawing an outcome beyond the last one found.
+
+    Each find is a quantile whose order is, on average, e times smaller than the one before. The
+    number of Grover rounds is random below a ceiling that grows with every miss.
+    """
+    left = allowance.floor()[:, None].repeat(1, chains)
+    record, ceiling, found = torch.full_like(left, -1), torch.ones_like(left), []
+    while left.any():
+        rounds = torch.minimum(device.random(chains) * ceiling, (left - 1) / 2).floor().clamp_min(0)
+        shots = (left > 0).double()
+        found.append(device.search(rounds, shots, centre, record))
+        left = left - shots * costs.grover_queries(rounds)
+        ceiling = torch.where(found[-1] > record, ceiling, ceiling * _GROWTH)
+        record = torch.maximum(record, found[-1])
+    return torch.cat(found, 1)
+
+
+def _edges(norms: Tensor) -> Tensor:
+    """Falling quantiles, each at most half of the one before, then zeros; [trials, edges]."""
+    edges = [norms.amax(1).clamp_min(0)]
+    while len(edges) < _MOST_EDGES:
+        edges.append(torch.where(norms <= edges[-1][:, None] / 2, norms, 0).amax(1).clamp_min(0))
+    return torch.stack(edges, 1)
+
+
+def _rounds(angle: Tensor) -> Tensor:
+    return ((_BEST_TURN / angle - 1) / 2).floor().clamp_min(0)
+
+
+def _shrinkage(angle: Tensor, calls: Tensor) -> Tensor:
+    """sin²θ / sin²(nθ). While nθ ≤ 1.17 it lies between 1/n² and 1.62/n²: it cannot explode."""
+    angle = angle.clamp_min(1e-100)
+    return (angle.sin() / (calls * angle).sin()).square()
+
+
+def _effort(outer: Tensor, angle: Tensor) -> Tensor:
+    """The root of a shell's error × queries, up to a factor common to all shells.
+
+    Total error is least when queries are shared in this proportion, and then grows with its sum.
+    """
+    calls = costs.grover_queries(_rounds(angle))
+    overhead = torch.where(calls > 1, (1 - _ANGLE_SHARE) ** -2, 1)
+    return (outer * calls * _shrinkage(angle, calls) * overhead).sqrt()
+
+
+def _merge(edges: Tensor, angles: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """The cheapest shells with these edges, as (inner, outer, bound on θ), outermost first."""
+    inner = torch.nn.functional.pad(edges, (0, 1))
+    angles = torch.nn.functional.pad(angles, (1, 1), value=math.pi / 2)
+    remaining, following = torch.zeros_like(inner), torch.full_like(inner, _MOST_EDGES).long()
+    for i in reversed(range(_MOST_EDGES)):
+        totals = _effort(edges[:, i, None], angles[:, i + 1 :]) + remaining[:, i + 1 :]
+        remaining[:, i], step = totals.min(1)
+        following[:, i] = i + 1 + step
+    shells: list[tuple[Tensor, Tensor, Tensor]] = []
+    at = torch.zeros_like(following[:, :1])
+    while not shells or inner.gather(1, at).any():
+        below = following.gather(1, at)
+        shells.append((inner.gather(1, below), inner.gather(1, at), angles.gather(1, below)))
+        at = below
+    return shells
+
+
+def _sum_shells(
+    device: Device,
+    centre: Tensor,
+    shells: list[tuple[Tensor, Tensor, Tensor]],
+    target: Target,
+    delta: float,
+) -> Tensor:
+    readout, runs = Readout.uniform(device.dim, delta), costs.median_runs(delta)
+    efforts = torch.cat([_effort(outer, angle) for _, outer, angle in shells], 1)
+    shares = efforts / efforts.sum(1, keepdim=True).clamp_min(1e-300)
+    spare = (target.queries or 0) - device.queries[:, None]
+    total = torch.zeros_like(centre)
+    for (inner, outer, bound), share in zip(shells, shares.split(1, 1), strict=True):
+        shell, rounds = Shell(centre, inner, outer), _rounds(bound)
+        calls, boosted = costs.grover_queries(rounds), (rounds > 0) & (outer > 0)
+        queries = error = None
+        if target.epsilon is None:
+            queries = (share * spare * (1 - 1e-14)).floor()
+            points = torch.where(boosted, points_for_budget(_ANGLE_SHARE * queries, runs), 1)
+            queries = (queries - runs * (points > 1) * costs.phase_estimation_queries(points))[:, 0]
+        else:
+            error = 0.75 * target.epsilon * share.clamp_min(1e-100) / _shrinkage(bound, calls)
+            # The shrinkage's logarithm changes by at most 0.87n for a unit of θ.
+            precision = (_ANGLE_SHARE * error / (0.87 * calls * outer)).clamp(max=math.pi)
+            points = torch.where(boosted, points_for_error(precision), 1)
+            error = (error * (1 - _ANGLE_SHARE * boosted))[:, 0]
+        angle = torch.minimum(estimate_angles(device, points, runs, shell), bound)
+        mean = read_mean(device, readout, centre, queries, error, shell, rounds[:, 0])
+        total += _shrinkage(angle, calls) * mean.clamp(-outer, outer)
+    return total
