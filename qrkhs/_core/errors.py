@@ -15,6 +15,14 @@ class TrainingError(RuntimeError):
     """A run cannot go on: a NaN appeared, or its folder cannot be written."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A run stopped at a signal, after saving its checkpoint."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
 def unknown(kind: str, name: object, valid: Iterable[str], extra: str = "") -> InputError:
     """The error for a name that is not among `valid`, with the nearest one that is."""
     names = list(valid)

@@ -37,7 +37,8 @@ def as_distribution(name: str, probs: Tensor) -> Tensor:
             f"{name}{where[:-1] or ''} sums to {total[tuple(where)].item():.6g}; "
             "probabilities must sum to 1"
         )
-    return probs / total
+    # What already sums to 1 is left alone, so that saving and loading changes no bit.
+    return probs / torch.where((total - 1).abs() < 1e-14, 1, total)
 
 
 def as_device(device: str | torch.device) -> torch.device:

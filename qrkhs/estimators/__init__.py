@@ -4,6 +4,7 @@ from qrkhs.estimators.amplitude import CanonicalAE
 from qrkhs.estimators.base import Estimate, Estimator, Target
 from qrkhs.estimators.bounded import QBounded, QWindowed
 from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
+from qrkhs.estimators.curves import ErrorCurves, error_curves
 from qrkhs.estimators.device import Device
 from qrkhs.estimators.factory import make_estimator
 from qrkhs.estimators.iterative import IterativeAE
@@ -15,6 +16,7 @@ __all__ = [
     "CanonicalAE",
     "CentralDifference",
     "Device",
+    "ErrorCurves",
     "Estimate",
     "Estimator",
     "Exact",
@@ -27,5 +29,6 @@ __all__ = [
     "QGradient",
     "QWindowed",
     "Target",
+    "error_curves",
     "make_estimator",
 ]

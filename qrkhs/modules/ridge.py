@@ -10,16 +10,17 @@ from qrkhs._core.rows import OuterRows
 class Ridge:
     """Minimises the weighted mean of (y − ⟨w, x⟩)², plus λ‖w‖², for any number of targets y.
 
-    λ is `penalty` times the mean diagonal of the Gram matrix G, so it does not depend on the
-    scale of the features. With penalty 0 the solution is the one of least norm. One-hot features
+    λ is `penalty` times `scale`: the mean diagonal of the Gram matrix G, or `least_scale` if that
+    is larger. With penalty 0 the solution is the one of least norm. One-hot features
     make G block diagonal, and each block is then solved apart.
     """
 
-    def __init__(self, rows: OuterRows, weights: Tensor, penalty: float) -> None:
+    def __init__(self, rows: OuterRows, weights: Tensor, penalty: float, least_scale: float = 0) -> None:
         self.rows, self.weights = rows, weights / weights.sum()
-        gram = self._gram()
+        self._matrix = gram = self._gram()
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        diagonal += penalty * diagonal.sum() / diagonal.count_nonzero().clamp_min(1)
+        self.scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(least_scale)
+        diagonal += penalty * self.scale
         self._factor, failed = torch.linalg.cholesky_ex(gram)
         self._spectral = penalty < 1e-12 or bool(failed.any())
         if self._spectral:
@@ -37,6 +38,10 @@ class Ridge:
         if self._spectral:
             return (self._factor @ (self._factor.mT @ columns)).flatten()
         return torch.cholesky_solve(columns, self._factor).flatten()
+
+    def largest_eigenvalue(self) -> Tensor:
+        """Of G + λ."""
+        return torch.linalg.eigvalsh(self._matrix).max()
 
     def _gram(self) -> Tensor:
         rooted = self.rows.scaled(self.weights.sqrt())

@@ -20,7 +20,8 @@ class Critic(Configurable, nn.Module):
     Batches of states and actions are as in `Rollouts`: numbers where they can be listed.
 
     Args:
-        penalty: the ridge penalty on w, relative to the mean square of the features.
+        penalty: the ridge penalty on w, relative to the largest mean square that the features
+            have had. Scores vanish as a policy turns deterministic; the penalty must not.
         baseline_centres: the centres of V̂ on a task without a table, or how many to choose.
 
     Attributes:
@@ -29,6 +30,7 @@ class Critic(Configurable, nn.Module):
     """
 
     weights: Tensor
+    scale: Tensor
     policy: Any
 
     def __init__(
@@ -43,6 +45,7 @@ class Critic(Configurable, nn.Module):
         self.penalty = within("penalty", penalty, "[0, inf)")
         self.baseline = StateValue(env, baseline_centres)
         self.register_buffer("weights", self.baseline.level.new_zeros(0))
+        self.register_buffer("scale", self.baseline.level.new_zeros(()))
 
     def features(self, states: Tensor, actions: Tensor) -> OuterRows:
         """φ(s, a) for a batch."""
@@ -83,7 +86,9 @@ class Critic(Configurable, nn.Module):
             states, actions, weights = pairs // count, pairs % count, weights[pairs]
             targets = totals[pairs] / weights
         self._adapt(states, actions)
-        return Ridge(self.features(states, actions), weights, self.penalty), targets
+        ridge = Ridge(self.features(states, actions), weights, self.penalty, float(self.scale))
+        self.scale = ridge.scale
+        return ridge, targets
 
     def _adapt(self, states: Tensor, actions: Tensor) -> None:
         """Choose features for this data, before a fit."""

@@ -146,16 +146,16 @@ class _Method(nn.Module):
         super().__init__()
         self.policy, self.name = policy, name
 
-    def forward(self) -> Any:
-        return getattr(self.policy, self.name)()
+    def forward(self, *args: Any) -> Any:
+        return getattr(self.policy, self.name)(*args)
 
 
-def call_at(policy: Policy, method: str, points: Tensor) -> Any:
+def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
     """A method's result with other trainable parameters: flat [d], or [B, d] where that broadcasts."""
     wrapper = _Method(policy, method)
     named = {name: p for name, p in wrapper.named_parameters() if p.requires_grad}
     values = autodiff.unflatten(points, list(named.values()))
-    return functional_call(wrapper, dict(zip(named, values, strict=True)), ())
+    return functional_call(wrapper, dict(zip(named, values, strict=True)), args)
 
 
 def broadcasts(policy: Policy) -> bool:

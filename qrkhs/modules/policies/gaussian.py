@@ -91,9 +91,7 @@ class Gaussian(Policy):
     @torch.no_grad()
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
         """∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])."""
-        vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
-        gaps = vectors - self.expected_action(states)
-        return self.pullback(states, gaps @ self.covariance.inverse())
+        return self.pullback(states, self._pulls(states, actions))
 
     def circuit(self) -> Circuit:
         """Kitaev-Webb state preparation, controlled on the state."""
@@ -102,6 +100,10 @@ class Gaussian(Policy):
     def shrink(self, factor: float) -> None:
         """Σ ← factor·Σ."""
         self.covariance = self.covariance * within("the shrink factor", factor, "(0, 1]")
+
+    def _pulls(self, states: Tensor, actions: Tensor) -> Tensor:
+        vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
+        return (vectors - self.expected_action(states)) @ self.covariance.inverse()
 
     def _sigma(self) -> float:
         return float(self.covariance.diagonal().mean().sqrt())
@@ -173,6 +175,9 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         if self._only_weights_train():
             return self.basis.rows(states, directions @ self.mixing)
         return super().pullback(states, directions)
+
+    def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
+        return self._pulls(states, actions) @ self.mixing
 
     def _step_scale(self) -> float:
         return self._sigma() / self.basis.overlap()

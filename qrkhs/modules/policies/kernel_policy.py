@@ -43,6 +43,10 @@ class KernelPolicy(Policy):
         self.basis.centres = centres.detach().clone()
         self.weights.data, self.weights.grad = weights.detach().clone(), None
 
+    def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
+        """∂log π(a|s) / ∂f(s), [B, m]: the score is κ(s, ·) times this."""
+        raise NotImplementedError
+
     def _only_weights_train(self) -> bool:
         trainable = self.trainable()
         return len(trainable) == 1 and trainable[0] is self.weights

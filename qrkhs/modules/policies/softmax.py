@@ -60,8 +60,11 @@ class SoftmaxPolicy(KernelPolicy):
         """𝒯 κ(s, ·) ⊗ (k(a, ·) − E[k(a′, ·)|s])."""
         if not self._only_weights_train():
             return super().scores(states, actions)
+        return self.basis.rows(states, self._factors(states, actions))
+
+    def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
         gaps = self.action_kernel[actions] - self._outputs(states) @ self.action_kernel
-        return self.basis.rows(states, self.temperature * gaps)
+        return self.temperature * gaps
 
     def _step_scale(self) -> float:
         return 2 / (self.temperature * self.basis.overlap())

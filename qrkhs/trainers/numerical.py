@@ -1,0 +1,62 @@
+"""The numerical policy gradient."""
+
+from typing import Any
+
+from qrkhs._core.errors import within
+from qrkhs.envs import paths
+from qrkhs.oracles import GradientOracle, ValueOracle
+from qrkhs.oracles.trajectory import finite
+from qrkhs.oracles.value import check_whole_circuit
+from qrkhs.trainers.base import Trainer
+
+
+class NumericalGradient(Trainer):
+    """Climbs a gradient found from returns alone, by `qgradient` or `central-difference`.
+
+    It needs no score, so kernel parameters (`learn_kernel`) train like any others.
+
+    Args:
+        lr_decay: the learning rate is multiplied by this after each step.
+        whole_circuit: draw classical returns from the full trajectory circuit on TorchQuantum.
+    """
+
+    _name, _oracle_kind, _default_estimator = "numerical", GradientOracle, "qgradient"
+    _relative_lr = 0.1
+
+    def __init__(
+        self,
+        env: Any,
+        policy: Any = None,
+        estimator: Any = None,
+        *,
+        lr_decay: float = 0.998,
+        whole_circuit: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(env, policy, estimator, **options)
+        finite(self.env, "the numerical algorithm")
+        self.lr_decay, self.whole_circuit = within("lr_decay", lr_decay, "(0, 1]"), whole_circuit
+        if whole_circuit:
+            check_whole_circuit(self.env, self.policy)
+
+    def gradient_oracle(self) -> GradientOracle:
+        return ValueOracle(self.env, self.policy, self.whole_circuit)
+
+    def training_step(self) -> None:
+        super().training_step()
+        for group in self.optimizer.param_groups:
+            group["lr"] *= self.lr_decay
+
+    @classmethod
+    def _default_policy(cls, env: Any) -> str:
+        finite(env, "the numerical algorithm")
+        return "kronecker"
+
+    def _default_iterations(self) -> int:
+        return 100
+
+    def _samples_are_episodes(self) -> bool:
+        return paths.return_graph(finite(self.env, "the numerical algorithm")).values is None
+
+    def _plain_gradient_oracle(self) -> GradientOracle:
+        return self.gradient_oracle()

@@ -1,0 +1,82 @@
+"""TensorBoard events."""
+
+import contextlib
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from qrkhs._core import files
+from qrkhs.estimators import ErrorCurves
+from qrkhs.trainers.output import figures
+
+_BY_QUERIES = ("value", "gap")
+
+
+class Board:
+    """One event file, which replaces the folder's earlier ones.
+
+    A resumed run writes its whole history again. That is the only way to drop the steps after
+    its checkpoint from every chart, since some charts count queries rather than iterations.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        self._folder, self._last_queries = folder, -1
+        for old in folder.glob("events.out.tfevents.*"):
+            old.unlink()
+        self.writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
+
+    def row(self, row: dict[str, Any], when: float | None = None) -> None:
+        """One iteration's metrics, and its value again with the query count as the step."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        def write(values: dict[str, float], step: int) -> None:
+            entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+            self.writer._get_file_writer().add_summary(Summary(value=entries), step, when or time.time())
+
+        try:
+            write({tag: value for tag, value in row.items() if tag != "iteration"}, row["iteration"])
+            if row["train/queries"] > self._last_queries:
+                self._last_queries = row["train/queries"]
+                names = [name for name in _BY_QUERIES if f"train/{name}" in row]
+                write({f"by_queries/{n}": row[f"train/{n}"] for n in names}, self._last_queries)
+        except OSError as error:
+            raise files.cannot_write(self._folder, error) from None
+
+    def hyperparameters(self, config: dict[str, Any]) -> None:
+        """The configuration, for the HParams tab and as text."""
+        from torch.utils.tensorboard.summary import hparams
+
+        flat = {}
+        for key, value in config.items():
+            nested = value if isinstance(value, dict) else {"": value}
+            for name, item in nested.items():
+                if item is not None and item != [] and key != "format":
+                    simple = item if isinstance(item, int | float | str) else json.dumps(item)[:200]
+                    flat[f"{key}.{name}".rstrip(".")] = simple
+        metrics = dict.fromkeys(("train/value", "train/queries", "train/env_steps"), 0)
+        for summary in hparams(flat, metrics):
+            self.writer._get_file_writer().add_summary(summary)
+        table = "".join(f"| {key} | {value} |\n" for key, value in flat.items())
+        self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)
+
+    def curves(self, curves: ErrorCurves) -> None:
+        """Error curves as scalars and, since TensorBoard has no log x-axis, as a figure.
+
+        The table and the figure's files go into the folder too.
+        """
+        from matplotlib.image import imread
+
+        for row in curves.rows:
+            for group, column in (("error", "error_p95"), ("median_error", "error_median")):
+                self.writer.add_scalar(f"{group}_vs_queries/{row['estimator']}", row[column], row["queries"])
+        files.write_csv(self._folder / "curves.csv", curves.rows)
+        figures.save(figures.curves_figure(curves), self._folder / "curves")
+        picture = imread(self._folder / "curves.png")[..., :3]
+        self.writer.add_image("figures/error_vs_queries", picture, dataformats="HWC")
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):  # a resumed run writes the events again
+            self.writer.close()

@@ -1,0 +1,81 @@
+"""Figures. They use no pyplot, so they need no display and change no global setting."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qrkhs._core import files
+from qrkhs.estimators import ErrorCurves
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
+_MARKERS = "os^Dv<>P"
+
+
+def style(index: int) -> dict[str, Any]:
+    """The colour and dashes of the index-th line."""
+    dashes = ("-", "--", ":", "-.")[index // len(_COLOURS) % 4]
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": dashes, "linewidth": 1.4}
+
+
+def new_figure(columns: int = 1, rows: int = 1, width: float = 5.2) -> tuple["Figure", list[Any]]:
+    """A figure and its axes, in reading order."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((width * columns, 3.7 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for ax in axes:
+        ax.grid(alpha=0.25, linewidth=0.5)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save(figure: "Figure", stem: Path, formats: tuple[str, ...] = ("png", "pdf")) -> None:
+    """Write the figure in each format. PDFs embed TrueType fonts, as journals ask."""
+    from matplotlib import rc_context
+
+    for suffix in formats:
+        with rc_context({"pdf.fonttype": 42}), files.atomic(stem.with_name(f"{stem.name}.{suffix}")) as file:
+            figure.savefig(file, format=suffix, dpi=160)
+
+
+def draw_curves(ax: Any, curves: ErrorCurves) -> None:
+    """The 95th percentile of the error as a line, and a band down to its median."""
+    markers = itertools.cycle(_MARKERS)
+    for index, (name, errors) in enumerate(curves.errors.items()):
+        median, high = np.quantile(errors, [0.5, 0.95], axis=1)
+        if (high > 0).any():
+            line = style(index)
+            ax.plot(curves.budgets, high, marker=next(markers), markersize=3.5, label=name, **line)
+            ax.fill_between(curves.budgets, median, high, color=line["color"], alpha=0.15, lw=0)
+    if curves.floor:
+        ax.axhline(curves.floor, color="grey", linestyle=":", label="floor: the pool's standard error")
+    ax.set(xscale="log", xlabel="queries", ylabel="largest coordinate error")
+    if ax.lines:
+        ax.set_yscale("log", nonpositive="mask")
+        ax.legend(frameon=False, fontsize=8, title="95th percentile; band to median", title_fontsize=8, alignment="left")
+
+
+def curves_figure(curves: ErrorCurves) -> "Figure":
+    """Error against queries on logarithmic axes."""
+    figure, (ax,) = new_figure()
+    draw_curves(ax, curves)
+    return figure
+
+
+def learning_figure(history: list[dict[str, Any]], optimum: float | None) -> "Figure":
+    """The value by iteration and by queries."""
+    figure, axes = new_figure(2, width=4.4)
+    for ax, key, label in zip(axes, ("iteration", "train/queries"), ("iteration", "queries"), strict=True):
+        rows = [row for row in history if "train/value" in row]
+        ax.plot([row[key] for row in rows], [row["train/value"] for row in rows], **style(1))
+        if optimum is not None:
+            ax.axhline(optimum, color="grey", linestyle=":", label="optimum")
+            ax.legend(frameon=False, loc="lower right")
+        ax.set(xlabel=label, ylabel="value")
+    return figure

@@ -1,0 +1,164 @@
+"""A run's folder."""
+
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from qrkhs._core import files
+from qrkhs._core.errors import InputError
+from qrkhs._core.sampling import seeded
+from qrkhs.envs import TabularMDP
+from qrkhs.envs.npz import write_npz
+from qrkhs.estimators import ErrorCurves, error_curves
+from qrkhs.estimators.curves import beside_baseline
+from qrkhs.trainers.output import checkpoint, figures
+from qrkhs.trainers.output.board import Board
+from qrkhs.trainers.output.settings import ENV_FILE, settings
+
+_SAVE_SECONDS = 2.0
+
+
+class RunFolder:
+    """Writes everything that a trainer leaves on disk. Nothing here changes the training.
+
+    Args:
+        resume: take over an existing run; `saved` is then its checkpoint, if it got to write one.
+    """
+
+    def __init__(self, path: Path, resume: bool = False) -> None:
+        self.path, self._ours = path, resume
+        self.saved: dict[str, Any] | None = None
+        self.board: Board | None = None
+        self._curves: ErrorCurves | None = None
+        self._times: list[float] = []
+        if not resume:
+            files.check_unused(path, ", or resume that run")
+        elif (path / checkpoint.NAME).exists() or not self._only_begun():
+            if not path.is_dir():
+                raise InputError(f"there is no run folder at {path}")
+            with files.locked(path):
+                self.saved = checkpoint.load(path)
+            self._times = self.saved["times"].tolist()
+            self._curves = self.saved["curves"] and ErrorCurves.from_state(self.saved["curves"])
+        self._stamp = self._checkpoint_stamp()
+
+    @contextlib.contextmanager
+    def writing(self, trainer: Any, total: int) -> Iterator[None]:
+        """Hold the folder for one call of `fit` that will end at iteration `total`."""
+        with files.locked(self.path):
+            fresh = not self._ours
+            if fresh:
+                files.check_unused(self.path)
+            elif self._stamp != self._checkpoint_stamp():
+                raise InputError(f"another process has moved {self.path} on; resume it again")
+            self._ours = True
+            try:
+                self._begin(trainer, total)
+                yield
+            except InputError:
+                if fresh and trainer.iteration == 0:  # nothing was done: leave the name free
+                    self._close()
+                    self._clear()
+                raise
+            finally:
+                self._close()
+
+    def record(self, trainer: Any) -> None:
+        """Write the iteration that has just ended, and a checkpoint if one is due."""
+        assert self.board is not None
+        row = trainer.history[-1]
+        self._times.append(time.time())
+        if row.keys() <= set(self._columns):
+            try:
+                with (self.path / "metrics.csv").open("a", encoding="utf-8", newline="") as file:
+                    file.write(files.csv_text([row], self._columns, header=False))
+            except OSError as error:
+                raise files.cannot_write(self.path / "metrics.csv", error) from None
+        else:
+            self._rewrite_metrics(trainer)
+        self.board.row(row)
+        if self._curves is None and trainer._first_oracle is not None and trainer.curve_trials != 0:
+            self._curves = _measure_curves(trainer)
+            self.board.curves(self._curves)
+        if time.monotonic() >= self._next_save:
+            self.save(trainer)
+
+    def save(self, trainer: Any) -> None:
+        """Write the checkpoint. However large it is, saving takes at most a tenth of the time."""
+        start = time.monotonic()
+        contents = {
+            "config": self._config,
+            "spaces": trainer.policy.spaces.arguments(),
+            "trainer": trainer.state_dict(),
+            "times": torch.tensor(self._times, dtype=torch.float64),
+            "curves": self._curves and self._curves.state_dict(),
+        }
+        checkpoint.save(self.path / checkpoint.NAME, contents)
+        self._stamp, end = self._checkpoint_stamp(), time.monotonic()
+        self._next_save = end + max(_SAVE_SECONDS, 10 * (end - start))
+
+    def finish(self, trainer: Any, summary: dict[str, Any]) -> None:
+        """Write the closing files. summary.json comes last, and marks the run as finished."""
+        figure = figures.learning_figure(trainer.history, summary["optimal_value"])
+        figures.save(figure, self.path / "learning", ("png",))
+        self._close()
+        files.write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
+
+    def _begin(self, trainer: Any, total: int) -> None:
+        (self.path / "summary.json").unlink(missing_ok=True)
+        self._config = settings(trainer, total)
+        if isinstance(trainer.env, TabularMDP) and self._config["env"] == ENV_FILE:
+            with files.atomic(self.path / ENV_FILE) as file:
+                write_npz(trainer.env, file)
+        text = yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True)
+        files.write_text(self.path / "config.yaml", text)
+        self.save(trainer)
+        self._rewrite_metrics(trainer)
+        self.board = Board(self.path)
+        self.board.hyperparameters(self._config)
+        for row, when in zip(trainer.history, self._times, strict=False):
+            self.board.row(row, when)
+        if self._curves is not None:
+            self.board.curves(self._curves)
+
+    def _rewrite_metrics(self, trainer: Any) -> None:
+        self._columns = files.columns_of(trainer.history) or ["iteration"]
+        files.write_text(self.path / "metrics.csv", files.csv_text(trainer.history, self._columns))
+
+    def _only_begun(self) -> bool:
+        """Whether the run was killed between writing its configuration and its first checkpoint."""
+        return (self.path / "config.yaml").exists() and not (self.path / "metrics.csv").exists()
+
+    def _checkpoint_stamp(self) -> tuple[int, int] | None:
+        path = self.path / checkpoint.NAME
+        return (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None
+
+    def _close(self) -> None:
+        if self.board is not None:
+            self.board.close()
+            self.board = None
+
+    def _clear(self) -> None:
+        own = ("config.yaml", "metrics.csv", checkpoint.NAME, ENV_FILE)
+        for path in (*(self.path / name for name in own), *self.path.glob("events.out.tfevents.*")):
+            path.unlink(missing_ok=True)
+        self._ours, self._stamp = False, None
+
+
+def _measure_curves(trainer: Any) -> ErrorCurves:
+    oracle = trainer._first_oracle
+    trials = trainer.curve_trials or min(100, max(3, 6000 // oracle.dim))
+    return error_curves(
+        oracle,
+        beside_baseline(trainer.estimator, oracle),
+        trials=trials,
+        delta=trainer.delta,
+        generator=seeded("curves", trainer.seed),
+        most_played=10**5,
+    )
