@@ -38,12 +38,17 @@ def first_line(error: BaseException) -> str:
     return lines[0] if lines else type(error).__name__
 
 
+def normal_name(name: object) -> str:
+    """A name as the tables spell it: lower case, with hyphens."""
+    return str(name).strip().lower().replace("_", "-")
+
+
 def choice(name: str, value: str, valid: Iterable[str]) -> str:
-    """`value`, if it is one of `valid`."""
+    """The one of `valid` that `value` spells."""
     names = list(valid)
-    if value not in names:
+    if normal_name(value) not in names:
         raise unknown(name, value, names)
-    return value
+    return normal_name(value)
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:

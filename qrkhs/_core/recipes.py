@@ -16,8 +16,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
-from qrkhs._core.errors import InputError, first_line, unknown
+from qrkhs._core.errors import InputError, first_line, normal_name, unknown
 
+CONFIG_FORMAT = 1
 # Stands in a recipe for an object that only the program that made it can make again.
 PYTHON_OBJECT = "<python object>"
 
@@ -58,6 +59,11 @@ class Configurable:
         vars(self)["_arguments"] = defaults | given
         return self
 
+    def _settle(self, name: str, value: Any, default: Any) -> Any:
+        """`value`, or else `default`, which is then what the run's configuration shows."""
+        self._arguments[name] = default if value is None else value
+        return self._arguments[name]
+
 
 def plain(value: Any) -> Any:
     """`value` as numbers, strings, lists and dicts."""
@@ -77,11 +83,6 @@ def plain(value: Any) -> Any:
 def options_of(part: Configurable, *leave_out: str) -> dict[str, Any]:
     """The options that `part` was built with, as plain data."""
     return plain({key: value for key, value in part._arguments.items() if key not in leave_out})
-
-
-def normal_name(name: object) -> str:
-    """A name as the tables spell it: lower case, with hyphens."""
-    return str(name).strip().lower().replace("_", "-")
 
 
 def _coerce(value: Any, annotation: Any) -> Any:

@@ -1,7 +1,8 @@
 """Random draws. Each is made on the generator's device and moved to where the data is."""
 
+import contextlib
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Generator, Tensor
@@ -68,3 +69,11 @@ def multinomial(count: int, probs: Tensor, generator: Generator) -> Tensor:
         left = binomial(counts, (children[..., 0::2] / parent).nan_to_num(0.0), generator)
         counts = torch.stack([left, counts - left], -1).flatten(-2)
     return counts[..., :outcomes]
+
+
+@contextlib.contextmanager
+def seeded_globals(*keys: object) -> Iterator[None]:
+    """Let code that is not ours, such as `nn.Linear`, draw repeatably and leave no trace."""
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(seeded(*keys).get_state())
+        yield

@@ -10,8 +10,8 @@ from typing import Any
 import gymnasium
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, first_line, whole
-from qrkhs._core.recipes import PYTHON_OBJECT, Registry, normal_name, plain
+from qrkhs._core.errors import InputError, first_line, normal_name, whole
+from qrkhs._core.recipes import PYTHON_OBJECT, Registry, plain
 from qrkhs.envs.base import Environment
 from qrkhs.envs.gym_table import has_table, read_table
 from qrkhs.envs.gym_task import GymTask

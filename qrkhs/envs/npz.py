@@ -9,8 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, first_line, unknown
-from qrkhs._core.recipes import normal_name
+from qrkhs._core.errors import InputError, first_line, normal_name, unknown
 from qrkhs.envs.tabular import TabularMDP
 
 _REQUIRED = ("transitions", "rewards", "initial")

@@ -50,7 +50,10 @@ class ErrorCurves:
         random = np.random.default_rng(0)
         curves = {}
         for name, errors in self.errors.items():
-            drawn = [errors[:, random.integers(errors.shape[1], size=errors.shape[1])] for _ in range(_RESAMPLES)]
+            drawn = [
+                errors[:, random.integers(errors.shape[1], size=errors.shape[1])]
+                for _ in range(_RESAMPLES)
+            ]
             with np.errstate(divide="ignore"):
                 curves[name] = np.log(np.quantile([errors, *drawn], 0.95, axis=2))
         baseline = next((name for name in _BASELINES if name in curves), None)
@@ -111,7 +114,9 @@ def error_curves(
                 truth = pool.mean()
             if budget < estimator.least_queries(oracle.dim, delta):
                 continue
-            found = estimator.estimate(source, budget, delta=delta, generator=generator, trials=trials)
+            found = estimator.estimate(
+                source, budget, delta=delta, generator=generator, trials=trials
+            )
             errors = curves.errors[name][place] = (found.value - truth).abs().amax(1).cpu().numpy()
             if source is oracle and found.floor is not None:
                 curves.floor = found.floor
@@ -145,10 +150,14 @@ def beside_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> di
 def _labelled(estimators: Any) -> dict[str, Estimator]:
     if isinstance(estimators, Mapping):
         return {str(label): make_estimator(given) for label, given in estimators.items()}
-    made = [make_estimator(e) for e in ([estimators] if isinstance(estimators, str) else estimators)]
+    made = [
+        make_estimator(e) for e in ([estimators] if isinstance(estimators, str) else estimators)
+    ]
     named = {ESTIMATORS.name(estimator): estimator for estimator in made}
     if len(named) < len(made):
-        raise InputError("an estimator is listed twice; to compare settings, pass {label: estimator}")
+        raise InputError(
+            "an estimator is listed twice; to compare settings, pass {label: estimator}"
+        )
     return named
 
 
@@ -159,7 +168,10 @@ def _slope(logs: np.ndarray, curves: np.ndarray) -> dict[str, Any]:
     if len(usable) < 2:
         return {"slope": None, "slope_interval": None}
     slopes = np.polyfit(logs[usable], curves[:, usable].T, 1)[0]
-    return {"slope": float(slopes[0]), "slope_interval": np.quantile(slopes[1:], [0.025, 0.975]).tolist()}
+    return {
+        "slope": float(slopes[0]),
+        "slope_interval": np.quantile(slopes[1:], [0.025, 0.975]).tolist(),
+    }
 
 
 def _crossover(logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
@@ -180,7 +192,9 @@ def _crossover(logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray) -> di
     ends = np.quantile(resampled, [0.025, 0.975], method="nearest").tolist()
     kind = "none" if found == math.inf else "below" if found == 0 else "at"
     return {
-        "crossover": {"none": None, "below": round(math.exp(min(logs, default=0))), "at": found}[kind],
+        "crossover": {"none": None, "below": round(math.exp(min(logs, default=0))), "at": found}[
+            kind
+        ],
         "crossover_kind": kind,
         "crossover_interval": [end if 0 < end < math.inf else None for end in ends],
     }

@@ -12,7 +12,7 @@ from qrkhs._core.rows import OuterRows
 from qrkhs._core.tensors import as_real
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.delta import DeltaKernel
-from qrkhs.modules.kernels.factory import Kernel, gram, make_kernel
+from qrkhs.modules.kernels.factory import Kernel, gram, kernel_recipe, make_kernel
 from qrkhs.modules.kernels.quantum import spread
 
 
@@ -42,6 +42,7 @@ class Basis(nn.Module):
         made = make_kernel(kernel, points, **kernel_options or {})
         self.kernel = (copy.deepcopy(made) if made is kernel else made).to(points)
         self.kernel.requires_grad_(False)
+        self.recipe = kernel_recipe(self.kernel)
         delta = isinstance(self.kernel, DeltaKernel)
         if delta and spaces.states is None and not spaces.discrete_states:
             raise InputError("the delta kernel needs discrete states; use matern or rbf here")

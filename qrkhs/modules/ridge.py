@@ -15,7 +15,9 @@ class Ridge:
     make G block diagonal, and each block is then solved apart.
     """
 
-    def __init__(self, rows: OuterRows, weights: Tensor, penalty: float, least_scale: float = 0) -> None:
+    def __init__(
+        self, rows: OuterRows, weights: Tensor, penalty: float, least_scale: float = 0
+    ) -> None:
         self.rows, self.weights = rows, weights / weights.sum()
         self._matrix = gram = self._gram()
         diagonal = gram.diagonal(dim1=-2, dim2=-1)

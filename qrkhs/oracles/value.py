@@ -39,14 +39,17 @@ class ValueOracle(GradientOracle):
             value = self._env.value(self._policy.probabilities())
             return autodiff.gradient(value, self._policy.trainable())
 
-    @torch.no_grad()
     def slope_bound(self) -> float:
-        """T·D·(half the return's range), where D bounds Σ_a |∂π(a|s)|."""
+        """T·D·(half the return's range)."""
+        return self._env.horizon * self.policy_slope() * (self.high - self.low) / 2
+
+    @torch.no_grad()
+    def policy_slope(self) -> float:
+        """D, a bound on Σ_a |∂π(a|s)/∂θ_i| at the present parameters."""
         with closed_form(self._policy):
             table = self._policy.probabilities()
             slopes = self._policy.all_scores().scaled(table.flatten()).norms(torch.inf)
-        largest = float(slopes.view_as(table).sum(1).max())
-        return self._env.horizon * largest * (self.high - self.low) / 2
+        return float(slopes.view_as(table).sum(1).max())
 
     @torch.no_grad()
     def values(self, points: Tensor) -> Tensor:

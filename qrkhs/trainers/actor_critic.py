@@ -61,16 +61,25 @@ class ActorCritic(Trainer):
     ) -> None:
         super().__init__(env, policy, estimator, **options)
         envs, length = self._gym_batch
-        self.rollouts = whole("rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else envs))
+        self.rollouts = whole(
+            "rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else envs)
+        )
         self.steps = whole("steps", self._settle("steps", steps, length))
         targets = self._settle("targets", targets, "monte-carlo" if self.finite else "bootstrap")
         self.targets = choice("targets", targets, ("monte-carlo", "bootstrap", "paper"))
-        self.trace, self.shrink = within("trace", trace, "[0, 1]"), within("shrink", shrink, "(0, 1]")
+        self.trace, self.shrink = (
+            within("trace", trace, "[0, 1]"),
+            within("shrink", shrink, "(0, 1]"),
+        )
         self.exact_critic = exact_critic
         if exact_critic and not self.finite:
             raise InputError("exact_critic needs a finite MDP")
         self._streams = self.targets == "bootstrap" and not self.finite
-        stored = whole("replay", replay) * self.rollouts * (self.steps if self._streams else self.env.horizon)
+        stored = (
+            whole("replay", replay)
+            * self.rollouts
+            * (self.steps if self._streams else self.env.horizon)
+        )
         limits.check_size("steps in the replay", stored, limits.ENTRIES, "lower rollouts or replay")
         self._replay = Replay(self.env, replay, within("ageing", ageing, "(0, 1]"))
         exact = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
@@ -85,7 +94,11 @@ class ActorCritic(Trainer):
     def update_critic(self) -> None:
         """Play and refit, unless that was already done for this policy in this iteration."""
         point = autodiff.flatten([p.detach() for p in self.policy.parameters()])
-        if self._fitted_at and self._fitted_at[0] == self.iteration and torch.equal(self._fitted_at[1], point):
+        if (
+            self._fitted_at
+            and self._fitted_at[0] == self.iteration
+            and torch.equal(self._fitted_at[1], point)
+        ):
             return
         with torch.no_grad():
             self._samples = self._exact_samples() if self.exact_critic else self._played_samples()
@@ -102,7 +115,9 @@ class ActorCritic(Trainer):
     def step(self, gradient: Tensor) -> None:
         super().step(gradient)
         if isinstance(self.policy, Gaussian):
-            self.policy.shrink(min(1, max(self.shrink, (self._least_sigma / self.policy._sigma()) ** 2)))
+            self.policy.shrink(
+                min(1, max(self.shrink, (self._least_sigma / self.policy._sigma()) ** 2))
+            )
             self.log("policy/sigma", self.policy._sigma())
 
     def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
@@ -150,17 +165,23 @@ class ActorCritic(Trainer):
     def _played_samples(self) -> Samples:
         horizon = self.env.horizon
         if self._streams:
-            self._newest = self._player.steps(self.policy, self.rollouts, self.steps, self.generator)
+            self._newest = self._player.steps(
+                self.policy, self.rollouts, self.steps, self.generator
+            )
             steps = self.rollouts * self.steps
             self._count(math.ceil(steps / horizon), steps)
         else:
-            self._newest = self.rollout(self.rollouts, 2 * horizon - 1 if self.targets == "paper" else None)
+            self._newest = self.rollout(
+                self.rollouts, 2 * horizon - 1 if self.targets == "paper" else None
+            )
         self._replay.add(self._newest)
         played, weights = self._replay.everything()
         counted = played.alive & (played.steps < horizon)
         returns, values = self._returns(played, counted, weights[counted])
         self.log("critic/residual", (returns - values).square().mean().sqrt())
-        return Samples(played.states[counted], played.actions[counted], returns - values, weights[counted])
+        return Samples(
+            played.states[counted], played.actions[counted], returns - values, weights[counted]
+        )
 
     def _returns(self, played: Rollouts, counted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The critic's targets at the counted steps, and the baseline after fitting it to them."""

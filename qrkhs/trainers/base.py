@@ -18,6 +18,7 @@ from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line, whole, within
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import seeded
+from qrkhs._core.signals import deferred_signals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
 from qrkhs.estimators import Estimate, Estimator, make_estimator
@@ -29,7 +30,6 @@ from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.evaluation import evaluate
 from qrkhs.trainers.experience import Player, Samples, step_weights
 from qrkhs.trainers.output.folder import RunFolder
-from qrkhs.trainers.signals import deferred_signals
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,9 @@ class Trainer(Configurable):
     ) -> None:
         self._folder = None if out is None else RunFolder(Path(out).expanduser())
         self.env = make_env(env)
-        self.policy = make_policy(self._default_policy(self.env) if policy is None else policy, self.env)
+        self.policy = make_policy(
+            self._default_policy(self.env) if policy is None else policy, self.env
+        )
         if not self.policy.trainable():
             raise InputError("the policy has no trainable parameters")
         where = self.policy.device if device is None else as_device(device)
@@ -190,16 +192,22 @@ class Trainer(Configurable):
         parameters = self.policy.trainable()
         dim = sum(parameter.numel() for parameter in parameters)
         if gradient.shape != (dim,):
-            raise InputError(f"the gradient has shape {list(gradient.shape)}; the policy needs [{dim}]")
+            raise InputError(
+                f"the gradient has shape {list(gradient.shape)}; the policy needs [{dim}]"
+            )
         _check_finite(gradient, "the gradient")
-        for parameter, part in zip(parameters, autodiff.unflatten(-gradient, parameters), strict=True):
+        for parameter, part in zip(
+            parameters, autodiff.unflatten(-gradient, parameters), strict=True
+        ):
             parameter.grad = part.detach().clone()
         self.optimizer.step()
         self.policy.constrain()
 
     def rollout(self, episodes: int, horizon: int | None = None) -> Rollouts:
         """Play whole episodes, at one query each."""
-        played = self._player.episodes(self.policy, episodes, self.generator, horizon or self.env.horizon)
+        played = self._player.episodes(
+            self.policy, episodes, self.generator, horizon or self.env.horizon
+        )
         self._count(episodes, int(played.alive.sum()))
         return played
 
@@ -228,7 +236,9 @@ class Trainer(Configurable):
 
         With `out`, Ctrl-C or SIGTERM ends the iteration, saves, and raises KeyboardInterrupt.
         """
-        count = self._default_iterations() if iterations is None else whole("iterations", iterations, 0)
+        count = (
+            self._default_iterations() if iterations is None else whole("iterations", iterations, 0)
+        )
         total, folder, self.should_stop = self.iteration + count, self._folder, False
         with contextlib.ExitStack() as stack:
             signals = stack.enter_context(deferred_signals()) if folder else []
@@ -318,11 +328,6 @@ class Trainer(Configurable):
         """Whether each classical sample of the oracle means playing an episode."""
         return False
 
-    def _settle(self, name: str, value: Any, default: Any) -> Any:
-        """`value`, or else `default`, which is then what the run's configuration shows."""
-        self._arguments[name] = default if value is None else value
-        return self._arguments[name]
-
     def _true_gradient(self) -> Tensor | None:
         with torch.no_grad(), closed_form(self.policy):
             weights = self.env.value_weights(self.policy.probabilities())
@@ -345,7 +350,9 @@ class Trainer(Configurable):
         return estimate
 
     def _count(self, queries: int, env_steps: int) -> None:
-        limits.check_size("queries of the run", self.queries + queries, limits.TOTAL_QUERIES, "stop here")
+        limits.check_size(
+            "queries of the run", self.queries + queries, limits.TOTAL_QUERIES, "stop here"
+        )
         self.queries += queries
         self.env_steps += env_steps
 
@@ -363,7 +370,9 @@ class Trainer(Configurable):
             self.iteration = number
             self._log_progress()
             self._call("on_iteration_end")
-            _check_finite(autodiff.flatten(list(self.policy.parameters())), "the policy after the hooks")
+            _check_finite(
+                autodiff.flatten(list(self.policy.parameters())), "the policy after the hooks"
+            )
         except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
             kind = InputError if isinstance(error, InputError) else TrainingError
             raise kind(f"iteration {number}: {first_line(error)}") from error
@@ -387,7 +396,9 @@ class Trainer(Configurable):
     def _result(self) -> Result:
         value = evaluate(self.env, self.policy, seeded("evaluation", self.seed)).value
         floor = self.history[-1].get("gradient/floor") if self.history else None
-        return Result(value, self._optimum, self.queries, self.env_steps, self.iteration, self._seconds, floor)
+        return Result(
+            value, self._optimum, self.queries, self.env_steps, self.iteration, self._seconds, floor
+        )
 
 
 def _check_finite(tensor: Tensor, what: str) -> None:

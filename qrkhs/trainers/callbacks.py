@@ -81,7 +81,9 @@ class GrowCentres(_CentreCallback):
             return
         samples = trainer.samples()
         factors = policy._factors(samples.states, samples.actions)
-        states, terms = _merged(policy, samples.states, factors * (samples.weights * samples.advantages)[:, None])
+        states, terms = _merged(
+            policy, samples.states, factors * (samples.weights * samples.advantages)[:, None]
+        )
         candidates = states[farthest_points(states, _CANDIDATES)]
         points, known = torch.cat([policy.centres, candidates]), len(policy.centres)
         gradient = gram(policy.kernel, points, states) @ terms
@@ -134,7 +136,9 @@ class ThinCentres(_CentreCallback):
         # The centres count for a tenth, so that places not visited lately are not forgotten.
         anchors = weights.new_full((len(policy.centres), 1), 0.1 / len(policy.centres))
         weights = torch.cat([0.9 * weights / weights.sum(), anchors])
-        features = policy.basis(torch.cat([states, policy.centres])) * (len(weights) * weights).sqrt()
+        features = (
+            policy.basis(torch.cat([states, policy.centres])) * (len(weights) * weights).sqrt()
+        )
         kept, thinned = matching_pursuit(
             features, features @ policy.weights, tolerance=self.tolerance, count=self.count
         )
@@ -143,7 +147,9 @@ class ThinCentres(_CentreCallback):
     def _check(self, trainer: Any) -> None:
         super()._check(trainer)
         if isinstance(trainer.policy.kernel, DeltaKernel):
-            limits.check_size("centres to thin", len(trainer.policy.centres), limits.CENTRES, "use fewer")
+            limits.check_size(
+                "centres to thin", len(trainer.policy.centres), limits.CENTRES, "use fewer"
+            )
 
 
 def _merged(policy: KernelPolicy, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -188,7 +194,9 @@ class LearnKernel(Callback):
 
 
 def _kernel_parameters(policy: Any) -> list[Any]:
-    return [p for part in policy.modules() if isinstance(part, Basis) for p in part.kernel.parameters()]
+    return [
+        p for part in policy.modules() if isinstance(part, Basis) for p in part.kernel.parameters()
+    ]
 
 
 def _train_only(policy: Any, parameters: list[Any]) -> None:

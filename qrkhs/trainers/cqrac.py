@@ -17,7 +17,13 @@ class CQRAC(ActorCritic):
     _name = "cqrac"
 
     def __init__(
-        self, env: Any, policy: Any = None, estimator: Any = None, *, geometric: bool = False, **options: Any
+        self,
+        env: Any,
+        policy: Any = None,
+        estimator: Any = None,
+        *,
+        geometric: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, **options)
         self.geometric = geometric

@@ -39,6 +39,7 @@ class CQRNAC(ActorCritic):
         *,
         precondition: bool = True,
         kl: float = 0.03,
+        kl_decay: float = 1.0,
         critic_steps: int = 1,
         critic_lr: float | None = None,
         **options: Any,
@@ -47,7 +48,11 @@ class CQRNAC(ActorCritic):
         super().__init__(env, policy, estimator, **options)
         if type(self.critic).features is not CompatibleCritic.features:
             raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
-        self.kl, self.critic_steps = within("kl", kl, "(0, inf)"), whole("critic_steps", critic_steps)
+        self.kl, self.critic_steps = (
+            within("kl", kl, "(0, inf)"),
+            whole("critic_steps", critic_steps),
+        )
+        self.kl_decay = within("kl_decay", kl_decay, "(0, 1]")
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
 
     def gradient_oracle(self) -> Oracle:
@@ -82,7 +87,9 @@ class CQRNAC(ActorCritic):
         return isinstance(self.env, TabularMDP) and not paths.can_list(self.env)
 
     def _fit_critic(self, samples: Samples) -> None:
-        self._fisher, _ = self.critic.regression(samples.states, samples.actions, samples.advantages, samples.weights)
+        self._fisher, _ = self.critic.regression(
+            samples.states, samples.actions, samples.advantages, samples.weights
+        )
         self._mass = samples.weights.sum()
         if self.precondition or not len(self.critic.weights):
             self.critic.weights = samples.weights.new_zeros(self._fisher.rows.shape[1])
@@ -105,8 +112,9 @@ class CQRNAC(ActorCritic):
     def _share_of_step(self, direction: Tensor) -> float:
         """The share of lr·direction whose KL divergence over the samples is about `kl`."""
         fisher, samples, policy = self._fisher, self.samples(), self.policy
+        allowed = self.kl * max(self.kl_decay**self.iteration, 0.1)
         curvature = float(fisher.weights @ fisher.rows.dot(self.lr * direction).square())
-        share = min(1.0, (2 * self.kl / max(curvature, 1e-300)) ** 0.5)
+        share = min(1.0, (2 * allowed / max(curvature, 1e-300)) ** 0.5)
         states, weights = samples.states, samples.weights / self._mass
         if self.finite:
             states, weights = policy.spaces.states, states.bincount(weights, self.env.n_states)
@@ -115,7 +123,7 @@ class CQRNAC(ActorCritic):
         for _ in range(30):
             new = call_at(policy, "forward", point + share * self.lr * direction, states)
             divergence = float(weights @ policy._divergence(old, new))
-            if divergence <= 1.5 * self.kl:
+            if divergence <= 1.5 * allowed:
                 break
             share *= 0.7
         self.log("policy/kl", divergence)

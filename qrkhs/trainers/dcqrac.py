@@ -46,7 +46,9 @@ class DCQRAC(ActorCritic):
         env = make_env(env)
         if isinstance(policy, nn.Module) and not isinstance(policy, Policy):
             policy = DeterministicPolicy(env, policy)
-        super().__init__(env, policy, estimator, targets=targets, replay=replay, ageing=ageing, **options)
+        super().__init__(
+            env, policy, estimator, targets=targets, replay=replay, ageing=ageing, **options
+        )
         if not isinstance(self.policy, Gaussian):
             raise InputError("dcqrac needs a mean action; use the gaussian policy")
         if type(self.critic).action_gradient is Critic.action_gradient:
@@ -62,7 +64,9 @@ class DCQRAC(ActorCritic):
             return StateOccupancyOracle(self.env, self.policy, self.critic, self.geometric)
         states, _ = self._pool()
         with torch.no_grad():
-            return FiniteOracle.pool(self.policy.pullback(states, self.critic.action_gradient(states)))
+            return FiniteOracle.pool(
+                self.policy.pullback(states, self.critic.action_gradient(states))
+            )
 
     def step(self, gradient: Tensor) -> None:
         if self.iteration % self.target_every == 0:
@@ -88,12 +92,18 @@ class DCQRAC(ActorCritic):
     def _returns(self, played: Rollouts, counted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         if self.targets != "bootstrap":
             return super()._returns(played, counted, weights)
-        states, following, target = played.states[counted], played.next_states[counted], self._target
+        states, following, target = (
+            played.states[counted],
+            played.next_states[counted],
+            self._target,
+        )
         taken = target(states, played.actions[counted])
         onward = target(following, target.policy.expected_action(following))
         errors = torch.zeros_like(played.rewards)
         errors[counted] = self.env.gamma * onward * ~played.terminated[counted] - taken
-        returns = taken + played.accumulate(errors + played.rewards, self.env.gamma * self.trace)[counted]
+        returns = (
+            taken + played.accumulate(errors + played.rewards, self.env.gamma * self.trace)[counted]
+        )
         return returns, self.critic.baseline.fit(states, returns, weights)
 
     @torch.no_grad()

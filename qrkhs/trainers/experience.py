@@ -54,7 +54,9 @@ class Player:
         """The next steps of environments that go on from call to call."""
         stream = self._open(envs)
         played = stream.advance(policy, steps, generator)
-        self._recent = (self._recent + stream.finished)[-max(_RECENT_EPISODES, len(stream.finished)) :]
+        self._recent = (self._recent + stream.finished)[
+            -max(_RECENT_EPISODES, len(stream.finished)) :
+        ]
         returns = self._recent or stream._earned.tolist()  # so far, until an episode has ended
         self.mean_return = sum(returns) / len(returns)
         return played
@@ -89,7 +91,9 @@ class Replay:
         shares = [self._ageing**age for age in reversed(range(len(self._batches)))]
         played = self._batches[0] if len(shares) == 1 else Rollouts.beside(self._batches)
         weights = [
-            torch.nn.functional.pad(step_weights(self._env, b), (0, 0, 0, len(played.alive) - len(b.alive)))
+            torch.nn.functional.pad(
+                step_weights(self._env, b), (0, 0, 0, len(played.alive) - len(b.alive))
+            )
             * (share / sum(shares))
             for b, share in zip(self._batches, shares, strict=True)
         ]
@@ -97,7 +101,10 @@ class Replay:
 
     def state_dict(self) -> list[dict[str, Tensor]]:
         """The batches that the next one will not push out."""
-        return [dict(vars(batch)) for batch in self._batches[max(0, len(self._batches) + 1 - self._size) :]]
+        return [
+            dict(vars(batch))
+            for batch in self._batches[max(0, len(self._batches) + 1 - self._size) :]
+        ]
 
     def load_state_dict(self, state: list[dict[str, Tensor]]) -> None:
         device = self._env.device

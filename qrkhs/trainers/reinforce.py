@@ -22,7 +22,13 @@ class Reinforce(Trainer):
     _name, _oracle_kind = "reinforce", Oracle
 
     def __init__(
-        self, env: Any, policy: Any = None, estimator: Any = None, *, rollouts: int = 16, **options: Any
+        self,
+        env: Any,
+        policy: Any = None,
+        estimator: Any = None,
+        *,
+        rollouts: int = 16,
+        **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, **options)
         self.rollouts = whole("rollouts", rollouts, 2)

@@ -1,5 +1,6 @@
 """The state-value term of a critic."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,11 @@ from qrkhs.modules.basis import Basis
 from qrkhs.modules.ridge import Ridge
 
 _PENALTY = 1e-4
-_MOST_SWEEPS = 200
+_MOST_SWEEPS = 40
+# Far from all data a bootstrapped value falls back to this share of the mean value. Where rewards
+# are costs, that makes new places look a little better, which leads out of a flat start; where
+# they pay for surviving, it makes them look a little worse.
+_FAR_LEVEL = 0.9
 
 
 class StateValue(nn.Module):
@@ -47,7 +52,9 @@ class StateValue(nn.Module):
     ) -> Tensor:
         """Regress on returns, and give the fitted values."""
         rows = self._rows(states, steps, timed=steps is not None)
-        return self._fit(self._solvers(rows, weights), targets)
+        self.level = Ridge(OuterRows.of(rows.factors), weights, 0).fit(targets)
+        self.weights = Ridge(rows, weights, _PENALTY).fit(targets - rows.factors @ self.level)
+        return self._predict(rows)
 
     def bootstrap(
         self, played: Rollouts, weights: Tensor, gamma: float, trace: float
@@ -56,27 +63,29 @@ class StateValue(nn.Module):
 
         Only termination ends the return: after a truncation it goes on with V̂ of the next state.
         """
-        alive = played.alive
+        alive, cut = played.alive, played.last & played.alive
         here = self._rows(played.states[alive], None, timed=False)
-        cut = (played.last & alive).nonzero(as_tuple=True)
         beyond = self._rows(played.next_states[cut], None, timed=False)
-        solvers = self._solvers(here, weights)
-        if len(self.level) > 1:
-            self.level, self.weights = self.level[:1] * 0, self.weights[::2] * 0
-        values = torch.zeros_like(played.rewards)
-        values[alive] = self._predict(here)
-        for _ in range(_MOST_SWEEPS):
-            following = values.roll(-1, 0)
-            following[cut] = self._predict(beyond)
-            errors = (played.rewards + gamma * following * ~played.terminated - values) * alive
-            advantages = played.accumulate(errors, gamma * trace)[alive]
-            before = values[alive]
-            values[alive] = self._fit(solvers, before + advantages)
-            if (values[alive] - before).norm() <= 0.02 * advantages.std(correction=0) * len(
-                before
-            ) ** 0.5:
-                break
-        return before + advantages, values[alive]
+        ridge = Ridge(here, weights, _PENALTY)
+        (live,), (ends,) = (mask.flatten().nonzero(as_tuple=True) for mask in (alive, cut))
+        onward = gamma * (alive & ~played.terminated).double()
+
+        def returns(state: Tensor) -> Tensor:
+            level, expansion = state[0], state[1:]
+            fitted = level + here.dot(expansion)
+            values = torch.zeros_like(onward).put_(live, fitted)
+            following = values.roll(-1, 0).put_(ends, level + beyond.dot(expansion))
+            errors = played.rewards + onward * following - values
+            return fitted + played.accumulate(errors, gamma * trace).take(live)
+
+        def refit(state: Tensor) -> Tensor:
+            targets = returns(state)
+            level = _FAR_LEVEL * (ridge.weights @ targets)
+            return torch.cat([level[None], ridge.fit(targets - level)])
+
+        state = _fixed_point(refit, weights.new_zeros(1 + len(self.basis)))
+        self.level, self.weights = state[:1].clone(), state[1:].clone()
+        return returns(state), self._predict(here)
 
     def _rows(self, states: Tensor, steps: Tensor | None, timed: bool) -> OuterRows:
         factors = self.remaining.new_ones(len(states), 1 + timed)
@@ -84,14 +93,18 @@ class StateValue(nn.Module):
             factors[:, 1] = self.remaining[steps]
         return self.basis.rows(states, factors)
 
-    def _solvers(self, rows: OuterRows, weights: Tensor) -> tuple[Ridge, Ridge]:
-        return Ridge(OuterRows.of(rows.factors), weights, 0), Ridge(rows, weights, _PENALTY)
-
-    def _fit(self, solvers: tuple[Ridge, Ridge], targets: Tensor) -> Tensor:
-        common, local = solvers
-        self.level = common.fit(targets)
-        self.weights = local.fit(targets - local.rows.factors @ self.level)
-        return self._predict(local.rows)
-
     def _predict(self, rows: OuterRows) -> Tensor:
         return rows.factors @ self.level + rows.dot(self.weights)
+
+
+def _fixed_point(update: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
+    """Solve state = update(state) by Anderson acceleration, which for an affine map is GMRES."""
+    images, residuals = [], []
+    for _ in range(_MOST_SWEEPS):
+        images.append(update(state))
+        residuals.append(images[-1] - state)
+        if not residuals[-1].norm() > 1e-5 * images[-1].norm():
+            break
+        moves, changes = (torch.stack(seen, 1).diff(dim=1) for seen in (images, residuals))
+        state = images[-1] - moves @ (torch.linalg.pinv(changes, rtol=1e-10) @ residuals[-1])
+    return images[-1]

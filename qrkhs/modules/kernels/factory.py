@@ -7,21 +7,24 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
-from qrkhs._core.errors import choice, within
+from qrkhs._core.errors import InputError, choice, within
 from qrkhs._core.recipes import (
     PYTHON_OBJECT,
     Configurable,
     Registry,
     checked_options,
+    option_parameters,
     options_of,
     plain,
 )
+from qrkhs._core.tensors import as_real
 from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
 from qrkhs.modules.kernels.quantum import QuantumKernel, spread
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
 
 Kernel = gpytorch.kernels.Kernel
+_STATIONARY = (gpytorch.kernels.MaternKernel, gpytorch.kernels.RBFKernel)
 
 KERNELS: Registry[Any] = Registry(
     "kernel",
@@ -38,51 +41,72 @@ KERNELS: Registry[Any] = Registry(
 )
 
 
-def make_kernel(kernel: str | Kernel, points: Tensor | None = None, /, **options: Any) -> Kernel:
-    """A float64 kernel. Given typical inputs [n, D], a named kernel takes its scales from them."""
+def make_kernel(
+    kernel: str | Kernel, points: Tensor | None = None, /, calibrate: bool = True, **options: Any
+) -> Kernel:
+    """A float64 kernel. A named one takes its scales from typical inputs [n, D], if `calibrate`.
+
+    Matérn takes `nu`. It and RBF take `lengthscale`, or else `width`: each length scale is then
+    width·√D times that coordinate's standard deviation.
+    """
     if isinstance(kernel, Kernel):
         return KERNELS.build(kernel, **options)
-    found = KERNELS.find(kernel)
-    builder = {gpytorch.kernels.MaternKernel: _matern, gpytorch.kernels.RBFKernel: _rbf}.get(found)
-    if builder is not None:
-        options = checked_options(kernel, builder, options, "points")
-        made = builder(points, **options)
+    found, points = KERNELS.find(kernel), points if calibrate else None
+    if found in _STATIONARY:
+        unused = ("kind", "points") if found is _STATIONARY[0] else ("kind", "points", "nu")
+        defaults = {
+            k: p.default for k, p in option_parameters(_stationary).items() if k not in unused
+        }
+        options = defaults | checked_options(kernel, _stationary, options, *unused)
+        made = _stationary(found, points, **options)
     else:
         made = KERNELS.build(kernel, **options).double()
-    if points is not None:
-        made.to(points.device)
-        if isinstance(made, QuantumKernel):
-            made.calibrate(points)
-    everything = options_of(made) if isinstance(made, Configurable) else plain(options)
-    made._recipe = KERNELS.name(made), everything
+        options = options_of(made) if isinstance(made, Configurable) else options
+        if points is not None and isinstance(made, QuantumKernel):
+            made.to(points.device).calibrate(points)
+    made._recipe = KERNELS.name(made), plain(options | {"calibrate": calibrate})
     return made
 
 
-def _matern(points: Tensor | None, nu: float = 1.5, width: float = 0.6) -> Kernel:
-    choice("nu", str(nu), ("0.5", "1.5", "2.5"))
-    return _stationary(gpytorch.kernels.MaternKernel, points, width, nu=nu)
-
-
-def _rbf(points: Tensor | None, width: float = 0.6) -> Kernel:
-    return _stationary(gpytorch.kernels.RBFKernel, points, width)
-
-
-def _stationary(kind: type, points: Tensor | None, width: float, **options: Any) -> Kernel:
-    """Each length scale is width·√D times that coordinate's standard deviation."""
+def _stationary(
+    kind: type, points: Tensor | None, nu: float = 1.5, width: float = 0.6, lengthscale: Any = None
+) -> Kernel:
+    smoothness = {"nu": float(choice("nu", str(nu), ("0.5", "1.5", "2.5")))}
+    options: dict[str, Any] = smoothness if kind is _STATIONARY[0] else {}
     width = within("width", width, "(0, inf)")
-    if points is None:
+    if lengthscale is not None:
+        lengths = as_real("lengthscale", lengthscale).flatten()
+        sizes = (1, len(lengths) if points is None else points.shape[1])
+        if len(lengths) not in sizes or lengths.min() <= 0:
+            raise InputError("lengthscale must be one positive number, or one for each coordinate")
+    elif points is not None:
+        lengths = width * points.shape[1] ** 0.5 * spread(points.std(0, correction=0))
+        # Stored as logarithms, so that a step of kernel learning is a relative change.
+        options["lengthscale_constraint"] = gpytorch.constraints.Positive(torch.exp, torch.log)
+    else:
         return kind(**options).double()
-    # Lengths are stored as logarithms, so that a step of kernel learning is a relative change.
-    positive = gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
-    kernel = kind(ard_num_dims=points.shape[1], lengthscale_constraint=positive, **options)
-    kernel.to(points)
-    kernel.lengthscale = width * points.shape[1] ** 0.5 * spread(points.std(0, correction=0))
+    kernel = kind(ard_num_dims=len(lengths) if len(lengths) > 1 else None, **options).to(lengths)
+    kernel.lengthscale = lengths
     return kernel
 
 
 def kernel_recipe(kernel: Kernel) -> tuple[str, dict[str, Any]]:
-    """The name and options that make this kernel again, if `make_kernel` made it."""
-    return getattr(kernel, "_recipe", (PYTHON_OBJECT, {}))
+    """The name and options that make this kernel again, where there are any."""
+    if hasattr(kernel, "_recipe"):
+        return kernel._recipe
+    name = KERNELS.name(kernel)
+    if isinstance(kernel, QuantumKernel):
+        return name, options_of(kernel) | {"calibrate": False}
+    if type(kernel) in _STATIONARY:
+        options = {"lengthscale": kernel.lengthscale.flatten().tolist()}
+        options |= {"nu": kernel.nu} if hasattr(kernel, "nu") else {}
+        again = make_kernel(name, **options).to(kernel.lengthscale.device)
+        ours, theirs = again.state_dict(), kernel.state_dict()
+        if ours.keys() == theirs.keys() and all(
+            ours[k].allclose(theirs[k].double(), atol=1e-5) for k in ours
+        ):
+            return name, options
+    return PYTHON_OBJECT, {}
 
 
 def gram(kernel: Kernel, x1: Tensor, x2: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.recipes import PYTHON_OBJECT, Registry, options_of
 from qrkhs.envs import Environment
 from qrkhs.modules.basis import Basis
-from qrkhs.modules.kernels.factory import kernel_recipe
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
@@ -58,7 +57,7 @@ def policy_recipe(policy: Policy) -> dict[str, Any]:
     kernel, kernel_options = options.pop("kernel", None), options.pop("kernel_options", None) or {}
     bases = [module for module in policy.modules() if isinstance(module, Basis)]
     if bases and "kernel_options" in policy._arguments:
-        kernel, kernel_options = kernel_recipe(bases[0].kernel)
+        kernel, kernel_options = bases[0].recipe
     elif kernel == PYTHON_OBJECT and type(policy) in POLICIES.classes.values():
         kernel = "delta"  # the Kronecker circuit, which keeps no kernel object
     return {

@@ -41,7 +41,7 @@ class Gaussian(Policy):
     ) -> None:
         super().__init__(env, simulator)
         actions, dim = self.spaces.actions, self.spaces.action_dim
-        if actions is None and simulator == "circuit":
+        if actions is None and self.simulator == "circuit":
             raise InputError("a circuit needs a grid of actions; use the closed-form simulator")
         if sigma is not None and covariance is not None:
             raise InputError("give either sigma or covariance, not both")

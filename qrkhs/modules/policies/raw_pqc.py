@@ -76,7 +76,7 @@ class KroneckerPolicy(RawPQC):
             raise InputError("the kronecker policy has the delta kernel only; gip takes others")
         self.parametrisation = choice("parametrisation", parametrisation, ("angle", "probability"))
         shape = len(self.spaces.states), qubits_for(self.n_actions)
-        start = math.pi / 2 if parametrisation == "angle" else 0.5
+        start = math.pi / 2 if self.parametrisation == "angle" else 0.5
         self.weights = nn.Parameter(self.spaces.states.new_full(shape, start))
 
     def bit_probabilities(self, states: Tensor) -> Tensor:

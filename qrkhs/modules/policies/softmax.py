@@ -43,7 +43,7 @@ class SoftmaxPolicy(KernelPolicy):
         super().__init__(env, simulator)
         self.temperature = within("temperature", temperature, "(0, inf)")
         self.basis = state_basis(self, env, kernel, centres, kernel_options, learn_kernel)
-        if simulator == "circuit":
+        if self.simulator == "circuit":
             need_quantum_kernel(self.basis, "the circuit simulator")
         self.weights = nn.Parameter(self.centres.new_zeros(len(self.basis), self.n_actions))
         self.register_buffer(

@@ -52,7 +52,7 @@ class SoftmaxPQCPolicy(Policy):
                 simulator=simulator,
             )
             scale = len(self.representer.basis)
-        temperature = scale if temperature is None else temperature
+        temperature = self._settle("temperature", temperature, scale)
         self.temperature = within("temperature", temperature, "(0, inf)")
         strings = torch.arange(2 ** qubits_for(self.n_actions), device=env.device)
         self.weights = nn.Parameter((strings[:, None] == strings[: self.n_actions]).double())
@@ -93,7 +93,7 @@ class Softmax1PQCPolicy(Policy):
             self, env, kernel, centres, kernel_options, learn_kernel, "squared-cosine", most=32
         )
         need_quantum_kernel(self.basis, "a Representer PQC")
-        temperature = len(self.basis) if temperature is None else temperature
+        temperature = self._settle("temperature", temperature, len(self.basis))
         self.temperature = within("temperature", temperature, "(0, inf)")
         self.weights = nn.Parameter(
             self.basis.centres.new_zeros(len(self.basis) + 1, self.n_actions)

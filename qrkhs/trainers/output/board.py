@@ -34,10 +34,14 @@ class Board:
 
         def write(values: dict[str, float], step: int) -> None:
             entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            self.writer._get_file_writer().add_summary(Summary(value=entries), step, when or time.time())
+            self.writer._get_file_writer().add_summary(
+                Summary(value=entries), step, when or time.time()
+            )
 
         try:
-            write({tag: value for tag, value in row.items() if tag != "iteration"}, row["iteration"])
+            write(
+                {tag: value for tag, value in row.items() if tag != "iteration"}, row["iteration"]
+            )
             if row["train/queries"] > self._last_queries:
                 self._last_queries = row["train/queries"]
                 names = [name for name in _BY_QUERIES if f"train/{name}" in row]
@@ -71,7 +75,9 @@ class Board:
 
         for row in curves.rows:
             for group, column in (("error", "error_p95"), ("median_error", "error_median")):
-                self.writer.add_scalar(f"{group}_vs_queries/{row['estimator']}", row[column], row["queries"])
+                self.writer.add_scalar(
+                    f"{group}_vs_queries/{row['estimator']}", row[column], row["queries"]
+                )
         files.write_csv(self._folder / "curves.csv", curves.rows)
         figures.save(figures.curves_figure(curves), self._folder / "curves")
         picture = imread(self._folder / "curves.png")[..., :3]

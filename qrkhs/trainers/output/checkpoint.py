@@ -60,7 +60,9 @@ def _check_plain(value: Any, where: str) -> None:
     elif type(value) in (list, tuple, set):
         for item in value:
             _check_plain(item, where)
-    elif type(value) not in (type(None), bool, int, float, str, bytes) and not torch.is_tensor(value):
+    elif type(value) not in (type(None), bool, int, float, str, bytes) and not torch.is_tensor(
+        value
+    ):
         raise InputError(
             f"{where} holds a {type(value).__name__}; a state_dict may hold only tensors, "
             "Python numbers, strings, lists and dicts"

@@ -40,7 +40,10 @@ def save(figure: "Figure", stem: Path, formats: tuple[str, ...] = ("png", "pdf")
     from matplotlib import rc_context
 
     for suffix in formats:
-        with rc_context({"pdf.fonttype": 42}), files.atomic(stem.with_name(f"{stem.name}.{suffix}")) as file:
+        with (
+            rc_context({"pdf.fonttype": 42}),
+            files.atomic(stem.with_name(f"{stem.name}.{suffix}")) as file,
+        ):
             figure.savefig(file, format=suffix, dpi=160)
 
 
@@ -54,11 +57,19 @@ def draw_curves(ax: Any, curves: ErrorCurves) -> None:
             ax.plot(curves.budgets, high, marker=next(markers), markersize=3.5, label=name, **line)
             ax.fill_between(curves.budgets, median, high, color=line["color"], alpha=0.15, lw=0)
     if curves.floor:
-        ax.axhline(curves.floor, color="grey", linestyle=":", label="floor: the pool's standard error")
+        ax.axhline(
+            curves.floor, color="grey", linestyle=":", label="floor: the pool's standard error"
+        )
     ax.set(xscale="log", xlabel="queries", ylabel="largest coordinate error")
     if ax.lines:
         ax.set_yscale("log", nonpositive="mask")
-        ax.legend(frameon=False, fontsize=8, title="95th percentile; band to median", title_fontsize=8, alignment="left")
+        ax.legend(
+            frameon=False,
+            fontsize=8,
+            title="95th percentile; band to median",
+            title_fontsize=8,
+            alignment="left",
+        )
 
 
 def curves_figure(curves: ErrorCurves) -> "Figure":
@@ -71,7 +82,9 @@ def curves_figure(curves: ErrorCurves) -> "Figure":
 def learning_figure(history: list[dict[str, Any]], optimum: float | None) -> "Figure":
     """The value by iteration and by queries."""
     figure, axes = new_figure(2, width=4.4)
-    for ax, key, label in zip(axes, ("iteration", "train/queries"), ("iteration", "queries"), strict=True):
+    for ax, key, label in zip(
+        axes, ("iteration", "train/queries"), ("iteration", "queries"), strict=True
+    ):
         rows = [row for row in history if "train/value" in row]
         ax.plot([row[key] for row in rows], [row["train/value"] for row in rows], **style(1))
         if optimum is not None:

@@ -39,7 +39,7 @@ class RunFolder:
         self._times: list[float] = []
         if not resume:
             files.check_unused(path, ", or resume that run")
-        elif (path / checkpoint.NAME).exists() or not self._only_begun():
+        elif not only_begun(path):
             if not path.is_dir():
                 raise InputError(f"there is no run folder at {path}")
             with files.locked(path):
@@ -116,7 +116,9 @@ class RunFolder:
         if isinstance(trainer.env, TabularMDP) and self._config["env"] == ENV_FILE:
             with files.atomic(self.path / ENV_FILE) as file:
                 write_npz(trainer.env, file)
-        text = yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True)
+        text = yaml.safe_dump(
+            self._config, sort_keys=False, allow_unicode=True, default_flow_style=None
+        )
         files.write_text(self.path / "config.yaml", text)
         self.save(trainer)
         self._rewrite_metrics(trainer)
@@ -130,10 +132,6 @@ class RunFolder:
     def _rewrite_metrics(self, trainer: Any) -> None:
         self._columns = files.columns_of(trainer.history) or ["iteration"]
         files.write_text(self.path / "metrics.csv", files.csv_text(trainer.history, self._columns))
-
-    def _only_begun(self) -> bool:
-        """Whether the run was killed between writing its configuration and its first checkpoint."""
-        return (self.path / "config.yaml").exists() and not (self.path / "metrics.csv").exists()
 
     def _checkpoint_stamp(self) -> tuple[int, int] | None:
         path = self.path / checkpoint.NAME
@@ -149,6 +147,12 @@ class RunFolder:
         for path in (*(self.path / name for name in own), *self.path.glob("events.out.tfevents.*")):
             path.unlink(missing_ok=True)
         self._ours, self._stamp = False, None
+
+
+def only_begun(path: Path) -> bool:
+    """Whether a run was killed between writing its configuration and its first checkpoint."""
+    later = (path / name for name in (checkpoint.NAME, "metrics.csv"))
+    return (path / "config.yaml").exists() and not any(file.exists() for file in later)
 
 
 def _measure_curves(trainer: Any) -> ErrorCurves:

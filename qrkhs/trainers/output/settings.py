@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from qrkhs._core.recipes import PYTHON_OBJECT, options_of
+from qrkhs._core.recipes import CONFIG_FORMAT, PYTHON_OBJECT, options_of
 from qrkhs.envs import TabularMDP
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.modules.critics.factory import CRITICS
 from qrkhs.modules.policies.factory import policy_recipe
 from qrkhs.trainers.callbacks import CALLBACKS
 
-FORMAT = 1
 ENV_FILE = "env.npz"
 # Arguments of every trainer that a configuration holds at its top level, or not at all.
 OWN_KEYS = (
@@ -25,7 +24,7 @@ def settings(trainer: Any, iterations: int) -> dict[str, Any]:
     name, options = env._recipe or (unnamed, {})
     known = hasattr(critic, "_arguments")
     return {
-        "format": FORMAT,
+        "format": CONFIG_FORMAT,
         "env": name,
         "gamma": env.gamma,
         "horizon": env.horizon,

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """A list that gets the number of the first signal. A second signal stops at once."""
+    """A list that gets the number of each signal. The same signal again stops at once."""
     received: list[int] = []
 
     def handle(number: int, frame: object) -> None:
-        if received:
+        if number in received:
             raise KeyboardInterrupt
         received.append(number)
 

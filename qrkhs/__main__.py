@@ -1,0 +1,33 @@
+"""The `qrkhs` command."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from qrkhs import __version__
+from qrkhs._core.errors import choice
+from qrkhs.experiments import cli
+
+_COMMANDS = ("train", "curves", "resources", "evaluate", "sweep")
+
+
+def main() -> int:
+    """Run the subcommand that the process's arguments name."""
+    return cli.run(_dispatch, sys.argv[1:])
+
+
+def _dispatch(argv: Sequence[str] | None) -> int | None:
+    name, *rest = argv or ["--help"]
+    if name == "--version":
+        print(__version__)
+    elif name in ("-h", "--help"):
+        print("usage: qrkhs COMMAND [options]\n")
+        for command in _COMMANDS:
+            print(f"  {command:<10} {importlib.import_module(f'qrkhs.{command}').__doc__}")
+    else:
+        return importlib.import_module(f"qrkhs.{choice('command', name, _COMMANDS)}")._main(rest)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,27 @@
+"""Report a saved policy's return, and draw it if its states have one or two dimensions."""
+
+import sys
+from collections.abc import Sequence
+
+from qrkhs.experiments import cli
+
+
+def _main(argv: Sequence[str] | None) -> None:
+    parser = cli.Parser("evaluate", __doc__)
+    parser.add_argument("run", metavar="DIR", help="a run folder or a checkpoint file")
+    parser.add_argument(
+        "--episodes", type=int, default=100, metavar="N", help="where no exact value exists (100)"
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="by default that of the run")
+    parser.add_argument(
+        "--device", default="cpu", metavar="X", help="cpu (default), cuda or cuda:N"
+    )
+    parser.add_trust()
+    args = parser.read(argv)
+    from qrkhs.experiments import evaluation
+
+    evaluation.report(args)
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, None))

@@ -1,0 +1,149 @@
+"""What the commands share: flags, errors and tables. This module loads no PyTorch."""
+
+import argparse
+import dataclasses
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jsonargparse
+
+from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line, unknown
+from qrkhs.experiments import yaml_files
+from qrkhs.experiments.config import Config
+
+_GROUPS = {
+    "parts": "parts (all but --env and --simulator also take your own class, as module.Class)",
+    "budget": "budget of an iteration",
+    "run": "run",
+    "options": "options of the parts (train --print-config lists them all)",
+}
+
+
+class Parser(jsonargparse.ArgumentParser):
+    """Flags of one command. Errors are one line, and either `-` or `_` may join a flag's words."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(prog=f"qrkhs {command}", description=description, allow_abbrev=False)
+        self._settings: list[str] = []
+
+    def add_settings(self, *leave_out: str) -> None:
+        """Add `--config` and a flag for each setting of a run."""
+        self.add_argument("--config", metavar="FILE", help="a YAML file; flags take precedence")
+        groups = {}
+        for setting in dataclasses.fields(Config):
+            if setting.name in leave_out:
+                continue
+            group = setting.metadata["group"]
+            if group not in groups:
+                groups[group] = self.add_argument_group(_GROUPS[group])
+            nested = setting.name.endswith("_options")
+            groups[group].add_argument(
+                "--" + setting.name.replace("_", "-"),
+                help=setting.metadata["help"],
+                metavar="NAME" if group == "parts" else "YAML" if group == "options" else "X",
+                **{"type": dict[str, Any]} if nested else {},
+            )
+            self._settings.append(setting.name)
+
+    def add_checkpoint(self) -> None:
+        """Add the flags for starting from a saved run."""
+        self.add_argument(
+            "--checkpoint", metavar="DIR", help="use this run's settings and trained policy"
+        )
+        self.add_trust()
+
+    def add_trust(self) -> None:
+        """Add the flag that allows imports."""
+        self.add_argument(
+            "--trust", action="store_true", help="import the classes that the saved run names"
+        )
+
+    def read(self, argv: Sequence[str] | None) -> Any:
+        """Parse the flags."""
+        words = sys.argv[1:] if argv is None else argv
+        words = [re.sub(r"^--[\w-]+", lambda flag: flag[0].replace("_", "-"), w) for w in words]
+        flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        for word in words:
+            if word.startswith("--") and re.split("[.=]", word)[0] not in flags:
+                raise unknown("flag", word.partition("=")[0], flags)
+        if {"-h", "--help"} & set(words):
+            print(self._plain_help(), end="")
+            raise SystemExit(0)
+        return self.parse_args(words)
+
+    def flags(self, args: Any) -> dict[str, Any]:
+        """The settings that were given as flags."""
+        flags = {name: args[name] for name in self._settings if args[name] is not None}
+        if "callbacks" in flags:
+            flags["callbacks"] = yaml_files.parse(flags["callbacks"], "--callbacks")
+        return flags
+
+    def config(self, args: Any) -> Config:
+        """The file's settings, overridden by the flags."""
+        config = Config()
+        if args.config is not None:
+            path = Path(args.config).expanduser()
+            config = config.updated(yaml_files.read(path), path.parent)
+        return config.updated(self.flags(args))
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{' '.join(message.split())}; see {self.prog} --help")
+
+    def _plain_help(self) -> str:
+        """The help without jsonargparse's notes on types and defaults."""
+        formatter = argparse.HelpFormatter(self.prog, max_help_position=28)
+        positional = "".join(f" {a.metavar}" for a in self._actions if not a.option_strings)
+        formatter.add_usage(f"%(prog)s{positional} [options]", [], [])
+        formatter.add_text(self.description)
+        for group in self._action_groups:
+            formatter.start_section(group.title)
+            formatter.add_arguments(group._group_actions)
+            formatter.end_section()
+        return formatter.format_help()
+
+
+def run(command: Callable[[Sequence[str] | None], int | None], argv: Sequence[str] | None) -> int:
+    """A command's exit code: 2 and one line for an error of ours, 128 + n for signal n."""
+    try:
+        return command(argv) or 0
+    except (InputError, TrainingError) as error:
+        print(f"error: {first_line(error)}", file=sys.stderr)
+        return 2
+    except Interrupted as stop:
+        print(stop, file=sys.stderr)
+        return 128 + stop.signal
+    except KeyboardInterrupt:
+        return 130
+
+
+def output_folder(out: str | None, name: str) -> Path:
+    """`out`, or else a name under runs/ that no other process is using."""
+    if out is not None:
+        return Path(out).expanduser()
+    stem = re.sub(r"[^\w.-]+", "-", f"{time.strftime('%Y%m%d-%H%M%S')}-{name}")
+    return Path("runs") / f"{stem}-{os.urandom(2).hex()}"
+
+
+def listed(text: str, flag: str) -> list[Any]:
+    """The values of a comma-separated flag."""
+    return yaml_files.parse(f"[{text}]", flag)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], header: bool = True) -> None:
+    """Print rows in aligned columns."""
+    lines = [list(rows[0])] * header + [[shown(value) for value in row.values()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def shown(value: Any) -> str:
+    """A value for a table."""
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)

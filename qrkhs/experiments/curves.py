@@ -1,0 +1,125 @@
+"""Error curves for a task, and their files."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from qrkhs._core import files
+from qrkhs._core.errors import InputError, choice
+from qrkhs._core.recipes import option_parameters
+from qrkhs._core.sampling import seeded
+from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
+from qrkhs.estimators.curves import BUDGETS
+from qrkhs.estimators.factory import ESTIMATORS
+from qrkhs.experiments import cli
+from qrkhs.experiments.build import build_trainer
+from qrkhs.experiments.config import Config
+from qrkhs.experiments.loading import check_trust, open_run
+from qrkhs.modules.state import load_state
+from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
+from qrkhs.trainers import Trainer
+from qrkhs.trainers.output.board import Board
+
+_POOL = 256
+
+
+def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
+    """Write curves.csv, .png, .pdf, summary.json and TensorBoard events into a new folder.
+
+    Returns the summary: each estimator's slope and crossover.
+    """
+    folder = Path(out).expanduser()
+    files.check_unused(folder)
+    with files.locked(folder):
+        files.check_unused(folder)
+        summary, board = curves.summary(), Board(folder)
+        try:
+            board.curves(curves)
+        finally:
+            board.close()
+        text = json.dumps({"estimators": summary, "floor": curves.floor}, indent=2)
+        files.write_text(folder / "summary.json", text + "\n")
+    return summary
+
+
+def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
+    """An idle trainer with its initial policy, or with a saved run's parts and policy."""
+    state = None
+    if run is not None:
+        saved, contents = open_run(Path(run).expanduser())
+        check_trust(saved, trust, "env", "algo", "policy", "kernel", "critic")
+        config, state = saved.updated(config.given()), contents["trainer"]["policy"]
+    idle = Config(
+        **config.given() | {"estimator": "exact", "estimator_options": None, "callbacks": None}
+    )
+    trainer = build_trainer(idle)
+    if state is not None:
+        load_state(trainer.policy, state)
+    return trainer
+
+
+def measure(config: Config, args: Any) -> None:
+    """The `curves` command."""
+    folder = cli.output_folder(config.out, "curves")
+    files.check_unused(folder)
+    of_return = choice("--of", args.of, ("gradient", "return")) == "return"
+    budgets = BUDGETS if args.budgets is None else cli.listed(args.budgets, "--budgets")
+    names = args.estimators and [name.strip() for name in args.estimators.split(",")]
+    estimators = names and [_with_options(name, config) for name in names]
+    trainer = trainer_at(config, args.checkpoint, args.trust)
+    oracle = _return_oracle(trainer) if of_return else trainer.gradient_oracle()
+    numerical = isinstance(oracle, GradientOracle)
+    usual = ("central-difference", "qgradient") if numerical else ("mc", "qbounded", "qwindowed")
+    curves = error_curves(
+        oracle,
+        estimators or [_with_options(name, config) for name in usual],
+        budgets,
+        args.trials,
+        delta=trainer.delta,
+        generator=seeded("curves", trainer.seed),
+    )
+    if not curves.rows:
+        least = min(
+            make_estimator(e).least_queries(oracle.dim, trainer.delta) for e in estimators or usual
+        )
+        raise InputError(
+            f"no budget could be measured; the least that an estimator takes is {least}"
+        )
+    summary = save_curves(curves, folder)
+    cli.print_table([_described(name, entry) for name, entry in summary.items()])
+    if curves.floor is not None:
+        print(
+            f"A pool of real rollouts stood in for the oracle. Its standard error, {curves.floor:.2g}, is a floor."
+        )
+    print(f"Written to {folder}")
+
+
+def _with_options(name: str, config: Config) -> Any:
+    """The estimator, with those of the options that its class takes."""
+    options = config.estimator_options or {}
+    known = {key for kind in ESTIMATORS.classes.values() for key in option_parameters(kind)}
+    foreign = known - set(option_parameters(ESTIMATORS.find(name)))
+    return make_estimator(name, **{k: v for k, v in options.items() if k not in foreign})
+
+
+def _return_oracle(trainer: Trainer) -> Any:
+    if trainer.finite:
+        return ReturnOracle(trainer.env, trainer.policy)
+    return FiniteOracle.pool(trainer.rollout(_POOL).totals(trainer.env.gamma))
+
+
+def _described(name: str, entry: dict[str, Any]) -> dict[str, str]:
+    slope = crossover = "-"
+    if entry["slope"] is not None:
+        slope = "{:.2f} [{:.2f}, {:.2f}]".format(entry["slope"], *entry["slope_interval"])
+    if entry.get("crossover_kind") == "at":
+        ends = (
+            "off the range" if end is None else f"{end:,.0f}" for end in entry["crossover_interval"]
+        )
+        crossover = f"{entry['crossover']:,.0f} [{', '.join(ends)}]"
+    elif "crossover_kind" in entry:
+        crossover = (
+            f"at most {entry['crossover']:,}" if entry["crossover"] else "none in this range"
+        )
+    return {"estimator": name, "slope [95%]": slope, "crossover in queries [95%]": crossover}

@@ -1,0 +1,96 @@
+"""The `evaluate` command: a saved policy's return, and its picture."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qrkhs._core.sampling import seeded
+from qrkhs.envs import TabularMDP
+from qrkhs.experiments import cli
+from qrkhs.experiments.build import build_env
+from qrkhs.experiments.loading import check_trust, load_policy, open_run
+from qrkhs.modules import Policy
+from qrkhs.trainers import evaluate
+from qrkhs.trainers.output import figures
+
+_SIDE = 60
+
+
+def report(args: Any) -> None:
+    """Print the return, and draw the policy if its states have one or two dimensions."""
+    run = Path(args.run).expanduser()
+    config, _ = open_run(run)
+    check_trust(config, args.trust, "env")
+    policy = load_policy(run, device=args.device, trust=args.trust)
+    env = build_env(replace(config, device=args.device))
+    seed = config.seed if args.seed is None else args.seed
+    found = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
+    table: dict[str, Any] = {
+        "value": found.value,
+        "95% interval": f"[{found.low:.5g}, {found.high:.5g}]",
+    }
+    if isinstance(env, TabularMDP):
+        table |= {"from": "dynamic programming, exactly", "optimal value": env.optimal_value()}
+    else:
+        table["from"] = f"the undiscounted returns of {args.episodes} greedy episodes"
+    if policy.spaces.state_dim <= 2:
+        stem = (run if run.is_dir() else run.parent) / "policy"
+        figures.save(policy_figure(policy, env.typical_states()), stem, ("png",))
+        table["picture"] = f"{stem}.png"
+    cli.print_table([{"name": name, "value": value} for name, value in table.items()], header=False)
+
+
+@torch.no_grad()
+def policy_figure(policy: Policy, typical: Tensor) -> Any:
+    """What the policy does in each state, or across the range of its centres and typical states."""
+    spaces, states = policy.spaces, policy.spaces.states
+    if states is None:
+        seen = torch.cat([typical, getattr(policy, "centres", typical)])
+        sides = [torch.linspace(x.min(), x.max(), _SIDE).to(x) for x in seen.T]
+        states = torch.cartesian_prod(*sides).view(-1, spaces.state_dim)
+    outputs = policy(states)
+    if spaces.actions is None:
+        outputs = spaces.action_vectors(outputs)
+    elif spaces.vector_actions:
+        outputs = outputs @ spaces.actions
+    points, outputs = states.cpu().numpy(), outputs.cpu().numpy()
+    figure, (ax,) = figures.new_figure()
+    ax.set(xlabel="state[0]", ylabel="state[1]")
+    if spaces.state_dim == 1:
+        order, label = (
+            points[:, 0].argsort(),
+            "action[{}]" if spaces.vector_actions else "action {}",
+        )
+        for i, column in enumerate(outputs[order].T):
+            ax.plot(points[order], column, label=label.format(i), marker=".", **figures.style(i))
+        ax.set_ylabel("mean action" if spaces.vector_actions else "probability")
+        ax.legend(frameon=False, fontsize=8)
+    elif spaces.vector_actions and outputs.shape[1] >= 2:
+        ax.scatter(*points.T, s=4, color="grey")
+        ax.quiver(*points.T, *outputs.T[:2], angles="xy", color=figures.style(1)["color"])
+        ax.set_title("mean action")
+        ax.margins(0.15)
+    else:
+        _colour_map(figure, ax, points, outputs, spaces.vector_actions)
+    return figure
+
+
+def _colour_map(figure: Any, ax: Any, points: Any, outputs: Any, vector: bool) -> None:
+    from matplotlib import colormaps
+
+    marks = {"s": min(600, 30_000 / len(points)), "marker": "s", "linewidths": 0}
+    if vector:
+        drawn = ax.scatter(*points.T, c=outputs[:, 0], cmap="coolwarm", **marks)
+        figure.colorbar(drawn, label="mean action")
+    else:
+        count = outputs.shape[1]
+        colours = colormaps["viridis"].resampled(count)
+        drawn = ax.scatter(
+            *points.T, c=outputs.argmax(1), cmap=colours, vmin=-0.5, vmax=count - 0.5, **marks
+        )
+        figure.colorbar(drawn, label="likeliest action", ticks=range(0, count, 1 + count // 16))
+    ax.margins(0.6 / len(points) ** 0.5)
+    ax.grid(False)

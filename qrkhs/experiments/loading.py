@@ -1,0 +1,96 @@
+"""Opening what a run has saved."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from qrkhs._core.errors import InputError, first_line
+from qrkhs._core.recipes import PYTHON_OBJECT, is_import_path
+from qrkhs._core.sampling import normal, seeded
+from qrkhs._core.tensors import as_device
+from qrkhs.envs import Environment, Rollouts
+from qrkhs.envs.spaces import Spaces
+from qrkhs.experiments.build import build_policy
+from qrkhs.experiments.config import Config
+from qrkhs.modules import Policy
+from qrkhs.modules.state import load_state
+from qrkhs.trainers.output import checkpoint
+
+
+def load_policy(
+    run: str | os.PathLike[str],
+    *,
+    device: str | torch.device = "cpu",
+    trust: bool = False,
+    into: Policy | None = None,
+) -> Any:
+    """The policy in a run folder or checkpoint file. It makes no environment.
+
+    Args:
+        trust: allow the import of a policy or kernel class that the checkpoint names.
+        into: a policy built like the saved one, to load into. This is the way for parts that
+            have no name, such as a network or a sum of kernels.
+    """
+    where = as_device(device)
+    config, saved = open_run(Path(run).expanduser())
+    try:
+        spaces, state = Spaces(**saved["spaces"]), saved["trainer"]["policy"]
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{run} is not a whole qrkhs checkpoint ({first_line(error)})") from None
+    if into is None:
+        if PYTHON_OBJECT in repr(config.given("kernel", "kernel_options", "policy_options")):
+            raise InputError(
+                "the policy has a part that was built in Python; build the policy again there "
+                "and call load_policy(run, into=policy)"
+            )
+        check_trust(config, trust, "policy", "kernel")
+        into = build_policy(config, _SpacesOnly(spaces))
+    load_state(into, state)
+    return into.to(where)
+
+
+def open_run(path: Path) -> tuple[Config, dict[str, Any]]:
+    """The settings in a run's checkpoint, and the checkpoint."""
+    saved = checkpoint.load(path)
+    return Config().updated(saved["config"], path if path.is_dir() else path.parent), saved
+
+
+def check_trust(config: Config, trust: bool, *parts: str) -> None:
+    """Refuse to import what a saved run names, unless the user has allowed it."""
+    for part, name in config.given(*parts).items():
+        names = [
+            name,
+            *(v for k, v in config.given().get(f"{part}_options", {}).items() if k == "kernel"),
+        ]
+        for each in map(str, names):
+            module = (
+                ":" in each and not each.lower().endswith(".npz")
+                if part == "env"
+                else is_import_path(each)
+            )
+            if module and not trust:
+                raise InputError(
+                    f"the run's {part} needs the import of {each!r}, which runs code; "
+                    "if you trust it, pass --trust (trust=True in Python)"
+                )
+
+
+class _SpacesOnly(Environment):
+    """Enough of an environment to build a policy whose tensors are then replaced."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        super().__init__(1.0, 1)
+        self.spaces = spaces
+
+    def typical_states(self) -> Tensor:
+        if self.spaces.states is not None:
+            return self.spaces.states
+        return normal((2, self.spaces.state_dim), seeded("placeholder"), self.device)
+
+    def rollout(
+        self, policy: Any, episodes: int, generator: Generator, horizon: int | None = None
+    ) -> Rollouts:
+        raise InputError("a saved policy holds no environment; make one with make_env")

@@ -1,0 +1,119 @@
+"""Which runs a sweep consists of."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qrkhs._core import files, limits
+from qrkhs._core.errors import InputError, normal_name, whole
+from qrkhs.experiments import yaml_files
+from qrkhs.experiments.config import Config
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run: a point of the grid and a seed."""
+
+    sweep: Path
+    point: dict[str, Any]
+    config: Config
+
+    @property
+    def label(self) -> str:
+        """The point, in words."""
+        return ", ".join(f"{key}={_short(value)}" for key, value in self.point.items()) or "all"
+
+    @property
+    def name(self) -> str:
+        """A file name that no other job has."""
+        words = self.label.replace(", ", ",")
+        safe = re.sub(r"[^a-zA-Z0-9_.,=+-]", "-", words)[:120]
+        digest = "-" + hashlib.sha256(words.encode()).hexdigest()[:8] if safe != words else ""
+        return f"{safe}{digest},seed={self.config.seed}"
+
+    @property
+    def folder(self) -> Path:
+        return self.sweep / self.name
+
+    @property
+    def config_file(self) -> Path:
+        return self.sweep / "jobs" / f"{self.name}.yaml"
+
+    @property
+    def log_file(self) -> Path:
+        return self.sweep / "jobs" / f"{self.name}.log"
+
+    def summary(self) -> dict[str, Any] | None:
+        """The run's summary, if it has finished at the length that is now asked for."""
+        path = self.folder / "summary.json"
+        if not path.exists():
+            return None
+        planned = yaml_files.read(self.folder / "config.yaml")["iterations"]
+        return json.loads(path.read_text()) if planned >= (self.config.iterations or 0) else None
+
+
+def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list[Job]:
+    """A job for each point and seed."""
+    grid = {str(key): value if isinstance(value, list) else [value] for key, value in grid.items()}
+    for key in list(grid):
+        if normal_name(key) == "out":
+            raise InputError("out cannot be swept; the sweep names its runs' folders")
+        if normal_name(key) == "seed":
+            seeds = grid.pop(key)
+    seeds = _seeds([base.seed or 0] if seeds is None else seeds)
+    count = len(seeds) * math.prod(map(len, grid.values()))
+    limits.check_size("runs in the sweep", count, limits.SWEEP_RUNS, "make the grid smaller")
+    if not count:
+        raise InputError("the sweep is empty; give each key, and the seeds, at least one value")
+    jobs = {}
+    for values, seed in itertools.product(itertools.product(*grid.values()), seeds):
+        point = dict(zip(grid, values, strict=True))
+        config = replace(base.updated(point), seed=seed, out=None)
+        if (config.env or "").lower().endswith(".npz"):
+            config = replace(config, env=str(Path(config.env or "").expanduser().resolve()))
+        job = Job(sweep.resolve(), point, config)
+        jobs[job.name] = job
+    return list(jobs.values())
+
+
+def write_configs(jobs: list[Job]) -> None:
+    """Write each job's file. A run that has begun may change only its length and device."""
+    for job in jobs:
+        if job.config_file.exists() and not files.is_unused(job.folder):
+            old = Config().updated(yaml_files.read(job.config_file))
+            if (
+                replace(old, iterations=job.config.iterations, device=job.config.device)
+                != job.config
+            ):
+                raise InputError(f"{job.folder} was run with other settings; choose another --out")
+    for job in jobs:
+        job.config_file.parent.mkdir(exist_ok=True)
+        files.write_text(job.config_file, yaml.safe_dump(job.config.given(), allow_unicode=True))
+
+
+def _seeds(seeds: Any) -> list[int]:
+    """Seeds from numbers and ranges such as "0-4"."""
+    found: list[int] = []
+    for entry in seeds if isinstance(seeds, list) else [seeds]:
+        if span := re.fullmatch(r"(\d+)-(\d+)", str(entry)):
+            first, last = map(int, span.groups())
+            limits.check_size("seeds", last - first, limits.SWEEP_RUNS, "use fewer")
+            found += range(first, last + 1)
+        else:
+            found.append(whole("each seed", entry, 0))
+    return found
+
+
+def _short(value: Any) -> str:
+    """1e6 and 1000000 are one setting, so they get one name."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{value:g}" if float(f"{value:g}") == value else str(value).removesuffix(".0")
+    return str(value)

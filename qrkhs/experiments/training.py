@@ -1,0 +1,94 @@
+"""Starting and resuming a run from its settings."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qrkhs._core import files
+from qrkhs._core.errors import InputError, Interrupted, whole
+from qrkhs.experiments import cli, yaml_files
+from qrkhs.experiments.build import build_trainer
+from qrkhs.experiments.config import Config
+from qrkhs.experiments.loading import open_run
+from qrkhs.trainers import Trainer
+from qrkhs.trainers.output.folder import only_begun
+from qrkhs.trainers.output.settings import settings
+
+
+def start(config: Config) -> None:
+    """Train in a new folder."""
+    names = Path(config.env or "state-control").stem, config.algo or "cqrac", config.estimator
+    folder = cli.output_folder(config.out, "-".join(filter(None, names)))
+    files.check_unused(folder, ", or continue that run with --resume")
+    trainer = build_trainer(config, folder, progress=True)
+    _fit(trainer, _total(config, trainer), folder)
+
+
+def resume(folder: Path, flags: dict[str, Any]) -> None:
+    """Go on with a run. Flags may change only its length and its device."""
+    if only_begun(folder):
+        saved = Config().updated(yaml_files.read(folder / "config.yaml"), folder)
+    else:
+        saved, _ = open_run(folder)
+    folder = folder if folder.is_dir() else folder.parent
+    config = saved.updated(flags)
+    for key in flags.keys() - {"iterations", "device"}:
+        same = (
+            Path(config.out or "").resolve() == folder.resolve()
+            if key == "out"
+            else getattr(config, key) == getattr(saved, key)
+        )
+        if not same:
+            raise InputError(
+                f"--resume keeps the run's {key}; only --iterations and --device may change"
+            )
+    config = saved.updated(config.given("iterations", "device"))
+    trainer = build_trainer(config, progress=True).resume(folder)
+    _fit(trainer, _total(config, trainer), folder)
+
+
+def print_config(config: Config) -> None:
+    """Print every setting of the run that `config` describes."""
+    trainer = build_trainer(config)
+    complete = settings(trainer, _total(config, trainer)) | (
+        {"env": config.env} if trainer.env._recipe is None else {}
+    )
+    print(yaml.safe_dump(complete, sort_keys=False, allow_unicode=True), end="")
+
+
+def _total(config: Config, trainer: Trainer) -> int:
+    if config.iterations is None:
+        return trainer._default_iterations()
+    if whole("iterations", config.iterations, 0) < trainer.iteration:
+        raise InputError(
+            f"the run has done {trainer.iteration} iterations; --iterations is the new total"
+        )
+    return config.iterations
+
+
+def _fit(trainer: Trainer, total: int, folder: Path) -> None:
+    quoted = shlex.quote(str(folder))
+    try:
+        result = trainer.fit(total - trainer.iteration)
+    except Interrupted as stop:
+        message = f"{stop}; continue with: python -m qrkhs.train --resume {quoted}"
+        raise Interrupted(message, stop.signal) from None
+    table = {
+        "value": result.value,
+        "optimal value": result.optimal_value,
+        "iterations": result.iterations,
+        "queries charged": result.queries,
+        "environment steps played": result.env_steps,
+        "seconds of training": round(result.seconds, 1),
+    }
+    cli.print_table(
+        [{"name": k, "value": v} for k, v in table.items() if v is not None], header=False
+    )
+    if result.floor is not None:
+        print(
+            "The oracle was a pool of real rollouts. No estimator gets nearer to the true mean "
+            f"than that pool's standard error, a floor of {result.floor:.2g} in the last iteration."
+        )
+    print(f"Watch it with: tensorboard --logdir {quoted}")

@@ -1,0 +1,97 @@
+"""Reading YAML as people write and save it."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qrkhs._core import limits
+from qrkhs._core.errors import InputError, first_line, normal_name
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_INT, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 1e-3 as text and 010 as 8, and lets a repeated key win silently."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if normal_name(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"{key.value} is given twice", key.start_mark
+                )
+            seen.add(normal_name(key.value))
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag not in (_INT, _FLOAT, _DATE)]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_Loader.add_implicit_resolver(_INT, re.compile(r"[-+]?\d+(_\d+)*$"), list("-+0123456789"))
+_Loader.add_implicit_resolver(
+    _FLOAT, re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+.0123456789")
+)
+_Loader.add_constructor(_INT, lambda loader, node: int(node.value))
+
+
+def parse(text: str, source: str) -> Any:
+    """The data in YAML text."""
+    try:
+        loader = _Loader(text)
+        node = loader.get_single_node()
+        if node is None:
+            return None
+        limits.check_size(
+            f"values in {source}", _size(node, {}), limits.CONFIG_BYTES, "use fewer aliases"
+        )
+        return loader.construct_document(node)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{source}{line}: {error.problem}; write YAML such as `lr: 0.1`") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise InputError(f"{source} is not readable YAML ({first_line(error)})") from None
+
+
+def read(path: Path) -> dict[Any, Any]:
+    """The mapping in a YAML file saved as UTF-8, UTF-16 or UTF-32."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
+    if len(data) > limits.CONFIG_BYTES:
+        raise InputError(f"{path} is above the limit of {limits.CONFIG_BYTES:,} bytes; shorten it")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    try:
+        text = data.decode(encoding)
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    # Copied text brings no-break spaces, and editors leave tabs, where YAML wants plain spaces.
+    text = re.sub(r"(?m)(?<=:)[\xa0\t]+|[\xa0\t ]+(?=\r?$)", " ", text)
+    found = parse(text, str(path))
+    if not isinstance(found, dict | None):
+        raise InputError(f"{path} must hold lines of `key: value`, with a space after the colon")
+    return found or {}
+
+
+def _size(node: Any, known: dict[int, int]) -> int:
+    """The number of values once aliases are expanded."""
+    if id(node) not in known:
+        children = [] if isinstance(node, yaml.ScalarNode) else node.value
+        if isinstance(node, yaml.MappingNode):
+            children = [value for _, value in children]
+        known[id(node)] = 1 + sum(_size(child, known) for child in children)
+    return known[id(node)]

@@ -1,0 +1,30 @@
+"""Report the paper's query bounds with a task's own constants, beside measured costs."""
+
+import sys
+from collections.abc import Sequence
+
+from qrkhs.experiments import cli
+
+
+def _main(argv: Sequence[str] | None) -> None:
+    parser = cli.Parser("resources", __doc__)
+    parser.add_settings(
+        *("algo", "estimator", "critic", "simulator", "queries", "iterations", "lr", "callbacks"),
+        *("algo_options", "estimator_options", "critic_options"),
+    )
+    parser.add_argument(
+        "--norm", type=float, default=2.0, metavar="P", help="the p of B_p and the rest (2)"
+    )
+    parser.add_argument(
+        "--trials", type=int, default=100, metavar="N", help="for each budget tried (100)"
+    )
+    parser.add_checkpoint()
+    args = parser.read(argv)
+    config = parser.config(args)
+    from qrkhs.experiments import resources
+
+    resources.report(config, args)
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, None))

@@ -1,0 +1,33 @@
+"""Run a grid of settings and seeds. Starting it again finishes what is left."""
+
+import sys
+from collections.abc import Sequence
+
+from qrkhs.experiments import cli
+
+
+def _main(argv: Sequence[str] | None) -> int:
+    parser = cli.Parser("sweep", __doc__)
+    parser.add_settings()
+    parser.add_argument(
+        "--grid", action="append", metavar="KEY=A,B", help="a setting to vary; repeat it for more"
+    )
+    parser.add_argument("--seeds", metavar="LIST", help="such as 0,1,2 or 0-4")
+    parser.add_argument(
+        "--workers", type=int, metavar="N", help="runs at a time; by default cores / threads"
+    )
+    parser.add_argument("--threads", type=int, default=1, metavar="N", help="for each run (1)")
+    parser.add_argument(
+        "--backend", default="joblib", metavar="NAME", help="joblib (default) or ray"
+    )
+    parser.add_argument(
+        "--address", metavar="HOST:PORT", help="a Ray cluster; by default a local Ray"
+    )
+    args = parser.read(argv)
+    from qrkhs.experiments.sweeps import command
+
+    return command.sweep(args, parser.flags(args))
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(_main, None))
