@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
+from qrkhs._core.recipes import option_parameters
 
 _MOST_ACTIONS = 4096
 _SUPPORTED = (
@@ -30,6 +31,7 @@ class Spaces(nn.Module):
     Attributes:
         states: [S, D] on a finite MDP, otherwise None.
         actions: [A, m] where the actions can be listed, otherwise None.
+        state_ranges: half the width of a Box of observations, for each coordinate.
     """
 
     states: Tensor | None
@@ -44,12 +46,13 @@ class Spaces(nn.Module):
         discrete_states: bool = False,
         vector_actions: bool = False,
         first_state: int = 0,
+        state_ranges: list[float] | None = None,
         action_format: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.state_dim, self.first_state = state_dim, first_state
         self.discrete_states, self.vector_actions = discrete_states, vector_actions
-        self.action_format = action_format or {}
+        self.state_ranges, self.action_format = state_ranges, action_format or {}
         self.register_buffer("states", states, persistent=False)
         self.register_buffer("actions", actions, persistent=False)
         if actions is None:
@@ -68,8 +71,7 @@ class Spaces(nn.Module):
 
     def arguments(self) -> dict[str, Any]:
         """What the constructor needs to make this again."""
-        names = "state_dim states actions discrete_states vector_actions first_state action_format"
-        return {name: getattr(self, name) for name in names.split()}
+        return {name: getattr(self, name) for name in option_parameters(Spaces)}
 
     def state_vectors(self, states: Tensor) -> Tensor:
         """Vectors [B, D] for a batch of states."""
@@ -121,13 +123,20 @@ def read_spaces(env: gymnasium.Env) -> Spaces:
                 + (" (FlattenObservation does this)" if role == "observation" else "")
             )
     dim = math.prod(observations.shape or ())
-    discrete = not isinstance(observations, gymnasium.spaces.Box)
+    ranges = None
+    if isinstance(observations, gymnasium.spaces.Box):
+        ranges = (
+            (observations.high / np.float64(2) - observations.low / np.float64(2))
+            .flatten()
+            .tolist()
+        )
     vectors, layout = read_actions(actions)
     return Spaces(
         dim,
         None,
         vectors,
-        discrete_states=discrete,
+        discrete_states=ranges is None,
+        state_ranges=ranges,
         vector_actions=vectors is None,
         action_format=layout,
     )

@@ -39,7 +39,9 @@ class Basis(nn.Module):
     ) -> None:
         super().__init__()
         self.spaces = spaces
-        made = make_kernel(kernel, points, **kernel_options or {})
+        stretch = _stretch(spaces, points)
+        wide = points if stretch is None else points + (points - points.mean(0)) * (stretch - 1)
+        made = make_kernel(kernel, wide, **kernel_options or {})
         self.kernel = (copy.deepcopy(made) if made is kernel else made).to(points)
         self.kernel.requires_grad_(False)
         self.recipe = kernel_recipe(self.kernel)
@@ -50,7 +52,7 @@ class Basis(nn.Module):
             centres = points if spaces.states is not None else points.unique(dim=0)
         elif centres is None or isinstance(centres, int | float):
             count = whole("centres", most if centres is None else centres, 1, limits.CENTRES)
-            centres = points[farthest_points(points, count)]
+            centres = points[farthest_points(points, count, stretch)]
         else:
             centres = as_real("centres", centres, points.device)
             if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
@@ -111,13 +113,26 @@ class Basis(nn.Module):
         return self._cached[1]
 
 
+def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:
+    """How much further than `points` each coordinate is taken to spread.
+
+    A trained policy goes where a random one does not. So a bounded coordinate counts as spreading
+    over at least a sixth of its half range, unless its bounds are too far away to mean anything.
+    """
+    if spaces.state_ranges is None:
+        return None
+    ratio = points.new_tensor(spaces.state_ranges) / (6 * spread(points.std(0, correction=0)))
+    return torch.where(ratio < 100, ratio.clamp(1, 10), 1)
+
+
 def _same(first: Tensor, second: Tensor) -> bool:
     return first.device == second.device and torch.equal(first, second)
 
 
-def farthest_points(points: Tensor, count: int) -> Tensor:
+def farthest_points(points: Tensor, count: int, stretch: Tensor | None = None) -> Tensor:
     """Up to `count` distinct rows, each as far as can be from those before it, in their order."""
     scaled = (points - points.mean(0)) / spread(points.std(0, correction=0))
+    scaled = scaled if stretch is None else scaled / stretch
     chosen = [int(scaled.square().sum(1).argmin())]
     distances = torch.full_like(points[:, 0], torch.inf)
     while len(chosen) < count:

@@ -51,7 +51,7 @@ class ActorCritic(Trainer):
         rollouts: int | None = None,
         steps: int | None = None,
         targets: str | None = None,
-        trace: float = 0.9,
+        trace: float = 0.95,
         replay: int = 1,
         ageing: float = 1.0,
         shrink: float = 0.97,

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import sys
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
@@ -244,7 +245,13 @@ class Trainer(Configurable):
             signals = stack.enter_context(deferred_signals()) if folder else []
             if folder:
                 stack.enter_context(folder.writing(self, total))
-            bar = tqdm(total=total, initial=self.iteration, disable=not self.progress, leave=False)
+            bar = tqdm(
+                total=total,
+                initial=self.iteration,
+                disable=not self.progress,
+                leave=False,
+                mininterval=0.1 if sys.stderr.isatty() else 10,
+            )
             stack.enter_context(bar)
             self._call("on_fit_start")
             while self.iteration < total and not self.should_stop and not signals:

@@ -24,6 +24,7 @@ class CQRNAC(ActorCritic):
     iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
 
     Args:
+        kl_decay: `kl` is multiplied by this after each step, down to a tenth.
         critic_steps: estimates, and steps of w, in an iteration.
         critic_lr: by default 1 over the largest eigenvalue of F̂.
     """
@@ -38,8 +39,8 @@ class CQRNAC(ActorCritic):
         estimator: Any = None,
         *,
         precondition: bool = True,
-        kl: float = 0.03,
-        kl_decay: float = 1.0,
+        kl: float = 0.05,
+        kl_decay: float = 0.97,
         critic_steps: int = 1,
         critic_lr: float | None = None,
         **options: Any,

@@ -22,6 +22,7 @@ class Critic(Configurable, nn.Module):
     Args:
         penalty: the ridge penalty on w, relative to the largest mean square that the features
             have had. Scores vanish as a policy turns deterministic; the penalty must not.
+            By default 0.01 on a finite MDP and 0.1 elsewhere.
         baseline_centres: the centres of V̂ on a task without a table, or how many to choose.
 
     Attributes:
@@ -37,11 +38,12 @@ class Critic(Configurable, nn.Module):
         self,
         env: Environment,
         policy: Policy,
-        penalty: float = 0.01,
+        penalty: float | None = None,
         baseline_centres: Any = None,
     ) -> None:
         nn.Module.__init__(self)
         vars(self)["policy"] = policy  # not a submodule: its parameters are not ours
+        penalty = self._settle("penalty", penalty, 0.1 if env.spaces.states is None else 0.01)
         self.penalty = within("penalty", penalty, "[0, inf)")
         self.baseline = StateValue(env, baseline_centres)
         self.register_buffer("weights", self.baseline.level.new_zeros(0))

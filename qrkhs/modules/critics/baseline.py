@@ -12,7 +12,7 @@ from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.basis import Basis
 from qrkhs.modules.ridge import Ridge
 
-_PENALTY = 1e-4
+_PENALTY = 1e-3
 _MOST_SWEEPS = 40
 # Far from all data a bootstrapped value falls back to this share of the mean value. Where rewards
 # are costs, that makes new places look a little better, which leads out of a flat start; where
