@@ -44,17 +44,17 @@ class GymTask(Environment):
     def typical_states(self) -> Tensor:
         """The states of a random policy. They are played once, with a fixed seed."""
         if self._survey is None:
-            with self.stream(_SURVEY_ENVS) as stream:
+            with self._stream(_SURVEY_ENVS) as stream:
                 played = stream.advance(
                     _Random(self.spaces), _SURVEY_STEPS // _SURVEY_ENVS, seeded("survey")
                 )
             self._survey = played.states.flatten(0, 1)
         return self._survey
 
-    def stream(self, envs: int, horizon: int | None = None) -> Stream:
+    def _stream(self, envs: int, horizon: int | None = None, stagger: bool = False) -> Stream:
         """Copies of the environment that go on from one batch of steps to the next."""
         makers = [lambda: self._make(horizon or self.horizon)] * whole("envs", envs, 1, 4096)
-        return Stream(makers, self.spaces, self.device)
+        return Stream(makers, self.spaces, self.device, self.horizon * stagger)
 
     def rollout(
         self,
@@ -69,7 +69,7 @@ class GymTask(Environment):
         limits.check_size("numbers in the episodes", size, limits.ENTRIES, "play fewer")
         batches = []
         for start in range(0, episodes, 128):
-            with self.stream(min(128, episodes - start), horizon) as stream:
+            with self._stream(min(128, episodes - start), horizon) as stream:
                 batches.append(stream.advance(policy, horizon, generator, greedy, once=True))
         return Rollouts.beside(batches)
 

@@ -21,10 +21,13 @@ class Stream:
     Autoreset is off: we reset a copy when its episode ends, so no step is wasted and the last
     observation is the true one. Every episode starts from a seed of its own. That seed and the
     actions since then are the copy's whole state, and playing them again restores it.
+
+    With `stagger`, the first episodes are cut at even shares of that many steps. Otherwise
+    episodes of a fixed length would stay in step, and a batch would show one stage of them only.
     """
 
     def __init__(
-        self, makers: Sequence[Callable[[], gymnasium.Env]], spaces: Spaces, device: torch.device
+        self, makers: Sequence[Callable[[], gymnasium.Env]], spaces: Spaces, device: torch.device, stagger: int = 0
     ) -> None:
         self._envs = gymnasium.vector.SyncVectorEnv(
             makers, autoreset_mode=gymnasium.vector.AutoresetMode.DISABLED
@@ -34,6 +37,7 @@ class Stream:
         self._seeds = np.zeros(self._count, np.int64)
         self._steps = np.zeros(self._count, np.int64)
         self._earned = np.zeros(self._count)
+        self._cuts = stagger * np.arange(self._count) // self._count  # 0: never
         self._actions: list[np.ndarray] = []
         self.finished: list[float] = []  # returns of the episodes that the last batch ended
 
@@ -61,7 +65,8 @@ class Stream:
             chosen.append(action)
             self._actions.append(self._spaces.decode(action))
             observed, rewards, terminated, truncated, _ = self._envs.step(self._actions[-1].copy())
-            following, ended = self._checked(observed), terminated | truncated
+            following, over = self._checked(observed), terminated | truncated
+            ended = over | (self._steps + 1 == self._cuts)
             if not np.isfinite(rewards).all():
                 raise TrainingError("the environment returned a reward that is NaN or infinite")
             records.append(
@@ -71,7 +76,8 @@ class Stream:
             self._earned += rewards
             states = following
             if ended.any():
-                self.finished += self._earned[ended].tolist()
+                self.finished += self._earned[over].tolist()
+                self._cuts[ended] = 0
                 alive = alive & ~ended if once else alive
                 if not alive.any():
                     break
@@ -89,15 +95,15 @@ class Stream:
     def state_dict(self) -> dict[str, Any]:
         if self._states is None:
             return {}
-        names = ("states", "seeds", "steps", "earned")
+        names = ("states", "seeds", "steps", "earned", "cuts")
         state: dict[str, Any] = {name: torch.tensor(getattr(self, f"_{name}")) for name in names}
         return state | {"actions": torch.from_numpy(np.array(self._actions))}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if not state:
             return
-        self._seeds, self._steps, self._earned = (
-            state[name].cpu().numpy().copy() for name in ("seeds", "steps", "earned")
+        self._seeds, self._steps, self._earned, self._cuts = (
+            state[name].cpu().numpy().copy() for name in ("seeds", "steps", "earned", "cuts")
         )
         self._actions = list(state["actions"].cpu().numpy())
         # All copies step together, so each one starts its episode when its turn comes.

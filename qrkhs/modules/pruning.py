@@ -23,8 +23,10 @@ def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Te
             torch.cat([state.real, state.imag]).double(), [point]
         ).chunk(2)
     slopes = torch.complex(real, imaginary)
-    along = state.detach().to(slopes.dtype).conj() @ slopes
-    return 4 * (slopes.mH @ slopes - along.conj()[:, None] * along).real
+    unit = state.detach().to(slopes.dtype)
+    unit = unit / unit.norm()
+    across = slopes - unit[:, None] * (unit.conj() @ slopes)  # projecting first squares the rounding
+    return 4 * (across.mH @ across).real
 
 
 def independent_parameters(fisher: Tensor, tolerance: float = 1e-8) -> Tensor:

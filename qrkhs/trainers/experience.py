@@ -72,7 +72,7 @@ class Player:
 
     def _open(self, envs: int) -> Stream:
         assert isinstance(self._env, GymTask)
-        self._stream = self._stream or self._env.stream(envs)
+        self._stream = self._stream or self._env._stream(envs, stagger=True)
         return self._stream
 
 

@@ -78,7 +78,8 @@ class Policy(Configurable, nn.Module):
         greedy = self.spaces.states is None if greedy is None else greedy
         states = self.spaces.encode(observation, self.device)
         action = self.spaces.decode(self.sample(states, generator or self._generator, greedy))[0]
-        return int(action) if isinstance(action, np.integer) else action
+        listed = self.spaces.actions is not None
+        return int(action) if listed and not action.shape else np.asarray(action)
 
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
         """∇log π(a|s) for a batch; `.dense()` gives [B, d]. Impossible actions get zero."""

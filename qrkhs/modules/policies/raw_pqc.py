@@ -114,7 +114,7 @@ class KroneckerPolicy(RawPQC):
         if self.parametrisation == "angle":
             return weights
         # dθ/dp is infinite at 0 and 1. Just inside, the chain rule gives the right finite slope.
-        inside = weights.clamp(0, 1)
+        inside = torch.where((weights >= 0) & (weights <= 1), weights, weights.detach().clamp(0, 1))
         return chance_angle(inside + (inside.clamp(1e-14, 1 - 1e-14) - inside).detach())
 
     def _measured(self, weights: Tensor) -> Tensor:

@@ -1,0 +1,69 @@
+"""The paper's experiment: central differences on the 15-qubit state-control circuit.
+
+python examples/paper_experiment.py --out runs/paper
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qrkhs.envs import make_env
+from qrkhs.estimators import CentralDifference
+from qrkhs.modules import KroneckerPolicy
+from qrkhs.trainers import NumericalGradient
+
+PRECISIONS = {"high": (6, 1000), "low": (1, 50)}  # the order m, and the shots for each point
+
+
+def learning_curve(parametrisation, precision, step, seed, iterations):
+    env, (order, shots) = make_env("state-control"), PRECISIONS[precision]
+    policy = KroneckerPolicy(env, parametrisation=parametrisation)
+    start = env.value(policy.probabilities()).item()
+    trainer = NumericalGradient(
+        env,
+        policy,
+        CentralDifference(order, step, shots),
+        lr=0.1,
+        lr_decay=0.998,
+        whole_circuit=True,
+        seed=seed,
+    )
+    trainer.fit(iterations)
+    return [start] + [row["train/value"] for row in trainer.history]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="a folder")
+    parser.add_argument("--iterations", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--step", type=float, default=0.05, help="h, which the paper leaves open")
+    args = parser.parse_args()
+    figure = Figure((9, 3.6), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, parametrisation in zip(axes, ("probability", "angle"), strict=True):
+        for precision, (order, shots) in PRECISIONS.items():
+            runs = [
+                learning_curve(parametrisation, precision, args.step, seed, args.iterations)
+                for seed in range(args.seeds)
+            ]
+            mean, error = np.mean(runs, 0), np.std(runs, 0, ddof=1) / len(runs) ** 0.5
+            ax.plot(mean, label=f"{precision} precision: m = {order}, {shots:,} shots")
+            ax.fill_between(range(len(mean)), mean - error, mean + error, alpha=0.25)
+            early = min(10, args.iterations)
+            print(
+                f"{parametrisation}, {precision}: {mean[early]:.3f} ± {error[early]:.3f} after "
+                f"{early} iterations, {mean[-1]:.3f} ± {error[-1]:.3f} at the end"
+            )
+        ax.axhline(make_env().optimal_value(), color="grey", linestyle=":", label="optimum")
+        ax.set(title=f"{parametrisation} parametrisation", xlabel="iteration")
+    axes[0].set_ylabel("exact value: mean ± standard error")
+    axes[0].legend(frameon=False, loc="lower right")
+    args.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out / "paper_experiment.png", dpi=130)
+
+
+if __name__ == "__main__":
+    main()

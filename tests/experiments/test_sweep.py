@@ -1,0 +1,103 @@
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support import command
+
+MODULE = """
+import os, pathlib, signal, torch
+from qrkhs.trainers import Callback
+
+class Probe(Callback):
+    def on_iteration_end(self, trainer):
+        trainer.log("threads", torch.get_num_threads())
+        trainer._folder._next_save = 0
+        if trainer.iteration == 3 and trainer.seed == 1 and pathlib.Path("kill me").exists():
+            pathlib.Path("kill me").unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+"""
+FLAGS = ["--iterations", 4, "--algo-options.curve_trials", 0, "--callbacks", "probe.Probe"]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    Path("probe.py").write_text(MODULE)
+
+
+def results(sweep):
+    rows = csv.DictReader(Path(sweep, "results.csv").read_text().splitlines())
+    return [row | {"seconds": None} for row in rows]
+
+
+def histories(sweep):
+    return {path.parent.name: path.read_text() for path in Path(sweep).glob("*/metrics.csv")}
+
+
+def test_workers_backends_and_kills_change_no_number():
+    assert command("sweep", *FLAGS, "--seeds", "0-1", "--workers", 1, "--out", "one")[0] == 0
+    Path("kill me").touch()
+    assert command("sweep", *FLAGS, "--seeds", "0,1", "--workers", 2, "--out", "two")[0] == 0
+    assert not Path("kill me").exists()
+    flags = [*map(str, FLAGS), "--seeds", "0,1", "--backend", "ray", "--out", "ray"]
+    subprocess.run([sys.executable, "-m", "qrkhs.sweep", *flags], check=True, timeout=200)
+    assert results("one") == results("two") == results("ray")
+    assert histories("one") == histories("two") == histories("ray")
+    assert len(set(histories("one").values())) == 2
+    assert {row["threads"] for text in histories("two").values() for row in csv.DictReader(text.splitlines())} == {"1"}
+    assert Path("one/learning.png").exists()
+
+
+def test_a_failure_ends_no_other_run_and_a_restart_skips_what_is_done():
+    Path("sweep.yaml").write_text("grid: {queries: [3, 1e4]}\nout: s")
+    code, _, err = command("sweep", "--config", "sweep.yaml", *FLAGS)
+    assert code == 1
+    assert "the least is 130" in err
+    assert [row["status"] for row in results("s")] == ["failed", "done"]
+    summary = Path("s/queries=10000,seed=0/summary.json")
+    written = summary.stat().st_mtime_ns
+    assert command("sweep", "--grid", "queries=10_000", *FLAGS, "--out", "s")[0] == 0
+    assert summary.stat().st_mtime_ns == written
+    assert "other settings" in command("sweep", "--config", "sweep.yaml", *FLAGS, "--lr", 1)[2]
+
+
+def test_a_stopped_sweep_resumes():
+    flags = ["--algo-options.curve_trials", "0", "--out", "s"]
+    process = subprocess.Popen([sys.executable, "-m", "qrkhs.sweep", *flags, "--iterations", "1000000"])
+    try:
+        while not any(text.count("\n") > 2 for text in histories("s").values()):
+            assert process.poll() is None
+            time.sleep(0.05)
+    finally:
+        os.kill(process.pid, signal.SIGTERM)
+    assert process.wait(60) == 143
+    (before,) = histories("s").values()
+    assert command("sweep", *flags, "--iterations", before.count("\n"))[0] == 0
+    assert histories("s")["all,seed=0"].startswith(before)
+    assert json.loads(Path("s/all,seed=0/summary.json").read_text())["iterations"] == before.count("\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--grid estimatr=mc", "did you mean 'estimator'"),
+        ("--grid lr", "KEY=VALUE"),
+        ("--grid lr=", "empty"),
+        ("--seeds 0-99999999", "above the limit"),
+        ("--address here:1", "--backend ray"),
+        ("--out .", "already exists"),
+    ],
+)
+def test_bad_sweeps_are_refused(flags, message):
+    code, _, err = command("sweep", *flags.split())
+    assert code == 2
+    assert message in err
+    assert not Path("runs").exists()
