@@ -19,7 +19,7 @@ PRECISIONS = {"high": (6, 1000), "low": (1, 50)}  # the order m, and the shots f
 
 def learning_curve(parametrisation, precision, step, seed, iterations):
     env, (order, shots) = make_env("state-control"), PRECISIONS[precision]
-    policy = KroneckerPolicy(env, parametrisation=parametrisation)
+    policy = KroneckerPolicy(env, parametrisation=parametrisation, margin=0)
     start = env.value(policy.probabilities()).item()
     trainer = NumericalGradient(
         env,

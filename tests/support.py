@@ -67,7 +67,11 @@ def trajectories(env, table):
             chance *= table[s, a].item()
             if t + 1 < len(path):
                 chance *= transitions[s, a, path[t + 1][0]].item()
-        yield path, chance, sum(env.gamma**t * env.rewards[pair].item() for t, pair in enumerate(path))
+        yield (
+            path,
+            chance,
+            sum(env.gamma**t * env.rewards[pair].item() for t, pair in enumerate(path)),
+        )
 
 
 def reference_oracle():
@@ -83,7 +87,9 @@ def outlier_oracle(count=200):
 
 
 def close(actual, expected, atol=1e-9):
-    actual, expected = (torch.as_tensor(x, dtype=torch.float64).detach() for x in (actual, expected))
+    actual, expected = (
+        torch.as_tensor(x, dtype=torch.float64).detach() for x in (actual, expected)
+    )
     torch.testing.assert_close(actual, expected, atol=atol, rtol=0)
 
 

@@ -12,7 +12,9 @@ from qrkhs.trainers import CQRAC, CQRNAC, Reinforce
 from tests.support import POLICY_NAMES, close, randn, random_mdp, random_policy, seeded
 
 seeds = st.integers(0, 1000)
-mdps = st.builds(random_mdp, seeds, st.integers(1, 5), st.integers(1, 5), st.integers(1, 5), st.floats(0.01, 1))
+mdps = st.builds(
+    random_mdp, seeds, st.integers(1, 5), st.integers(1, 5), st.integers(1, 5), st.floats(0.01, 1)
+)
 policies = st.sampled_from(POLICY_NAMES)
 sizes = st.sampled_from([0, 0.5, 30, 1000])
 
@@ -28,7 +30,13 @@ def test_policies_are_distributions_with_scores_of_mean_zero(env, name, seed, si
     close(policy.all_scores().combine(table.flatten()).abs().max(), 0, 1e-6)
 
 
-@given(st.sampled_from(list(KERNELS.classes)), seeds, st.integers(1, 12), st.integers(1, 4), st.sampled_from([1e-6, 1, 1e6]))
+@given(
+    st.sampled_from(list(KERNELS.classes)),
+    seeds,
+    st.integers(1, 12),
+    st.integers(1, 4),
+    st.sampled_from([1e-6, 1, 1e6]),
+)
 def test_gram_matrices_are_positive_semi_definite(name, seed, count, dim, scale):
     points = scale * randn(count, dim, seed=seed).repeat(2, 1)
     matrix = gram(make_kernel(name, points), points, points)
@@ -37,10 +45,19 @@ def test_gram_matrices_are_positive_semi_definite(name, seed, count, dim, scale)
 
 
 @settings(max_examples=80)
-@given(mdps, policies, sizes, st.sampled_from([Reinforce, CQRAC, CQRNAC]), st.sampled_from(list(ESTIMATORS.classes)[:-2]), seeds)
+@given(
+    mdps,
+    policies,
+    sizes,
+    st.sampled_from([Reinforce, CQRAC, CQRNAC]),
+    st.sampled_from(list(ESTIMATORS.classes)[:-2]),
+    seeds,
+)
 def test_nothing_is_nan(env, name, size, kind, estimator, seed):
     trainer = kind(env, random_policy(name, env, seed, size), estimator, queries=10**5, seed=seed)
-    found = make_estimator(estimator).estimate(trainer.gradient_oracle(), 10**5, generator=seeded(seed))
+    found = make_estimator(estimator).estimate(
+        trainer.gradient_oracle(), 10**5, generator=seeded(seed)
+    )
     assert found.value.isfinite().all()
     assert found.queries <= 10**5
     trainer.fit(2)

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import os
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -77,8 +78,11 @@ def check_unused(folder: Path, mend: str = "") -> None:
 
 
 @contextlib.contextmanager
-def locked(folder: Path, wait: bool = False) -> Iterator[None]:
-    """Hold a folder, making it if need be. The system frees the lock if the process dies."""
+def locked(folder: Path, wait: bool = False, tidy: bool = False) -> Iterator[None]:
+    """Hold a folder, making it if need be. The system frees the lock if the process dies.
+
+    With `tidy`, a folder that is still unused at the end is removed.
+    """
     lock = FileLock(folder / _LOCK, timeout=-1 if wait else 0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -91,3 +95,5 @@ def locked(folder: Path, wait: bool = False) -> Iterator[None]:
         yield
     finally:
         lock.release()
+        if tidy and is_unused(folder):
+            shutil.rmtree(folder, ignore_errors=True)

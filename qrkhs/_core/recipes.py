@@ -4,6 +4,8 @@ A *recipe* is a part's name and its constructor's options as plain data. Configu
 and checkpoints store recipes, so neither needs pickled objects.
 """
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import numbers
@@ -12,7 +14,7 @@ import pkgutil
 import sys
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
@@ -23,6 +25,7 @@ CONFIG_FORMAT = 1
 PYTHON_OBJECT = "<python object>"
 
 Part = TypeVar("Part")
+_IMPORTS_ALLOWED = contextvars.ContextVar("imports_allowed", default=True)
 
 
 def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -42,7 +45,9 @@ def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Paramete
     return found
 
 
-_cached_parameters = functools.cache(option_parameters)
+_cached_parameters: Callable[[type], dict[str, inspect.Parameter]] = functools.cache(
+    option_parameters
+)
 
 
 class Configurable:
@@ -63,6 +68,11 @@ class Configurable:
         """`value`, or else `default`, which is then what the run's configuration shows."""
         self._arguments[name] = default if value is None else value
         return self._arguments[name]
+
+
+def own_class(part: object) -> type:
+    """The class that `part` was built from. Pruning swaps it for a subclass of PyTorch's making."""
+    return type(part).__bases__[0] if hasattr(part, "parametrizations") else type(part)
 
 
 def plain(value: Any) -> Any:
@@ -110,7 +120,7 @@ def checked_options(
         name = spelled.get(normal_name(key))
         if name is None:
             raise unknown(f"{owner} option", key, parameters)
-        if isinstance(value, str) and value == PYTHON_OBJECT:
+        if isinstance(value, str) and value == PYTHON_OBJECT and owner != "run":
             raise InputError(
                 f"{owner} option {name!r} was a Python object, which a file cannot hold; "
                 "build this part in Python"
@@ -130,8 +140,28 @@ def is_import_path(name: str) -> bool:
     return len(parts) > 1 and all(part.isidentifier() for part in parts)
 
 
+@contextlib.contextmanager
+def imports_allowed(allowed: bool) -> Iterator[None]:
+    """Say whether names met inside the block, which may come from a saved run, can be imported."""
+    token = _IMPORTS_ALLOWED.set(allowed)
+    try:
+        yield
+    finally:
+        _IMPORTS_ALLOWED.reset(token)
+
+
+def check_import(path: str) -> None:
+    """Refuse an import that the user has not asked for."""
+    if not _IMPORTS_ALLOWED.get():
+        raise InputError(
+            f"the saved run needs the import of {path!r}, which runs code; "
+            "if you trust it, pass --trust (trust=True in Python)"
+        )
+
+
 def import_object(path: str) -> Any:
     """The object at an import path. This runs the module's code."""
+    check_import(path)
     # `python -m qrkhs.train` finds modules in the working directory; `qrkhs train` should too.
     here = str(Path.cwd())
     sys.path.append(here)
@@ -168,7 +198,7 @@ class Registry(Generic[Part]):
         found = import_object(name)
         if not (isinstance(found, type) and issubclass(found, self.base)):
             raise InputError(f"the {self.kind} {name!r} must subclass {self.base.__name__}")
-        return found
+        return typing.cast(type[Part], found)
 
     def build(self, part: Any, /, *args: Any, **options: Any) -> Part:
         """An instance as it is, or a new one of the named class."""
@@ -182,7 +212,8 @@ class Registry(Generic[Part]):
 
     def name(self, part: object) -> str:
         """The name of an instance's class, or else its import path."""
+        kind = own_class(part)
         for name, known in self.classes.items():
-            if type(part) is known:
+            if kind is known:
                 return name
-        return f"{type(part).__module__}.{type(part).__qualname__}"
+        return f"{kind.__module__}.{kind.__qualname__}"

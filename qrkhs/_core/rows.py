@@ -161,14 +161,12 @@ class OuterRows(Rows):
         low, high = (zero.scatter_reduce(0, index, self.factors, end) for end in ("amin", "amax"))
         if isinstance(self.features, int):
             return low.flatten(), high.flatten()
-        columns = [
-            torch.cat([self.features * low[:, j, None], self.features * high[:, j, None]])
-            for j in range(low.shape[1])
-        ]
-        return (
-            torch.stack([column.amin(0) for column in columns], 1).flatten(),
-            torch.stack([column.amax(0) for column in columns], 1).flatten(),
-        )
+        least, most = [], []
+        for j in range(low.shape[1]):
+            ends = [torch.aminmax(self.features * end[:, j, None], dim=0) for end in (low, high)]
+            least.append(torch.minimum(ends[0].min, ends[1].min))
+            most.append(torch.maximum(ends[0].max, ends[1].max))
+        return torch.stack(least, 1).flatten(), torch.stack(most, 1).flatten()
 
     def weighted_squares(self, weights: Tensor) -> Tensor:
         features = self.features if isinstance(self.features, int) else self.features.square()

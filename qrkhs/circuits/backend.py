@@ -1,9 +1,10 @@
-"""The only module that touches TorchQuantum. Its import takes seconds, so it waits for first use."""
+"""The only module that touches TorchQuantum. Its import takes seconds, so it waits until used."""
 
 import functools
 import random
 import warnings
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,10 +32,17 @@ def _torchquantum() -> ModuleType:
     return torchquantum
 
 
-def apply_unitary(state: Tensor, matrix: Tensor, wires: list[int]) -> Tensor:
-    """Apply matrices [B, 2^k, 2^k] to states [B, 2, …, 2]; wire 0 is the most significant."""
-    torchquantum = _torchquantum()
-    device = torchquantum.QuantumDevice(n_wires=1, device=state.device)
-    device.n_wires, device.bsz, device.states = state.dim() - 1, len(state), state
-    torchquantum.functional.qubitunitaryfast(device, wires=wires, params=matrix)
-    return device.states
+class Backend:
+    """One TorchQuantum device, made at the first gate and given a new state for each."""
+
+    _device: Any = None
+
+    def apply(self, state: Tensor, matrix: Tensor, wires: list[int]) -> Tensor:
+        """Apply matrices [B, 2^k, 2^k] to states [B, 2, …, 2]; wire 0 is the most significant."""
+        torchquantum = _torchquantum()
+        if self._device is None:
+            self._device = torchquantum.QuantumDevice(n_wires=1, device=state.device)
+        device = self._device
+        device.n_wires, device.bsz, device.states = state.dim() - 1, len(state), state
+        torchquantum.functional.qubitunitaryfast(device, wires=wires, params=matrix)
+        return device.states

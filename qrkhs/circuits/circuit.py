@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
@@ -149,13 +149,20 @@ class Circuit:
 
     def renamed(self, **names: str) -> Circuit:
         """The circuit with registers renamed, given as old=new."""
-
-        def move(wires: Iterable[Wire]) -> tuple[Wire, ...]:
-            return tuple((names.get(register, register), index) for register, index in wires)
-
         registers = {names.get(name, name): size for name, size in self._registers.items()}
         if len(registers) < len(self._registers):
             raise InputError("two registers would get the same name; choose different ones")
+        return self._rewired(registers, lambda wire: (names.get(wire[0], wire[0]), wire[1]))
+
+    def _widened(self, register: str) -> Circuit:
+        """The circuit with one more, unused, most significant qubit in a register."""
+        registers = self._registers | {register: self._registers[register] + 1}
+        return self._rewired(registers, lambda wire: (wire[0], wire[1] + (wire[0] == register)))
+
+    def _rewired(self, registers: Mapping[str, int], place: Callable[[Wire], Wire]) -> Circuit:
+        def move(wires: Iterable[Wire]) -> tuple[Wire, ...]:
+            return tuple(map(place, wires))
+
         gates = []
         for gate in self._gates:
             bits = dict(gate.when)

@@ -67,7 +67,7 @@ class MDPCircuits:
 
     def trajectory(self, policy: Circuit, horizon: int, rewards: bool = False) -> Circuit:
         """U_P: registers "state0", "action0", "state1", … and, if asked for, "reward0", …"""
-        circuit = _at_step(self.initial, 0, "initial")
+        circuit, policy = _at_step(self.initial, 0, "initial"), self._widened(policy)
         for step in range(whole("horizon", horizon)):
             circuit = circuit.then(_at_step(policy, step, "policy"))
             if rewards:
@@ -75,6 +75,11 @@ class MDPCircuits:
             if step + 1 < horizon:
                 circuit = circuit.then(_at_step(self.transition, step, "transition"))
         return circuit
+
+    def _widened(self, policy: Circuit) -> Circuit:
+        """The state for an ended episode may take one more qubit, which the policy can ignore."""
+        narrow = policy.registers.get("state") == self.initial.registers["state"] - 1
+        return policy._widened("state") if narrow else policy
 
     def returns(self, gamma: float, horizon: int) -> Tensor:
         """The discounted return for each joint value of "reward0", "reward1", …"""

@@ -1,10 +1,12 @@
 """Running circuits in batches, with gradients, in complex64.
 
-TorchQuantum applies each gate as a small dense matrix. Three things keep that fast: a wire
-joins the state only when a gate first touches it; a gate with many controls, or on a new wire
-of a large state, is a broadcast product; and amplitudes stay real until a gate makes them complex.
+TorchQuantum applies rotations as small dense matrices. A wire joins the state only when a gate
+first touches it, and amplitudes stay real until a gate makes them complex. Where a matrix would be
+mostly zeros we do without it: phases multiply, NOT gates permute, and a rotation with many
+controls, or onto a new wire of a large state, is a broadcast product.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -12,11 +14,11 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
-from qrkhs.circuits import backend
+from qrkhs.circuits.backend import Backend
 from qrkhs.circuits.circuit import Circuit, Gate, Wire
 
 _MOST_DENSE_WIRES = 4
-_LARGE_WIRES = 6
+_LARGE_WIRES = 4
 _AMPLITUDES_AT_ONCE = 2**21
 
 
@@ -76,6 +78,7 @@ def _run(circuit: Circuit) -> Iterator["_State"]:
         state = _State(device)
         for gate, table in zip(circuit.gates, tables, strict=True):
             state.apply(gate, (table[start : start + step] if len(table) > 1 else table).to(device))
+        state.settle()
         yield state
 
 
@@ -85,6 +88,8 @@ class _State:
     def __init__(self, device: torch.device) -> None:
         self.amplitudes = torch.ones(1, dtype=torch.float32, device=device)
         self.wires: list[Wire] = []
+        self._backend = Backend()
+        self._phases: list[tuple[Tensor, list[Wire]]] = []
 
     def touch(self, wires: Sequence[Wire]) -> None:
         for wire in wires:
@@ -109,6 +114,8 @@ class _State:
     def apply(self, gate: Gate, table: Tensor) -> None:
         if gate.kind == "query":
             return
+        if gate.kind != "phase":
+            self.settle()
         if gate.kind in ("qft", "iqft"):
             self._fourier(gate)
             return
@@ -119,15 +126,29 @@ class _State:
             table = torch.nn.functional.pad(table, (before, after))
         self.touch(controls)
         if gate.kind == "phase":
-            self._diagonal(torch.exp(1j * table).to(torch.complex64), controls)
+            self._phases.append((torch.exp(1j * table).to(torch.complex64), controls))
+        elif gate.kind == "x" and len(table) == 1 and gate.targets[0] in self.wires:
+            self._permute(table, controls, gate.targets[0])
         else:
             self._blocks(_matrices(gate.kind, table).float(), controls, gate.targets[0])
 
-    def _diagonal(self, diagonal: Tensor, wires: list[Wire]) -> None:
-        if 0 < len(wires) <= _MOST_DENSE_WIRES:
-            self._dense(torch.diag_embed(diagonal), wires)
-        else:
-            self.amplitudes = self.amplitudes * self._spread(diagonal, wires)
+    def settle(self) -> None:
+        """Apply the phases that have piled up. Their product is cheaper than a pass for each."""
+        if self._phases:
+            factors = (self._spread(*phase) for phase in self._phases)
+            self.amplitudes = self.amplitudes * functools.reduce(torch.mul, factors)
+            self._phases = []
+
+    def _permute(self, flips: Tensor, controls: list[Wire], target: Wire) -> None:
+        numbers = torch.arange(2 ** len(self.wires), device=flips.device)
+        numbers = numbers.view(1, *self.amplitudes.shape[1:])
+        step = self._spread(flips.long(), controls) << len(self.wires) - 1 - self.wires.index(
+            target
+        )
+        moved = self.amplitudes.reshape(len(self.amplitudes), -1).index_select(
+            1, (numbers ^ step).view(-1)
+        )
+        self.amplitudes = moved.view(self.amplitudes.shape)
 
     def _blocks(self, blocks: Tensor, controls: list[Wire], target: Wire) -> None:
         """Apply 2×2 matrices [B, control value, 2, 2]."""
@@ -155,7 +176,7 @@ class _State:
     def _dense(self, matrix: Tensor, wires: list[Wire]) -> None:
         batch = max(len(matrix), len(self.amplitudes))
         real = not (matrix.is_complex() or self.amplitudes.is_complex())
-        amplitudes = backend.apply_unitary(
+        amplitudes = self._backend.apply(
             self.amplitudes.to(torch.complex64).expand(batch, *self.amplitudes.shape[1:]),
             matrix.to(torch.complex64).expand(batch, -1, -1),
             [self.wires.index(wire) for wire in wires],

@@ -11,7 +11,7 @@ import gymnasium
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, first_line, normal_name, whole
-from qrkhs._core.recipes import PYTHON_OBJECT, Registry, plain
+from qrkhs._core.recipes import PYTHON_OBJECT, Registry, check_import, plain
 from qrkhs.envs.base import Environment
 from qrkhs.envs.gym_table import has_table, read_table
 from qrkhs.envs.gym_task import GymTask
@@ -42,7 +42,9 @@ def make_env(
     """
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, limits.HORIZON)
-    settings = {k: v for k, v in (("gamma", gamma), ("horizon", horizon)) if v is not None}
+    settings: dict[str, Any] = {
+        k: v for k, v in (("gamma", gamma), ("horizon", horizon)) if v is not None
+    }
     if isinstance(env, Environment):
         return TASKS.build(env, **settings, **options)
     name = os.fspath(env).strip() if isinstance(env, str | os.PathLike) else None
@@ -69,7 +71,10 @@ def make_env(
 
 def _gymnasium_id(name: str) -> str:
     known = {key.lower(): key for key in gymnasium.registry}
-    if name in gymnasium.registry or ":" in name:
+    if ":" in name:  # Gymnasium imports the module before the colon
+        check_import(name)
+        return name
+    if name in gymnasium.registry:
         return name
     if name.lower() in known:
         return known[name.lower()]

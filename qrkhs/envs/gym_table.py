@@ -72,7 +72,8 @@ def read_table(env: Any, gamma: float, horizon: int) -> TabularMDP:
 def _cells(env: Any, count: int) -> np.ndarray | None:
     """(row, column) for each state of a grid world."""
     rows = getattr(env, "nrow", None), getattr(env, "ncol", None)
-    for shape in (rows, getattr(env, "shape", None)):
+    shapes: list[Any] = [rows, getattr(env, "shape", None)]
+    for shape in shapes:
         sizes = isinstance(shape, tuple) and all(isinstance(size, int) for size in shape)
         if sizes and np.prod(shape) == count:
             return np.stack(np.unravel_index(np.arange(count), shape), 1)

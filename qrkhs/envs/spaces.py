@@ -151,7 +151,7 @@ def read_actions(space: Any) -> tuple[Tensor | None, dict[str, Any]]:
     if isinstance(space, gymnasium.spaces.MultiBinary):
         sizes = [2] * math.prod(space.shape)
     else:
-        sizes = np.ravel(getattr(space, "nvec", None) if space.shape else space.n).tolist()
+        sizes = np.ravel(space.nvec if space.shape else space.n).tolist()
     limits.check_size("actions", math.prod(sizes), _MOST_ACTIONS, "use a Box action space")
     levels = torch.tensor(list(itertools.product(*map(range, sizes))))
     parts = [

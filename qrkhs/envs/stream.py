@@ -27,9 +27,13 @@ class Stream:
     """
 
     def __init__(
-        self, makers: Sequence[Callable[[], gymnasium.Env]], spaces: Spaces, device: torch.device, stagger: int = 0
+        self,
+        makers: Sequence[Callable[[], gymnasium.Env]],
+        spaces: Spaces,
+        device: torch.device,
+        stagger: int = 0,
     ) -> None:
-        self._envs = gymnasium.vector.SyncVectorEnv(
+        self._envs: Any = gymnasium.vector.SyncVectorEnv(
             makers, autoreset_mode=gymnasium.vector.AutoresetMode.DISABLED
         )
         self._spaces, self._device, self._count = spaces, device, len(makers)

@@ -85,6 +85,9 @@ class TabularMDP(Environment):
         # One matrix product beats a gather unless the table is both large and sparse.
         small = self.n_states <= max(8 * width, 64)
         self._matrix = self.transitions.flatten(0, 1) if small else None
+        if not small:  # outcomes first, so that sums over them are contiguous work
+            self._flat_chances = self._chances.permute(2, 0, 1).contiguous()
+            self._flat_successors = self._successors.permute(2, 0, 1).flatten()
 
     @property
     def transitions(self) -> Tensor:
@@ -195,7 +198,10 @@ class TabularMDP(Environment):
         if self._matrix is not None:
             expected = (values @ self._matrix.T).unflatten(-1, self.rewards.shape)
         else:
-            expected = (pad(values, (0, 1))[..., self._successors] * self._chances).sum(-1)
+            following = pad(values, (0, 1)).index_select(-1, self._flat_successors)
+            expected = (following.unflatten(-1, self._flat_chances.shape) * self._flat_chances).sum(
+                -3
+            )
         return torch.add(self.rewards, expected, alpha=self.gamma)
 
     def _backward(self, choose: Callable[[Tensor], Tensor], keep: bool) -> list[Tensor]:
@@ -219,11 +225,9 @@ class TabularMDP(Environment):
             if self._matrix is not None:
                 states = self.gamma * (pairs.flatten(-2) @ self._matrix)
             else:
-                flow = (pairs[..., None] * self._chances).flatten(-3)
+                flow = (pairs[..., None, :, :] * self._flat_chances).flatten(-3)
                 total = flow.new_zeros(*flow.shape[:-1], self.n_states + 1)
-                states = (
-                    self.gamma * total.index_add(-1, self._successors.flatten(), flow)[..., :-1]
-                )
+                states = self.gamma * total.index_add(-1, self._flat_successors, flow)[..., :-1]
 
 
 def _vectors(name: str, data: Any, count: int, device: torch.device) -> Tensor:

@@ -94,10 +94,10 @@ class Estimator(Configurable):
                 for done in range(0, count, step)
             ]
         names = ("value", "queries", "depth", "emulation_error", "qubits")
-        value, *ledger = (torch.cat([getattr(part, name) for part in parts]) for name in names)
+        found: dict[str, Any] = {n: torch.cat([getattr(part, n) for part in parts]) for n in names}
         if trials is None:
-            value, ledger = value[0], [entry.item() for entry in ledger]  # type: ignore[misc]
-        return Estimate(value, *ledger, floor=parts[0].floor)
+            found = {n: entry[0] if n == "value" else entry.item() for n, entry in found.items()}
+        return Estimate(**found, floor=parts[0].floor)
 
     def _check_kind(self, kind: type) -> None:
         if issubclass(kind, self._oracles):

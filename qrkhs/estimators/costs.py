@@ -13,7 +13,7 @@ from torch import Tensor
 WITHIN_A_CELL = 8 / math.pi**2
 # The share of δ given to the phase oracle's polynomial, and again to truncation.
 TOLERANCE_SHARE = 0.02
-# Bessel functions are summed up to here. Beyond, their Airy limit is good to a small part of a step.
+# Bessel functions are summed up to here. Beyond, their Airy limit is good to a fifth of a step.
 _EXACT_DEGREES = 200
 
 

@@ -84,10 +84,10 @@ class Device(Ledger, ABC):
         return norms.masked_fill(shots == 0, -torch.inf)
 
     def estimate_phase(self, points: Tensor, offsets: Tensor, shell: Shell | None = None) -> Tensor:
-        """Phase estimation of each flag on M = `points`, once for each offset [trials, flags, runs].
+        """Phase estimation of each flag on M = `points`, once for each offset.
 
-        Outcomes lie near ±Mθ/π + offset modulo M, where sin²θ is the flag's chance. A flag with
-        M = 1 sits out.
+        Offsets are [trials, flags, runs]. Outcomes lie near ±Mθ/π + offset modulo M, where sin²θ is
+        the flag's chance. A flag with M = 1 sits out.
         """
         runs = offsets.shape[-1] * (points > 1)
         self._charge(costs.phase_estimation_queries(points), runs, points.log2() + 1)

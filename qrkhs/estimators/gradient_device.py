@@ -100,7 +100,7 @@ class GradientDevice(Ledger):
     def _exact_law(
         self, order: int, edge: float, gain: float, points: int, offsets: Tensor
     ) -> Tensor:
-        """The outcome's distribution [B, m, …, m] for offsets [B, d], by an FFT of the whole grid."""
+        """The outcome's distribution [B, m, …, m] for offsets [B, d], by an FFT of the grid."""
         cells = (torch.arange(points).to(offsets) + 0.5) / points - 0.5
         grid = torch.cartesian_prod(*[cells] * self.dim).view(-1, self.dim)
         phases = gain * self._scheme(order, edge * grid) + 2 * math.pi * offsets @ grid.T

@@ -56,11 +56,11 @@ class IterativeAE(ByCoordinate):
             shots[i] = np.minimum(
                 np.maximum(batch, np.floor(seen[i] / 2)), np.floor(left[i] / calls[i])
             )
-            asked = (
+            rounds, asked = (
                 torch.from_numpy(x).view(active.shape).to(active.device)
                 for x in (calls // 2, shots)
             )
-            hits += device.amplify(*asked).cpu().numpy().flatten()
+            hits += device.amplify(rounds, asked).cpu().numpy().flatten()
             seen, left = seen + shots, left - shots * calls
             spent = risk[i] * np.clip(calls[i] / np.maximum(enough, 1) / 2, 0.01, 0.4)
             risk[i] -= spent

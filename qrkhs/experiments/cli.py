@@ -41,12 +41,12 @@ class Parser(jsonargparse.ArgumentParser):
             group = setting.metadata["group"]
             if group not in groups:
                 groups[group] = self.add_argument_group(_GROUPS[group])
-            nested = setting.name.endswith("_options")
+            nested: Any = {"type": dict[str, Any]} if setting.name.endswith("_options") else {}
             groups[group].add_argument(
                 "--" + setting.name.replace("_", "-"),
                 help=setting.metadata["help"],
                 metavar="NAME" if group == "parts" else "YAML" if group == "options" else "X",
-                **{"type": dict[str, Any]} if nested else {},
+                **nested,
             )
             self._settings.append(setting.name)
 

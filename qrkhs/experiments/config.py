@@ -78,7 +78,7 @@ class Config:
         changes = _checked(settings)
         if base is not None and changes.get("env", "").lower().endswith(".npz"):
             changes["env"] = str(base / Path(changes["env"]).expanduser())
-        kept = {}
+        kept: dict[str, Any] = {}
         for part, dependents in _DEPENDENTS.items():
             old = getattr(self, part)
             if old is not None and normal_name(changes.get(part, old)) != normal_name(old):

@@ -7,7 +7,7 @@ from typing import Any
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.recipes import option_parameters
+from qrkhs._core.recipes import imports_allowed, option_parameters
 from qrkhs._core.sampling import seeded
 from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
 from qrkhs.estimators.curves import BUDGETS
@@ -15,7 +15,7 @@ from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.experiments import cli
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
-from qrkhs.experiments.loading import check_trust, open_run
+from qrkhs.experiments.loading import open_run
 from qrkhs.modules.state import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
@@ -48,12 +48,12 @@ def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
     state = None
     if run is not None:
         saved, contents = open_run(Path(run).expanduser())
-        check_trust(saved, trust, "env", "algo", "policy", "kernel", "critic")
         config, state = saved.updated(config.given()), contents["trainer"]["policy"]
     idle = Config(
         **config.given() | {"estimator": "exact", "estimator_options": None, "callbacks": None}
     )
-    trainer = build_trainer(idle)
+    with imports_allowed(trust or run is None):
+        trainer = build_trainer(idle)
     if state is not None:
         load_state(trainer.policy, state)
     return trainer
@@ -90,7 +90,7 @@ def measure(config: Config, args: Any) -> None:
     cli.print_table([_described(name, entry) for name, entry in summary.items()])
     if curves.floor is not None:
         print(
-            f"A pool of real rollouts stood in for the oracle. Its standard error, {curves.floor:.2g}, is a floor."
+            f"The oracle was a pool of rollouts. Its standard error is a floor: {curves.floor:.2g}"
         )
     print(f"Written to {folder}")
 

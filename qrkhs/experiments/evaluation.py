@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qrkhs._core.recipes import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
 from qrkhs.experiments import cli
 from qrkhs.experiments.build import build_env
-from qrkhs.experiments.loading import check_trust, load_policy, open_run
+from qrkhs.experiments.loading import load_policy, open_run
 from qrkhs.modules import Policy
 from qrkhs.trainers import evaluate
 from qrkhs.trainers.output import figures
@@ -23,9 +24,9 @@ def report(args: Any) -> None:
     """Print the return, and draw the policy if its states have one or two dimensions."""
     run = Path(args.run).expanduser()
     config, _ = open_run(run)
-    check_trust(config, args.trust, "env")
     policy = load_policy(run, device=args.device, trust=args.trust)
-    env = build_env(replace(config, device=args.device))
+    with imports_allowed(args.trust):
+        env = build_env(replace(config, device=args.device))
     seed = config.seed if args.seed is None else args.seed
     found = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
     table: dict[str, Any] = {

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.recipes import PYTHON_OBJECT, is_import_path
+from qrkhs._core.recipes import PYTHON_OBJECT, imports_allowed
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts
@@ -46,8 +46,8 @@ def load_policy(
                 "the policy has a part that was built in Python; build the policy again there "
                 "and call load_policy(run, into=policy)"
             )
-        check_trust(config, trust, "policy", "kernel")
-        into = build_policy(config, _SpacesOnly(spaces))
+        with imports_allowed(trust):
+            into = build_policy(config, _SpacesOnly(spaces))
     load_state(into, state)
     return into.to(where)
 
@@ -56,26 +56,6 @@ def open_run(path: Path) -> tuple[Config, dict[str, Any]]:
     """The settings in a run's checkpoint, and the checkpoint."""
     saved = checkpoint.load(path)
     return Config().updated(saved["config"], path if path.is_dir() else path.parent), saved
-
-
-def check_trust(config: Config, trust: bool, *parts: str) -> None:
-    """Refuse to import what a saved run names, unless the user has allowed it."""
-    for part, name in config.given(*parts).items():
-        names = [
-            name,
-            *(v for k, v in config.given().get(f"{part}_options", {}).items() if k == "kernel"),
-        ]
-        for each in map(str, names):
-            module = (
-                ":" in each and not each.lower().endswith(".npz")
-                if part == "env"
-                else is_import_path(each)
-            )
-            if module and not trust:
-                raise InputError(
-                    f"the run's {part} needs the import of {each!r}, which runs code; "
-                    "if you trust it, pass --trust (trust=True in Python)"
-                )
 
 
 class _SpacesOnly(Environment):

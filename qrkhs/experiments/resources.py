@@ -59,7 +59,7 @@ def resource_report(
     epsilon, norm = within("epsilon", epsilon, "(0, inf)"), within("norm", norm, "[1, inf]")
     env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
     finite = isinstance(env, TabularMDP)
-    shared = {"estimator": "exact", "delta": delta, "seed": seed}
+    shared: dict[str, Any] = {"estimator": "exact", "delta": delta, "seed": seed}
     critics = shared | {"exact_critic": finite}
     with closed_form(policy), torch.no_grad():
         trainers: dict[str, Any] = {

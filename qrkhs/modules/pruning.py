@@ -25,7 +25,9 @@ def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Te
     slopes = torch.complex(real, imaginary)
     unit = state.detach().to(slopes.dtype)
     unit = unit / unit.norm()
-    across = slopes - unit[:, None] * (unit.conj() @ slopes)  # projecting first squares the rounding
+    across = slopes - unit[:, None] * (
+        unit.conj() @ slopes
+    )  # projecting first squares the rounding
     return 4 * (across.mH @ across).real
 
 

@@ -1,11 +1,12 @@
 """The fit loop, the paper's algorithms, and callbacks."""
 
-from qrkhs.trainers.base import Result, Trainer
+from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.callbacks import Callback, GrowCentres, LearnKernel, ThinCentres
 from qrkhs.trainers.cqrac import CQRAC
 from qrkhs.trainers.cqrnac import CQRNAC
 from qrkhs.trainers.dcqrac import DCQRAC
 from qrkhs.trainers.evaluation import evaluate
+from qrkhs.trainers.loop import Result
 from qrkhs.trainers.numerical import NumericalGradient
 from qrkhs.trainers.reinforce import Reinforce
 

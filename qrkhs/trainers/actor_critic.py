@@ -38,7 +38,6 @@ class ActorCritic(Trainer):
 
     _oracle_kind = Oracle
     _default_critic = "compatible"
-    _gym_batch = (16, 100)
     _gym_steps = 200_000
 
     def __init__(
@@ -49,7 +48,7 @@ class ActorCritic(Trainer):
         *,
         critic: str | Critic | None = None,
         rollouts: int | None = None,
-        steps: int | None = None,
+        steps: int = 100,
         targets: str | None = None,
         trace: float = 0.95,
         replay: int = 1,
@@ -57,14 +56,14 @@ class ActorCritic(Trainer):
         shrink: float = 0.97,
         least_sigma: float = 0.15,
         exact_critic: bool = False,
+        lr_decay: float = 0.99,
         **options: Any,
     ) -> None:
-        super().__init__(env, policy, estimator, **options)
-        envs, length = self._gym_batch
+        super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         self.rollouts = whole(
-            "rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else envs)
+            "rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else 16)
         )
-        self.steps = whole("steps", self._settle("steps", steps, length))
+        self.steps = whole("steps", steps)
         targets = self._settle("targets", targets, "monte-carlo" if self.finite else "bootstrap")
         self.targets = choice("targets", targets, ("monte-carlo", "bootstrap", "paper"))
         self.trace, self.shrink = (
@@ -113,6 +112,9 @@ class ActorCritic(Trainer):
         return self._samples
 
     def step(self, gradient: Tensor) -> None:
+        if self._samples is not None:
+            weights, advantages = self._samples.weights, self._samples.advantages
+            self.log("critic/residual", (weights @ advantages.square() / weights.sum()).sqrt())
         super().step(gradient)
         if isinstance(self.policy, Gaussian):
             self.policy.shrink(
@@ -137,6 +139,9 @@ class ActorCritic(Trainer):
         load_state(self.critic, state["critic"])
         self._replay.load_state_dict(state["replay"])
         self._least_sigma, self._fitted_at = state["least_sigma"], None
+
+    def _default_lr(self) -> float:
+        return 0.4 * self.policy._step_scale()
 
     def _default_iterations(self) -> int:
         if self.finite:
@@ -178,7 +183,6 @@ class ActorCritic(Trainer):
         played, weights = self._replay.everything()
         counted = played.alive & (played.steps < horizon)
         returns, values = self._returns(played, counted, weights[counted])
-        self.log("critic/residual", (returns - values).square().mean().sqrt())
         return Samples(
             played.states[counted], played.actions[counted], returns - values, weights[counted]
         )

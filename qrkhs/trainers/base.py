@@ -1,25 +1,19 @@
-"""The loop that all algorithms share: estimate a mean, then step."""
+"""What all algorithms share: estimate a mean, then step."""
 
-import contextlib
 import json
 import math
 import os
-import sys
-import time
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from qrkhs._core import autodiff, limits
-from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line, whole, within
+from qrkhs._core.errors import InputError, first_line, whole, within
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import seeded
-from qrkhs._core.signals import deferred_signals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
 from qrkhs.estimators import Estimate, Estimator, make_estimator
@@ -27,30 +21,10 @@ from qrkhs.modules import Policy, make_policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.modules.state import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, Oracle
+from qrkhs.trainers import loop
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
-from qrkhs.trainers.evaluation import evaluate
 from qrkhs.trainers.experience import Player, Samples, step_weights
 from qrkhs.trainers.output.folder import RunFolder
-
-
-@dataclass(frozen=True)
-class Result:
-    """What `fit` reached and spent, counted from the start of the run. It is summary.json too.
-
-    Attributes:
-        value: exact on a finite MDP; elsewhere the mean return of 100 fresh greedy episodes.
-        queries: oracle calls charged, the critic's rollouts included.
-        env_steps: environment steps that were really played for training.
-        floor: the standard error of the last pool of rollouts, if one stood in for the oracle.
-    """
-
-    value: float
-    optimal_value: float | None
-    queries: int
-    env_steps: int
-    iterations: int
-    seconds: float
-    floor: float | None = None
 
 
 class Trainer(Configurable):
@@ -65,6 +39,7 @@ class Trainer(Configurable):
         epsilon: instead, the error to reach. The budget then follows the oracle's present bounds.
         delta: the chance that an estimate may fail.
         lr: the learning rate; by default scaled to the policy.
+        lr_decay: the learning rate is multiplied by this after each step.
         out: a new folder for the run's files. None writes nothing.
         device: where environment and policy are moved; by default where the policy is.
         curve_trials: trials for each point of the error curves written to `out`; 0 for no curves.
@@ -79,7 +54,6 @@ class Trainer(Configurable):
 
     _oracle_kind: type | None = None
     _default_estimator = "qbounded"
-    _relative_lr = 0.2
 
     def __init__(
         self,
@@ -91,6 +65,7 @@ class Trainer(Configurable):
         epsilon: float | None = None,
         delta: float = 0.05,
         lr: float | None = None,
+        lr_decay: float = 1.0,
         seed: int = 0,
         out: str | os.PathLike[str] | None = None,
         callbacks: Iterable[Callback | str] = (),
@@ -117,6 +92,7 @@ class Trainer(Configurable):
         target = self.estimator._target(dim, queries, epsilon, delta)
         self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta
         self.lr = self._default_lr() if lr is None else within("lr", lr, "[0, inf)")
+        self.lr_decay = within("lr_decay", lr_decay, "(0, 1]")
         self.seed = whole("seed", seed, 0, 2**63 - 1)
         self.curve_trials = None if curve_trials is None else whole("curve_trials", curve_trials, 0)
         self.callbacks = [CALLBACKS.build(callback) for callback in callbacks]
@@ -196,13 +172,15 @@ class Trainer(Configurable):
             raise InputError(
                 f"the gradient has shape {list(gradient.shape)}; the policy needs [{dim}]"
             )
-        _check_finite(gradient, "the gradient")
+        loop.check_finite(gradient, "the gradient")
         for parameter, part in zip(
             parameters, autodiff.unflatten(-gradient, parameters), strict=True
         ):
             parameter.grad = part.detach().clone()
         self.optimizer.step()
         self.policy.constrain()
+        for group in self.optimizer.param_groups:
+            group["lr"] *= self.lr_decay
 
     def rollout(self, episodes: int, horizon: int | None = None) -> Rollouts:
         """Play whole episodes, at one query each."""
@@ -213,7 +191,7 @@ class Trainer(Configurable):
         return played
 
     def samples(self) -> Samples:
-        """Visited pairs with their advantages, for callbacks. Here, from fresh, charged episodes."""
+        """Visited pairs with their advantages, for callbacks. Here, from new, charged episodes."""
         played = self.rollout(200 if self.finite else 8)
         returns, alive = played.returns_to_go(self.env.gamma, self.env.horizon), played.alive
         returns = returns - returns.sum(1, keepdim=True) / alive.sum(1, keepdim=True)
@@ -223,7 +201,7 @@ class Trainer(Configurable):
     def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
         """Give the policy other centres. `sources[i]` is centre i's old number, or −1 if it is new.
 
-        The optimiser's running averages follow their centres; a new centre gets their mean square.
+        The optimiser's running averages follow their centres; a new one gets the mean square.
         """
         state, shape = self.optimizer.state.get(self.policy.weights, {}), self.policy.weights.shape
         for name, value in state.items():
@@ -232,7 +210,7 @@ class Trainer(Configurable):
                 state[name] = torch.where(sources[:, None] >= 0, value[sources], fresh)
         self.policy.set_centres(centres, weights)
 
-    def fit(self, iterations: int | None = None) -> Result:
+    def fit(self, iterations: int | None = None) -> loop.Result:
         """Train for `iterations` more; by default, a number that suits the task.
 
         With `out`, Ctrl-C or SIGTERM ends the iteration, saves, and raises KeyboardInterrupt.
@@ -240,37 +218,7 @@ class Trainer(Configurable):
         count = (
             self._default_iterations() if iterations is None else whole("iterations", iterations, 0)
         )
-        total, folder, self.should_stop = self.iteration + count, self._folder, False
-        with contextlib.ExitStack() as stack:
-            signals = stack.enter_context(deferred_signals()) if folder else []
-            if folder:
-                stack.enter_context(folder.writing(self, total))
-            bar = tqdm(
-                total=total,
-                initial=self.iteration,
-                disable=not self.progress,
-                leave=False,
-                mininterval=0.1 if sys.stderr.isatty() else 10,
-            )
-            stack.enter_context(bar)
-            self._call("on_fit_start")
-            while self.iteration < total and not self.should_stop and not signals:
-                self._iterate()
-                if folder:
-                    folder.record(self)
-                self._first_oracle = None
-                bar.set_postfix(value=self.metrics.get("train/value"), refresh=False)
-                bar.update()
-            if folder and signals:
-                folder.save(self)
-                raise Interrupted(f"stopped after iteration {self.iteration}", signals[0])
-            self._call("on_fit_end")
-            if folder:
-                folder.save(self)
-            result = self._result()
-            if folder:
-                folder.finish(self, asdict(result))
-        return result
+        return loop.fit(self, self.iteration + count)
 
     def resume(self, folder: str | os.PathLike[str]) -> Self:
         """Take over a run folder, whose trainer was built like this one, at its checkpoint."""
@@ -321,7 +269,7 @@ class Trainer(Configurable):
         return "gaussian" if env.spaces.vector_actions else "softmax"
 
     def _default_lr(self) -> float:
-        return self._relative_lr * self.policy._step_scale()
+        return 0.2 * self.policy._step_scale()
 
     def _default_iterations(self) -> int:
         return 200
@@ -348,7 +296,7 @@ class Trainer(Configurable):
 
     def _spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         self.estimator._check_kind(type(oracle))
-        _check_finite(oracle.mean(), "the oracle's mean")
+        loop.check_finite(oracle.mean(), "the oracle's mean")
         played = oracle.env_steps
         estimate = self.estimator.estimate(
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
@@ -362,52 +310,3 @@ class Trainer(Configurable):
         )
         self.queries += queries
         self.env_steps += env_steps
-
-    def _call(self, hook: str) -> None:
-        getattr(self, hook)()
-        for callback in self.callbacks:
-            getattr(callback, hook)(self)
-
-    def _iterate(self) -> None:
-        start, number = time.perf_counter(), self.iteration + 1
-        self.metrics = {"iteration": number}
-        try:
-            self.training_step()
-            _check_finite(autodiff.flatten(self.policy.trainable()), "the updated policy")
-            self.iteration = number
-            self._log_progress()
-            self._call("on_iteration_end")
-            _check_finite(
-                autodiff.flatten(list(self.policy.parameters())), "the policy after the hooks"
-            )
-        except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
-            kind = InputError if isinstance(error, InputError) else TrainingError
-            raise kind(f"iteration {number}: {first_line(error)}") from error
-        self.log("train/queries", self.queries)
-        self.log("train/env_steps", self.env_steps)
-        self.history.append(self.metrics)
-        self.metrics = dict(self.metrics)
-        self._seconds += time.perf_counter() - start
-
-    def _log_progress(self) -> None:
-        if self._optimum is not None:
-            value = evaluate(self.env, self.policy, self.generator).value
-            _check_finite(torch.tensor(value), "the policy's value")
-            self.log("train/value", value)
-            self.log("train/gap", self._optimum - value)
-        elif self._player.mean_return is not None:
-            self.log("train/value", self._player.mean_return)
-        self.log("train/queries", self.queries)
-        self.log("train/env_steps", self.env_steps)
-
-    def _result(self) -> Result:
-        value = evaluate(self.env, self.policy, seeded("evaluation", self.seed)).value
-        floor = self.history[-1].get("gradient/floor") if self.history else None
-        return Result(
-            value, self._optimum, self.queries, self.env_steps, self.iteration, self._seconds, floor
-        )
-
-
-def _check_finite(tensor: Tensor, what: str) -> None:
-    if not tensor.isfinite().all():
-        raise TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")

@@ -23,7 +23,7 @@ class Callback(Configurable):
         """Before the first iteration of each call of `fit`, a resumed one too."""
 
     def on_iteration_end(self, trainer: Any) -> None:
-        """After each step. `trainer.metrics` holds what was logged, and `trainer.log` adds to it."""
+        """After each step. `trainer.metrics` holds what was logged; `trainer.log` adds to it."""
 
     def on_fit_end(self, trainer: Any) -> None:
         """After the last iteration, before the last checkpoint."""

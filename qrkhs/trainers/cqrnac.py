@@ -20,8 +20,8 @@ class CQRNAC(ActorCritic):
 
     Preconditioned, w starts each iteration at 0 and takes w ← w + (F̂ + λ)⁻¹X̄, with the Fisher
     matrix F̂ sampled from the rollouts. The policy's step along w then has a KL divergence of
-    `kl`, but changes no parameter by more than `lr`. Plain, as in the paper, w is kept from iteration to
-    iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
+    `kl`, but changes no parameter by more than `lr`. Plain, as in the paper, w is kept from
+    iteration to iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
 
     Args:
         kl_decay: `kl` is multiplied by this after each step, down to a tenth.
@@ -43,10 +43,11 @@ class CQRNAC(ActorCritic):
         kl_decay: float = 0.97,
         critic_steps: int = 1,
         critic_lr: float | None = None,
+        lr_decay: float = 1.0,
         **options: Any,
     ) -> None:
         self.precondition = precondition
-        super().__init__(env, policy, estimator, **options)
+        super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         if type(self.critic).features is not CompatibleCritic.features:
             raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
         self.kl, self.critic_steps = (
@@ -113,8 +114,9 @@ class CQRNAC(ActorCritic):
     def _share_of_step(self, direction: Tensor) -> float:
         """The share of lr·direction whose KL divergence over the samples is about `kl`."""
         fisher, samples, policy = self._fisher, self.samples(), self.policy
+        stride = self.optimizer.param_groups[0]["lr"] * direction
         allowed = self.kl * max(self.kl_decay**self.iteration, 0.1)
-        curvature = float(fisher.weights @ fisher.rows.dot(self.lr * direction).square())
+        curvature = float(fisher.weights @ fisher.rows.dot(stride).square())
         share = min(1.0, (2 * allowed / max(curvature, 1e-300)) ** 0.5)
         states, weights = samples.states, samples.weights / self._mass
         if self.finite:
@@ -122,7 +124,7 @@ class CQRNAC(ActorCritic):
         point, old = autodiff.flatten(policy.trainable()), policy(states)
         # Near a deterministic policy the quadratic model promises too little divergence.
         for _ in range(30):
-            new = call_at(policy, "forward", point + share * self.lr * direction, states)
+            new = call_at(policy, "forward", point + share * stride, states)
             divergence = float(weights @ policy._divergence(old, new))
             if divergence <= 1.5 * allowed:
                 break

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from qrkhs._core.errors import within
 from qrkhs.envs import paths
 from qrkhs.oracles import GradientOracle, ValueOracle
 from qrkhs.oracles.trajectory import finite
@@ -16,12 +15,10 @@ class NumericalGradient(Trainer):
     It needs no score, so kernel parameters (`learn_kernel`) train like any others.
 
     Args:
-        lr_decay: the learning rate is multiplied by this after each step.
         whole_circuit: draw classical returns from the full trajectory circuit on TorchQuantum.
     """
 
     _name, _oracle_kind, _default_estimator = "numerical", GradientOracle, "qgradient"
-    _relative_lr = 0.1
 
     def __init__(
         self,
@@ -33,19 +30,14 @@ class NumericalGradient(Trainer):
         whole_circuit: bool = False,
         **options: Any,
     ) -> None:
-        super().__init__(env, policy, estimator, **options)
+        super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         finite(self.env, "the numerical algorithm")
-        self.lr_decay, self.whole_circuit = within("lr_decay", lr_decay, "(0, 1]"), whole_circuit
+        self.whole_circuit = whole_circuit
         if whole_circuit:
             check_whole_circuit(self.env, self.policy)
 
     def gradient_oracle(self) -> GradientOracle:
         return ValueOracle(self.env, self.policy, self.whole_circuit)
-
-    def training_step(self) -> None:
-        super().training_step()
-        for group in self.optimizer.param_groups:
-            group["lr"] *= self.lr_decay
 
     @classmethod
     def _default_policy(cls, env: Any) -> str:

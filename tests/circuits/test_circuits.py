@@ -71,10 +71,14 @@ CIRCUITS = {
         name: lambda n=name: make_kernel(n).overlap_circuit(*(1 + randn(2, 2).abs()))
         for name in ("delta", "rotation", "squared-cosine", "fidelity", "power-fidelity")
     },
-    "state control": lambda: make_env().circuits().trajectory(kronecker_circuit(randn(4, 2)), 3, True),
+    "state control": lambda: (
+        make_env().circuits().trajectory(kronecker_circuit(randn(4, 2)), 3, True)
+    ),
     "return": lambda: small_mdp()[0].return_oracle(small_mdp()[1], 0.8, 2)[0],
     "probability": lambda: small_mdp()[0].probability_oracle(small_mdp()[1], 0.8, 2)[0],
-    "occupancy": lambda: small_mdp()[0].occupancy_oracle(small_mdp()[1], 0.8, 2, torch.arange(4).view(2, 2, 1)),
+    "occupancy": lambda: small_mdp()[0].occupancy_oracle(
+        small_mdp()[1], 0.8, 2, torch.arange(4).view(2, 2, 1)
+    ),
     "grover": lambda: amplified(flagged(), 2),
     "phase estimation": lambda: phase_estimation(flagged(), 3, 0.3),
 }

@@ -43,8 +43,14 @@ def test_occupancy_oracles(case, geometric):
     codes = torch.arange(table.numel()).view(*table.shape, 1) % 4
     build = env.circuits().occupancy_oracle
     circuit = build(policy, env.gamma, env.horizon, codes, geometric=geometric)
-    close(probabilities(circuit, "state", "action")[: env.n_states, : env.n_actions], expected, 1e-5)
-    close(probabilities(circuit, "gradient0") @ torch.arange(4.0).double(), (expected * codes[..., 0]).sum(), 1e-5)
+    close(
+        probabilities(circuit, "state", "action")[: env.n_states, : env.n_actions], expected, 1e-5
+    )
+    close(
+        probabilities(circuit, "gradient0") @ torch.arange(4.0).double(),
+        (expected * codes[..., 0]).sum(),
+        1e-5,
+    )
     circuit = build(policy, env.gamma, env.horizon, codes[:, 1], actions=False, geometric=geometric)
     close(probabilities(circuit, "state")[: env.n_states], expected.sum(1), 1e-5)
 
@@ -61,8 +67,12 @@ def test_amplitude_estimation_on_the_return_circuit_recovers_the_value():
 
 
 def test_an_ended_episode_earns_nothing_in_the_circuit():
-    env = TabularMDP([[[0.5, 0.5]]], [[1.0]], [1.0], 1.0, 3, successors=[[[0, -1]]])
-    circuit, low, high = env.circuits().probability_oracle(random_policy("softmax", env).circuit(), 1.0, 3)
+    env = TabularMDP(
+        [[[0.5, 0.5]]] * 2, [[1], [1]], [1, 0], 1.0, 3, successors=[[[1, -1]], [[0, -1]]]
+    )
+    circuit, low, high = env.circuits().probability_oracle(
+        random_policy("softmax", env).circuit(), 1.0, 3
+    )
     close(low + (high - low) * probabilities(circuit, "flag")[1], 1.75, 1e-5)
 
 
@@ -73,4 +83,6 @@ def test_users_circuits_make_an_environment(control):
     with refused("needs registers named state, action, reward"):
         replace(control.circuits(), reward=Circuit(reward=1))
     with refused("must leave 'state' unchanged"):
-        CircuitMDP(replace(control.circuits(), transition=control.circuits().transition.x(("state", 0))))
+        CircuitMDP(
+            replace(control.circuits(), transition=control.circuits().transition.x(("state", 0)))
+        )

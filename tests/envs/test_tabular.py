@@ -61,7 +61,9 @@ def test_sparse_and_batched_equal_dense_and_single():
     visits = sum(env.gamma**t * env.initial @ moves.matrix_power(t) for t in range(env.horizon))
     close(env.occupancy(tables), visits[..., None] * tables)
     close(env.value(tables), (visits * (tables * env.rewards).sum(-1)).sum(-1))
-    again = TabularMDP(env.transitions.to_sparse(), env.rewards, env.initial, env.gamma, env.horizon)
+    again = TabularMDP(
+        env.transitions.to_sparse(), env.rewards, env.initial, env.gamma, env.horizon
+    )
     close(again.value(tables[1]), env.value(tables)[1])
 
 

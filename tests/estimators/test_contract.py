@@ -55,7 +55,9 @@ def test_at_most_67_of_1000_miss_epsilon(name, distribution):
 
 
 @pytest.mark.parametrize("name", NUMERICAL)
-@pytest.mark.parametrize(("env", "epsilon"), [(make_env(), 1e-3), (random_mdp(1), 1e-2), (random_mdp(2, 2), 0.3)])
+@pytest.mark.parametrize(
+    ("env", "epsilon"), [(make_env(), 1e-3), (random_mdp(1), 1e-2), (random_mdp(2, 2), 0.3)]
+)
 def test_at_most_67_of_1000_gradients_miss_epsilon(name, env, epsilon):
     assert misses(name, value_oracle(env), epsilon) <= 67
 
@@ -87,7 +89,11 @@ def test_the_seed_fixes_the_result(name):
 @pytest.mark.parametrize("name", MEANS)
 @pytest.mark.parametrize("target", [{"queries": 1e5}, {"epsilon": 1e-6}])
 def test_constants_come_out_exactly(name, target):
-    for probs, values in [([1], [[3, -1e9]]), ([0.5, 0.5], [0, 0]), ([0.1, 0.9], [[0.3, 2], [0.3, 2]])]:
+    for probs, values in [
+        ([1], [[3, -1e9]]),
+        ([0.5, 0.5], [0, 0]),
+        ([0.1, 0.9], [[0.3, 2], [0.3, 2]]),
+    ]:
         oracle = FiniteOracle(probs, values)
         close(make_estimator(name).estimate(oracle, **target).value, oracle.values[0], 1e-15)
 

@@ -43,7 +43,9 @@ def test_shells_beat_the_bound_on_a_rare_outlier(generator):
 
 
 def test_a_mean_on_a_grid_point_does_not_come_out_exact(generator):
-    curves = error_curves(FiniteOracle([0.5, 0.5], [-1, 1]), ["qbounded", "ae"], [1e4], generator=generator)
+    curves = error_curves(
+        FiniteOracle([0.5, 0.5], [-1, 1]), ["qbounded", "ae"], [1e4], generator=generator
+    )
     assert all(row["error_p05"] > 0 for row in curves.rows)
 
 
@@ -62,7 +64,12 @@ def test_qgradient(control, generator):
 
 def test_slopes_and_crossovers_of_known_lines():
     budgets = np.array([1e2, 1e3, 1e5, 1e6])
-    lines = {"mc": budgets**-0.5, "crossing": 100 / budgets, "better": 0.1 / budgets, "worse": 1e4 / budgets}
+    lines = {
+        "mc": budgets**-0.5,
+        "crossing": 100 / budgets,
+        "better": 0.1 / budgets,
+        "worse": 1e4 / budgets,
+    }
     errors = {name: line[:, None].repeat(9, 1) for name, line in lines.items()}
     summary = ErrorCurves(budgets.tolist(), errors).summary()
     assert summary["mc"]["slope_interval"] == pytest.approx([-0.5, -0.5])
@@ -75,7 +82,9 @@ def test_slopes_and_crossovers_of_known_lines():
 def test_pools_are_marked_where_outcomes_cannot_be_listed(generator):
     env = make_env("FrozenLake-v1", horizon=20)
     oracle = ReinforceOracle(env, make_policy("softmax", env))
-    curves = error_curves(oracle, ["mc", "qbounded", "qestimator"], [1e4, 1e7], 4, generator=generator)
+    curves = error_curves(
+        oracle, ["mc", "qbounded", "qestimator"], [1e4, 1e7], 4, generator=generator
+    )
     assert [row["pooled"] for row in curves.rows] == [0, 1, 0, 0, 1, 1]
     assert curves.floor > 0
     assert torch.isfinite(torch.tensor([row["error_p95"] for row in curves.rows])).all()

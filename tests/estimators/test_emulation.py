@@ -26,7 +26,10 @@ def tensor(value):
 
 
 def devices(dim=2, trials=1):
-    oracle = FiniteOracle(PROBS, randn(5, dim).sign() * tensor([0.3, 0.5, 1, 2, 3])[:, None] + 0.1 * randn(5, dim, seed=1))
+    oracle = FiniteOracle(
+        PROBS,
+        randn(5, dim).sign() * tensor([0.3, 0.5, 1, 2, 3])[:, None] + 0.1 * randn(5, dim, seed=1),
+    )
     return Emulator(oracle, trials, seeded(0)), StatevectorDevice(oracle, 1, seeded(0))
 
 
@@ -57,7 +60,9 @@ def test_search_measures_the_amplified_state():
     law = torch.cat([measured[:3].sum()[None], measured[3:5]])
     chance = emulator._chances(tensor([[2]]), shell)[0, 0]
     assert distance(law, torch.stack([1 - chance, 0.8 * chance, 0.2 * chance])) < 1e-4
-    norms = emulator.search(2 * torch.ones_like(shell.inner), torch.ones_like(shell.inner), shell.centre, shell.inner)
+    norms = emulator.search(
+        2 * torch.ones_like(shell.inner), torch.ones_like(shell.inner), shell.centre, shell.inner
+    )
     assert_follows(norms.unique(return_inverse=True)[1], law)
     assert (emulator.queries == circuit.queries).all()
 
@@ -80,17 +85,35 @@ def phase_state(device, points, window=0.0, boosted=False):
     each, dim = torch.ones(device.trials, dtype=torch.float64), device.dim
     shell = outer_shell(dim, device.trials) if boosted else None
     centre = torch.zeros(device.trials, dim).double()
-    return PhaseState(40 * each, 2 / device.bounds.l1 * each, (points * each).long(), centre, 1e-3, window, shell, 2 * boosted)
+    return PhaseState(
+        40 * each,
+        2 / device.bounds.l1 * each,
+        (points * each).long(),
+        centre,
+        1e-3,
+        window,
+        shell,
+        2 * boosted,
+    )
 
 
 @pytest.mark.parametrize(
     ("dim", "points", "window", "boosted"),
-    [(1, 64, 0, False), (2, 16, 0, False), (3, 8, 0, False), (2, 16, 3, False), (1, 512, 4, False), (2, 16, 0, True)],
+    [
+        (1, 64, 0, False),
+        (2, 16, 0, False),
+        (3, 8, 0, False),
+        (2, 16, 3, False),
+        (1, 512, 4, False),
+        (2, 16, 0, True),
+    ],
 )
 def test_phase_states(dim, points, window, boosted):
     emulator, real = devices(dim, trials=20_000)
     offsets, state = randn(1, dim).sigmoid(), phase_state(emulator, points, window, boosted)
-    measured = probabilities(real._phase_circuit(phase_state(real, points, window, boosted), offsets, 0)).flatten()
+    measured = probabilities(
+        real._phase_circuit(phase_state(real, points, window, boosted), offsets, 0)
+    ).flatten()
     law = tensor([1.0])
     for position in emulator._positions(state)[0] + offsets[0]:
         law = torch.kron(law, laws.exact_law(position, points, window))
@@ -105,7 +128,9 @@ def test_the_reported_distance_covers_truncation():
     state, offsets = phase_state(real, 16), tensor([[0.1, 0.5, 0.7]])
     state = replace(state, strength=tensor([6.0]), scale=1.3 * state.scale)
     ideal = [laws.exact_law(p, 16, 0) for p in emulator._positions(state)[0] + offsets[0]]
-    gap = distance(probabilities(real._phase_circuit(state, offsets, 0))[0], torch.einsum("i,j,k->ijk", *ideal))
+    gap = distance(
+        probabilities(real._phase_circuit(state, offsets, 0))[0], torch.einsum("i,j,k->ijk", *ideal)
+    )
     assert 1e-6 < gap < emulator._distance(state)
 
 
@@ -117,7 +142,9 @@ def test_large_grids_are_drawn_from_their_law(window, points, generator):
     wrapped = laws.density(errors, window).view(-1, points).sum(0)
     cut_off = 1 - wrapped.sum()
     assert distance(wrapped, law) <= laws.limit_distance(tensor(points), window) + cut_off + 1e-12
-    draws = laws.draw_outcomes(tensor(100.37).expand(300_000), torch.tensor(points), window, generator)
+    draws = laws.draw_outcomes(
+        tensor(100.37).expand(300_000), torch.tensor(points), window, generator
+    )
     assert_follows(draws, law)
 
 
@@ -125,13 +152,17 @@ def test_large_grids_are_drawn_from_their_law(window, points, generator):
 def test_every_mean_estimator_runs_on_real_circuits(name, generator):
     oracle = FiniteOracle([0.7, 0.3], [0.0, 1.0])
     epsilon = 0.3 if name == "qestimator" else 0.05
-    found = make_estimator(name, backend="statevector").estimate(oracle, epsilon=epsilon, delta=1e-4 if name != "qestimator" else 0.2, generator=generator)
+    found = make_estimator(name, backend="statevector").estimate(
+        oracle, epsilon=epsilon, delta=1e-4 if name != "qestimator" else 0.2, generator=generator
+    )
     assert abs(found.value.item() - 0.3) <= epsilon
 
 
 def test_the_statevector_device_refuses_large_work():
     with refused("qubits and the limit is 26"):
-        make_estimator("qbounded", backend="statevector").estimate(FiniteOracle([0.5, 0.5], randn(2, 8)), 1e6)
+        make_estimator("qbounded", backend="statevector").estimate(
+            FiniteOracle([0.5, 0.5], randn(2, 8)), 1e6
+        )
     with refused("use the emulator"):
         make_estimator("ae", backend="statevector").estimate(FiniteOracle([0.5, 0.5], [0, 1]), 1e9)
 
@@ -167,8 +198,13 @@ def test_a_polynomial_of_the_charged_degree_makes_the_phase(strength):
     assert walk.queries * degree == costs.phase_queries(strength, 1e-3)
 
     def error(most):
-        terms = (1j**k * special.jv(k, strength) * np.linalg.matrix_power(matrix, k) for k in range(-most, most + 1))
-        return np.linalg.norm(sum(terms)[:, 0] - np.exp(1j * strength * float(probs @ values)) * np.eye(8)[0])
+        terms = (
+            1j**k * special.jv(k, strength) * np.linalg.matrix_power(matrix, k)
+            for k in range(-most, most + 1)
+        )
+        return np.linalg.norm(
+            sum(terms)[:, 0] - np.exp(1j * strength * float(probs @ values)) * np.eye(8)[0]
+        )
 
     assert error(degree) <= 1e-3 < error(degree // 2)
 
@@ -187,11 +223,16 @@ def test_qgradient_matches_the_exact_fft_in_two_dimensions(edge, nearly_linear, 
     device = GradientDevice(oracle, 20_000, generator)
     gain, cells = 300 / device.half_range, edge * ((torch.arange(128).double() + 0.5) / 128 - 0.5)
     grid = torch.cartesian_prod(cells, cells)
-    scheme = sum(c * oracle.values(oracle.point + k * grid) for k, c in [(1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12)])
+    scheme = sum(
+        c * oracle.values(oracle.point + k * grid)
+        for k, c in [(1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12)]
+    )
     state = torch.exp(1j * (gain * scheme + 2 * math.pi * grid @ offsets / edge)).view(128, 128)
     exact = (torch.fft.fft2(state) / 128**2).abs().square()
     outcomes = device.read_phases(2, edge, 300, 128, 1e-6, offsets.expand(20_000, 1, 2))
-    product = torch.outer(*laws.exact_law(gain * edge * oracle.mean() / (2 * math.pi) + offsets, 128, 0))
+    product = torch.outer(
+        *laws.exact_law(gain * edge * oracle.mean() / (2 * math.pi) + offsets, 128, 0)
+    )
     assert_follows(outcomes @ torch.tensor([128, 1]), product.flatten())
     assert distance(exact, product) <= device.emulation_error[0]
     assert (device.emulation_error[0] < 0.01) == nearly_linear
@@ -199,4 +240,7 @@ def test_qgradient_matches_the_exact_fft_in_two_dimensions(edge, nearly_linear, 
     small = device._exact_law(2, edge, gain, 128, offsets[None])[0]
     assert distance(small, exact) < 1e-9
     coarse = device.read_phases(2, edge, 300, 16, 1e-6, offsets.expand(20_000, 1, 2))
-    assert_follows(coarse @ torch.tensor([16, 1]), device._exact_law(2, edge, gain, 16, offsets[None]).flatten())
+    assert_follows(
+        coarse @ torch.tensor([16, 1]),
+        device._exact_law(2, edge, gain, 16, offsets[None]).flatten(),
+    )

@@ -52,7 +52,11 @@ def test_workers_backends_and_kills_change_no_number():
     assert results("one") == results("two") == results("ray")
     assert histories("one") == histories("two") == histories("ray")
     assert len(set(histories("one").values())) == 2
-    assert {row["threads"] for text in histories("two").values() for row in csv.DictReader(text.splitlines())} == {"1"}
+    assert {
+        row["threads"]
+        for text in histories("two").values()
+        for row in csv.DictReader(text.splitlines())
+    } == {"1"}
     assert Path("one/learning.png").exists()
 
 
@@ -71,7 +75,9 @@ def test_a_failure_ends_no_other_run_and_a_restart_skips_what_is_done():
 
 def test_a_stopped_sweep_resumes():
     flags = ["--algo-options.curve_trials", "0", "--out", "s"]
-    process = subprocess.Popen([sys.executable, "-m", "qrkhs.sweep", *flags, "--iterations", "1000000"])
+    process = subprocess.Popen(
+        [sys.executable, "-m", "qrkhs.sweep", *flags, "--iterations", "1000000"]
+    )
     try:
         while not any(text.count("\n") > 2 for text in histories("s").values()):
             assert process.poll() is None
@@ -82,7 +88,9 @@ def test_a_stopped_sweep_resumes():
     (before,) = histories("s").values()
     assert command("sweep", *flags, "--iterations", before.count("\n"))[0] == 0
     assert histories("s")["all,seed=0"].startswith(before)
-    assert json.loads(Path("s/all,seed=0/summary.json").read_text())["iterations"] == before.count("\n")
+    assert json.loads(Path("s/all,seed=0/summary.json").read_text())["iterations"] == before.count(
+        "\n"
+    )
 
 
 @pytest.mark.parametrize(

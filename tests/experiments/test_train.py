@@ -34,28 +34,61 @@ def metrics(run):
 def test_the_main_job():
     code, out, _ = command("train")
     (run,) = Path("runs").iterdir()
-    summary, config = json.loads((run / "summary.json").read_text()), yaml_files.read(run / "config.yaml")
+    summary, config = (
+        json.loads((run / "summary.json").read_text()),
+        yaml_files.read(run / "config.yaml"),
+    )
     assert code == 0
     assert "1.3764" in out
-    assert [config[key] for key in ("algo", "policy", "kernel", "estimator")] == ["cqrac", "gaussian", "matern", "qbounded"]
+    assert [config[key] for key in ("algo", "policy", "kernel", "estimator")] == [
+        "cqrac",
+        "gaussian",
+        "matern",
+        "qbounded",
+    ]
     assert summary["value"] > 0.99 * summary["optimal_value"]
     events = EventAccumulator(str(run)).Reload()
     assert events.Scalars("by_queries/gap")[-1].step == summary["queries"]
     assert events.Scalars("train/value")[-1].value == pytest.approx(summary["value"])
     for name in ("mc", "qbounded"):
-        assert [event.step for event in events.Scalars(f"error_vs_queries/{name}")] == [10**k for k in range(3, 9)]
+        assert [event.step for event in events.Scalars(f"error_vs_queries/{name}")] == [
+            10**k for k in range(3, 9)
+        ]
     assert events.Tags()["images"] == ["figures/error_vs_queries"]
     assert events.PluginTagToContent("hparams")
 
 
 def test_a_runs_configuration_repeats_it_wherever_it_is_moved():
-    np.savez("tâche 1.npz", transitions=np.full((3, 2, 3), 1 / 3), rewards=np.eye(3, 2), initial=[0.1, 0.2, 0.7])
-    flags = ["--env", "tâche 1.npz", "--horizon", 4, "--kernel", "rbf", "--critic", "kernel-ridge", "--epsilon", "1e-2"]
-    flags += ["--callbacks", "[learn-kernel, {name: thin-centres, every: 2, count: 2}]", "--iterations", 3]
+    np.savez(
+        "tâche 1.npz",
+        transitions=np.full((3, 2, 3), 1 / 3),
+        rewards=np.eye(3, 2),
+        initial=[0.1, 0.2, 0.7],
+    )
+    flags = [
+        "--env",
+        "tâche 1.npz",
+        "--horizon",
+        4,
+        "--kernel",
+        "rbf",
+        "--critic",
+        "kernel-ridge",
+        "--epsilon",
+        "1e-2",
+    ]
+    flags += [
+        "--callbacks",
+        "[learn-kernel, {name: thin-centres, every: 2, count: 2}]",
+        "--iterations",
+        3,
+    ]
     assert command("train", *flags, *QUICK, "--out", "a")[0] == 0
     Path("tâche 1.npz").unlink()
     Path("a").rename("déjà vu")
-    assert command("train", "--config", "déjà vu/config.yaml", "--iterations", 5, "--out", "b")[0] == 0
+    assert (
+        command("train", "--config", "déjà vu/config.yaml", "--iterations", 5, "--out", "b")[0] == 0
+    )
     assert command("train", "--resume", "déjà vu", "--iterations", 5)[0] == 0
     assert metrics("déjà vu") == metrics("b")
     assert "is the new total" in command("train", "--resume", "b", "--iterations", 2)[2]
@@ -64,14 +97,33 @@ def test_a_runs_configuration_repeats_it_wherever_it_is_moved():
 
 
 def test_flags_take_precedence_and_drop_what_no_longer_applies():
-    Path("c.yaml").write_text("{policy: gaussian, policy_options: {sigma: 2, centres: 3}, queries: 1e5, seed: 4}")
-    merged = yaml.safe_load(command("train", "--config", "c.yaml", "--policy_options.sigma=3", "--print-config")[1])
-    assert (merged["policy_options"]["sigma"], merged["policy_options"]["centres"], merged["queries"]) == (3, 3, 10**5)
-    merged = yaml.safe_load(command("train", "--config", "c.yaml", "--policy", "gip", "--epsilon", 0.1, "--print-config")[1])
+    Path("c.yaml").write_text(
+        "{policy: gaussian, policy_options: {sigma: 2, centres: 3}, queries: 1e5, seed: 4}"
+    )
+    merged = yaml.safe_load(
+        command("train", "--config", "c.yaml", "--policy_options.sigma=3", "--print-config")[1]
+    )
+    assert (
+        merged["policy_options"]["sigma"],
+        merged["policy_options"]["centres"],
+        merged["queries"],
+    ) == (3, 3, 10**5)
+    merged = yaml.safe_load(
+        command(
+            "train", "--config", "c.yaml", "--policy", "gip", "--epsilon", 0.1, "--print-config"
+        )[1]
+    )
     assert (merged["policy"], merged["queries"], merged["seed"]) == ("gip", None, 4)
 
 
-TEXT = "# réglages\nestimator: mc\nlr: 0.001\nqueries: 1000000\nseed: 10\npolicy_options:\n  sigma: 0.02\n"
+TEXT = """# réglages
+estimator: mc
+lr: 0.001
+queries: 1000000
+seed: 10
+policy_options:
+  sigma: 0.02
+"""
 
 
 @pytest.mark.parametrize(
@@ -82,7 +134,9 @@ TEXT = "# réglages\nestimator: mc\nlr: 0.001\nqueries: 1000000\nseed: 10\npolic
         TEXT.replace("0.001", "1e-3").replace("1000000", "1e6").replace("0.02", "2E-2").encode(),
         TEXT.replace("1000000", "1_000_000").replace("d: 10", "d: 010").encode(),
         TEXT.replace(": ", ":\xa0").replace("\n", "\t\n").encode(),
-        TEXT.replace("policy_options:\n  sigma", "policy-options.sigma").replace("0.001", "'1e-3'").encode(),
+        TEXT.replace("policy_options:\n  sigma", "policy-options.sigma")
+        .replace("0.001", "'1e-3'")
+        .encode(),
         TEXT.upper().encode(),
     ],
 )
@@ -174,7 +228,9 @@ class Linear(Policy):
 def test_a_users_class_is_imported_only_when_asked_for():
     Path("my_policy.py").write_text(MODULE)
     flags = ["--policy", "my_policy.Linear", "--policy-options.gain", 2, "--iterations", 3, *QUICK]
-    assert command("train", *flags, "--out", "a")[0] == command("train", *flags, "--out", "b")[0] == 0
+    assert (
+        command("train", *flags, "--out", "a")[0] == command("train", *flags, "--out", "b")[0] == 0
+    )
     assert metrics("a") == metrics("b")
     del sys.modules["my_policy"]
     Path("imported").unlink()
@@ -188,7 +244,9 @@ def test_a_users_class_is_imported_only_when_asked_for():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_prints_how_to_resume(number):
     flags = ["--iterations", "1000000", "--out", "my run", "--algo-options.curve_trials", "0"]
-    process = subprocess.Popen([sys.executable, "-m", "qrkhs.train", *flags], stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "qrkhs.train", *flags], stderr=subprocess.PIPE, text=True
+    )
     try:
         while not Path("my run/metrics.csv").exists() or metrics("my run").count("\n") < 4:
             assert process.poll() is None
@@ -200,13 +258,18 @@ def test_a_signal_saves_and_prints_how_to_resume(number):
         process.kill()
     done = metrics("my run").count("\n") - 1
     assert process.returncode == 128 + number
-    assert err.endswith(f"iteration {done}; continue with: python -m qrkhs.train --resume 'my run'\n")
+    assert err.endswith(
+        f"iteration {done}; continue with: python -m qrkhs.train --resume 'my run'\n"
+    )
     assert command("train", "--resume", "my run", "--iterations", done)[0] == 0
 
 
 def test_help_loads_no_pytorch():
-    script = "import sys, qrkhs.train as t\ntry: t._main(['--help'])\nfinally: print('torch' in sys.modules)"
-    out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    script = "import sys, qrkhs.train as t\ntry: t._main(['--help'])\n"
+    script += "finally: print('torch' in sys.modules)"
+    out = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
     assert out.endswith("False\n")
     assert all(f"--{name.replace('_', '-')} " in out for name in vars(Config()))
 

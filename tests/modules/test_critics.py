@@ -17,7 +17,9 @@ def pendulum():
 def test_the_tabular_critic_averages(control):
     critic = make_critic("tabular", control, random_policy("softmax", control))
     states, actions = torch.tensor([0, 0, 2]), torch.tensor([1, 1, 3])
-    critic.fit(states, actions, torch.tensor([1.0, 5, 7]).double(), torch.tensor([3.0, 1, 1]).double())
+    critic.fit(
+        states, actions, torch.tensor([1.0, 5, 7]).double(), torch.tensor([3.0, 1, 1]).double()
+    )
     close(critic(torch.tensor([0, 2, 1]), torch.tensor([1, 3, 0])), [2, 7, 0])
 
 
@@ -27,7 +29,9 @@ def test_kernel_ridge_equals_the_textbook_solution(pendulum):
     points, targets, new = randn(20, 4).tanh(), randn(20, seed=1), randn(5, 4, seed=2).tanh()
     critic.fit(points[:, :3], points[:, 3:], targets, torch.ones(20).double())
     ridge = 20 * 0.3 * critic.scale * torch.eye(20)
-    expected = gram(kernel, new, points) @ torch.linalg.solve(gram(kernel, points, points) + ridge, targets)
+    expected = gram(kernel, new, points) @ torch.linalg.solve(
+        gram(kernel, points, points) + ridge, targets
+    )
     close(critic(new[:, :3], new[:, 3:]), expected, 1e-7)
 
 

@@ -60,7 +60,11 @@ def test_circuits_equal_the_closed_form(name, options, control):
     close(simulated.probabilities(), exact.probabilities(), 1e-5)
     close(autograd_gradient(control, simulated), autograd_gradient(control, exact), 1e-5)
     states = prepare_distribution(torch.full((4,), 0.25), "state")
-    close(4 * probabilities(states.then(exact.circuit()), "state", "action"), exact.probabilities(), 1e-5)
+    close(
+        4 * probabilities(states.then(exact.circuit()), "state", "action"),
+        exact.probabilities(),
+        1e-5,
+    )
 
 
 @pytest.mark.parametrize("name", ["kronecker", "gip"])
@@ -68,7 +72,9 @@ def test_circuit_gradients_obey_the_parameter_shift_rule(name, control):
     policy = random_policy(name, control, simulator="circuit")
     point = torch.nn.utils.parameters_to_vector(policy.trainable())
     shifts = math.pi / 2 * torch.eye(len(point))
-    shifted = (probabilities_at(policy, point + shifts) - probabilities_at(policy, point - shifts)) / 2
+    shifted = (
+        probabilities_at(policy, point + shifts) - probabilities_at(policy, point - shifts)
+    ) / 2
     close(flat_gradient(policy.probabilities()[1, 2], policy), shifted[:, 1, 2], 1e-5)
 
 
@@ -105,8 +111,13 @@ def test_continuous_gaussian(generator):
     policy, states = random_policy("gaussian", env, centres=5, sigma=0.7), randn(3, 3)
     actions = policy.sample(states, generator).detach()
     density = MultivariateNormal(policy.mean(states), policy.covariance).log_prob(actions)
-    close(policy.scores(states, actions).dense(), torch.stack([flat_gradient(x, policy) for x in density]))
-    noise = (policy.sample(states[:1].expand(3000, -1), generator) - policy.mean(states[:1])).detach()
+    close(
+        policy.scores(states, actions).dense(),
+        torch.stack([flat_gradient(x, policy) for x in density]),
+    )
+    noise = (
+        policy.sample(states[:1].expand(3000, -1), generator) - policy.mean(states[:1])
+    ).detach()
     assert stats.kstest(noise[:, 0] / 0.7, "norm").pvalue > LEVEL
     assert_mean(noise, 0)
 
@@ -116,7 +127,9 @@ def test_probabilities_of_exactly_0_and_1_give_the_right_slope(simulator, contro
     policy = make_policy("kronecker", control, parametrisation="probability", simulator=simulator)
     policy.weights.data = control.spaces.states.clone()
     chances = control.spaces.states.clone().requires_grad_()
-    table = torch.where(control.spaces.actions == 1, chances[:, None], 1 - chances[:, None]).prod(-1)
+    table = torch.where(control.spaces.actions == 1, chances[:, None], 1 - chances[:, None]).prod(
+        -1
+    )
     expected = torch.autograd.grad(control.value(table), chances)[0]
     close(autograd_gradient(control, policy), expected.flatten(), 1e-5)
     assert policy.all_scores().dense().isfinite().all()

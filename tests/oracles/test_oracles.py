@@ -50,7 +50,9 @@ def test_oracle_means_are_the_gradient(name, shape, generator):
     close(ValueOracle(env, policy).mean(), expected)
 
 
-@pytest.mark.parametrize("options", [{"geometric": True}, {"critic": "tabular"}, {"critic": "kernel-ridge"}, {}])
+@pytest.mark.parametrize(
+    "options", [{"geometric": True}, {"critic": "tabular"}, {"critic": "kernel-ridge"}, {}]
+)
 def test_cqrac_is_exact_where_episodes_end(options):
     env = make_env("FrozenLake-v1", horizon=20)
     policy = random_policy("softmax", env)
@@ -60,7 +62,10 @@ def test_cqrac_is_exact_where_episodes_end(options):
 
 def test_the_papers_occupancy_oracle_wastes_amplitude_and_fails_at_gamma_1(control):
     policy = random_policy("softmax", control)
-    ours, papers = (CQRAC(control, policy, exact_critic=True, geometric=g).gradient_oracle() for g in (False, True))
+    ours, papers = (
+        CQRAC(control, policy, exact_critic=True, geometric=g).gradient_oracle()
+        for g in (False, True)
+    )
     assert papers.bounds().l1 > 3 * ours.bounds().l1
     with refused("never stops at gamma = 1"):
         CQRAC(make_env(gamma=1), geometric=True)
@@ -84,7 +89,14 @@ def oracles(env):
     yield from (natural.gradient_oracle(), papers.gradient_oracle())
 
 
-@pytest.mark.parametrize("env", [make_env(), make_env("FrozenLake-v1", horizon=12, desc=["SF", "HG"]), random_mdp(0, horizon=12)])
+@pytest.mark.parametrize(
+    "env",
+    [
+        make_env(),
+        make_env("FrozenLake-v1", horizon=12, desc=["SF", "HG"]),
+        random_mdp(0, horizon=12),
+    ],
+)
 def test_samples_obey_the_mean_and_the_bounds(env, generator):
     for oracle in oracles(env):
         assert_mean(oracle.sample_means(300, 60, generator), oracle.mean())

@@ -14,7 +14,17 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from qrkhs import TrainingError, load_policy
 from qrkhs.envs import make_env
 from qrkhs.modules import DeltaKernel, make_policy, prune
-from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Callback, GrowCentres, LearnKernel, NumericalGradient, Reinforce, ThinCentres
+from qrkhs.trainers import (
+    CQRAC,
+    CQRNAC,
+    DCQRAC,
+    Callback,
+    GrowCentres,
+    LearnKernel,
+    NumericalGradient,
+    Reinforce,
+    ThinCentres,
+)
 from qrkhs.trainers.output import checkpoint, folder
 from tests.support import POLICY_NAMES, close, random_mdp, random_policy, refused
 
@@ -39,10 +49,17 @@ def steps_by_tag(run):
 
 
 def build(kind, task, out=None):
-    env = make_env("point-mass", bits=2, horizon=3) if task == "finite" else make_env(task, horizon=17)
+    env = (
+        make_env("point-mass", bits=2, horizon=3, action_bits=1, noise=0)
+        if task == "finite"
+        else make_env(task, horizon=17)
+    )
     callbacks = [GrowCentres(count=2), ThinCentres(2, count=5), LearnKernel(3), Counter()]
     options = {"rollouts": 4, "steps": 12, "replay": 3} if hasattr(kind, "update_critic") else {}
     options |= {"precondition": task != "finite"} if kind is CQRNAC else {}
+    options |= (
+        {"estimator": "central-difference", "queries": 1e5} if kind is NumericalGradient else {}
+    )
     policy = make_policy("gaussian", env, centres=4)
     return kind(env, policy, callbacks=callbacks, out=out, curve_trials=0, seed=3, **options)
 
@@ -58,10 +75,16 @@ def test_four_iterations_equal_two_and_two(kind, task, tmp_path):
     build(kind, task, tmp_path / "parts").fit(2)
     resumed = build(kind, task).resume(tmp_path / "parts")
     result = resumed.fit(2)
-    assert (result.value, result.queries, result.env_steps) == (expected.value, expected.queries, expected.env_steps)
+    assert (result.value, result.queries, result.env_steps) == (
+        expected.value,
+        expected.queries,
+        expected.env_steps,
+    )
     for ours, theirs in zip(resumed.policy.parameters(), whole.policy.parameters(), strict=True):
         assert torch.equal(ours, theirs)
-    assert (tmp_path / "parts/metrics.csv").read_bytes() == (tmp_path / "whole/metrics.csv").read_bytes()
+    assert (tmp_path / "parts/metrics.csv").read_bytes() == (
+        tmp_path / "whole/metrics.csv"
+    ).read_bytes()
     assert steps_by_tag(tmp_path / "parts") == steps_by_tag(tmp_path / "whole")
 
 
@@ -73,7 +96,9 @@ def small(out=None, **options):
 def test_twenty_kills_at_random_moments_lose_nothing(tmp_path, monkeypatch):
     # Saving after nearly every iteration makes many of the kills fall inside a write.
     save = folder.RunFolder.save
-    monkeypatch.setattr(folder.RunFolder, "save", lambda self, t: (save(self, t), setattr(self, "_next_save", 0)))
+    monkeypatch.setattr(
+        folder.RunFolder, "save", lambda self, t: (save(self, t), setattr(self, "_next_save", 0))
+    )
     small(tmp_path).fit(1)
     moments, reached = random.Random(0), [1]
     for _ in range(20):
@@ -132,7 +157,9 @@ def test_one_writer_at_a_time(tmp_path):
 
 
 def test_huge_query_totals_are_logged_exactly(tmp_path):
-    result = Reinforce("state-control", estimator="mc", queries=10**15 - 1, out=tmp_path, curve_trials=0).fit(11)
+    result = Reinforce(
+        "state-control", estimator="mc", queries=10**15 - 1, out=tmp_path, curve_trials=0
+    ).fit(11)
     assert result.queries == 11 * (10**15 - 1) > 2**53
     assert steps_by_tag(tmp_path)["by_queries/value"][-1] == result.queries
     assert f",{result.queries}," in (tmp_path / "metrics.csv").read_text()
@@ -177,7 +204,12 @@ def test_bad_checkpoints_are_refused(tmp_path):
     small(tmp_path).fit(1)
     path = tmp_path / "checkpoint.pt"
     whole, contents = path.read_bytes(), torch.load(path, weights_only=True)
-    for data in (b"", b"text", whole[: len(whole) // 2], whole.replace(b"gradient/norm", b"gradient/nurm")):
+    for data in (
+        b"",
+        b"text",
+        whole[: len(whole) // 2],
+        whole.replace(b"gradient/norm", b"gradient/nurm"),
+    ):
         path.write_bytes(data)
         with refused("cut short, damaged"):
             load_policy(tmp_path)

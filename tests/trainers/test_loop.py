@@ -7,7 +7,17 @@ import torch
 from qrkhs import TrainingError, load_policy
 from qrkhs.envs import make_env
 from qrkhs.modules import make_policy
-from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Callback, GrowCentres, LearnKernel, NumericalGradient, Reinforce, ThinCentres
+from qrkhs.trainers import (
+    CQRAC,
+    CQRNAC,
+    DCQRAC,
+    Callback,
+    GrowCentres,
+    LearnKernel,
+    NumericalGradient,
+    Reinforce,
+    ThinCentres,
+)
 from qrkhs.trainers.experience import Replay
 from qrkhs.trainers.output import checkpoint
 from tests.support import Toy, close, random_policy, refused
@@ -47,7 +57,14 @@ def test_hooks_run_in_order_and_can_log_and_stop():
             calls.append("trainer end")
 
     result = Mine("state-control", callbacks=[Watcher()]).fit(9)
-    assert calls == ["callback start", "trainer 1", "callback 1", "trainer 2", "callback 2", "trainer end"]
+    assert calls == [
+        "callback start",
+        "trainer 1",
+        "callback 1",
+        "trainer 2",
+        "callback 2",
+        "trainer end",
+    ]
     assert (result.iterations, result.value) == (2, pytest.approx(0.6775))
 
 
@@ -125,7 +142,10 @@ def test_new_centres_leave_the_policy_as_it_was_and_help_it():
     env = make_env("point-mass", bits=3)
     trainer = CQRAC(env, make_policy("gaussian", env, centres=1))
     fixed = trainer.fit(15).value
-    before, moments = trainer.policy.probabilities(), trainer.optimizer.state[trainer.policy.weights]
+    before, moments = (
+        trainer.policy.probabilities(),
+        trainer.optimizer.state[trainer.policy.weights],
+    )
     first = moments["exp_avg"].clone()
     trainer.callbacks.append(GrowCentres(most=10))
     trainer.callbacks[0].on_iteration_end(trainer)
@@ -136,7 +156,16 @@ def test_new_centres_leave_the_policy_as_it_was_and_help_it():
     assert len(trainer.policy.centres.unique(dim=0)) == 10
 
 
-@pytest.mark.parametrize(("kind", "options"), [(CQRAC, {}), (DCQRAC, {}), (CQRNAC, {"precondition": False}), (Reinforce, {}), (NumericalGradient, {})])
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (CQRAC, {}),
+        (DCQRAC, {}),
+        (CQRNAC, {"precondition": False}),
+        (Reinforce, {}),
+        (NumericalGradient, {}),
+    ],
+)
 def test_training_survives_changes_of_centres_and_kernel(kind, options):
     env = make_env("point-mass", bits=2, horizon=2)
     policy = make_policy("gaussian", env, centres=3)

@@ -101,10 +101,9 @@ def on_ray(
 
 @contextlib.contextmanager
 def _ray(address: str | None, cpus: int) -> Iterator[Any]:
-    local = (
-        {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if address is None else {}
-    )  # stay on loopback
-    with mock.patch.dict(os.environ, local | {"RAY_USAGE_STATS_ENABLED": "0"}):
+    # A local Ray stays on loopback, and does not run its tasks at the lowest priority.
+    local = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_worker_niceness": "0"}
+    with mock.patch.dict(os.environ, {"RAY_USAGE_STATS_ENABLED": "0"} | ({} if address else local)):
         try:
             import ray
         except ImportError:

@@ -4,6 +4,7 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -23,7 +24,6 @@ from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
 from qrkhs.modules.kernels.quantum import QuantumKernel, spread
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
 
-Kernel = gpytorch.kernels.Kernel
 _STATIONARY = (gpytorch.kernels.MaternKernel, gpytorch.kernels.RBFKernel)
 
 KERNELS: Registry[Any] = Registry(

@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.recipes import Configurable
+from qrkhs._core.recipes import Configurable, own_class
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import categorical, unseeded
 from qrkhs.circuits import Circuit, prepare_distribution
@@ -152,7 +152,7 @@ class _Method(nn.Module):
 
 
 def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
-    """A method's result with other trainable parameters: flat [d], or [B, d] where that broadcasts."""
+    """A method's result at other trainable parameters: [d], or [B, d] if it `broadcasts`."""
     wrapper = _Method(policy, method)
     named = {name: p for name, p in wrapper.named_parameters() if p.requires_grad}
     values = autodiff.unflatten(points, list(named.values()))
@@ -162,7 +162,7 @@ def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
 def broadcasts(policy: Policy) -> bool:
     """Whether `call_at` takes a batch of parameter vectors."""
     kernel = any(p.requires_grad and ".kernel." in name for name, p in policy.named_parameters())
-    return vars(type(policy)).get("_broadcasts", False) and not kernel
+    return vars(own_class(policy)).get("_broadcasts", False) and not kernel
 
 
 def probabilities_at(policy: Policy, points: Tensor) -> Tensor:

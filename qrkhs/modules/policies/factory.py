@@ -3,7 +3,7 @@
 from typing import Any
 
 from qrkhs._core.errors import InputError
-from qrkhs._core.recipes import PYTHON_OBJECT, Registry, options_of
+from qrkhs._core.recipes import PYTHON_OBJECT, Registry, options_of, own_class
 from qrkhs.envs import Environment
 from qrkhs.modules.basis import Basis
 from qrkhs.modules.policies.base import Policy
@@ -58,7 +58,7 @@ def policy_recipe(policy: Policy) -> dict[str, Any]:
     bases = [module for module in policy.modules() if isinstance(module, Basis)]
     if bases and "kernel_options" in policy._arguments:
         kernel, kernel_options = bases[0].recipe
-    elif kernel == PYTHON_OBJECT and type(policy) in POLICIES.classes.values():
+    elif kernel == PYTHON_OBJECT and own_class(policy) in POLICIES.classes.values():
         kernel = "delta"  # the Kronecker circuit, which keeps no kernel object
     return {
         "policy": POLICIES.name(policy),

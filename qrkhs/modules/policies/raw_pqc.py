@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff
-from qrkhs._core.errors import InputError, choice
+from qrkhs._core.errors import InputError, choice, within
 from qrkhs._core.rows import OuterRows
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.circuit import qubits_for
@@ -35,6 +35,7 @@ class RawPQC(Policy):
 
     def _mean_action(self, angles: Tensor) -> Tensor:
         """Σ_a ψ(a)² a for quantum policy weights with these angles."""
+        assert self.spaces.actions is not None
         return self._folded(bit_strings(angles)) @ self.spaces.actions
 
 
@@ -53,6 +54,8 @@ class KroneckerPolicy(RawPQC):
     Args:
         parametrisation: "angle" trains θ, from π/2. "probability" trains p = sin²(θ/2), from
             1/2; a p outside [0, 1] acts like the nearer end.
+        margin: training keeps each θ this far from the multiples of π. The score of the rarer
+            outcome is 2 / that distance, and a bounded estimator's error grows with it.
         simulator: "circuit" (TorchQuantum, good to about 1e-6) or "closed-form" (float64).
 
     Attributes:
@@ -67,6 +70,7 @@ class KroneckerPolicy(RawPQC):
         kernel: str | Kernel | None = None,
         *,
         parametrisation: str = "angle",
+        margin: float = 0.05,
         simulator: str = "circuit",
     ) -> None:
         super().__init__(env, simulator)
@@ -75,14 +79,16 @@ class KroneckerPolicy(RawPQC):
         if not is_delta(kernel):
             raise InputError("the kronecker policy has the delta kernel only; gip takes others")
         self.parametrisation = choice("parametrisation", parametrisation, ("angle", "probability"))
+        self.margin = within("margin", margin, "[0, 1]")
         shape = len(self.spaces.states), qubits_for(self.n_actions)
         start = math.pi / 2 if self.parametrisation == "angle" else 0.5
         self.weights = nn.Parameter(self.spaces.states.new_full(shape, start))
 
     def bit_probabilities(self, states: Tensor) -> Tensor:
-        weights, table = self.weights, self._all_states()
+        weights: Tensor = self.weights
+        table = self._all_states()
         if states is not table:
-            weights = weights[..., torch.cdist(states, table, p=1).argmin(1), :]  # type: ignore[assignment]
+            weights = weights[..., torch.cdist(states, table, p=1).argmin(1), :]
         return self._measured(weights)
 
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
@@ -106,9 +112,15 @@ class KroneckerPolicy(RawPQC):
 
     @torch.no_grad()
     def constrain(self) -> None:
-        if self.parametrisation == "probability":
-            for parameter in self.trainable():
-                parameter.clamp_(0, 1)
+        for parameter in self.trainable():
+            if self.parametrisation == "probability":
+                parameter.clamp_(math.sin(self.margin / 2) ** 2, math.cos(self.margin / 2) ** 2)
+            else:
+                pole = (parameter / math.pi).floor() * math.pi
+                parameter.clamp_(pole + self.margin, pole + math.pi - self.margin)
+
+    def _step_scale(self) -> float:
+        return 0.5
 
     def _angles(self, weights: Tensor) -> Tensor:
         if self.parametrisation == "angle":

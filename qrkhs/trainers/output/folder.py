@@ -51,7 +51,7 @@ class RunFolder:
     @contextlib.contextmanager
     def writing(self, trainer: Any, total: int) -> Iterator[None]:
         """Hold the folder for one call of `fit` that will end at iteration `total`."""
-        with files.locked(self.path):
+        with files.locked(self.path, tidy=not self.path.exists()):
             fresh = not self._ours
             if fresh:
                 files.check_unused(self.path)

@@ -1,0 +1,139 @@
+"""The learning results in docs/algorithms/, as Markdown tables.
+
+python benchmarks/results.py [finite] [numerical] [gymnasium] [thinning] [variance]
+"""
+
+import statistics
+import sys
+
+import joblib
+import torch
+
+from qrkhs.envs import make_env
+from qrkhs.modules import make_policy
+from qrkhs.modules.policies.factory import POLICIES
+from qrkhs.trainers import (
+    CQRAC,
+    CQRNAC,
+    DCQRAC,
+    NumericalGradient,
+    Reinforce,
+    ThinCentres,
+    evaluate,
+)
+
+TASKS = ("state-control", "point-mass", "qubit-control")
+
+
+def in_parallel(function, cases, seeds):
+    """Each case with its results over the seeds. Every run has one thread."""
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        jobs = (joblib.delayed(function)(*case, seed) for case in cases for seed in range(seeds))
+        results = joblib.Parallel(-1, return_as="generator")(jobs)
+        for case in cases:
+            yield case, [next(results) for _ in range(seeds)]
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(getattr(cell, "__name__", str(cell)) for cell in cells) + " |", flush=True
+    )
+
+
+def progress(kind, env, policy, estimator, seed):
+    """The share of the way from the initial to the optimal value, and of the optimum."""
+    trainer = kind(env, policy, estimator, seed=seed)
+    start = trainer.env.value(trainer.policy.probabilities()).item()
+    result = trainer.fit()
+    return (result.value - start) / (
+        result.optimal_value - start
+    ), result.value / result.optimal_value
+
+
+def shares(cases):
+    row(
+        "algorithm",
+        "task",
+        "policy",
+        "estimator",
+        "least share of the way",
+        "least share of the optimum",
+    )
+    for case, runs in in_parallel(progress, cases, 3):
+        row(*case, *(f"{min(column):.1%}" for column in zip(*runs, strict=True)))
+
+
+def finite():
+    kinds = (CQRAC, DCQRAC, CQRNAC)
+    cases = [(k, task, "gaussian", e) for k in kinds for task in TASKS for e in ("mc", "qbounded")]
+    cases += [(CQRAC, "FrozenLake-v1", "softmax", "qbounded")]
+    shares(cases + [(Reinforce, "state-control", name, "qbounded") for name in POLICIES.classes])
+
+
+def numerical():
+    estimators = ("central-difference", "qgradient")
+    shares([(NumericalGradient, "state-control", "kronecker", name) for name in estimators])
+
+
+def played(kind, env, estimator, seed):
+    return kind(env, estimator=estimator, seed=seed).fit()
+
+
+def gymnasium():
+    cases = [(CQRNAC, env, "mc") for env in ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")]
+    cases += [(CQRAC, "Pendulum-v1", "mc"), (DCQRAC, "Pendulum-v1", "mc")]
+    cases += [(kind, "Pendulum-v1", "qbounded") for kind in (CQRNAC, CQRAC, DCQRAC)]
+    row("algorithm", "task", "estimator", "median", "seeds 0 to 4", "steps", "median seconds")
+    for case, runs in in_parallel(played, cases, 5):
+        values = [run.value for run in runs]
+        each, seconds = (
+            ", ".join(f"{v:.0f}" for v in values),
+            statistics.median(r.seconds for r in runs),
+        )
+        row(
+            *case,
+            f"{statistics.median(values):.0f}",
+            each,
+            f"{runs[0].env_steps:,}",
+            f"{seconds:.0f}",
+        )
+
+
+def thinned(seed):
+    trainer = CQRNAC("Pendulum-v1", estimator="mc", seed=seed)
+
+    def value():  # the same 100 starts each time
+        return evaluate(trainer.env, trainer.policy, torch.Generator().manual_seed(seed)).value
+
+    first = value()
+    trainer.fit()
+    trained, centres = value(), len(trainer.policy.centres)
+    ThinCentres(every=1, count=centres // 2).on_iteration_end(trainer)
+    return centres, len(trainer.policy.centres), first, trained, value()
+
+
+def thinning():
+    row("centres", "kept", "untrained", "trained", "thinned", "share of the gain lost")
+    for before, after, first, trained, thin in next(in_parallel(thinned, [()], 3))[1]:
+        returns = (f"{value:.1f}" for value in (first, trained, thin))
+        row(before, after, *returns, f"{(trained - thin) / (trained - first):.1%}")
+
+
+def variance():
+    row("task", "REINFORCE", "CQRAC", "ratio")
+    generator = torch.Generator().manual_seed(0)
+    for name in (*TASKS, "FrozenLake-v1"):
+        env = make_env(name)
+        policy = make_policy("softmax" if name == "FrozenLake-v1" else "gaussian", env)
+        oracle = Reinforce(env, policy).gradient_oracle()
+        pools = [oracle.listed(generator) for _ in range(1 if oracle.listable else 25)]
+        plain = statistics.mean(pool.variance().sum().item() for pool in pools)
+        critic = CQRAC(env, policy, exact_critic=True).gradient_oracle().variance().sum().item()
+        row(name, f"{plain:.3g}", f"{critic:.3g}", f"{plain / critic:.3g}")
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (finite, numerical, gymnasium, thinning, variance)}
+    for table in sys.argv[1:] or tables:
+        tables[table]()
+        print()
