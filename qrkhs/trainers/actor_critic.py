@@ -33,6 +33,7 @@ class ActorCritic(Trainer):
         ageing: the weight of each batch relative to the next newer one.
         shrink: a Gaussian policy's Σ is multiplied by this after each step,
         least_sigma: until its standard deviation is down to this share of what it was at first.
+        lr_decay: by default 0.99 for a Gaussian policy or a task without a table, else 1.
         exact_critic: on a finite MDP, fit the critic to exact values and charge nothing for it.
     """
 
@@ -56,10 +57,12 @@ class ActorCritic(Trainer):
         shrink: float = 0.97,
         least_sigma: float = 0.15,
         exact_critic: bool = False,
-        lr_decay: float = 0.99,
+        lr_decay: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
+        super().__init__(env, policy, estimator, **options)
+        lr_decay = self._settle("lr_decay", lr_decay, 0.99 if self._starts_fast() else 1.0)
+        self.lr_decay = within("lr_decay", lr_decay, "(0, 1]")
         self.rollouts = whole(
             "rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else 16)
         )
@@ -141,7 +144,15 @@ class ActorCritic(Trainer):
         self._least_sigma, self._fitted_at = state["least_sigma"], None
 
     def _default_lr(self) -> float:
-        return 0.4 * self.policy._step_scale()
+        return (0.4 if self._starts_fast() else 0.1) * self.policy._step_scale()
+
+    def _starts_fast(self) -> bool:
+        """Whether steps start long and then shorten, as they must where σ shrinks or data is dear.
+
+        A table of probabilities does better with short, steady steps: long ones commit it to
+        wrong actions before the critic has seen enough reward.
+        """
+        return isinstance(self.policy, Gaussian) or not self.finite
 
     def _default_iterations(self) -> int:
         if self.finite:

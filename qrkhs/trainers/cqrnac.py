@@ -89,7 +89,7 @@ class CQRNAC(ActorCritic):
         return isinstance(self.env, TabularMDP) and not paths.can_list(self.env)
 
     def _fit_critic(self, samples: Samples) -> None:
-        self._fisher, _ = self.critic.regression(
+        self._fisher, _ = self.critic._regression(
             samples.states, samples.actions, samples.advantages, samples.weights
         )
         self._mass = samples.weights.sum()

@@ -70,7 +70,7 @@ def test_the_numerical_gradient_trains_a_kernel(control):
 
 
 def test_frozen_lake_scores_in_gymnasium_what_we_report(tmp_path, generator):
-    result = CQRAC("FrozenLake-v1", out=tmp_path, curve_trials=0).fit(40)
+    result = CQRAC("FrozenLake-v1", out=tmp_path, curve_trials=0).fit(100)
     assert result.value > 0.95 * result.optimal_value
     policy, lake, returns = load_policy(tmp_path), gymnasium.make("FrozenLake-v1"), []
     for seed in range(200):

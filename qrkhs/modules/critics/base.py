@@ -49,8 +49,8 @@ class Critic(Configurable, nn.Module):
         self.register_buffer("weights", self.baseline.level.new_zeros(0))
         self.register_buffer("scale", self.baseline.level.new_zeros(()))
 
-    def features(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """φ(s, a) for a batch."""
+    def features(self, states: Tensor, actions: Tensor) -> Tensor | OuterRows:
+        """φ(s, a) for a batch, [B, F]."""
         raise NotImplementedError
 
     def forward(self, states: Tensor, actions: Tensor, steps: Tensor | None = None) -> Tensor:
@@ -61,7 +61,7 @@ class Critic(Configurable, nn.Module):
         """Q̂ − V̂, [B]."""
         if not len(self.weights):
             return self.weights.new_zeros(len(states))
-        return self.features(states, actions).dot(self.weights)
+        return self._rows(states, actions).dot(self.weights)
 
     def action_gradient(self, states: Tensor) -> Tensor:
         """∇_a Q̂ at the policy's expected action, [B, m]."""
@@ -73,10 +73,10 @@ class Critic(Configurable, nn.Module):
     @torch.no_grad()
     def fit(self, states: Tensor, actions: Tensor, advantages: Tensor, weights: Tensor) -> None:
         """Set w by weighted ridge regression on what the baseline leaves of the returns."""
-        ridge, targets = self.regression(states, actions, advantages, weights)
+        ridge, targets = self._regression(states, actions, advantages, weights)
         self.weights = ridge.fit(targets)
 
-    def regression(
+    def _regression(
         self, states: Tensor, actions: Tensor, targets: Tensor, weights: Tensor
     ) -> tuple[Ridge, Tensor]:
         """The factorised problem and its targets, with repeated state-action pairs merged."""
@@ -88,9 +88,13 @@ class Critic(Configurable, nn.Module):
             states, actions, weights = pairs // count, pairs % count, weights[pairs]
             targets = totals[pairs] / weights
         self._adapt(states, actions)
-        ridge = Ridge(self.features(states, actions), weights, self.penalty, float(self.scale))
+        ridge = Ridge(self._rows(states, actions), weights, self.penalty, float(self.scale))
         self.scale = ridge.scale
         return ridge, targets
+
+    def _rows(self, states: Tensor, actions: Tensor) -> OuterRows:
+        features = self.features(states, actions)
+        return OuterRows.of(features) if isinstance(features, Tensor) else features
 
     def _adapt(self, states: Tensor, actions: Tensor) -> None:
         """Choose features for this data, before a fit."""

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import whole
-from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
@@ -47,8 +46,8 @@ class KernelRidgeCritic(Critic):
         self.basis = Basis(spaces, points, kernel, 1, kernel_options)
         self.register_buffer("whitening", points.new_zeros(1, 0))
 
-    def features(self, states: Tensor, actions: Tensor) -> OuterRows:
-        return OuterRows.of(self.basis(self._points(states, actions)) @ self.whitening)
+    def features(self, states: Tensor, actions: Tensor) -> Tensor:
+        return self.basis(self._points(states, actions)) @ self.whitening
 
     def action_gradient(self, states: Tensor) -> Tensor:
         with torch.no_grad():
