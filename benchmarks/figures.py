@@ -96,7 +96,7 @@ def learning():
                 )
             ax.axhline(optimum, color="grey", linestyle=":")
             ax.set(xscale="log", xlabel="total queries", title=f"{kind.__name__}\n{task}")
-            ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(0, 0.94))
+            ax.legend(frameon=False, fontsize=8)
             ax.sharey(axes[5 * line])
         axes[5 * line].set_ylabel("value: mean ± standard error")
     figures.save(figure, FOLDER / "learning", ("png",))

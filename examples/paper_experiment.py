@@ -39,7 +39,7 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="a folder")
     parser.add_argument("--iterations", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--step", type=float, default=0.05, help="h, which the paper leaves open")
+    parser.add_argument("--step", type=float, default=0.2, help="h, which the paper leaves open")
     args = parser.parse_args()
     figure = Figure((9, 3.6), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)

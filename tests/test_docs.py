@@ -75,5 +75,6 @@ def test_the_custom_trainer(capsys, monkeypatch):
 def test_the_papers_experiment(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", "--iterations", "4", "--seeds", "2", "--out", "paper"])
     runpy.run_path(str(ROOT / "examples/paper_experiment.py"), run_name="__main__")
-    assert float(re.search(r"probability, high: (\S+)", capsys.readouterr().out)[1]) > 1
+    found = re.search(r"probability, high: (\S+) ± (\S+)", capsys.readouterr().out)
+    assert float(found[1]) - 2 * float(found[2]) > 0.6775  # the uniform policy's value
     assert Path("paper/paper_experiment.png").exists()

@@ -71,7 +71,7 @@ class GymTask(Environment):
         for start in range(0, episodes, 128):
             with self._stream(min(128, episodes - start), horizon) as stream:
                 batches.append(stream.advance(policy, horizon, generator, greedy, once=True))
-        return Rollouts.beside(batches)
+        return Rollouts._beside(batches)
 
     def _make(self, horizon: int) -> gymnasium.Env:
         if not isinstance(self._source, gymnasium.Env):

@@ -91,7 +91,7 @@ def list_trajectories(env: TabularMDP, table: Tensor) -> tuple[Rollouts, Tensor]
         steps = torch.full_like(state, step)
         records.append((state, action, reward, successor, alive, ended, ended, steps))
         state, alive = successor, alive & ~ended
-    return Rollouts.stack(records), probs
+    return Rollouts._stack(records), probs
 
 
 class ReturnGraph:

@@ -30,14 +30,14 @@ class Rollouts:
     steps: Tensor
 
     @classmethod
-    def stack(cls, records: Sequence[Sequence[Tensor]]) -> Rollouts:
+    def _stack(cls, records: Sequence[Sequence[Tensor]]) -> Rollouts:
         """Rollouts from one record of all fields a step."""
         rollouts = cls(*(torch.stack(column) for column in zip(*records, strict=True)))
         rollouts.last[-1] = True
         return rollouts
 
     @classmethod
-    def beside(cls, batches: Sequence[Rollouts]) -> Rollouts:
+    def _beside(cls, batches: Sequence[Rollouts]) -> Rollouts:
         """The columns of several batches, the shorter ones padded."""
         length = max(len(batch.alive) for batch in batches)
 

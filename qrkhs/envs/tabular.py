@@ -161,7 +161,7 @@ class TabularMDP(Environment):
             state, alive = successor, alive & ~ended
             if not alive.any():
                 break
-        return Rollouts.stack(records)
+        return Rollouts._stack(records)
 
     def circuits(self) -> MDPCircuits:
         """The environment's oracles as circuits.

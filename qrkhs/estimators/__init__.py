@@ -5,7 +5,7 @@ from qrkhs.estimators.base import Estimate, Estimator, Target
 from qrkhs.estimators.bounded import QBounded, QWindowed
 from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
 from qrkhs.estimators.curves import ErrorCurves, error_curves
-from qrkhs.estimators.device import Device
+from qrkhs.estimators.device import Device, PhaseState, Shell
 from qrkhs.estimators.factory import make_estimator
 from qrkhs.estimators.iterative import IterativeAE
 from qrkhs.estimators.likelihood import MaximumLikelihoodAE
@@ -24,10 +24,12 @@ __all__ = [
     "MaximumLikelihoodAE",
     "MedianOfMeans",
     "MonteCarlo",
+    "PhaseState",
     "QBounded",
     "QEstimator",
     "QGradient",
     "QWindowed",
+    "Shell",
     "Target",
     "error_curves",
     "make_estimator",

@@ -64,12 +64,12 @@ class ErrorCurves:
                 summary[name] |= _crossover(logs, curve, curves[baseline])
         return summary
 
-    def state_dict(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         errors = {name: torch.from_numpy(array) for name, array in self.errors.items()}
         return vars(self) | {"errors": errors}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "ErrorCurves":
+    def _from_state(cls, state: dict[str, Any]) -> "ErrorCurves":
         errors = {name: tensor.numpy() for name, tensor in state["errors"].items()}
         return cls(**state | {"errors": errors})
 

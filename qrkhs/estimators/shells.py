@@ -164,5 +164,7 @@ def _sum_shells(
             error = (error * (1 - _ANGLE_SHARE * boosted))[:, 0]
         angle = torch.minimum(estimate_angles(device, points, runs, shell), bound)
         mean = read_mean(device, readout, centre, queries, error, shell, rounds[:, 0])
-        total += _shrinkage(angle, calls) * mean.clamp(-outer, outer)
+        # However poor its estimate, a shell cannot add more than its edge times its chance.
+        most = outer * torch.minimum(angle + math.pi / points, bound).sin().square()
+        total += (_shrinkage(angle, calls) * mean).clamp(-most, most)
     return total

@@ -6,6 +6,9 @@ from torch import Tensor
 from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows
 
+# A squared feature this small counts as zero. A saturated policy's scores would overflow a solve.
+_NOTHING = 1e-40
+
 
 class Ridge:
     """Minimises the weighted mean of (y − ⟨w, x⟩)², plus λ‖w‖², for any number of targets y.
@@ -21,13 +24,15 @@ class Ridge:
         self.rows, self.weights = rows, weights / weights.sum()
         self._matrix = gram = self._gram()
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        self.scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(least_scale)
+        self.scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(
+            max(least_scale, _NOTHING)
+        )
         diagonal += penalty * self.scale
         self._factor, failed = torch.linalg.cholesky_ex(gram)
         self._spectral = penalty < 1e-12 or bool(failed.any())
         if self._spectral:
             values, vectors = torch.linalg.eigh(gram)
-            kept = values > 1e-14 * values.amax(-1, keepdim=True).clamp_min(1e-280)
+            kept = values > (1e-14 * values.amax(-1, keepdim=True)).clamp_min(_NOTHING)
             self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
 
     def fit(self, targets: Tensor) -> Tensor:

@@ -47,6 +47,8 @@ class Trainer(Configurable):
 
     Attributes:
         iteration, queries, env_steps: the counts so far.
+        finite: whether the environment is a finite MDP.
+        budget: the queries for one estimate, or None where `epsilon` sets them.
         generator: the source of all the training's randomness.
         metrics: what has been logged in this iteration. `history` has one such dict an iteration.
         should_stop: set it to end `fit` after this iteration.
@@ -75,6 +77,7 @@ class Trainer(Configurable):
     ) -> None:
         self._folder = None if out is None else RunFolder(Path(out).expanduser())
         self.env = make_env(env)
+        self.finite = isinstance(self.env, TabularMDP)
         self.policy = make_policy(
             self._default_policy(self.env) if policy is None else policy, self.env
         )
@@ -100,7 +103,6 @@ class Trainer(Configurable):
             callback._check(self)
         self.generator, self.progress = seeded("training", self.seed), progress
         self.iteration = self.queries = 0
-        self.finite = isinstance(self.env, TabularMDP)
         self.env_steps = 0 if self.finite else len(self.env.typical_states())
         self.metrics: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs.envs import TabularMDP, paths
+from qrkhs.envs import paths
 from qrkhs.modules import CompatibleCritic
 from qrkhs.modules.policies.base import call_at
 from qrkhs.oracles import CriticGradientOracle, FiniteOracle, Oracle
@@ -86,7 +86,7 @@ class CQRNAC(ActorCritic):
         return 150 if self.finite else super()._default_iterations()
 
     def _samples_are_episodes(self) -> bool:
-        return isinstance(self.env, TabularMDP) and not paths.can_list(self.env)
+        return self.finite and not paths.can_list(self.env)
 
     def _fit_critic(self, samples: Samples) -> None:
         self._fisher, _ = self.critic._regression(

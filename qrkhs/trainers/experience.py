@@ -89,7 +89,7 @@ class Replay:
     def everything(self) -> tuple[Rollouts, Tensor]:
         """All batches side by side, newest last, and the weight of each step."""
         shares = [self._ageing**age for age in reversed(range(len(self._batches)))]
-        played = self._batches[0] if len(shares) == 1 else Rollouts.beside(self._batches)
+        played = self._batches[0] if len(shares) == 1 else Rollouts._beside(self._batches)
         weights = [
             torch.nn.functional.pad(
                 step_weights(self._env, b), (0, 0, 0, len(played.alive) - len(b.alive))

@@ -48,7 +48,7 @@ class NumericalGradient(Trainer):
         return 100
 
     def _samples_are_episodes(self) -> bool:
-        return paths.return_graph(finite(self.env, "the numerical algorithm")).values is None
+        return self.finite and paths.return_graph(self.env).values is None
 
     def _plain_gradient_oracle(self) -> GradientOracle:
         return self.gradient_oracle()

@@ -6,7 +6,7 @@ import torch
 
 from qrkhs._core.errors import whole
 from qrkhs._core.rows import SummedRows
-from qrkhs.envs import TabularMDP, paths
+from qrkhs.envs import paths
 from qrkhs.oracles import FiniteOracle, Oracle, ReinforceOracle
 from qrkhs.trainers.base import Trainer
 
@@ -44,7 +44,7 @@ class Reinforce(Trainer):
         return FiniteOracle.pool(SummedRows(scores, rows.T, torch.where(alive, returns, 0).T))
 
     def _samples_are_episodes(self) -> bool:
-        return isinstance(self.env, TabularMDP) and not paths.can_list(self.env)
+        return self.finite and not paths.can_list(self.env)
 
     def _default_iterations(self) -> int:
         return 200 if self.finite else 100

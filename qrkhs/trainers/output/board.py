@@ -60,8 +60,9 @@ class Board:
                 if item is not None and item != [] and key != "format":
                     simple = item if isinstance(item, int | float | str) else json.dumps(item)[:200]
                     flat[f"{key}.{name}".rstrip(".")] = simple
-        metrics = dict.fromkeys(("train/value", "train/queries", "train/env_steps"), 0)
-        for summary in hparams(flat, metrics):
+        # Without a list of the experiment's settings, TensorBoard shows those that differ first.
+        _, *session = hparams(flat, {})
+        for summary in session:
             self.writer._get_file_writer().add_summary(summary)
         table = "".join(f"| {key} | {value} |\n" for key, value in flat.items())
         self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)

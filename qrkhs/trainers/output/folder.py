@@ -45,7 +45,7 @@ class RunFolder:
             with files.locked(path):
                 self.saved = checkpoint.load(path)
             self._times = self.saved["times"].tolist()
-            self._curves = self.saved["curves"] and ErrorCurves.from_state(self.saved["curves"])
+            self._curves = self.saved["curves"] and ErrorCurves._from_state(self.saved["curves"])
         self._stamp = self._checkpoint_stamp()
 
     @contextlib.contextmanager
@@ -97,7 +97,7 @@ class RunFolder:
             "spaces": trainer.policy.spaces.arguments(),
             "trainer": trainer.state_dict(),
             "times": torch.tensor(self._times, dtype=torch.float64),
-            "curves": self._curves and self._curves.state_dict(),
+            "curves": self._curves and self._curves._state(),
         }
         checkpoint.save(self.path / checkpoint.NAME, contents)
         self._stamp, end = self._checkpoint_stamp(), time.monotonic()
