@@ -5,6 +5,7 @@ from qrkhs._core.errors import InputError
 STATES = 1_000_000
 HORIZON = 100_000
 ENTRIES = 2**27  # of any one table: 1 GiB in float64
+RECORDED_STEPS = 2**25  # of one batch of rollouts, or of a replay
 QUBITS = 26
 CENTRES = 4096
 PARAMETERS_IN_A_SOLVE = 8192

@@ -50,6 +50,10 @@ _cached_parameters: Callable[[type], dict[str, inspect.Parameter]] = functools.c
 )
 
 
+def _positional(parameters: Mapping[str, inspect.Parameter]) -> list[str]:
+    return [name for name, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
+
+
 class Configurable:
     """Remembers the arguments that it was built with, defaults included."""
 
@@ -59,7 +63,7 @@ class Configurable:
         self = super().__new__(cls)
         parameters = _cached_parameters(cls)
         defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
-        given = dict(zip(parameters, args, strict=False)) | kwargs
+        given = dict(zip(_positional(parameters), args, strict=False)) | kwargs
         given.pop("env", None)
         vars(self)["_arguments"] = defaults | given
         return self
@@ -132,6 +136,18 @@ def checked_options(
             wanted = getattr(annotation, "__name__", annotation)
             raise InputError(f"{owner} option {name!r} must be {wanted}, not {value!r}") from None
     return checked
+
+
+def construct(kind: type[Part], /, *args: Any, **options: Any) -> Part:
+    """`kind(*args, **options)`, with a plain message if its signature does not fit."""
+    try:
+        inspect.signature(kind.__init__).bind(None, *args, **options)
+    except TypeError as error:
+        raise InputError(
+            f"cannot build {kind.__name__}: {error}; give that option, or let the class pass "
+            "**options on to its base"
+        ) from None
+    return kind(*args, **options)
 
 
 def is_import_path(name: str) -> bool:
@@ -207,8 +223,8 @@ class Registry(Generic[Part]):
                 raise InputError(f"options go with a name; the {self.kind} is already built")
             return typing.cast(Part, part)
         found = self.find(part)
-        positional = list(option_parameters(found))[: len(args)]
-        return found(*args, **checked_options(part, found, options, *positional))
+        positional = _positional(option_parameters(found))[: len(args)]
+        return construct(found, *args, **checked_options(part, found, options, *positional))
 
     def name(self, part: object) -> str:
         """The name of an instance's class, or else its import path."""

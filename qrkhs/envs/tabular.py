@@ -139,7 +139,9 @@ class TabularMDP(Environment):
     ) -> Rollouts:
         """Play episodes of a policy or a table [S, A]. States and actions are their numbers."""
         episodes, horizon = whole("episodes", episodes), horizon or self.horizon
-        limits.check_size("episodes × horizon", episodes * horizon, limits.ENTRIES, "play fewer")
+        limits.check_size(
+            "episodes × horizon", episodes * horizon, limits.RECORDED_STEPS, "play fewer"
+        )
         with torch.no_grad():
             table = policy.probabilities() if hasattr(policy, "probabilities") else policy
             choices = self._table(table).cumsum(-1)

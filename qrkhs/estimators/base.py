@@ -54,6 +54,7 @@ class Estimator(Configurable):
     """Finds an oracle's mean. A subclass gives `run`, and `least_queries` if that exceeds 1."""
 
     classical = False  # whether it only draws samples
+    backend = "emulator"
     _oracles: tuple[type, ...] = (Oracle,)
 
     def __init__(self, backend: str = "emulator") -> None:

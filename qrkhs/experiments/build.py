@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.recipes import checked_options, option_parameters
+from qrkhs._core.recipes import checked_options, construct, option_parameters
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import make_env
@@ -64,7 +64,9 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
             critic, env, policy, **exact | (config.critic_options or {})
         )
     with seeded_globals("trainer", config.seed or 0):
-        trainer = kind(env, policy, estimator=estimator, callbacks=callbacks, out=out, **options)
+        trainer = construct(
+            kind, env, policy, estimator=estimator, callbacks=callbacks, out=out, **options
+        )
     trainer.progress = progress
     return trainer
 

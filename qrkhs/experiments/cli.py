@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 import os
 import re
 import sys
@@ -145,5 +146,5 @@ def print_table(rows: Sequence[Mapping[str, Any]], header: bool = True) -> None:
 def shown(value: Any) -> str:
     """A value for a table."""
     if isinstance(value, float):
-        return f"{value:.5g}"
+        return "-" if math.isnan(value) else f"{value:.5g}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)

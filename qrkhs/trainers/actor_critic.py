@@ -82,7 +82,9 @@ class ActorCritic(Trainer):
             * self.rollouts
             * (self.steps if self._streams else self.env.horizon)
         )
-        limits.check_size("steps in the replay", stored, limits.ENTRIES, "lower rollouts or replay")
+        limits.check_size(
+            "steps in the replay", stored, limits.RECORDED_STEPS, "lower rollouts or replay"
+        )
         self._replay = Replay(self.env, replay, within("ageing", ageing, "(0, 1]"))
         exact = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
         critic = self._default_critic if critic is None else critic

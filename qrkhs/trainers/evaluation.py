@@ -6,6 +6,7 @@ import torch
 from scipy import special
 from torch import Generator
 
+from qrkhs._core import limits
 from qrkhs._core.errors import whole
 from qrkhs.envs import Environment, GymTask, TabularMDP
 from qrkhs.modules import Policy
@@ -32,7 +33,11 @@ def evaluate(
             value = float(env.value(policy.probabilities()))
             return Evaluation(value, value, value)
         assert isinstance(env, GymTask)
-        returns = env.rollout(policy, episodes, generator, greedy=True).totals()
+        step = max(1, limits.RECORDED_STEPS // (env.horizon * env.spaces.state_dim))
+        sizes = (min(step, episodes - done) for done in range(0, episodes, step))
+        returns = torch.cat(
+            [env.rollout(policy, n, generator, greedy=True).totals() for n in sizes]
+        )
     mean = float(returns.mean())
     reach = float(special.stdtrit(episodes - 1, 0.975) * returns.std()) / episodes**0.5
     return Evaluation(mean, mean - reach, mean + reach)
