@@ -41,8 +41,8 @@ class Basis(nn.Module):
         self.spaces = spaces
         stretch = _stretch(spaces, points)
         wide = points if stretch is None else points + (points - points.mean(0)) * (stretch - 1)
-        made: Any = make_kernel(kernel, wide, **kernel_options or {})
-        self.kernel = (copy.deepcopy(made) if made is kernel else made).to(points)
+        made = make_kernel(kernel, wide, **kernel_options or {})
+        self.kernel = (made if isinstance(kernel, str) else copy.deepcopy(made)).to(points)
         self.kernel.requires_grad_(False)
         self.recipe = kernel_recipe(self.kernel)
         delta = isinstance(self.kernel, DeltaKernel)
