@@ -1,5 +1,6 @@
 """Train a kernel policy with a classical or an emulated quantum gradient estimator."""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ def _main(argv: Sequence[str] | None) -> None:
     parser.add_argument("--print-config", action="store_true", help="print every setting and stop")
     args = parser.read(argv)
     config = parser.config(args)
+    # Most tensors here are small: more threads gain little, and crawl on a busy machine.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     from qrkhs.experiments import training
 
     if args.resume is not None:

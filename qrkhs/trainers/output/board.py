@@ -61,8 +61,8 @@ class Board:
                     simple = item if isinstance(item, int | float | str) else json.dumps(item)[:200]
                     flat[f"{key}.{name}".rstrip(".")] = simple
         # Without a list of the experiment's settings, TensorBoard shows those that differ first.
-        _, *session = hparams(flat, {})
-        for summary in session:
+        _, *start_and_end = hparams(flat, {})
+        for summary in start_and_end:
             self.writer._get_file_writer().add_summary(summary)
         table = "".join(f"| {key} | {value} |\n" for key, value in flat.items())
         self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)
