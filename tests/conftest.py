@@ -21,3 +21,8 @@ def generator():
 @pytest.fixture
 def control():
     return make_env("state-control")
+
+
+@pytest.fixture
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,6 +1,6 @@
 """Sizes beyond which input is refused, before memory is taken. docs/limits.md lists them."""
 
-from qrkhs._core.errors import InputError
+from qrkhs._core.errors import InputError, within
 
 STATES = 1_000_000
 HORIZON = 100_000
@@ -20,3 +20,13 @@ def check_size(what: str, size: float, limit: int, mend: str) -> None:
     """Refuse a `size` above `limit`."""
     if size > limit:
         raise InputError(f"{what}: {size:,.0f} is above the limit of {limit:,}; {mend}")
+
+
+def check_queries(queries: float) -> None:
+    """Refuse an estimate that would take more queries than can be counted."""
+    check_size("queries for one estimate", queries, QUERIES, "raise epsilon")
+
+
+def checked_delta(delta: float) -> float:
+    """A failure chance that the estimators can work with."""
+    return within("delta", delta, "[1e-12, 1)")

@@ -119,7 +119,7 @@ class Estimator(Configurable):
     def _target(
         self, dim: int, queries: float | None, epsilon: float | None, delta: float
     ) -> Target:
-        delta = within("delta", delta, "[1e-12, 1)")
+        delta = limits.checked_delta(delta)
         if (queries is None) == (epsilon is None):
             raise InputError("give either queries or epsilon, and not both")
         if queries is None:

@@ -84,12 +84,7 @@ def read_mean(
         strength = costs.for_each(costs.strongest_phase, share.floor(), readout.tolerance)
     else:
         strength = math.pi * readout.half_width * l1 / epsilon
-        limits.check_size(
-            "queries for one estimate",
-            float((strength * varies).max()),
-            limits.QUERIES,
-            "raise epsilon",
-        )
+        limits.check_queries(float((strength * varies).max()))
     # 2/‖Y‖₁ never truncates. The paper's ζ/‖Y‖₂ is larger in many dimensions; we lower its ζ
     # where that is needed to keep truncation within the tolerance.
     size = strength.clamp_min(1)

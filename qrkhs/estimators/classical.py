@@ -76,5 +76,5 @@ def samples_for(width: float, target: Target, factor: float) -> int:
     assert target.epsilon is not None
     ratio = width / target.epsilon
     samples = factor * ratio * ratio
-    limits.check_size("queries for one estimate", samples, limits.QUERIES, "raise epsilon")
+    limits.check_queries(samples)
     return max(1, math.ceil(samples))

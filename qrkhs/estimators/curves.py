@@ -11,7 +11,7 @@ import torch
 from torch import Generator
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, whole, within
+from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.base import Estimator
 from qrkhs.estimators.factory import ESTIMATORS, make_estimator
@@ -101,7 +101,7 @@ def error_curves(
     curves = ErrorCurves(sorted({whole("each budget", b, 1, limits.QUERIES) for b in budgets}))
     if not named or not curves.budgets:
         raise InputError("give at least one estimator and one budget")
-    trials, delta = whole("trials", trials, 1, 100_000), within("delta", delta, "[1e-12, 1)")
+    trials, delta = whole("trials", trials, 1, 100_000), limits.checked_delta(delta)
     generator, pool, mean = generator or unseeded(), None, oracle.mean()
     for name, estimator in named.items():
         curves.errors[name] = np.full((len(curves.budgets), trials), np.nan)

@@ -50,7 +50,7 @@ class Ledger:
             raise InputError("an experiment's rounds and shots must be numbers of at least 0")
         if self._budget is not None and most > self._budget:
             raise InputError(f"the estimator asked for {most:,.0f} queries of {self._budget:,}")
-        limits.check_size("queries for one estimate", most, limits.QUERIES, "raise epsilon")
+        limits.check_queries(most)
         self.queries, ran = total, shots > 0
         self.depth = torch.maximum(self.depth, (calls * ran).amax(1))
         self.qubits = torch.maximum(self.qubits, (self._per_trial(qubits) * ran).amax(1))

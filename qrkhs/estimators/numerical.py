@@ -108,7 +108,7 @@ class QGradient(_GradientEstimator):
             affordable = _strongest(order, budget, readout.tolerance)
         else:
             product = 2 * math.pi * device.half_range / target.epsilon  # t × edge
-            limits.check_size("queries for one estimate", product, limits.QUERIES, "raise epsilon")
+            limits.check_queries(product)
             order = self.order or _order(product)
         edge = self.edge or 4.0
         for _ in range(40):

@@ -47,9 +47,7 @@ class QEstimator(Estimator):
         else:
             # What lies beyond the quantile of order ε/(4·bound) moves the mean by at most ε/4.
             allowance = 20 * (4 * device.bounds.about(centre)[2] / target.epsilon).sqrt() + 20
-            limits.check_size(
-                "queries for one estimate", float(allowance.max()), limits.QUERIES, "raise epsilon"
-            )
+            limits.check_queries(float(allowance.max()))
         edges = _edges(_climb(device, centre, allowance, chains))
         inner = edges[:, 1:]
         points = points_for_budget(

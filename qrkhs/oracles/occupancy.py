@@ -41,6 +41,13 @@ def check_geometric(env: Environment) -> None:
         raise InputError("the geometric occupancy oracle never stops at gamma = 1; turn it off")
 
 
+def _checked(env: Environment, geometric: bool) -> TabularMDP:
+    env = finite(env, "the occupancy oracle")
+    if geometric:
+        check_geometric(env)
+    return env
+
+
 class OccupancyOracle(_OccupancyOracle):
     """X = Z (Q̂(s, a) − V̂(s)) ∇log π(a|s), at a step t drawn with chance γ^t / Z.
 
@@ -52,9 +59,7 @@ class OccupancyOracle(_OccupancyOracle):
     def __init__(
         self, env: Environment, policy: Policy, critic: Critic, geometric: bool = False
     ) -> None:
-        env = finite(env, "the occupancy oracle")
-        if geometric:
-            check_geometric(env)
+        env = _checked(env, geometric)
         pairs = torch.arange(env.n_states * env.n_actions, device=env.device)
         advantages = critic.advantage(pairs // env.n_actions, pairs % env.n_actions)
         occupancy = env.occupancy(policy.probabilities()).flatten()
@@ -72,9 +77,7 @@ class StateOccupancyOracle(_OccupancyOracle):
     def __init__(
         self, env: Environment, policy: Gaussian, critic: Critic, geometric: bool = False
     ) -> None:
-        env = finite(env, "the occupancy oracle")
-        if geometric:
-            check_geometric(env)
+        env = _checked(env, geometric)
         states = torch.arange(env.n_states, device=env.device)
         vectors = policy.pullback(states, critic.action_gradient(states))
         super().__init__(env, env.occupancy(policy.probabilities()).sum(1), vectors, geometric)

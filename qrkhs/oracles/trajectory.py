@@ -48,6 +48,20 @@ class _TrajectoryOracle(Oracle):
         """[T, n]."""
 
     @property
+    @abstractmethod
+    def _mean(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def _bounds(self) -> Bounds: ...
+
+    def mean(self) -> Tensor:
+        return self._mean.clone()
+
+    def bounds(self) -> Bounds:
+        return self._bounds
+
+    @property
     def dim(self) -> int:
         return self._vectors.shape[1]
 
@@ -122,10 +136,12 @@ class ReturnOracle(_TrajectoryOracle):
     def listable(self) -> bool:
         return self._graph.values is not None
 
-    def mean(self) -> Tensor:
+    @functools.cached_property
+    def _mean(self) -> Tensor:
         return self._env.value(self._table)[None]
 
-    def bounds(self) -> Bounds:
+    @functools.cached_property
+    def _bounds(self) -> Bounds:
         low, high = paths.return_range(self._env)
         size = max(-low, high)
         return Bounds(self._table.new_tensor([low]), self._table.new_tensor([high]), size, size)
@@ -144,12 +160,6 @@ class ReinforceOracle(_TrajectoryOracle):
     def __init__(self, env: Environment, policy: Policy) -> None:
         super().__init__(env, policy)
         self._vectors = policy.all_scores()
-
-    def mean(self) -> Tensor:
-        return self._mean.clone()
-
-    def bounds(self) -> Bounds:
-        return self._bounds
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -195,18 +205,12 @@ class CriticGradientOracle(_TrajectoryOracle):
         steps = torch.arange(env.horizon, device=env.device).repeat_interleave(len(states))
         self._baseline = critic.baseline(states.repeat(env.horizon), steps).view(env.horizon, -1)
 
-    def mean(self) -> Tensor:
-        return self._mean.clone()
-
     @functools.cached_property
     def _mean(self) -> Tensor:
         # The baseline does not depend on the action, so its term has mean zero.
         weights = self._env.value_weights(self._table, self._full)
         weights = weights - self._env.occupancy(self._table) * self._advantages
         return self._vectors.combine(weights.flatten())
-
-    def bounds(self) -> Bounds:
-        return self._bounds
 
     def largest_residuals(self) -> Tensor:
         """The most that |R − Q̂| can be after each pair, [S, A]."""

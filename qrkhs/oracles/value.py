@@ -1,13 +1,14 @@
 """The value as a function of a policy's parameters, for numerical gradients."""
 
 import copy
+import functools
 
 import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import autodiff
 from qrkhs._core.sampling import multinomial
-from qrkhs.circuits import probabilities
+from qrkhs.circuits import MDPCircuits, probabilities
 from qrkhs.circuits.simulator import check_width
 from qrkhs.envs import Environment, TabularMDP, paths
 from qrkhs.modules import Policy
@@ -35,6 +36,10 @@ class ValueOracle(GradientOracle):
         return self._whole_circuit or paths.return_graph(self._env).values is not None
 
     def mean(self) -> Tensor:
+        return self._mean.clone()
+
+    @functools.cached_property
+    def _mean(self) -> Tensor:
         with closed_form(self._policy), torch.enable_grad():
             value = self._env.value(self._policy.probabilities())
             return autodiff.gradient(value, self._policy.trainable())
@@ -70,8 +75,11 @@ class ValueOracle(GradientOracle):
         env, graph = self._env, paths.return_graph(self._env)
         if self._whole_circuit:
             batches = [points] if broadcasts(self._policy) else list(points)
-            returns = env.circuits().returns(env.gamma, env.horizon).to(points)
-            probs = torch.cat([self._measure(batch).reshape(-1, len(returns)) for batch in batches])
+            circuits = env.circuits()
+            returns = circuits.returns(env.gamma, env.horizon).to(points)
+            probs = torch.cat(
+                [self._measure(circuits, batch).reshape(-1, len(returns)) for batch in batches]
+            )
         elif graph.values is not None:
             returns, probs = (
                 graph.values,
@@ -86,10 +94,10 @@ class ValueOracle(GradientOracle):
             return means
         return multinomial(shots, probs.expand(count, -1, -1), generator) @ returns / shots
 
-    def _measure(self, points: Tensor) -> Tensor:
+    def _measure(self, circuits: MDPCircuits, points: Tensor) -> Tensor:
         env = self._env
         policy = call_at(self._policy, "circuit", points)
-        circuit = env.circuits().trajectory(policy, env.horizon, rewards=True)
+        circuit = circuits.trajectory(policy, env.horizon, rewards=True)
         return probabilities(circuit, *(f"reward{step}" for step in range(env.horizon)))
 
 

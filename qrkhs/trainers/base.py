@@ -91,7 +91,7 @@ class Trainer(Configurable):
             self.estimator._check_kind(self._oracle_kind)
         dim = sum(parameter.numel() for parameter in self.policy.trainable())
         if queries is None and epsilon is None:
-            queries = self._default_budget(dim, within("delta", delta, "[1e-12, 1)"))
+            queries = self._default_budget(dim, limits.checked_delta(delta))
         target = self.estimator._target(dim, queries, epsilon, delta)
         self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta
         self.lr = self._default_lr() if lr is None else within("lr", lr, "[0, inf)")
@@ -285,7 +285,7 @@ class Trainer(Configurable):
         """Whether each classical sample of the oracle means playing an episode."""
         return False
 
-    def _true_gradient(self) -> Tensor | None:
+    def _true_gradient(self) -> Tensor:
         with torch.no_grad(), closed_form(self.policy):
             weights = self.env.value_weights(self.policy.probabilities())
             return self.policy.all_scores().combine(weights.flatten())

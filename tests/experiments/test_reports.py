@@ -8,10 +8,7 @@ from qrkhs.experiments import resource_report
 from qrkhs.modules import make_policy
 from tests.support import command
 
-
-@pytest.fixture(autouse=True)
-def in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 
 def rows(folder):

@@ -27,8 +27,7 @@ FLAGS = ["--iterations", 4, "--algo-options.curve_trials", 0, "--callbacks", "pr
 
 
 @pytest.fixture(autouse=True)
-def in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def with_a_probe(scratch_folder, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
     Path("probe.py").write_text(MODULE)
 
