@@ -15,24 +15,28 @@ from torch import Tensor
 
 from qrkhs._core import limits
 
-_BLOCK_ENTRIES = 2**21
+_BLOCK_ENTRIES = 2**21  # 16 MB of float64
 
 
 class Rows(ABC):
-    """K vectors of length d."""
+    """K vectors of length d, which stand for a matrix [K, d] without being stored as one."""
+
+    def detached(self) -> Rows:
+        """The same rows in float64, cut off from autograd's graph."""
+        return self
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(K, d)."""
+        """(K, d): the number of rows, and their length."""
 
     @abstractmethod
     def block(self, start: int, stop: int) -> Tensor:
-        """Rows `start` to `stop` as a matrix."""
+        """The rows from `start` up to `stop`, as a matrix [stop − start, d]."""
 
     @abstractmethod
     def combine(self, weights: Tensor) -> Tensor:
-        """Σ_k weights[..., k] row_k, with shape [..., d]."""
+        """Σ_k weights[..., k] row_k for `weights` [..., K], with shape [..., d]."""
 
     def blocks(self) -> Iterator[Tensor]:
         """All rows, a few megabytes at a time."""
@@ -42,7 +46,7 @@ class Rows(ABC):
             yield self.block(start, min(start + step, count))
 
     def dense(self) -> Tensor:
-        """The [K, d] matrix."""
+        """All rows as one matrix [K, d]. It is refused above 2²⁷ entries."""
         count, dim = self.shape
         limits.check_size("entries of a dense table", count * dim, limits.ENTRIES, "use fewer rows")
         return self.block(0, count)
@@ -57,7 +61,7 @@ class Rows(ABC):
         return low, torch.stack([block.amax(0) for block in self.blocks()]).amax(0)
 
     def weighted_squares(self, weights: Tensor) -> Tensor:
-        """Σ_k weights[k] row_k², coordinate by coordinate."""
+        """Σ_k weights[k] row_k², coordinate by coordinate, for `weights` [K]; [d]."""
         total, start = weights.new_zeros(self.shape[1]), 0
         for block in self.blocks():
             total += weights[start : start + len(block)] @ block.square()
@@ -67,9 +71,12 @@ class Rows(ABC):
 
 @dataclass(frozen=True)
 class DenseRows(Rows):
-    """The rows of a matrix."""
+    """The rows of a plain `matrix` [K, d]."""
 
     matrix: Tensor
+
+    def detached(self) -> DenseRows:
+        return DenseRows(self.matrix.detach().double())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,7 +93,16 @@ class DenseRows(Rows):
 class OuterRows(Rows):
     """Row k is features[groups[k]] ⊗ factors[k], flattened to length N·m.
 
-    `features` is [G, N], or the number N for the identity matrix (one-hot features).
+    `Policy.scores` gives this form. Rows can be picked by number, as in `rows[index]`.
+
+    Args:
+        features: [G, N], or the number N for the identity matrix (one-hot features).
+        groups: for each row, its row of `features`; [K].
+        factors: [K, m].
+
+    >>> rows = OuterRows(2, torch.tensor([1]), torch.tensor([[3.0, 4.0]]))
+    >>> rows.scaled(torch.tensor([2.0])).dense().tolist()
+    [[0.0, 0.0, 6.0, 8.0]]
     """
 
     features: Tensor | int
@@ -95,12 +111,12 @@ class OuterRows(Rows):
 
     @classmethod
     def of(cls, matrix: Tensor) -> OuterRows:
-        """The rows of a matrix that has no such structure."""
+        """The rows of a `matrix` [K, d] that has no such structure."""
         return cls(1, matrix.new_zeros(len(matrix), dtype=torch.long), matrix)
 
     @property
     def feature_shape(self) -> tuple[int, int]:
-        """(G, N)."""
+        """(G, N), the shape of the features."""
         if isinstance(self.features, int):
             return self.features, self.features
         return self.features.shape[0], self.features.shape[1]
@@ -113,15 +129,26 @@ class OuterRows(Rows):
         return OuterRows(self.features, self.groups[index], self.factors[index])
 
     def with_factors(self, factors: Tensor) -> OuterRows:
-        """The same features with other factors [K, m]."""
+        """The same features with other `factors` [K, m]."""
         return replace(self, factors=factors)
 
+    def detached(self) -> OuterRows:
+        features = self.features if isinstance(self.features, int) else self.features.detach()
+        return OuterRows(features, self.groups, self.factors.detach()).to(torch.float64)
+
+    def to(self, dtype: torch.dtype, device: torch.device | None = None) -> OuterRows:
+        """The same rows with entries of `dtype`, on `device` (by default, where they are)."""
+        features = self.features
+        if not isinstance(features, int):
+            features = features.to(device, dtype)
+        return OuterRows(features, self.groups.to(device), self.factors.to(device, dtype))
+
     def scaled(self, scales: Tensor) -> OuterRows:
-        """Row k times scales[k]."""
+        """Row k times scales[k], for `scales` [K]."""
         return self.with_factors(self.factors * scales[:, None])
 
     def by_group(self, values: Tensor) -> Tensor:
-        """Sums of values [K, ...] within each group, [G, ...]."""
+        """Sums of `values` [K, ...] within each group, [G, ...]."""
         total = values.new_zeros(self.feature_shape[0], *values.shape[1:])
         return total.index_add_(0, self.groups, values)
 
@@ -143,7 +170,7 @@ class OuterRows(Rows):
         return total.transpose(0, 1).reshape(*weights.shape[:-1], -1)
 
     def dot(self, vector: Tensor) -> Tensor:
-        """Each row's inner product with a vector [d], as [K]."""
+        """Each row's inner product with a `vector` [d], as [K]."""
         matrix = vector.reshape(-1, self.factors.shape[1])
         if not isinstance(self.features, int):
             matrix = self.features @ matrix
@@ -175,11 +202,20 @@ class OuterRows(Rows):
 
 @dataclass(frozen=True)
 class SummedRows(Rows):
-    """Row k is Σ_t coefficients[k, t] terms[index[k, t]]: a sum of scores along a trajectory."""
+    """Row k is Σ_t coefficients[k, t] terms[index[k, t]]: a sum of scores along a trajectory.
+
+    Args:
+        terms: the rows that are summed.
+        index: numbers of those rows, [K, T].
+        coefficients: [K, T].
+    """
 
     terms: OuterRows
     index: Tensor
     coefficients: Tensor
+
+    def detached(self) -> SummedRows:
+        return SummedRows(self.terms.detached(), self.index, self.coefficients.detach().double())
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Random vectors whose means are wanted."""
 
+from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs.oracles.base import Bounds, FiniteOracle, GradientOracle, Oracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.trajectory import CriticGradientOracle, ReinforceOracle, ReturnOracle
@@ -8,12 +9,16 @@ from qrkhs.oracles.value import ValueOracle
 __all__ = [
     "Bounds",
     "CriticGradientOracle",
+    "DenseRows",
     "FiniteOracle",
     "GradientOracle",
     "OccupancyOracle",
     "Oracle",
+    "OuterRows",
     "ReinforceOracle",
     "ReturnOracle",
+    "Rows",
     "StateOccupancyOracle",
+    "SummedRows",
     "ValueOracle",
 ]

@@ -1,5 +1,7 @@
 """Random vectors that depend on one state, or one state-action pair, of a trajectory."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -33,6 +35,17 @@ class _OccupancyOracle(FiniteOracle):
         probs[0] += never
         values = rows.dense()
         super().__init__(probs, (values - never * values[0]) / (1 - never))
+
+    @classmethod
+    def _of_terms(cls, env: TabularMDP, table: Tensor, terms: OuterRows, geometric: bool) -> Self:
+        """The oracle of any terms under a policy's `table`: one for each pair, or each state."""
+        occupancy = _checked(env, geometric).occupancy(table)
+        by_state = issubclass(cls, StateOccupancyOracle)
+        oracle = cls.__new__(cls)
+        _OccupancyOracle.__init__(
+            oracle, env, occupancy.sum(1) if by_state else occupancy.flatten(), terms, geometric
+        )
+        return oracle
 
 
 def check_geometric(env: Environment) -> None:

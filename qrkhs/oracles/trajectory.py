@@ -155,11 +155,20 @@ class ReturnOracle(_TrajectoryOracle):
 
 
 class ReinforceOracle(_TrajectoryOracle):
-    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t), whose mean is ∇V."""
+    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t), whose mean is ∇V.
 
-    def __init__(self, env: Environment, policy: Policy) -> None:
+    Args:
+        env: a finite MDP.
+        policy: the policy that plays.
+        scores: rows [S·A, d] to sum in place of ∇log π. Like it, they must have mean zero over
+            each state's actions.
+    """
+
+    def __init__(
+        self, env: Environment, policy: Policy, *, scores: OuterRows | None = None
+    ) -> None:
         super().__init__(env, policy)
-        self._vectors = policy.all_scores()
+        self._vectors = policy.all_scores() if scores is None else scores
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -191,6 +200,7 @@ class CriticGradientOracle(_TrajectoryOracle):
 
     _stops = True
 
+    @torch.no_grad()
     def __init__(
         self, env: Environment, policy: Policy, critic: Critic, full: bool = False
     ) -> None:
