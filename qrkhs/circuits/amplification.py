@@ -17,15 +17,25 @@ def _grover(oracle: Circuit, when: dict[tuple[str, int], int], frame: Circuit) -
 
 
 def amplified(oracle: Circuit, rounds: int) -> Circuit:
-    """Q^k A, which raises the flag's chance from sin²θ to sin²((2k+1)θ) in 2k + 1 queries."""
+    """Q^k A, which raises the flag's chance from sin²θ to sin²((2k+1)θ) in 2k + 1 queries.
+
+    Args:
+        oracle: A, a circuit with a one-qubit register named "flag".
+        rounds: k, the number of Grover steps Q.
+    """
     oracle = oracle.as_query()
     return oracle.then(*[_grover(oracle, {}, Circuit(**oracle.registers))] * rounds)
 
 
 def phase_estimation(oracle: Circuit, qubits: int, offset: float | Tensor = 0.0) -> Circuit:
-    """Canonical amplitude estimation on M = 2^qubits points, in 2M − 1 queries.
+    """Canonical amplitude estimation on M points, in 2M − 1 queries.
 
-    The register "phase" reads close to ±Mθ/π + offset, modulo M.
+    The new register "phase" reads close to ±Mθ/π + offset, modulo M.
+
+    Args:
+        oracle: a circuit whose one-qubit register "flag" reads 1 with chance sin²θ.
+        qubits: the size of the new register, so that M = 2^qubits.
+        offset: a shift of the reading, in grid points; a number or a batch [...].
     """
     oracle = oracle.as_query()
     frame = Circuit(**oracle.registers, phase=qubits)

@@ -21,9 +21,13 @@ Conditions = Mapping[Wire, int]
 class Gate:
     """A multiplexed gate: `table[..., c]` is its argument when the `controls` read c.
 
-    The argument is an angle for "ry" and "phase", and 1 (act) or 0 (do not) for "x" and "h".
-    Leading axes of the table are batch axes. The gate acts only where each wire in `when` has
-    the given bit. "qft" and "iqft" have no argument, and "query" only marks an oracle call.
+    Attributes:
+        kind: "ry" and "phase" take an angle; "x" and "h" take 1 (act) or 0 (do not). "qft" and
+            "iqft" have no argument, and "query" only marks an oracle call.
+        targets: the wires that it acts on.
+        controls: k wires, most significant first.
+        table: the arguments, [..., 2^k]. Leading axes are batch axes.
+        when: pairs of a wire and the bit that it must have for the gate to act.
     """
 
     kind: str
@@ -38,6 +42,7 @@ class Gate:
         return (*(wire for wire, _ in self.when), *self.controls, *self.targets)
 
     def inverse(self) -> Gate:
+        """The gate that undoes this one."""
         if self.kind in ("ry", "phase"):
             return replace(self, table=-self.table)
         return replace(self, kind={"qft": "iqft", "iqft": "qft"}.get(self.kind, self.kind))
@@ -50,13 +55,16 @@ class Circuit:
     with gradients and with leading batch axes; with `controls`, their last axis has one angle
     for each value of the controls.
 
+    Args:
+        **registers: the number of qubits of each register, by its name.
+
     >>> bell = Circuit(pair=2)
     >>> first, second = bell["pair"]
     >>> bell.h(first).x(second, when={first: 1}).gate_counts()
     {'h': 1, 'cx': 1}
     """
 
-    def __init__(self, **registers: int) -> None:
+    def __init__(self, /, **registers: int) -> None:
         self._registers = {n: whole(f"the size of {n!r}", s, 0) for n, s in registers.items()}
         self._gates: tuple[Gate, ...] = ()
 
@@ -91,6 +99,7 @@ class Circuit:
         return sum(gate.kind == "query" for gate in self._gates)
 
     def __getitem__(self, register: str) -> tuple[Wire, ...]:
+        """The wires of the `register` with this name, most significant first."""
         if register not in self._registers:
             raise unknown("register", register, self._registers)
         return tuple((register, index) for index in range(self._registers[register]))
@@ -101,13 +110,27 @@ class Circuit:
     def ry(
         self, wire: Wire, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
     ) -> Circuit:
-        """R_Y(θ), which takes |0⟩ to cos(θ/2)|0⟩ + sin(θ/2)|1⟩."""
+        """Add R_Y(θ), which takes |0⟩ to cos(θ/2)|0⟩ + sin(θ/2)|1⟩.
+
+        Args:
+            wire: the target.
+            angles: θ, [...], or [..., 2^k] with controls.
+            controls: k wires, most significant first, whose value picks the angle.
+            when: the bit that each of these wires must have for the gate to act.
+        """
         return self._add("ry", (wire,), controls, _table(angles, controls), when)
 
     def rz(
         self, wire: Wire, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
     ) -> Circuit:
-        """R_Z(θ) = diag(exp(−iθ/2), exp(iθ/2))."""
+        """Add R_Z(θ) = diag(exp(−iθ/2), exp(iθ/2)).
+
+        Args:
+            wire: the target.
+            angles: θ, [...], or [..., 2^k] with controls.
+            controls: k wires, most significant first, whose value picks the angle.
+            when: the bit that each of these wires must have for the gate to act.
+        """
         half = _table(angles, controls) / 2
         return self.phase(torch.stack([-half, half], -1).flatten(-2), (*controls, wire), when)
 
@@ -118,25 +141,38 @@ class Circuit:
         controls: Sequence[Wire] = (),
         when: Conditions | None = None,
     ) -> Circuit:
-        """NOT, wherever `flips` is true."""
+        """Add a NOT gate.
+
+        Args:
+            wire: the target.
+            flips: the gate acts where this is not zero; [...], or [..., 2^k] with controls.
+            controls: k wires, most significant first, whose value picks the entry of `flips`.
+            when: the bit that each of these wires must have for the gate to act.
+        """
         return self._add("x", (wire,), controls, (_table(flips, controls) != 0).double(), when)
 
     def h(self, wire: Wire, when: Conditions | None = None) -> Circuit:
-        """The Hadamard gate."""
+        """Add a Hadamard gate on `wire`, acting where each wire in `when` has the given bit."""
         return self._add("h", (wire,), (), _table(1, ()), when)
 
     def phase(
         self, angles: Any, controls: Sequence[Wire] = (), when: Conditions | None = None
     ) -> Circuit:
-        """Multiply the amplitude by exp(i·angles[c]) where the controls read c."""
+        """Multiply the amplitudes by exp(iθ). Without controls or conditions, the phase is global.
+
+        Args:
+            angles: θ, [...], or [..., 2^k] with controls.
+            controls: k wires, most significant first, whose value picks the angle.
+            when: the bit that each of these wires must have for the gate to act.
+        """
         return self._add("phase", (), controls, _table(angles, controls), when)
 
     def inverse_qft(self, register: str) -> Circuit:
-        """The inverse quantum Fourier transform of a register."""
+        """Add the inverse quantum Fourier transform of the `register` with this name."""
         return self._add("iqft", self[register], (), _table(1, ()), None)
 
     def then(self, *others: Circuit) -> Circuit:
-        """This circuit followed by the others. Registers with the same name are the same."""
+        """This circuit followed by the `others`. Registers with the same name are the same."""
         registers = dict(self._registers)
         for other in others:
             for name, size in other.registers.items():
@@ -147,8 +183,8 @@ class Circuit:
                     )
         return _made(registers, (gate for part in (self, *others) for gate in part.gates))
 
-    def renamed(self, **names: str) -> Circuit:
-        """The circuit with registers renamed, given as old=new."""
+    def renamed(self, /, **names: str) -> Circuit:
+        """The circuit with other register `names`, given as old="new"."""
         registers = {names.get(name, name): size for name, size in self._registers.items()}
         if len(registers) < len(self._registers):
             raise InputError("two registers would get the same name; choose different ones")
@@ -177,7 +213,7 @@ class Circuit:
         return _made(self._registers, (gate.inverse() for gate in reversed(self._gates)))
 
     def controlled(self, when: Conditions) -> Circuit:
-        """The circuit, acting only where each of these wires has the given bit."""
+        """The circuit, acting only where each wire in `when` has the given bit."""
         gates = [replace(gate, when=(*when.items(), *gate.when)) for gate in self._gates]
         for gate in gates:
             self._check(gate)
@@ -186,7 +222,13 @@ class Circuit:
         return _made(self._registers, gates)
 
     def multiplexed(self, register: str, qubits: int) -> Circuit:
-        """Turn the last batch axis into a new register: batch entry i acts where it reads i."""
+        """Turn the last batch axis into a new register: batch entry i acts where it reads i.
+
+        Args:
+            register: the new register's name. It comes before the others.
+            qubits: its size. The axis has at most 2^qubits entries, and batched gates do nothing
+                at the values beyond it.
+        """
         outer = Circuit(**{register: qubits})
         gates = []
         for gate in self._gates:

@@ -5,19 +5,28 @@ then has the same value everywhere. A multiplexer becomes one controlled gate fo
 """
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from qrkhs._core.console import can_print, spelled
 from qrkhs._core.errors import InputError
 from qrkhs.circuits.circuit import Circuit, Gate, Wire
 
-# Register names that OpenQASM keeps for itself or for a standard gate.
+# The names that OpenQASM 3 keeps: keywords, constants, functions, and the gates of stdgates.inc.
 _RESERVED = frozenset(
-    "angle array barrier bit bool box break case complex const continue creg ctrl def default "
-    "delay duration else end extern float for gate gphase if in include input int inv let "
-    "measure negctrl output pi pow qreg qubit reset return stretch switch tau uint while "
-    "p x y z h s t sx rx ry rz cx cy cz cp ch id u1 u2 u3 sdg tdg swap phase".split()
+    "OPENQASM angle array barrier bit bool box break cal case complex const continue creg ctrl "
+    "def default defcal defcalgrammar delay duration durationof else end extern false float for "
+    "gate gphase if im in include input int inv let measure mutable negctrl nop output pow pragma "
+    "qreg qubit readonly reset return stretch switch true uint void while "
+    "euler pi tau dt ms ns us "
+    "arccos arcsin arctan ceiling cos exp floor imag log mod popcount real rotl rotr sin sizeof "
+    "sqrt tan "
+    "CX U ccx ch cp cphase crx cry crz cswap cu cx cy cz h id p phase rx ry rz s sdg swap sx t "
+    "tdg u1 u2 u3 x y z".split()
 )
+# One ASCII character for each of a drawing's, so that its columns stay in line.
+_STROKES = str.maketrans("─│┌┐└┘├┤┬┴┼■»«", "-|++++||+++*><")
 
 
 class _Step(NamedTuple):
@@ -30,7 +39,7 @@ class _Step(NamedTuple):
 
 
 def to_qiskit(circuit: Circuit) -> Any:
-    """A `qiskit.QuantumCircuit` whose `Statevector` equals ours, entry for entry."""
+    """One unbatched `circuit` as a `qiskit.QuantumCircuit`, whose `Statevector` equals ours."""
     from qiskit import QuantumCircuit, QuantumRegister
     from qiskit.circuit.library import get_standard_gate_name_mapping
 
@@ -50,8 +59,12 @@ def to_qiskit(circuit: Circuit) -> Any:
 
 
 def to_qasm(circuit: Circuit) -> str:
-    """OpenQASM 3 source. A register with a reserved name gets an underscore after it."""
-    names = {name: name + "_" * (name in _RESERVED) for name in circuit.registers}
+    """One unbatched `circuit` as OpenQASM 3 source, in ASCII.
+
+    A register whose name is reserved gets an underscore after it. Other characters than ASCII
+    letters and digits are spelled out or become underscores, and no two registers share a name.
+    """
+    names = _identifiers(circuit.registers)
     lines = ["OPENQASM 3.0;", 'include "stdgates.inc";']
     lines += [f"qubit[{size}] {names[name]};" for name, size in _registers(circuit)]
     for step in _steps(circuit):
@@ -68,8 +81,35 @@ def to_qasm(circuit: Circuit) -> str:
 
 
 def draw(circuit: Circuit) -> str:
-    """A text drawing."""
-    return str(to_qiskit(circuit).draw("text", reverse_bits=True, fold=100))
+    """One unbatched `circuit` as a text drawing, folded at 100 columns.
+
+    Where standard output lacks the line-drawing characters, it is drawn in ASCII.
+    """
+    text = _drawing(circuit)
+    if can_print(text):
+        return text
+    if not can_print("".join(circuit.registers)):
+        text = _drawing(circuit.renamed(**_identifiers(circuit.registers)))
+    # "pi" is one character longer than π, and takes the room of the next blank.
+    return spelled(re.sub("π([^ ─\n]*)[ ─]?", r"pi\1", text).translate(_STROKES))
+
+
+def _drawing(circuit: Circuit) -> str:
+    return "\n".join(to_qiskit(circuit).draw("text", reverse_bits=True, fold=100).lines())
+
+
+def _identifiers(registers: Iterable[str]) -> dict[str, str]:
+    """A different legal name in ASCII for each register. Those that are legal already are kept."""
+    names = {name: re.sub(r"\W+", "_", spelled(name)) for name in registers}
+    # Qiskit keeps "esc_" for itself: it reads the name "A" back as "esc_A".
+    names = {name: re.sub(r"^(?=\d|$|esc_[A-Z_])", "q", word) for name, word in names.items()}
+    kept = {name for name, word in names.items() if name == word} - _RESERVED
+    taken = kept | _RESERVED
+    for name in names:
+        while name not in kept and names[name] in taken:
+            names[name] += "_"
+        taken.add(names[name])
+    return names
 
 
 def _registers(circuit: Circuit) -> list[tuple[str, int]]:
@@ -83,6 +123,8 @@ def _steps(circuit: Circuit) -> Iterator[_Step]:
             "build the circuit from one set of angles"
         )
     for gate in circuit.gates:
+        if not gate.table.isfinite().all():
+            raise InputError(f"an angle of a {gate.kind} gate is NaN or infinite; give finite ones")
         if gate.kind in ("qft", "iqft"):
             yield from _fourier(gate.targets, -1 if gate.kind == "iqft" else 1)
         elif gate.kind != "query":

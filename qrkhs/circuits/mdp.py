@@ -16,7 +16,7 @@ from qrkhs.circuits.simulator import check_width
 class MDPCircuits:
     """The three oracles of an environment. Registers beyond those named here are workspace.
 
-    Attributes:
+    Args:
         initial: prepares "state".
         transition: prepares "next", given "state" and "action".
         reward: writes a code into "reward", given "state" and "action".
@@ -49,7 +49,13 @@ class MDPCircuits:
 
     @classmethod
     def from_tables(cls, transitions: Tensor, rewards: Tensor, initial: Tensor) -> "MDPCircuits":
-        """Circuits for tables [S, A, S], [S, A] and [S]. Bit string b stands for action b mod A."""
+        """The oracles of a finite MDP. The bit string b stands for action b mod A.
+
+        Args:
+            transitions: P(s′ | s, a), [S, A, S].
+            rewards: r(s, a), [S, A].
+            initial: the distribution of the first state, [S].
+        """
         states, actions = rewards.shape
         sizes = {"state": qubits_for(states), "action": qubits_for(actions)}
         rows = torch.arange(2 ** sizes["state"])[:, None] % states
@@ -66,7 +72,13 @@ class MDPCircuits:
         )
 
     def trajectory(self, policy: Circuit, horizon: int, rewards: bool = False) -> Circuit:
-        """U_P: registers "state0", "action0", "state1", … and, if asked for, "reward0", …"""
+        """U_P, the superposition of all trajectories, on "state0", "action0", "state1", …
+
+        Args:
+            policy: the policy oracle Π, which prepares "action" given "state".
+            horizon: T, the number of steps.
+            rewards: also write each step's reward code, into "reward0", "reward1", …
+        """
         circuit, policy = _at_step(self.initial, 0, "initial"), self._widened(policy)
         for step in range(whole("horizon", horizon)):
             circuit = circuit.then(_at_step(policy, step, "policy"))
@@ -82,7 +94,12 @@ class MDPCircuits:
         return policy._widened("state") if narrow else policy
 
     def returns(self, gamma: float, horizon: int) -> Tensor:
-        """The discounted return for each joint value of "reward0", "reward1", …"""
+        """Σ_t γ^t r_t for each joint value of "reward0", "reward1", …, [2^(T·reward qubits)].
+
+        Args:
+            gamma: the discount γ.
+            horizon: T, the number of steps.
+        """
         check_width(horizon * self.reward.registers["reward"])
         total = self.reward_values.new_zeros(1)
         for step in range(horizon):
@@ -90,7 +107,16 @@ class MDPCircuits:
         return total
 
     def return_oracle(self, policy: Circuit, gamma: float, horizon: int) -> tuple[Circuit, Tensor]:
-        """U_R U_P, which writes a code into "return", and the return that each code stands for."""
+        """U_R U_P, which writes a code for the trajectory's return into the register "return".
+
+        Args:
+            policy: the policy oracle Π, which prepares "action" given "state".
+            gamma: the discount γ.
+            horizon: T, the number of steps.
+
+        Returns:
+            The circuit, and the return that each code stands for, [2^return qubits].
+        """
         values, codes = self.returns(gamma, horizon).unique(return_inverse=True)
         circuit = self.trajectory(policy, horizon, rewards=True)
         circuit = circuit.then(Circuit(**{"return": qubits_for(len(values))}))
@@ -100,7 +126,16 @@ class MDPCircuits:
     def probability_oracle(
         self, policy: Circuit, gamma: float, horizon: int
     ) -> tuple[Circuit, float, float]:
-        """O_PV with `low` and `high`: "flag" reads 1 with chance (V − low) / (high − low)."""
+        """O_PV, whose register "flag" reads 1 with chance (V − low) / (high − low).
+
+        Args:
+            policy: the policy oracle Π, which prepares "action" given "state".
+            gamma: the discount γ.
+            horizon: T, the number of steps.
+
+        Returns:
+            The circuit, and the least and the greatest return, low and high.
+        """
         returns = self.returns(gamma, horizon)
         low, high = returns.min().item(), returns.max().item()
         circuit = self.trajectory(policy, horizon, rewards=True).then(Circuit(flag=1))
@@ -122,6 +157,9 @@ class MDPCircuits:
         Qubit t of "discount" reads 1 to go on past step t. The step is t with chance γ^t / Σγ^t.
 
         Args:
+            policy: the policy oracle Π, which prepares "action" given "state".
+            gamma: the discount γ.
+            horizon: T, the number of steps.
             gradient: non-negative integer codes of X, [S, A, d] or [S, d] without `actions`.
                 Coordinate i is written into the register "gradient{i}".
             actions: false gives the state occupancy oracle.

@@ -16,14 +16,21 @@ def padded(values: Tensor, qubits: int | None = None) -> Tensor:
 
 
 def prepare_distribution(probs: Tensor, register: str) -> Circuit:
-    """|0⟩ → Σ_k √probs[..., k] |k⟩."""
+    """The circuit |0⟩ → Σ_k √p_k |k⟩.
+
+    Args:
+        probs: p, [..., K]. Leading axes are batch axes, and gradients pass through.
+        register: the name of the circuit's one register, of ⌈log₂ K⌉ qubits or at least one.
+    """
     return prepare_amplitudes(_root(probs), register)
 
 
 def prepare_amplitudes(amplitudes: Tensor, register: str) -> Circuit:
-    """|0⟩ → Σ_k a_k |k⟩ / ‖a‖, for real or complex amplitudes [..., K].
+    """The circuit |0⟩ → Σ_k a_k |k⟩ / ‖a‖: one R_Y a qubit, multiplexed on those before it.
 
-    Each qubit gets one R_Y, multiplexed on the qubits before it.
+    Args:
+        amplitudes: a, real or complex and not all zero, [..., K]. Leading axes are batch axes.
+        register: the name of the circuit's one register, of ⌈log₂ K⌉ qubits or at least one.
     """
     amplitudes = padded(amplitudes)
     check_nonzero(amplitudes)

@@ -17,9 +17,9 @@ from qrkhs._core.errors import InputError
 from qrkhs.circuits.backend import Backend
 from qrkhs.circuits.circuit import Circuit, Gate, Wire
 
-_MOST_DENSE_WIRES = 4
-_LARGE_WIRES = 4
-_AMPLITUDES_AT_ONCE = 2**21
+_MOST_DENSE_WIRES = 4  # of a gate, with its controls, that goes to TorchQuantum as a matrix
+_LARGE_WIRES = 4  # from a state this wide, a rotation onto a new wire is a broadcast product
+_AMPLITUDES_AT_ONCE = 2**21  # in one slice of a batch: 16 MiB of complex64
 
 
 def check_width(qubits: int) -> None:
@@ -32,7 +32,10 @@ def check_width(qubits: int) -> None:
 
 
 def statevector(circuit: Circuit) -> Tensor:
-    """The final amplitudes, [..., 2^qubits]. The first wire is the most significant bit."""
+    """The final amplitudes of `circuit` in complex64, [..., 2^qubits], with gradients.
+
+    The leading axes are its batch shape. The first wire is the most significant bit.
+    """
     check_width(circuit.qubits)
     limits.check_size(
         "amplitudes of the batch",
@@ -49,7 +52,15 @@ def statevector(circuit: Circuit) -> Tensor:
 
 
 def probabilities(circuit: Circuit, *registers: str) -> Tensor:
-    """The joint distribution of some registers (by default all) in float64, an axis for each."""
+    """The joint distribution of measuring some registers at the end, in float64, with gradients.
+
+    Args:
+        circuit: the circuit to run.
+        *registers: their names; by default all.
+
+    Returns:
+        The circuit's batch axes, and then an axis of 2^size for each register.
+    """
     check_width(circuit.qubits)
     registers = registers or tuple(circuit.registers)
     wires = [wire for register in registers for wire in circuit[register]]
