@@ -3,12 +3,18 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the mend."""
+
+
+class InputWarning(UserWarning):
+    """Input was taken, but perhaps not as its author expects. The message is one line."""
 
 
 class TrainingError(RuntimeError):
@@ -21,6 +27,14 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
         self.signal = signal
+
+
+def warn(message: str) -> None:
+    """Give an `InputWarning` at the line of the user's program that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("qrkhs."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, valid: Iterable[str], extra: str = "") -> InputError:

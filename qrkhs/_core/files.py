@@ -5,6 +5,7 @@ import csv
 import io
 import os
 import shutil
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,6 +15,8 @@ from filelock import FileLock, Timeout
 from qrkhs._core.errors import InputError, TrainingError, first_line
 
 _LOCK, _PARTIAL = ".lock", ".partial"
+# Seconds to wait before each new try at replacing a file that a reader holds; 2.55 in all.
+_PAUSES = tuple(0.01 * 2**k for k in range(8))
 
 
 @contextlib.contextmanager
@@ -25,7 +28,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except (OSError, RuntimeError) as error:  # torch.save reports a full disk as RuntimeError
         raise cannot_write(path, error) from None
     finally:
@@ -35,7 +38,20 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 def cannot_write(path: Path, error: Exception) -> TrainingError:
     """The error for a failed write."""
-    return TrainingError(f"cannot write {path} ({first_line(error)}); free some space and resume")
+    held = isinstance(error, PermissionError)
+    mend = "close any program that holds it, or allow writing," if held else "free some space"
+    return TrainingError(f"cannot write {path} ({first_line(error)}); {mend} and resume")
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Rename a file over another. Windows refuses while a viewer or a virus scanner reads one."""
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
 
 
 def write_text(path: Path, text: str) -> None:

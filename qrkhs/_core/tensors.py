@@ -1,18 +1,23 @@
 """Turning users' arrays into checked float64 tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qrkhs._core import limits
 from qrkhs._core.errors import InputError, first_line
 
 
 def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
     """A finite float64 tensor without a graph. Tensors that need no change are not copied."""
+    if is_sparse(data):
+        limits.check_size(f"entries of {name}", math.prod(data.shape), limits.ENTRIES, "use fewer")
+        data = data.to_dense() if isinstance(data, Tensor) else data.toarray()
     try:
-        tensor = data.detach() if isinstance(data, Tensor) else torch.from_numpy(np.array(data))
+        tensor = data.detach() if isinstance(data, Tensor) else torch.from_numpy(_array(data))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be an array of numbers ({first_line(error)})") from None
     if tensor.is_complex():
@@ -22,6 +27,21 @@ def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
         where = (~tensor.isfinite()).nonzero()[0].tolist()
         raise InputError(f"{name}{where} is {tensor[tuple(where)].item()}; give finite numbers")
     return tensor
+
+
+def is_sparse(data: Any) -> bool:
+    """Whether `data` is a sparse tensor of any layout, or a sparse matrix or array of SciPy's."""
+    return data.layout != torch.strided if isinstance(data, Tensor) else hasattr(data, "tocoo")
+
+
+def _array(data: Any) -> np.ndarray:
+    """A new array of a type and byte order that PyTorch takes."""
+    if np.ma.is_masked(data):
+        raise ValueError("some entries are masked")
+    array = np.array(data)
+    if array.dtype == object:  # such as fractions, or an array of arrays
+        array = np.array(array.tolist(), np.float64)
+    return array.astype(np.float64, copy=False) if array.dtype.kind in "biuf" else array
 
 
 def as_distribution(name: str, probs: Tensor) -> Tensor:

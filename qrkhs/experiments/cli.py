@@ -1,19 +1,30 @@
 """What the commands share: flags, errors and tables. This module loads no PyTorch."""
 
 import argparse
+import contextlib
 import dataclasses
 import math
 import os
 import re
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jsonargparse
 
-from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line, unknown
+from qrkhs._core.console import legible_output
+from qrkhs._core.errors import (
+    InputError,
+    InputWarning,
+    Interrupted,
+    TrainingError,
+    first_line,
+    normal_name,
+    unknown,
+)
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
 
@@ -75,7 +86,11 @@ class Parser(jsonargparse.ArgumentParser):
         if {"-h", "--help"} & set(words):
             print(self._plain_help(), end="")
             raise SystemExit(0)
-        return self.parse_args(words)
+        args = self.parse_args(words)
+        for name in self._settings:
+            if name.endswith("_options") and args[name] is not None:
+                args[name] = _all_options("--" + name.replace("_", "-"), words)
+        return args
 
     def flags(self, args: Any) -> dict[str, Any]:
         """The settings that were given as flags."""
@@ -110,16 +125,55 @@ class Parser(jsonargparse.ArgumentParser):
 
 def run(command: Callable[[Sequence[str] | None], int | None], argv: Sequence[str] | None) -> int:
     """A command's exit code: 2 and one line for an error of ours, 128 + n for signal n."""
+    with legible_output(), _short_warnings():
+        try:
+            return command(argv) or 0
+        except (InputError, TrainingError) as error:
+            print(f"error: {first_line(error)}", file=sys.stderr)
+            return 2
+        except Interrupted as stop:
+            print(stop, file=sys.stderr)
+            return 128 + stop.signal
+        except KeyboardInterrupt:
+            return 130
+
+
+@contextlib.contextmanager
+def _short_warnings() -> Iterator[None]:
+    """Show our own warnings as one line, without a place in the code."""
+    usual = warnings.formatwarning
+
+    def short(message: Any, category: type[Warning], *place: Any, **named: Any) -> str:
+        ours = issubclass(category, InputWarning)
+        return f"warning: {message}\n" if ours else usual(message, category, *place, **named)
+
+    warnings.formatwarning = short
     try:
-        return command(argv) or 0
-    except (InputError, TrainingError) as error:
-        print(f"error: {first_line(error)}", file=sys.stderr)
-        return 2
-    except Interrupted as stop:
-        print(stop, file=sys.stderr)
-        return 128 + stop.signal
-    except KeyboardInterrupt:
-        return 130
+        yield
+    finally:
+        warnings.formatwarning = usual
+
+
+def _all_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
+    """What every use of `flag` gives. Left to itself, a mapping would drop all that came before."""
+    parser = jsonargparse.ArgumentParser()
+    parser.add_argument(flag, type=dict[str, Any], dest="options")
+    options: dict[str, Any] = {}
+    for place, word in enumerate(words):
+        if re.split("[.=]", word)[0] == flag:
+            given = parser.parse_args(words[place : place + 1 + ("=" not in word)]).options
+            options = _merged(options, given or {})
+    return options
+
+
+def _merged(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Both mappings, at every depth. Where they name the same option, the new one wins."""
+    merged, spelled = dict(old), {normal_name(key): key for key in old}
+    for key, value in new.items():
+        before = merged.pop(spelled.get(normal_name(key)), None)
+        both = isinstance(before, dict) and isinstance(value, dict)
+        merged[key] = _merged(before, value) if both else value
+    return merged
 
 
 def output_folder(out: str | None, name: str) -> Path:

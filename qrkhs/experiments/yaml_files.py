@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, first_line, normal_name
+from qrkhs._core.errors import InputError, first_line, normal_name, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,9 +18,18 @@ _MARKS = (
 )
 _INT, _FLOAT, _DATE = (f"tag:yaml.org,2002:{name}" for name in ("int", "float", "timestamp"))
 
+# Bytes that are not UTF-8, and characters that YAML forbids or takes for the end of a line.
+_NOT_TEXT = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_UNREAD = "\U0010fffd"  # a private character that stands for them, and may be in comments only
+
 
 class _Loader(yaml.SafeLoader):
     """YAML 1.1 reads 1e-3 as text and 010 as 8, and lets a repeated key win silently."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        if _UNREAD in node.value:
+            raise InputError(_not_text(self.name, node.start_mark.line))
+        return super().construct_scalar(node)
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -48,6 +57,7 @@ def parse(text: str, source: str) -> Any:
     """The data in YAML text."""
     try:
         loader = _Loader(text)
+        loader.name = source
         node = loader.get_single_node()
         if node is None:
             return None
@@ -65,7 +75,7 @@ def parse(text: str, source: str) -> Any:
 
 
 def read(path: Path) -> dict[Any, Any]:
-    """The mapping in a YAML file saved as UTF-8, UTF-16 or UTF-32."""
+    """The mapping in a YAML file in UTF-8, UTF-16 or UTF-32. Comments may be in any code page."""
     try:
         with path.open("rb") as file:
             data = file.read(limits.CONFIG_BYTES + 1)
@@ -76,15 +86,31 @@ def read(path: Path) -> dict[Any, Any]:
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "surrogateescape")
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     # Copied text brings no-break spaces, and editors leave tabs, where YAML wants plain spaces.
-    text = re.sub(r"(?m)(?<=:)[\xa0\t]+|[\xa0\t ]+(?=\r?$)", " ", text)
-    found = parse(text, str(path))
+    blank = "[\xa0\udca0\t ]"
+    text = re.sub(f"(?m)(?<=:){blank}+|(?<!{blank}){blank}+(?=\r?$|#)", _plain_blanks, text)
+    found = parse(_NOT_TEXT.sub(_UNREAD, text.removesuffix("\x1a")), str(path))
     if not isinstance(found, dict | None):
         raise InputError(f"{path} must hold lines of `key: value`, with a space after the colon")
+    if not found:
+        warn(f"{path} is empty: it holds no settings, so flags and defaults alone apply")
     return found or {}
+
+
+def dump(settings: Any) -> str:
+    """YAML for standard output. It is ASCII, so it reads back the same from any code page."""
+    return yaml.safe_dump(settings, sort_keys=False)
+
+
+def _plain_blanks(blanks: re.Match[str]) -> str:
+    return " " * len(blanks[0])
+
+
+def _not_text(source: str, line: int) -> str:
+    return f"{source}, line {line + 1}: a setting is not UTF-8 or UTF-16 text; save it as UTF-8"
 
 
 def _size(node: Any, known: dict[int, int]) -> int:

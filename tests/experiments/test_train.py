@@ -160,7 +160,7 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
         ("lr: [1", "line 1"),
         ("lr:0.1", "space after the colon"),
         ("lr: !!python/object/apply:sys.exit [0]", "constructor"),
-        ("# caf\udce9", "save it as UTF-8"),
+        ("out: caf\udce9", "save it as UTF-8"),
         ("format: 2", "upgrade"),
         pytest.param("#" * 2**21, "above the limit", id="long"),
         pytest.param(LAUGHS, "above the limit", id="aliases"),
