@@ -7,13 +7,15 @@ from qrkhs.envs.grid import Grid
 from qrkhs.envs.gym_task import GymTask
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular import TabularMDP
-from qrkhs.envs.tasks import PointMass, QubitControl, StateControl
+from qrkhs.envs.tasks import Faint, Lock, PointMass, QubitControl, StateControl
 
 __all__ = [
     "CircuitMDP",
     "Environment",
+    "Faint",
     "Grid",
     "GymTask",
+    "Lock",
     "PointMass",
     "QubitControl",
     "Rollouts",

@@ -15,13 +15,24 @@ from qrkhs.envs.spaces import Spaces
 class Actor(Protocol):
     """What an environment needs of a policy."""
 
-    def probabilities(self) -> Tensor: ...
+    def probabilities(self) -> Tensor:
+        """π(a|s) on a finite MDP, [S, A]."""
 
-    def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor: ...
+    def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
+        """Actions for `states` [B, D], drawn with `generator`, or the likeliest if `greedy`."""
 
 
 class Environment(ABC):
-    """A task with a discount `gamma` and episodes of at most `horizon` steps."""
+    """A task whose objective is the expected return Σ_{t<T} γ^t r_t.
+
+    Args:
+        gamma: the discount γ, in (0, 1].
+        horizon: T, the most steps in an episode.
+
+    Attributes:
+        spaces: its states and actions as a policy sees them.
+        device: where its tensors are.
+    """
 
     spaces: Spaces
     # The name and options with which `make_env` makes it again, if there are any.
@@ -37,7 +48,7 @@ class Environment(ABC):
         return self.gamma ** torch.arange(self.horizon, dtype=torch.float64, device=self.device)
 
     def to(self, device: str | torch.device) -> Self:
-        """Move the environment's tensors, in place."""
+        """Move the environment's tensors to `device`, in place, and return it."""
         self.device = torch.empty(0, device=device).device
         self.spaces.to(device)
         moved = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
@@ -52,4 +63,11 @@ class Environment(ABC):
     def rollout(
         self, policy: Actor, episodes: int, generator: Generator, horizon: int | None = None
     ) -> Rollouts:
-        """Play whole episodes, one a column, for at most `horizon` steps (by default, ours)."""
+        """Play whole episodes, and record them as [T, episodes, …].
+
+        Args:
+            policy: what chooses the actions.
+            episodes: how many; each is one column.
+            generator: the source of all randomness.
+            horizon: the most steps in each; by default the environment's.
+        """

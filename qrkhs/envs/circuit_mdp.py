@@ -15,6 +15,14 @@ class CircuitMDP(TabularMDP):
     """A finite MDP whose tables are read, to about 1e-6, by simulating a user's oracles.
 
     Whatever runs whole trajectories as circuits uses those oracles gate for gate.
+
+    Args:
+        circuits: the oracles. Each value of their "state" and "action" registers is one of the
+            S states and A actions.
+        gamma: the discount γ, in (0, 1].
+        horizon: T, the most steps in an episode.
+        states: a vector for each state, [S, D], for kernels. By default, its number.
+        actions: a vector for each action, [A, m], for Gaussian policies. By default, one-hot.
     """
 
     def __init__(
@@ -56,6 +64,7 @@ class CircuitMDP(TabularMDP):
         self._circuits = circuits
 
     def circuits(self) -> MDPCircuits:
+        """The oracles that it was made from."""
         return self._circuits
 
 

@@ -16,12 +16,18 @@ from qrkhs.envs.base import Environment
 from qrkhs.envs.gym_table import has_table, read_table
 from qrkhs.envs.gym_task import GymTask
 from qrkhs.envs.npz import read_npz
-from qrkhs.envs.tasks import PointMass, QubitControl, StateControl
+from qrkhs.envs.tasks import Faint, Lock, PointMass, QubitControl, StateControl
 
 TASKS: Registry[Environment] = Registry(
     "environment",
     Environment,
-    {"state-control": StateControl, "point-mass": PointMass, "qubit-control": QubitControl},
+    {
+        "state-control": StateControl,
+        "point-mass": PointMass,
+        "qubit-control": QubitControl,
+        "lock": Lock,
+        "faint": Faint,
+    },
 )
 
 
@@ -99,7 +105,7 @@ def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> En
         raise InputError(f"Gymnasium cannot make {name!r}: {first_line(error)}") from None
     assert example.spec is not None
     # -1 leaves the time limit to the horizon.
-    unlimited = options | {"max_episode_steps": -1, "disable_env_checker": True}
+    unlimited: dict[str, Any] = options | {"max_episode_steps": -1, "disable_env_checker": True}
     made = _adapt(
         example, functools.partial(gymnasium.make, example.spec.id, **unlimited), **settings
     )

@@ -11,10 +11,15 @@ from qrkhs._core.errors import whole, within
 
 @dataclass(frozen=True)
 class Grid:
-    """The points step·n of a `dims`-dimensional grid, numbered by their bit strings.
+    """The points step·n of a grid of whole numbers n, numbered by their bit strings.
 
-    The first coordinate takes the most significant bits. A signed grid reads each coordinate in
-    two's complement, so point 0 is the origin either way.
+    The first coordinate takes the most significant bits, and point 0 is the origin.
+
+    Args:
+        dims: the number of coordinates.
+        bits: the bits of each coordinate.
+        step: the distance between neighbours.
+        signed: read each coordinate in two's complement, rather than from 0 to 2^bits − 1.
 
     >>> Grid(dims=1, bits=2, signed=True).points().flatten().tolist()
     [0.0, 1.0, -2.0, -1.0]
@@ -41,7 +46,7 @@ class Grid:
         return levels.double() * self.step
 
     def index(self, points: Tensor) -> Tensor:
-        """The number of the grid point nearest to each of `points` [..., dims]."""
+        """The number [...] of the grid point nearest to each of `points` [..., dims]."""
         low = -(2 ** (self.bits - 1)) if self.signed else 0
         levels = (points / self.step).round().long().clamp(low, low + 2**self.bits - 1)
         return (levels % 2**self.bits << self._places().to(points.device)).sum(-1)

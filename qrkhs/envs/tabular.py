@@ -25,13 +25,21 @@ class TabularMDP(Environment):
     and batched over its leading axes.
 
     Args:
-        transitions: [S, A, S], dense or as a sparse COO tensor.
-        rewards: [S, A].
+        transitions: P(s′ | s, a) as [S, A, S], dense or sparse (PyTorch's or SciPy's). Sparse, it
+            may also be one matrix [S·A, S] whose row s·A + a belongs to (s, a), or a list with
+            one matrix [S, S] for each action.
+        rewards: r(s) as [S], r(s, a) as [S, A], or r(s, a, s′) in any form of `transitions`.
         initial: the distribution of the first state, [S].
+        gamma: the discount γ, in (0, 1].
+        horizon: T, the most steps in an episode.
         states: a vector for each state, [S, D], for kernels. By default, its number.
         actions: a vector for each action, [A, m], for Gaussian policies. By default, one-hot.
-        successors: the sparse form. With it, `transitions[s, a, k]` is the chance of moving to
+        successors: [S, A, K]. With it, `transitions[s, a, k]` is the chance of moving to
             `successors[s, a, k]`, where −1 ends the episode, and `rewards` may be [S, A, K] too.
+
+    Attributes:
+        n_states, n_actions: S and A.
+        rewards: the mean reward of each pair, [S, A].
 
     >>> env = TabularMDP([[[1.0]]], [[1.0]], [1.0], gamma=0.9, horizon=5)
     >>> round(env.optimal_value(), 4)
@@ -61,6 +69,8 @@ class TabularMDP(Environment):
         )
         self.rewards = (self._chances * self._payoffs).sum(-1)
         initial = as_real("initial", initial, device)
+        if initial.shape in ((1, self.n_states), (self.n_states, 1)):  # as matrix types hold one
+            initial = initial.flatten()
         if initial.shape != (self.n_states,):
             raise InputError(
                 f"initial has shape {list(initial.shape)}; it must be [S] = [{self.n_states}]"
@@ -95,10 +105,11 @@ class TabularMDP(Environment):
         return self._dense()[..., :-1].contiguous()
 
     def typical_states(self) -> Tensor:
+        """The vectors of all states, [S, D]."""
         return self.spaces.state_vectors(torch.arange(self.n_states, device=self.device))
 
     def value(self, table: Any) -> Tensor:
-        """The exact value, [...]."""
+        """The exact value V of a policy's `table` [..., S, A], as [...]."""
         table = self._table(table)
         *_, values = self._backward(lambda q: (table * q).sum(-1), keep=False)
         return values @ self.initial
@@ -109,19 +120,24 @@ class TabularMDP(Environment):
         return float(values @ self.initial)
 
     def q_values(self, table: Any) -> Tensor:
-        """Q_t(s, a), the expected return over the T − t steps that remain, [..., T, S, A]."""
+        """Q_t(s, a), the expected return over the T − t steps that remain, [..., T, S, A].
+
+        Later actions follow the policy's `table` [..., S, A].
+        """
         table = self._table(table)
         return torch.stack([self._backup(values) for values in self._later(table)], -3)
 
     def occupancy(self, table: Any) -> Tensor:
-        """ν(s, a) = Σ_t γ^t P(s_t = s, a_t = a), [..., S, A]."""
+        """ν(s, a) = Σ_t γ^t P(s_t = s, a_t = a) under a `table` [..., S, A], in the same shape."""
         table = self._table(table)
         return sum(self._forward(table), torch.zeros_like(table))
 
     def value_weights(self, table: Any, full: bool = False) -> Tensor:
         """W(s, a) = Σ_t γ^t P_t(s, a) Q_t(s, a), so that ∇V = Σ W ∇log π; [..., S, A].
 
-        With `full`, every step uses the T-step Q_0 as the paper does, which is not the gradient.
+        Args:
+            table: the policy's probabilities, [..., S, A].
+            full: use the T-step Q_0 at every step as the paper does, which is not the gradient.
         """
         table = self._table(table)
         later = self._later(table)
@@ -137,7 +153,14 @@ class TabularMDP(Environment):
         generator: Generator,
         horizon: int | None = None,
     ) -> Rollouts:
-        """Play episodes of a policy or a table [S, A]. States and actions are their numbers."""
+        """Play whole episodes. The result's states and actions are their numbers, [T, episodes].
+
+        Args:
+            policy: a policy, or its table [S, A].
+            episodes: how many; each is one column.
+            generator: the source of all randomness.
+            horizon: the most steps in each; by default the environment's.
+        """
         episodes, horizon = whole("episodes", episodes), horizon or self.horizon
         limits.check_size(
             "episodes × horizon", episodes * horizon, limits.RECORDED_STEPS, "play fewer"

@@ -101,7 +101,7 @@ GOOD = {"transitions": np.full((2, 2, 2), 0.5), "rewards": np.zeros((2, 2)), "in
         ({"transitions": np.broadcast_to(0.0, (10**5, 4, 10**5))}, "above the limit"),
         ({"transitions": [[1], [1, 2]]}, "array of numbers"),
         ({"rewards": [[0, np.nan], [0, 0]]}, r"rewards\[0, 1\] is nan"),
-        ({"rewards": np.zeros(2)}, r"must be \[S, A\]"),
+        ({"rewards": np.zeros(3)}, r"must be \[S, A\]"),
         ({"initial": [1, 0, 0]}, r"must be \[S\]"),
         ({"initial": [1, 1]}, "sums to 2"),
         ({"states": [[0], [0]]}, "same vector"),
