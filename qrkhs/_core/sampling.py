@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -19,6 +20,12 @@ def unseeded() -> Generator:
     generator = Generator()
     generator.seed()
     return generator
+
+
+def numpy_stream(generator: Generator) -> np.random.Generator:
+    """A NumPy generator seeded from `generator`, for loops of many small draws."""
+    seed = torch.randint(2**62, (2,), generator=generator, device=generator.device)
+    return np.random.default_rng(seed.tolist())
 
 
 def uniform(shape: Sequence[int], generator: Generator, device: torch.device) -> Tensor:
@@ -69,6 +76,25 @@ def multinomial(count: int, probs: Tensor, generator: Generator) -> Tensor:
         left = binomial(counts, (children[..., 0::2] / parent).nan_to_num(0.0), generator)
         counts = torch.stack([left, counts - left], -1).flatten(-2)
     return counts[..., :outcomes]
+
+
+def tallies(counts: Tensor, probs: Tensor, generator: Generator) -> Tensor:
+    """How often each outcome of `probs` [K] comes up in each of `counts` [n] draws, [n, K].
+
+    The time does not grow with the counts, and an outcome of chance 0 never comes up.
+    """
+    chances, totals = probs.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
+    stream, drawn = numpy_stream(generator), np.zeros((len(totals), len(chances)))
+    if totals.sum() * 4 < drawn.size:
+        cumulative = chances.cumsum()
+        picked = cumulative.searchsorted((1 - stream.random(totals.sum())) * cumulative[-1])
+        np.add.at(drawn, (np.arange(len(totals)).repeat(totals), picked), 1)
+    else:
+        # NumPy gives the last outcome what rounding leaves over, so that must be a likely one.
+        order, likeliest = np.arange(len(chances)), int(chances.argmax())
+        order[[likeliest, -1]] = order[[-1, likeliest]]
+        drawn[:, order] = stream.multinomial(totals, chances[order] / chances.sum())
+    return torch.from_numpy(drawn).to(probs.device)
 
 
 @contextlib.contextmanager

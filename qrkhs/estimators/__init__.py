@@ -1,5 +1,7 @@
 """Classical and emulated quantum estimators. They know nothing of reinforcement learning."""
 
+from qrkhs.estimators.adaptive import QAdaptive
+from qrkhs.estimators.amplified import QAmplified
 from qrkhs.estimators.amplitude import CanonicalAE
 from qrkhs.estimators.base import Estimate, Estimator, Target
 from qrkhs.estimators.bounded import QBounded, QWindowed
@@ -25,6 +27,8 @@ __all__ = [
     "MedianOfMeans",
     "MonteCarlo",
     "PhaseState",
+    "QAdaptive",
+    "QAmplified",
     "QBounded",
     "QEstimator",
     "QGradient",

@@ -43,7 +43,11 @@ class ByCoordinate(Estimator):
 
 
 class CanonicalAE(ByCoordinate):
-    """Phase estimation of the Grover operator (Brassard, Høyer, Mosca and Tapp), with a median."""
+    """Phase estimation of the Grover operator (Brassard, Høyer, Mosca and Tapp), with a median.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
+    """
 
     def _least(self, delta: float) -> int:
         return costs.median_runs(delta) * costs.phase_estimation_queries(4)

@@ -28,7 +28,7 @@ class Estimate:
         queries: oracle calls spent.
         depth: the most oracle calls in one circuit.
         emulation_error: a bound on the total variation between the distribution of `value` and
-            what the real circuits would give.
+            what the real circuits would give. At 1 nothing is claimed.
         qubits: the estimator's own qubits, beyond the oracle's.
         floor: if a pool of rollouts stood in for the oracle, that pool's standard error.
     """
@@ -51,9 +51,16 @@ class Target:
 
 
 class Estimator(Configurable):
-    """Finds an oracle's mean. A subclass gives `run`, and `least_queries` if that exceeds 1."""
+    """Finds an oracle's mean. A subclass gives `run`, and `least_queries` if that exceeds 1.
 
-    classical = False  # whether it only draws samples
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
+
+    Attributes:
+        classical: whether it only draws samples.
+    """
+
+    classical = False
     backend = "emulator"
     _oracles: tuple[type, ...] = (Oracle,)
 
@@ -61,11 +68,11 @@ class Estimator(Configurable):
         self.backend = choice("backend", backend, _BACKENDS)
 
     def run(self, device: Any, target: Target) -> Tensor:
-        """The algorithm: estimates [trials, d] from the experiments of a `Device`."""
+        """The algorithm: estimates [trials, d] that meet `target`, from `device` alone."""
         raise NotImplementedError
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
-        """The smallest budget that it accepts."""
+        """The smallest budget that it accepts in `dim` dimensions, for a given `delta`."""
         return 1
 
     def estimate(
@@ -80,8 +87,14 @@ class Estimator(Configurable):
     ) -> Estimate:
         """Spend at most `queries`, or what it takes to come within `epsilon` in each coordinate.
 
-        `trials` runs that many independent estimates in one batch. Without a `generator` the
-        result is not repeatable; the global random state is never used.
+        Args:
+            oracle: the random vector whose mean [d] is wanted.
+            queries: the budget. Give this or `epsilon`.
+            epsilon: the largest error of any coordinate.
+            delta: the chance with which that error may be exceeded.
+            generator: the source of all randomness. Without one the result is not repeatable;
+                the global random state is never used.
+            trials: run that many independent estimates in one batch.
         """
         self._check_kind(type(oracle))
         target = self._target(oracle.dim, queries, epsilon, delta)
@@ -135,11 +148,14 @@ class Estimator(Configurable):
     def _numbers_per_trial(self, oracle: Any) -> int:
         return max(32 * oracle.dim, len(oracle.probs) if isinstance(oracle, FiniteOracle) else 4096)
 
+    def _device_for(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Device:
+        return _BACKENDS[self.backend](oracle, trials, generator, target.queries)
+
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
-        device = _BACKENDS[self.backend](oracle, trials, generator, target.queries)
+        device = self._device_for(oracle, target, trials, generator)
         # The mean lies in the declared range, so clipping to it can only lower the error.
         value = self.run(device, target).clamp(device.bounds.low, device.bounds.high)
-        return settled(value, device, (device._listing or oracle).floor)
+        return settled(value, device, (device._outcomes() if device._stood_in else oracle).floor)
 
 
 def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:

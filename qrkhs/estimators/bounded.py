@@ -1,15 +1,20 @@
 """Mean estimation by reading all coordinates off one phase state."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.errors import choice
 from qrkhs.estimators import costs, laws
 from qrkhs.estimators.base import Estimator, Target
 from qrkhs.estimators.device import Device, PhaseState, Shell, norm_bounds
+from qrkhs.oracles.base import Bounds
+
+# The most that the sine window's η may be, at the smallest budgets.
+_LOOSEST_TOLERANCE = 2**-5
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Readout:
 
     runs: int
     tolerance: float
-    window: float = 0.0
+    window: laws.Window = 0.0
     half_width: float = 1.0
 
     @classmethod
@@ -26,6 +31,24 @@ class Readout:
         """The uniform grid, repeated until the median fails with chance δ."""
         runs = costs.median_runs(delta * (1 - 2 * costs.TOLERANCE_SHARE) / dim)
         return cls(runs, delta * costs.TOLERANCE_SHARE / runs)
+
+    @classmethod
+    def kaiser(cls, dim: int, delta: float) -> "Readout":
+        """One run under the Kaiser window with the narrowest interval that fails with chance δ."""
+        return cls(1, delta * costs.TOLERANCE_SHARE, *laws.best_window(0.9 * delta / dim))
+
+    @classmethod
+    def sine(cls, dim: int, delta: float, queries: int | None = None) -> "Readout":
+        """One run under the sine window.
+
+        The polynomial's error leaves about η² of the chance anywhere in the range. For that not to
+        outweigh a mean-square error of order 1/n², a budget of n `queries` takes η ≈ 1/n.
+        """
+        half_width = laws.sine_half_width(0.9 * delta / dim)
+        readout = cls(1, delta * costs.TOLERANCE_SHARE, laws.SINE, half_width)
+        if queries is None:
+            return readout
+        return replace(readout, tolerance=min(_LOOSEST_TOLERANCE, 2.0 ** -queries.bit_length()))
 
     def least_queries(self) -> int:
         """The cost of all runs at t = 1."""
@@ -37,32 +60,72 @@ class QBounded(Estimator):
 
     A grid of directions x takes the phase tα⟨x, E[X]⟩, and an inverse Fourier transform reads
     E[X] in cells of width 2π/(tα). The estimate is the coordinate-wise median of a few runs.
+
+    It errs by about (the range of X)/queries, however rare the large values are. At budgets where
+    that exceeds the mean itself, clipping to the range biases it: see `QAmplified` for those.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
     """
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
         return self._readout(dim, delta).least_queries()
 
     def run(self, device: Device, target: Target) -> Tensor:
-        # The middle of the declared ranges is known for free; use it if it lowers the ℓ1 bound.
-        middle = (device.bounds.low + device.bounds.high) / 2
-        centres = torch.stack([torch.zeros_like(middle), middle])
-        centre = centres[device.bounds.about(centres)[0].argmin()].expand(device.trials, -1)
-        readout = self._readout(device.dim, target.delta)
+        centre = best_centre(device.bounds).expand(device.trials, -1)
+        readout = self._readout_for(device.dim, target)
         return centre + read_mean(device, readout, centre, target.queries, target.epsilon)
 
     def _readout(self, dim: int, delta: float) -> Readout:
         return Readout.uniform(dim, delta)
 
+    def _readout_for(self, dim: int, target: Target) -> Readout:
+        return self._readout(dim, target.delta)
+
 
 class QWindowed(QBounded):
-    """QBounded with a Kaiser window on the grid, whose tails are so light that one run will do.
+    """QBounded with a window on the grid, whose tails are so light that one run will do.
 
-    It goes beyond the paper. The window's shape follows from d and δ.
+    It goes beyond the paper.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
+        window: "kaiser" has the narrowest interval for d and δ, but its rare misses are large.
+            "sine" has the least mean-square error: π‖X‖₁/queries in each coordinate, unbiased.
     """
 
+    _sine_window = False
+
+    def __init__(self, backend: str = "emulator", window: str = "kaiser") -> None:
+        super().__init__(backend)
+        self._sine_window = choice("window", window, ("kaiser", laws.SINE)) == laws.SINE
+
     def _readout(self, dim: int, delta: float) -> Readout:
-        window, half_width = laws.best_window(0.9 * delta / dim)
-        return Readout(1, delta * costs.TOLERANCE_SHARE, window, half_width)
+        return (Readout.sine if self._sine_window else Readout.kaiser)(dim, delta)
+
+    def _readout_for(self, dim: int, target: Target) -> Readout:
+        if self._sine_window:
+            return Readout.sine(dim, target.delta, target.queries)
+        return self._readout(dim, target.delta)
+
+
+def best_centre(bounds: Bounds) -> Tensor:
+    """The middle of the declared ranges if it lowers the ℓ1 bound, and otherwise 0; [d]."""
+    middle = (bounds.low + bounds.high) / 2
+    centres = torch.stack([torch.zeros_like(middle), middle])
+    return centres[bounds.about(centres)[0].argmin()]
+
+
+def phase_scale(strength: Tensor, l1: Tensor, l2: Tensor, dim: int, tolerance: float) -> Tensor:
+    """α for a phase of this strength, given bounds on the norms of Y.
+
+    2/‖Y‖₁ never truncates. The paper's ζ/‖Y‖₂ is larger in many dimensions; we lower its ζ where
+    that is needed to keep truncation within the tolerance.
+    """
+    size = strength.clamp_min(1)
+    papers = (400 * math.pi * size * dim**0.5).log()
+    zeta = torch.maximum(papers, (3**0.5 * size / tolerance).log()).rsqrt()
+    return torch.maximum(2 / l1, zeta / l2)
 
 
 def read_mean(
@@ -85,17 +148,16 @@ def read_mean(
     else:
         strength = math.pi * readout.half_width * l1 / epsilon
         limits.check_queries(float((strength * varies).max()))
-    # 2/‖Y‖₁ never truncates. The paper's ζ/‖Y‖₂ is larger in many dimensions; we lower its ζ
-    # where that is needed to keep truncation within the tolerance.
-    size = strength.clamp_min(1)
-    papers = (400 * math.pi * size * device.dim**0.5).log()
-    zeta = torch.maximum(papers, (3**0.5 * size / readout.tolerance).log()).rsqrt()
-    scale = torch.maximum(2 / l1, zeta / l2)
+    scale = phase_scale(strength, l1, l2, device.dim, readout.tolerance)
     if epsilon is not None:
         strength = strength * 2 / (l1 * scale)
     strength = strength * varies
     cell = 2 * math.pi / (torch.where(strength > 0, strength, 1) * scale)
-    points = grid_points(reach / cell + readout.half_width)
+    # An outcome that wraps round the grid errs by the whole range. One more qubit keeps that from
+    # outweighing the sine window's mean-square error where the mean lies near an end.
+    room = 2 if readout.window == laws.SINE else 1
+    points = grid_points(room * (reach / cell + readout.half_width))
+    points = torch.where(strength > 0, points, points[strength.argmax()])
     state = PhaseState(
         strength, scale, points, centre, readout.tolerance, readout.window, shell, rounds
     )

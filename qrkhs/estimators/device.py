@@ -1,23 +1,33 @@
 """The experiments that an estimator may run on an oracle, and nothing else about it."""
 
+import functools
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
+from qrkhs._core.errors import InputError
 from qrkhs.estimators import costs
 from qrkhs.estimators.ledger import Ledger
+from qrkhs.oracles import draws
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
+from qrkhs.oracles.events import Event, SureEvent, event_of
 
 
 @dataclass(frozen=True)
 class Shell:
-    """The outcomes with inner < ‖X − centre‖₂ ≤ outer: n shells about each trial's centre."""
+    """The outcomes with inner < ‖X − centre‖₂ ≤ outer: n shells about each trial's centre.
 
-    centre: Tensor  # [trials, d]
-    inner: Tensor  # [trials, n]
-    outer: Tensor  # [trials, n]
+    Attributes:
+        centre: [trials, d].
+        inner, outer: the radii, [trials, n] each.
+    """
+
+    centre: Tensor
+    inner: Tensor
+    outer: Tensor
 
 
 @dataclass(frozen=True)
@@ -26,14 +36,24 @@ class PhaseState:
 
     Terms with |α⟨x, Y⟩| > 1 count as 0. With a shell, Y is 0 outside it, and the oracle is
     first boosted towards it by `rounds` Grover rounds. A trial whose t is 0 sits out.
+
+    Attributes:
+        strength: t, [trials].
+        scale: α, [trials].
+        points: m for each coordinate, a power of two, [trials].
+        centre: [trials, d].
+        tolerance: η, the error of the polynomial that makes the phase.
+        window: the grid's amplitudes: a Kaiser shape β, of which 0 is uniform, or "sine".
+        shell: one `Shell` for each trial, or None for all outcomes.
+        rounds: a number, or [trials].
     """
 
-    strength: Tensor  # t, [trials]
-    scale: Tensor  # α, [trials]
-    points: Tensor  # m for each coordinate, a power of two, [trials]
-    centre: Tensor  # [trials, d]
-    tolerance: float  # η, for the polynomial that makes the phase
-    window: float = 0.0  # the Kaiser shape of the grid's amplitudes
+    strength: Tensor
+    scale: Tensor
+    points: Tensor
+    centre: Tensor
+    tolerance: float
+    window: float | str = 0.0
     shell: Shell | None = None
     rounds: Tensor | int = 0
 
@@ -53,6 +73,12 @@ class Device(Ledger, ABC):
     An algorithm sees `dim`, `bounds`, the ledger, and the outcomes of what it runs. A *flag* is
     a qubit that marks a `Shell`. Without a shell there are d flags, and flag i reads 1 with a
     chance of X_i's place in its range. Arguments and results are [trials, flags].
+
+    Args:
+        oracle: the random vector X.
+        trials: how many independent estimates run side by side.
+        generator: the source of all outcomes.
+        budget: the most queries that a trial may spend, or None.
     """
 
     def __init__(
@@ -63,49 +89,101 @@ class Device(Ledger, ABC):
         self._oracle = oracle
         self._listing: FiniteOracle | None = None
         self._distances: tuple[Tensor, Tensor] | None = None
+        self._unread_hits = torch.zeros_like(self.queries)
+        self._stood_in = False  # whether a circuit has run on a pool in place of the oracle
 
-    def sample_means(self, samples: int, groups: int = 1) -> Tensor:
-        """Means of `samples` classical draws each, [trials, groups, d]."""
+    def sample_means(self, samples: int | Tensor, groups: int = 1) -> Tensor:
+        """`groups` means of `samples` classical draws each, [trials, groups, d].
+
+        `samples` is a number or [trials]. A trial with 0 sits out, and gets zeros.
+        """
         self._charge(1, samples * groups)
-        return self._sample_means(samples, self.trials * groups).view(self.trials, groups, -1)
+        if isinstance(samples, Tensor):
+            counts = self._per_trial(samples).expand(-1, groups).flatten()
+            means = draws.means(self._oracle, counts, self._generator)
+        else:
+            means = self._sample_means(samples, self.trials * groups)
+        return means.view(self.trials, groups, -1)
+
+    def sample_moments(self, samples: int | Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the plain (1/n) variance of `samples` classical draws, [trials, d] each.
+
+        `samples` is a number or [trials]. A trial with 0 sits out, and gets zeros.
+        """
+        self._charge(1, samples)
+        return draws.moments(self._oracle, self._per_trial(samples)[:, 0], self._generator)
+
+    def amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
+        """Run Grover `rounds` towards the oracle's event, measure everything, and count the hits.
+
+        Each of the n columns of `rounds` and `shots` [trials, n] is one circuit, and the result
+        says how many of its shots fell in the event. With 0 rounds a shot is a classical sample.
+        The values of X that the hits showed are kept for `read_hits`.
+        """
+        self._charge(costs.grover_queries(rounds), shots, rounds.clamp(max=1))
+        hits = self._amplify_event(rounds, shots)
+        self._unread_hits = self._unread_hits + hits.sum(1)
+        return hits
+
+    def read_hits(self, counts: Tensor) -> Tensor:
+        """Means of X over the next `counts` [trials, n] hits that are still unread, [trials, n, d].
+
+        They were measured already, so this is free. A count of 0 gives zeros.
+        """
+        counts = self._per_trial(counts)
+        left = self._unread_hits - counts.sum(1)
+        if not min(float(left.min()), float(counts.min())) >= 0:
+            raise InputError("the estimator read hits that it does not have; each is read once")
+        self._unread_hits = left
+        means, some = counts.new_zeros(*counts.shape, self.dim), counts > 0
+        if some.any():
+            means[some] = self._read_hits(counts)
+        return means
 
     def amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None = None) -> Tensor:
-        """How many of `shots` read 1 after that many Grover rounds."""
+        """How many of `shots` read 1 after `rounds` Grover rounds, for the flags of `shell`."""
         self._charge(costs.grover_queries(rounds), shots, 1)
-        return self._amplify(rounds, shots, shell)
+        hits = self._amplify(rounds, shots, shell)
+        self._admit_pool(shots)
+        return hits
 
     def search(self, rounds: Tensor, shots: Tensor, centre: Tensor, above: Tensor) -> Tensor:
         """Amplify ‖X − centre‖₂ > `above`, measure, and give that norm, or −∞ on a miss.
 
-        `shots` is 1, or 0 to sit out.
+        `rounds`, `shots` and `above` are [trials, n], and `centre` is [trials, d]. `shots` is 1,
+        or 0 to sit out.
         """
         self._charge(costs.grover_queries(rounds), shots, 1)
         norms = self._search(rounds, shots, Shell(centre, above, torch.full_like(above, torch.inf)))
+        self._admit_pool(shots)
         return norms.masked_fill(shots == 0, -torch.inf)
 
     def estimate_phase(self, points: Tensor, offsets: Tensor, shell: Shell | None = None) -> Tensor:
-        """Phase estimation of each flag on M = `points`, once for each offset.
+        """Phase estimation of each flag of `shell` on M = `points`, once for each offset.
 
-        Offsets are [trials, flags, runs]. Outcomes lie near ±Mθ/π + offset modulo M, where sin²θ is
-        the flag's chance. A flag with M = 1 sits out.
+        `offsets` and the outcomes are [trials, flags, runs]. Outcomes lie near ±Mθ/π + offset
+        modulo M, where sin²θ is the flag's chance. A flag with M = 1 sits out.
         """
         runs = offsets.shape[-1] * (points > 1)
         self._charge(costs.phase_estimation_queries(points), runs, points.log2() + 1)
-        return self._estimate_phase(points.long(), offsets, shell)
+        outcomes = self._estimate_phase(points.long(), offsets, shell)
+        self._admit_pool(runs)
+        return outcomes
 
     def read_phases(self, state: PhaseState, offsets: Tensor) -> Tensor:
-        """Prepare the state, transform it and measure, once for each offset [trials, runs, d].
+        """Prepare `state`, transform it and measure, once for each of `offsets` [trials, runs, d].
 
-        Outcomes lie near tα·E[Y]/2π + offset, modulo m.
+        Outcomes have that shape, and lie near tα·E[Y]/2π + offset, modulo m.
         """
         runs = offsets.shape[1] * (state.strength > 0)
         calls = costs.for_each(costs.phase_queries, state.strength, state.tolerance)
         qubits = self.dim * state.points.double().log2()
         self._charge(calls * costs.grover_queries(state.rounds), runs, qubits)
-        self.emulation_error = self.emulation_error + runs * (
-            state.tolerance + self._distance(state)
-        )
-        return self._read_phases(state, offsets)
+        error = runs * (state.tolerance + self._distance(state))
+        self.emulation_error = (self.emulation_error + error).clamp(max=1)
+        outcomes = self._read_phases(state, offsets)
+        self._admit_pool(runs)
+        return outcomes
 
     @abstractmethod
     def _sample_means(self, samples: int, count: int) -> Tensor: ...
@@ -126,10 +204,44 @@ class Device(Ledger, ABC):
     def _distance(self, state: PhaseState) -> Tensor:
         """How far one run's outcome is from that of the state as defined, [trials]."""
 
+    def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
+
+    def _read_hits(self, counts: Tensor) -> Tensor:
+        """One mean for each count that is not 0, row by row."""
+        raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
+
+    @functools.cached_property
+    def _oracle_event(self) -> Event:
+        return event_of(self._oracle, self._generator)
+
+    def _lacks_event(self) -> bool:
+        """Whether the sure event stands in for one that cannot be emulated."""
+        return isinstance(self._oracle_event, SureEvent) and self._oracle_event.by_default
+
     def _outcomes(self) -> FiniteOracle:
+        """The list of X's outcomes, or a pool in its place."""
         if self._listing is None:
-            self._listing = self._oracle.listed(self._generator)
+            self._listing = draws.exact_listing(self._oracle, self._generator)
+        if self._listing is None:
+            self._listing, self._stood_in = draws.stand_in(self._oracle, self._generator), True
         return self._listing
+
+    def _admit_pool(self, shots: Tensor) -> None:
+        """Give up the claim to the real circuits' law, for the trials that just ran on a pool.
+
+        A pool of K samples has each angle wrong by about 1/√K, and every oracle call adds that much
+        to the distance. It may also lack the rare outcomes altogether. No bound below 1 holds.
+        """
+        if self._stood_in:
+            ran = self._per_trial(shots).sum(1) > 0
+            self.emulation_error = torch.where(ran, 1, self.emulation_error)
+            warnings.warn(
+                f"the outcomes of {type(self._oracle).__name__} cannot be listed, so the circuits "
+                "ran on a pool of samples and emulation_error is 1; the estimate is no better than "
+                "its floor (qbounded, qwindowed and qadaptive need no pool on the emulator)",
+                stacklevel=1,
+            )
 
     def _norms(self, centre: Tensor) -> Tensor:
         """‖X − centre‖₂ for every outcome, [trials, K]."""

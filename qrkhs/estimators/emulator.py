@@ -56,6 +56,21 @@ class Emulator(Device):
     def _amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None) -> Tensor:
         return binomial(shots, self._chances(rounds, shell), self._generator)
 
+    def _event_chances(self, rounds: Tensor) -> Tensor:
+        """The chance of a hit after that many rounds."""
+        chance = min(1.0, float(self._oracle_event.chance))
+        if chance == 1:  # sin² of an odd multiple of π/2, without its rounding
+            return torch.ones_like(rounds, dtype=torch.float64)
+        return _boosted(math.asin(math.sqrt(chance)), rounds.double())
+
+    def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
+        return binomial(shots, self._event_chances(rounds), self._generator)
+
+    def _read_hits(self, counts: Tensor) -> Tensor:
+        # Amplification leaves the law within the event as it was, so a hit's value does not depend
+        # on its circuit, and can be drawn as late as this.
+        return self._oracle_event.sample_means(counts[counts > 0], self._generator).to(counts)
+
     def _search(self, rounds: Tensor, shots: Tensor, shell: Shell) -> Tensor:
         if self._ranking is None or self._ranking[0] is not shell.centre:
             negated, order = self._norms(shell.centre).neg().sort(1)
@@ -93,5 +108,5 @@ class Emulator(Device):
         return truncation + self.dim * laws.limit_distance(state.points, state.window)
 
 
-def _boosted(angle: Tensor, rounds: Tensor) -> Tensor:
+def _boosted(angle: Tensor | float, rounds: Tensor) -> Tensor:
     return (costs.grover_queries(rounds) * angle).sin().square()

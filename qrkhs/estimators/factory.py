@@ -3,6 +3,8 @@
 from typing import Any
 
 from qrkhs._core.recipes import Registry
+from qrkhs.estimators.adaptive import QAdaptive
+from qrkhs.estimators.amplified import QAmplified
 from qrkhs.estimators.amplitude import CanonicalAE
 from qrkhs.estimators.base import Estimator
 from qrkhs.estimators.bounded import QBounded, QWindowed
@@ -19,6 +21,8 @@ ESTIMATORS: Registry[Estimator] = Registry(
         "qbounded": QBounded,
         "qwindowed": QWindowed,
         "qestimator": QEstimator,
+        "qamplified": QAmplified,
+        "qadaptive": QAdaptive,
         "ae": CanonicalAE,
         "iae": IterativeAE,
         "mlae": MaximumLikelihoodAE,
@@ -32,5 +36,5 @@ ESTIMATORS: Registry[Estimator] = Registry(
 
 
 def make_estimator(estimator: str | Estimator, **options: Any) -> Estimator:
-    """An estimator by name or import path. `options` go to its class."""
+    """The `estimator` of that name or import path, built with `options`; an instance as it is."""
     return ESTIMATORS.build(estimator, **options)

@@ -21,6 +21,9 @@ class IterativeAE(ByCoordinate):
     It keeps an interval for θ. Each round takes the deepest circuit under which the flag's
     chance is still monotone on that interval, but none deeper than the target needs. Every look
     at the counts spends a part of what is left of δ, so the guarantee holds however it stops.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
     """
 
     def _least(self, delta: float) -> int:
@@ -64,7 +67,7 @@ class IterativeAE(ByCoordinate):
             seen, left = seen + shots, left - shots * calls
             spent = risk[i] * np.clip(calls[i] / np.maximum(enough, 1) / 2, 0.01, 0.4)
             risk[i] -= spent
-            low[i], high[i] = _interval(hits[i], seen[i], spent, calls[i], quadrant[i])
+            low[i], high[i] = angle_interval(hits[i], seen[i], spent, calls[i], quadrant[i])
             width = np.sin(high[i] + low[i]) * np.sin(high[i] - low[i])
             going[i] = (width > 2 * wanted[i]) & (left[i] >= calls[i])
         raise TrainingError(f"iae did not finish in {_MOST_ROUNDS} rounds; raise epsilon")
@@ -87,8 +90,12 @@ def _deepest(low: np.ndarray, high: np.ndarray, calls: np.ndarray, most: np.ndar
     return np.maximum(calls, np.where(fits, tried, 0).max(1))
 
 
-def _interval(
-    hits: np.ndarray, seen: np.ndarray, risk: np.ndarray, calls: np.ndarray, quadrant: np.ndarray
+def angle_interval(
+    hits: np.ndarray,
+    seen: np.ndarray,
+    risk: np.ndarray | float,
+    calls: np.ndarray,
+    quadrant: np.ndarray | int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Clopper-Pearson interval of sin²(calls·θ), as one of θ."""
 

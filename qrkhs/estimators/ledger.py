@@ -27,7 +27,7 @@ class Ledger:
         self.queries, self.depth, self.qubits, self.emulation_error = zeros
 
     def random(self, *shape: int) -> Tensor:
-        """Uniform draws [trials, *shape] for the algorithm's own random choices."""
+        """Uniform draws of `shape` for each trial, [trials, *shape], for the algorithm's use."""
         return uniform((self.trials, *shape), self._generator, self.queries.device)
 
     def _per_trial(self, value: float | Tensor) -> Tensor:

@@ -29,6 +29,11 @@ class QEstimator(Estimator):
     4. Boost each rare shell with Grover rounds, run QBounded on it, and scale back by its θ.
 
     δ goes in equal parts to the tail beyond the last quantile and to the three measurements.
+    It needs the list of outcomes. Where there is none it runs on a pool, warns, and reports an
+    `emulation_error` of 1.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
     """
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:

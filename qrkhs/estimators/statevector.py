@@ -1,12 +1,14 @@
 """The device that runs each experiment as a circuit on TorchQuantum. For small oracles only."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.sampling import binomial, categorical, multinomial
+from qrkhs._core.errors import InputError
+from qrkhs._core.sampling import binomial, categorical, multinomial, pick
 from qrkhs.circuits import (
     Circuit,
     amplified,
@@ -19,8 +21,11 @@ from qrkhs.circuits.preparation import chance_angle, padded
 from qrkhs.circuits.simulator import check_width
 from qrkhs.estimators import costs, laws
 from qrkhs.estimators.device import Device, PhaseState, Shell
+from qrkhs.oracles import draws
+from qrkhs.oracles.events import ListedEvent, SureEvent
 
 _MOST_CALLS = 2**13
+_MOST_SHOTS = 2**24  # of one circuit whose outcomes are kept
 _MEND = "lower the budget or use the emulator backend"
 
 
@@ -46,6 +51,33 @@ class StatevectorDevice(Device):
         _check_calls(costs.grover_queries(rounds))
         return amplified(self._flagged(shell, trial, flag), rounds)
 
+    @functools.cached_property
+    def _listed_event(self) -> ListedEvent:
+        event = self._oracle_event
+        if isinstance(event, SureEvent):
+            law = draws.sample_law(self._oracle, self._generator)
+            if law is not None:
+                event = ListedEvent(law, torch.ones_like(law.probs, dtype=torch.bool))
+        if not isinstance(event, ListedEvent):
+            raise InputError(
+                "the statevector needs a list of the event's outcomes, and this oracle has too "
+                "many; use the emulator backend"
+            )
+        return event
+
+    @functools.cached_property
+    def _measured(self) -> list[Tensor]:
+        """For each trial, the outcomes of its unread hits."""
+        return [self.queries.new_zeros(0, dtype=torch.long)] * self.trials
+
+    def _event_circuit(self, rounds: int) -> Circuit:
+        """The oracle with a flag on its event, and that many Grover rounds."""
+        _check_calls(costs.grover_queries(rounds))
+        event = self._listed_event
+        circuit = prepare_distribution(event.listing.probs, "outcome").then(Circuit(flag=1))
+        angles = chance_angle(padded(event.marked.double()))
+        return amplified(circuit.ry(("flag", 0), angles, circuit["outcome"]), rounds)
+
     def _phase_estimation_circuit(
         self, points: int, offsets: Tensor, shell: Shell | None, trial: int, flag: int
     ) -> Circuit:
@@ -68,7 +100,7 @@ class StatevectorDevice(Device):
         terms = (state.scale[trial] * x @ values.T for x in grid.split(1 + 2**22 // len(weights)))
         phases = state.strength[trial] * torch.cat([(z * (z.abs() <= 1)) @ weights for z in terms])
         names = [f"x{i}" for i in range(self.dim)]
-        window = laws.kaiser(points, state.window).to(cells)
+        window = laws.amplitudes(points, state.window).to(cells)
         circuit = Circuit().then(*(prepare_amplitudes(window, name) for name in names))
         circuit = circuit.phase(phases, circuit.wires)
         for name, offset in zip(names, offsets.unbind(-1), strict=True):
@@ -77,8 +109,11 @@ class StatevectorDevice(Device):
         return circuit
 
     def _sample_means(self, samples: int, count: int) -> Tensor:
-        values = self._outcomes().values
-        probs = probabilities(self._prepare())[: len(values)]
+        law = draws.sample_law(self._oracle, self._generator)
+        if law is None:  # a classical sample needs no circuit, and so no pool
+            return self._oracle.sample_means(samples, count, self._generator)
+        values = law.values
+        probs = probabilities(prepare_distribution(law.probs, "outcome"))[: len(values)]
         return multinomial(samples, probs.expand(count, -1), self._generator) @ values / samples
 
     def _amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None) -> Tensor:
@@ -87,6 +122,26 @@ class StatevectorDevice(Device):
             circuit = self._grover_circuit(int(rounds[trial, flag]), shell, trial, flag)
             chances[trial, flag] = probabilities(circuit, "flag")[1]
         return binomial(shots, chances, self._generator)
+
+    def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
+        marked, hits = self._listed_event.marked, torch.zeros_like(shots, dtype=torch.float64)
+        limits.check_size("shots of one simulated circuit", float(shots.max()), _MOST_SHOTS, _MEND)
+        for depth in rounds[shots > 0].unique().tolist():
+            probs = probabilities(self._event_circuit(int(depth)), "outcome")[: len(marked)]
+            for trial, column in ((rounds == depth) & (shots > 0)).nonzero().tolist():
+                outcomes = pick(probs.cumsum(0), int(shots[trial, column]), self._generator)
+                outcomes = outcomes[marked[outcomes]]
+                hits[trial, column] = len(outcomes)
+                self._measured[trial] = torch.cat([self._measured[trial], outcomes])
+        return hits
+
+    def _read_hits(self, counts: Tensor) -> Tensor:
+        values, means = self._listed_event.listing.values, []
+        for trial, column in counts.nonzero().tolist():
+            count, outcomes = int(counts[trial, column]), self._measured[trial]
+            means.append(values[outcomes[:count]].mean(0))
+            self._measured[trial] = outcomes[count:]
+        return torch.stack(means)
 
     def _search(self, rounds: Tensor, shots: Tensor, shell: Shell) -> Tensor:
         found, norms = torch.full_like(shell.inner, -torch.inf), self._norms(shell.centre)

@@ -15,10 +15,17 @@ from qrkhs._core.rows import DenseRows, Rows
 from qrkhs._core.sampling import multinomial
 from qrkhs._core.tensors import as_distribution, as_real
 
+POOL_SIZE = 4096  # samples that stand in for a list of outcomes
+
 
 @dataclass(frozen=True)
 class Bounds:
-    """What is known of X without a query: each coordinate's range, and its largest norms."""
+    """What is known of X without a query: each coordinate's range, and its largest norms.
+
+    Attributes:
+        low, high: the least and the greatest value of each coordinate, [d] each.
+        l1, l2: the largest ℓ1 and ℓ2 norms of X.
+    """
 
     low: Tensor
     high: Tensor
@@ -26,7 +33,7 @@ class Bounds:
     l2: float
 
     def about(self, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Bounds on the ℓ1, ℓ2 and ℓ∞ norms of X − centre, for centres [..., d]."""
+        """Bounds on the ℓ1, ℓ2 and ℓ∞ norms of X − centre, [...] each, for `centre` [..., d]."""
         reach = torch.maximum(self.high - centre, centre - self.low)
         l1 = torch.minimum(reach.sum(-1), self.l1 + centre.abs().sum(-1))
         l2 = torch.minimum(reach.norm(dim=-1), self.l2 + centre.norm(dim=-1))
@@ -35,6 +42,9 @@ class Bounds:
 
 class Oracle(ABC):
     """A random vector X in R^d. One query draws it once, or prepares its superposition once.
+
+    A subclass gives `dim`, `mean`, `bounds` and `sample_means`. For its rare outcomes to be
+    amplified it also gives `listable` and `listed`, or derives from `EventfulOracle`.
 
     Attributes:
         env_steps: environment steps really played so far to draw samples.
@@ -45,7 +55,7 @@ class Oracle(ABC):
     @property
     @abstractmethod
     def dim(self) -> int:
-        """d."""
+        """d, the number of coordinates of X."""
 
     @abstractmethod
     def mean(self) -> Tensor:
@@ -53,11 +63,14 @@ class Oracle(ABC):
 
     @abstractmethod
     def bounds(self) -> Bounds:
-        """What an estimator may assume."""
+        """What an estimator may assume. It must hold for every outcome, and not reveal the mean."""
 
     @abstractmethod
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        """`count` independent means of `samples` draws each, [count, d]."""
+        """`count` independent means of `samples` draws each, [count, d].
+
+        All randomness comes from `generator`.
+        """
 
     @property
     def listable(self) -> bool:
@@ -70,12 +83,12 @@ class Oracle(ABC):
         return None
 
     def listed(self, generator: Generator) -> FiniteOracle:
-        """X as a list of outcomes, or a pool of samples where there are too many."""
-        return FiniteOracle.pool(self.sample_means(1, 4096, generator))
+        """X as a list of outcomes, or a pool drawn with `generator` where there are too many."""
+        return FiniteOracle.pool(self.sample_means(1, POOL_SIZE, generator))
 
 
 class FiniteOracle(Oracle):
-    """X = values[k] with chance probs[k], for probs [K] and values [K, d] or [K].
+    """X = values[k] with chance probs[k], for `probs` [K] and `values` [K, d] or [K].
 
     >>> FiniteOracle([0.25, 0.75], [[4.0], [0.0]]).mean().tolist()
     [1.0]
@@ -99,7 +112,7 @@ class FiniteOracle(Oracle):
 
     @classmethod
     def pool(cls, samples: Any) -> FiniteOracle:
-        """The empirical distribution of samples [K, d]. It knows its own `floor`."""
+        """The empirical distribution of `samples` [K, d]. It knows its own `floor`."""
         count = samples.shape[0] if isinstance(samples, Rows) else len(samples)
         oracle = cls(torch.full((count,), 1 / count, dtype=torch.float64), samples)
         oracle._pool_size = count
@@ -150,6 +163,20 @@ class FiniteOracle(Oracle):
         return self
 
 
+def speaks_for(oracle: Oracle, shortcut: str, *methods: str) -> bool:
+    """Whether `oracle` has the attribute `shortcut`, and no subclass has changed `methods` since.
+
+    A shortcut restates what those methods compute. One inherited from above a class that overrides
+    them would describe another random vector.
+    """
+    for holder in (oracle, *type(oracle).__mro__):
+        if shortcut in vars(holder):
+            return True
+        if any(method in vars(holder) for method in methods):
+            return False
+    return False
+
+
 class GradientOracle(ABC):
     """A noisy function V whose gradient at `point` is wanted. A query draws one value of it.
 
@@ -166,7 +193,7 @@ class GradientOracle(ABC):
 
     @property
     def dim(self) -> int:
-        """d."""
+        """d, the number of parameters."""
         return len(self.point)
 
     @property
@@ -184,8 +211,11 @@ class GradientOracle(ABC):
 
     @abstractmethod
     def values(self, points: Tensor) -> Tensor:
-        """V at points [B, d], exactly."""
+        """V at `points` [B, d], exactly, [B]."""
 
     @abstractmethod
     def sample_values(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
-        """`count` independent means of `shots` draws at each point, [count, B]."""
+        """`count` independent means of `shots` draws at each of `points` [B, d], [count, B].
+
+        All randomness comes from `generator`.
+        """

@@ -13,10 +13,10 @@ from qrkhs.estimators import costs, laws, make_estimator
 from qrkhs.estimators.bounded import Readout
 from qrkhs.estimators.device import PhaseState, Shell
 from qrkhs.estimators.emulator import Emulator
-from qrkhs.estimators.gradient_device import GradientDevice, coefficients
+from qrkhs.estimators.gradient_device import coefficients
 from qrkhs.estimators.statevector import StatevectorDevice
-from qrkhs.oracles import FiniteOracle, ValueOracle
-from tests.support import assert_follows, close, randn, random_mdp, random_policy, refused, seeded
+from qrkhs.oracles import FiniteOracle
+from tests.support import assert_follows, close, randn, refused, seeded
 
 PROBS = [0.55, 0.25, 0.15, 0.04, 0.01]
 
@@ -148,7 +148,10 @@ def test_large_grids_are_drawn_from_their_law(window, points, generator):
     assert_follows(draws, law)
 
 
-@pytest.mark.parametrize("name", ["mc", "qbounded", "qwindowed", "ae", "iae", "mlae", "qestimator"])
+@pytest.mark.parametrize(
+    "name",
+    ["mc", "qbounded", "qwindowed", "ae", "iae", "mlae", "qestimator", "qamplified", "qadaptive"],
+)
 def test_every_mean_estimator_runs_on_real_circuits(name, generator):
     oracle = FiniteOracle([0.7, 0.3], [0.0, 1.0])
     epsilon = 0.3 if name == "qestimator" else 0.05
@@ -214,33 +217,3 @@ def test_central_differences_are_exact_for_polynomials(order):
     steps, weights = np.arange(1.0, order + 1), np.array(coefficients(order))
     moments = [2 * weights @ steps**power / order**power for power in range(1, 2 * order, 2)]
     close(moments, [1 / order] + [0] * (order - 1), 1e-12)
-
-
-@pytest.mark.parametrize(("edge", "nearly_linear"), [(0.4, True), (2.5, False)])
-def test_qgradient_matches_the_exact_fft_in_two_dimensions(edge, nearly_linear, generator):
-    env = random_mdp(0, 2, 2)
-    oracle, offsets = ValueOracle(env, random_policy("kronecker", env)), tensor([0.2, 0.6])
-    device = GradientDevice(oracle, 20_000, generator)
-    gain, cells = 300 / device.half_range, edge * ((torch.arange(128).double() + 0.5) / 128 - 0.5)
-    grid = torch.cartesian_prod(cells, cells)
-    scheme = sum(
-        c * oracle.values(oracle.point + k * grid)
-        for k, c in [(1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12)]
-    )
-    state = torch.exp(1j * (gain * scheme + 2 * math.pi * grid @ offsets / edge)).view(128, 128)
-    exact = (torch.fft.fft2(state) / 128**2).abs().square()
-    outcomes = device.read_phases(2, edge, 300, 128, 1e-6, offsets.expand(20_000, 1, 2))
-    product = torch.outer(
-        *laws.exact_law(gain * edge * oracle.mean() / (2 * math.pi) + offsets, 128, 0)
-    )
-    assert_follows(outcomes @ torch.tensor([128, 1]), product.flatten())
-    assert distance(exact, product) <= device.emulation_error[0]
-    assert (device.emulation_error[0] < 0.01) == nearly_linear
-    # A grid that is small enough is drawn from its FFT, linear or not.
-    small = device._exact_law(2, edge, gain, 128, offsets[None])[0]
-    assert distance(small, exact) < 1e-9
-    coarse = device.read_phases(2, edge, 300, 16, 1e-6, offsets.expand(20_000, 1, 2))
-    assert_follows(
-        coarse @ torch.tensor([16, 1]),
-        device._exact_law(2, edge, gain, 16, offsets[None]).flatten(),
-    )

@@ -1,0 +1,189 @@
+"""QAdaptive: a pilot picks among sampling, the window and amplification."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qrkhs._core import limits
+from qrkhs.estimators import costs, laws
+from qrkhs.estimators.amplified import amplify_until, extent, queries_to_amplify
+from qrkhs.estimators.base import Estimator, Target
+from qrkhs.estimators.bounded import Readout, best_centre, phase_scale, read_mean
+from qrkhs.estimators.classical import samples_for
+from qrkhs.estimators.device import Device
+from qrkhs.estimators.tally import Tally
+
+_GROUPS = 32  # of hits, from whose means a variance is estimated
+_LATER_LOOKS = (1 / 16, 1 / 3)  # the shares of the budget at which it decides again
+_ENOUGH_HITS = 4  # with fewer, the pilot has not measured a variance
+_COMMON = 0.25  # above this chance, Grover rounds gain too little to pay for estimating it
+# Amplification has _HIT_YIELD·√p hits a query, and H hits give p a relative variance of
+# _CHANCE_VARIANCE / H. Both follow from the ceiling at which `Tally` settles.
+_HIT_YIELD, _CHANCE_VARIANCE = 0.55, 0.73
+_RISK_OF_AMPLIFYING = 0.2  # the share of δ, for an attempt that may be given up
+
+
+class QAdaptive(Estimator):
+    """Monte Carlo, the sine window or amplification: whichever its own outcomes say errs least.
+
+    Of a budget n, a pilot of min(n/4, 4√n) classical samples shows how often the oracle's event
+    happens and how much X varies. That predicts the mean-square error of sampling and of
+    amplification, and the window's is known beforehand. A pilot with few hits says nothing of the
+    variance, so it amplifies. Unless it took the window, it looks again at n/16 and n/3, in case
+    the pilot missed a rare outlier. Every sample is charged, and goes into the estimate.
+
+    With an ε, the pilot predicts the queries that each way would take, and the cheapest runs on
+    new samples, so that its own guarantee holds.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
+    """
+
+    def run(self, device: Device, target: Target) -> Tensor:
+        if target.queries is None:
+            return _for_error(device, target)
+        return _for_budget(device, target.queries, target.delta)
+
+    def _numbers_per_trial(self, oracle: Any) -> int:
+        return max(4 * _GROUPS * oracle.dim, super()._numbers_per_trial(oracle))
+
+
+def _pilot_size(queries: float) -> int:
+    return math.ceil(min(queries / 4, 4 * math.sqrt(queries)))
+
+
+def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
+    tally, window, pilot = Tally(device), _Window(device, budget, delta), _pilot_size(budget)
+    tally.sample(np.full(device.trials, float(pilot)))
+    sampling = np.ones(device.trials, dtype=bool)  # the trials that have not taken the window
+    variance = np.zeros(device.trials)
+    for stop in [*(int(s * budget) for s in _LATER_LOOKS if s * budget > 2 * pilot), budget]:
+        chance, rival = tally.chance(), window.error(budget - tally.spent.max())
+        # The window wins only if it beats the worst that the bounds allow. Where it cannot, as at
+        # small budgets, the hits need not be read yet.
+        worst = _sampling_error(chance, window.reach**2, 0) / budget
+        if (sampling & (tally.hits >= _ENOUGH_HITS) & (worst > rival)).any():
+            tally.read(_GROUPS)
+            within, size = _summed(tally.hit_variance()), _summed(tally.hit_mean().square())
+            errors = _sampling_error(chance, within, size)
+            variance = np.where(sampling, errors, variance)
+            sampling &= (tally.hits < _ENOUGH_HITS) | (errors / budget <= rival)
+        if window.error(budget - stop) >= window.reach**2 / budget:
+            stop = budget  # no later look could choose the window
+        queries = (stop - tally.spent) * sampling
+        tally.sample(queries * (chance > _COMMON))
+        tally.amplify(queries * (chance <= _COMMON))
+        if stop == budget or not sampling.any():
+            break
+    if sampling.all():
+        return tally.mean()
+    left = (budget - tally.spent) * ~sampling
+    # Each part is weighted by the inverse of its error. The window won, so it has the most weight.
+    errors = np.array([window.error(queries) for queries in left.tolist()])
+    weight = np.divide(variance, variance + errors * tally.spent, where=~sampling, out=0 * left)
+    return tally.mean().lerp(window.read(tally.tensor(left)), tally.tensor(weight)[:, None])
+
+
+def _sampling_error(
+    chance: np.ndarray, within: np.ndarray | float, size: np.ndarray | float
+) -> np.ndarray:
+    """Queries × the summed mean-square error, of plain or of amplified sampling as `chance` asks.
+
+    Within the event, X has the summed variance `within` and a mean of squared norm `size`.
+    """
+    plain = chance * (within + (1 - chance) * size)
+    amplified = chance**1.5 * (within + _CHANCE_VARIANCE * size) / _HIT_YIELD
+    return np.where(chance > _COMMON, plain, amplified)
+
+
+def _summed(values: Tensor) -> np.ndarray:
+    return values.sum(1).cpu().numpy()
+
+
+class _Window:
+    """The sine window on one device: its error, which is known beforehand, and its run.
+
+    Attributes:
+        reach: the bound on ‖X‖₂.
+    """
+
+    def __init__(self, device: Device, budget: int, delta: float) -> None:
+        bounds, self._device = device.bounds, device
+        self._readout, self.reach = Readout.sine(device.dim, delta, budget), bounds.l2
+        self._centre = best_centre(bounds)
+        self._l1, self._l2, _ = bounds.about(self._centre)
+        self._varying = int((bounds.high > bounds.low).sum())
+        self._errors: dict[float, float] = {}
+
+    def error(self, queries: float) -> float:
+        """The mean-square error that `queries` give, summed over the coordinates."""
+        if queries not in self._errors:
+            tolerance = self._readout.tolerance
+            strength = self._l1.new_tensor(costs.strongest_phase(float(queries), tolerance))
+            scale = phase_scale(strength, self._l1, self._l2, self._device.dim, tolerance)
+            cell = float(2 * math.pi / (strength * scale)) if self._varying else math.inf
+            self._errors[queries] = max(1, self._varying) * (laws.SINE_RMS * cell) ** 2
+        return self._errors[queries]
+
+    def read(self, queries: Tensor) -> Tensor:
+        """Estimates [trials, d] for `queries` [trials]; a trial with 0 sits out."""
+        centre = self._centre.expand(self._device.trials, -1)
+        return centre + read_mean(self._device, self._readout, centre, queries, None)
+
+
+def _for_error(device: Device, target: Target) -> Tensor:
+    assert target.epsilon is not None
+    epsilon, (_, width) = target.epsilon, extent(device.bounds)
+    centre = best_centre(device.bounds).expand(device.trials, -1)
+    if width <= 2 * epsilon:  # the middle of the ranges will do
+        return ((device.bounds.low + device.bounds.high) / 2).expand_as(centre)
+    risk = _RISK_OF_AMPLIFYING * target.delta
+    delta = target.delta - risk
+    readouts = Readout.kaiser(device.dim, delta), Readout.sine(device.dim, delta)
+    readout = min(readouts, key=lambda readout: readout.half_width)
+    windowed = _queries_of_window(device, readout, centre[0], epsilon)
+
+    tally = Tally(device)
+    worst = float(_queries_to_sample(width**2 / 4, width, device.dim, epsilon, delta))
+    tally.sample(np.full(device.trials, float(_pilot_size(min(windowed, worst)))))
+    tally.read(_GROUPS)
+    chance = tally.tensor(tally.chance())[:, None]
+    variance = chance * (tally.hit_variance() + (1 - chance) * tally.hit_mean().square())
+    sampled = _queries_to_sample(variance.amax(1).cpu().numpy(), width, device.dim, epsilon, delta)
+
+    cheapest = np.minimum(sampled, windowed)
+    hopeful = queries_to_amplify(device, tally.chance(), epsilon, risk) < cheapest
+    value, done = amplify_until(device, epsilon, risk, cheapest * hopeful)
+    if (going := ~done & (sampled <= windowed)).any():
+        value = torch.where(
+            tally.tensor(going)[:, None],
+            _sample(device, epsilon, delta, tally.tensor(going)),
+            value,
+        )
+    if (going := ~done & (sampled > windowed)).any():
+        errors = tally.tensor(np.where(going, epsilon, math.inf))
+        read = centre + read_mean(device, readout, centre, None, errors)
+        value = torch.where(tally.tensor(going)[:, None], read, value)
+    return value
+
+
+def _queries_of_window(device: Device, readout: Readout, centre: Tensor, epsilon: float) -> float:
+    """What `read_mean` takes to reach `epsilon`."""
+    l1, l2, _ = device.bounds.about(centre)
+    strength = math.pi * readout.half_width * l1 / epsilon
+    limits.check_queries(float(strength))
+    strength = strength * 2 / (l1 * phase_scale(strength, l1, l2, device.dim, readout.tolerance))
+    return costs.phase_queries(float(strength), readout.tolerance)
+
+
+def _queries_to_sample(variance: Any, width: float, dim: int, epsilon: float, delta: float) -> Any:
+    return 0 * variance + math.log(2 * dim / delta) / 2 * (width / epsilon) ** 2
+
+
+def _sample(device: Device, epsilon: float, delta: float, going: Tensor) -> Tensor:
+    factor = math.log(2 * device.dim / delta) / 2
+    samples = samples_for(extent(device.bounds)[1], Target(None, epsilon, delta), factor)
+    return device.sample_means(samples * going.double())[:, 0]

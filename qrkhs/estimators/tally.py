@@ -1,0 +1,146 @@
+"""The hits and misses of amplified shots, and what they say about the event's chance."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qrkhs.estimators import costs
+from qrkhs.estimators.device import Device
+
+# The ceiling on the rounds grows by this factor after a miss. It falls after a hit by as much as
+# keeps it level when _HIT_RATE of the shots hit. That gives 0.59 hits in 1/θ queries; the best
+# ceiling gives 0.64, but at a rate of ½, which far deeper circuits have too.
+_GROWTH = 1.2
+_HIT_RATE = 0.35
+_CIRCUITS = 4  # run between two looks at the outcomes
+# The likelihood is searched on these multiples of its peak for small angles, which lies too low.
+_GRID = np.geomspace(0.5, 8, 49)
+_NEWTON_STEPS = 5
+
+
+class Tally:
+    """Runs shots of `Device.amplify_event` for a batch of trials, and remembers their outcomes.
+
+    The state is a few numbers for each trial, so it is kept in NumPy.
+
+    Attributes:
+        hits: the shots that fell in the event, [trials].
+        spent: the queries that all shots took, [trials].
+    """
+
+    def __init__(self, device: Device) -> None:
+        self._device, self._where = device, device.queries.device
+        self.hits, self.spent, self._read = np.zeros((3, device.trials))
+        self._ceiling = np.ones(device.trials)
+        self._records: list[np.ndarray] = []  # calls, shots and hits, [3, trials, circuits]
+        self._groups: list[tuple[Tensor, Tensor]] = []  # counts and means of the hits read
+
+    def run(self, rounds: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """The hits of `shots` runs of circuits with that many `rounds`, all [trials, circuits]."""
+        hits = self._device.amplify_event(self.tensor(rounds), self.tensor(shots)).cpu().numpy()
+        calls = costs.grover_queries(rounds)
+        self._records.append(np.stack([calls, shots, hits]))
+        self.hits, self.spent = self.hits + hits.sum(1), self.spent + (calls * shots).sum(1)
+        return hits
+
+    def sample(self, shots: np.ndarray) -> None:
+        """Take `shots` [trials] classical samples."""
+        if shots.any():
+            self.run(np.zeros((len(shots), 1)), shots[:, None])
+            # n samples with h hits show θ ≈ √(h/n), so the search may start at about 1/2θ rounds.
+            start = np.sqrt(self.spent / (self.hits + 1)) / 2
+            self._ceiling = np.where(shots > 0, np.maximum(start, 1), self._ceiling)
+
+    def amplify(self, queries: np.ndarray) -> None:
+        """Spend `queries` [trials] on shots whose rounds are random below a moving ceiling.
+
+        Shots come in batches that grow with the hits so far, so the time grows only with the
+        logarithm of the budget.
+        """
+        left = queries.astype(float)
+        while left.any():
+            ceilings = self._ceiling[:, None] * _GROWTH ** np.arange(_CIRCUITS)
+            # Once the event has been seen, the batch's own misses are no reason to go deeper.
+            ceilings = np.where(self.hits[:, None] > 0, self._ceiling[:, None], ceilings)
+            rounds = np.floor(self._device.random(_CIRCUITS).cpu().numpy() * ceilings)
+            shots, batch = np.zeros_like(rounds), np.maximum(1, self.hits // 2)
+            for circuit in range(_CIRCUITS):
+                rounds[:, circuit] = np.minimum(rounds[:, circuit], np.maximum(left - 1, 0) // 2)
+                calls = costs.grover_queries(rounds[:, circuit])
+                shots[:, circuit] = np.minimum(batch, left // calls)
+                left = left - shots[:, circuit] * calls
+            rates = self.run(rounds, shots) / np.maximum(shots, 1)
+            steps = ((shots > 0) - rates / _HIT_RATE).sum(1)
+            self._ceiling = np.maximum(1, self._ceiling * _GROWTH**steps)
+
+    def chance(self) -> np.ndarray:
+        """The maximum-likelihood estimate of the event's chance, [trials]."""
+        calls, shots, hits = np.concatenate(self._records, 2)
+        found = self.hits / np.maximum(shots.sum(1), 1)
+        deep = (self.spent > shots.sum(1)) & (found > 0) & (found < 1)
+        if deep.any():
+            found[deep] = np.sin(_likeliest_angle(calls[deep], shots[deep], hits[deep])) ** 2
+        return found
+
+    def read(self, groups: int = 1) -> None:
+        """Read the values of the new hits, as the means of that many nearly equal groups."""
+        unread = self.hits - self._read
+        if unread.any():
+            groups = int(min(groups, unread.max()))
+            counts = self.tensor((unread[:, None] + np.arange(groups)) // groups)
+            self._groups.append((counts, self._device.read_hits(counts)))
+            self._read = self.hits
+
+    def hit_mean(self) -> Tensor:
+        """The mean of X over all hits, or zero without any; [trials, d]."""
+        self.read()
+        if not self._groups:
+            return self.tensor(np.zeros((len(self.hits), self._device.dim)))
+        counts, means = self._read_so_far()
+        return ((counts / counts.sum(1, keepdim=True).clamp_min(1))[:, None] @ means)[:, 0]
+
+    def hit_variance(self) -> Tensor:
+        """Each coordinate's variance within the event, from the groups read; [trials, d]."""
+        mean = self.hit_mean()
+        if not self._groups:
+            return mean
+        counts, means = self._read_so_far()
+        squares = (counts[:, None] @ (means - mean[:, None]).square())[:, 0]
+        return squares / (counts.count_nonzero(1)[:, None] - 1).clamp_min(1)
+
+    def mean(self) -> Tensor:
+        """The estimate of E[X], [trials, d]: the event's chance times the mean of the hits."""
+        return self.tensor(self.chance())[:, None] * self.hit_mean()
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """`array` where the device keeps its tensors."""
+        return torch.from_numpy(array).to(self._where)
+
+    def _read_so_far(self) -> tuple[Tensor, Tensor]:
+        counts, means = zip(*self._groups, strict=True)
+        return torch.cat(counts, 1), torch.cat(means, 1)
+
+
+def _likeliest_angle(calls: np.ndarray, shots: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """The θ that makes `hits` of `shots` likeliest, if each hits with chance sin²(calls·θ).
+
+    Arguments are [trials, circuits], with a hit and a miss in every trial. Random depths leave
+    one peak far above the others: a grid finds it, and Newton's method its top.
+    """
+    misses, edge = shots - hits, math.pi / 2 * (1 - 1e-12)
+    rough = np.sqrt(hits.sum(1) / (shots * calls**2).sum(1))
+    grid, heights = np.minimum(rough[:, None] * _GRID, edge), []
+    for part in np.array_split(grid, min(len(_GRID), 1 + calls.size // 4096), 1):
+        chances = (np.sin(part[:, :, None] * calls[:, None]) ** 2).clip(1e-300, 1 - 1e-16)
+        heights.append(np.log(chances) @ hits[..., None] + np.log1p(-chances) @ misses[..., None])
+    angle = grid[np.arange(len(grid)), np.concatenate(heights, 1)[..., 0].argmax(1)]
+    stride = _GRID[1] / _GRID[0]
+    low, high = angle / stride, np.minimum(angle * stride, edge)
+    for _ in range(_NEWTON_STEPS):
+        tangent = np.tan(calls * angle[:, None])
+        slope = (calls * (hits / tangent - misses * tangent)).sum(1)
+        bend = (calls**2 * (shots + hits / tangent**2 + misses * tangent**2)).sum(1)
+        angle = (angle + slope / bend).clip(low, high)
+    return angle

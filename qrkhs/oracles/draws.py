@@ -1,0 +1,123 @@
+"""Classical draws from any oracle, by the quickest exact way that it offers.
+
+A *classical sample* is what `Oracle.sample_means` averages. It is X itself, except where one query
+plays an episode of which X uses a single step: there it is the mean of X over that episode.
+Our oracles offer shortcuts under private names, which `speaks_for` checks before each use.
+"""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from qrkhs._core import limits
+from qrkhs._core.sampling import tallies
+from qrkhs.oracles.base import POOL_SIZE, FiniteOracle, Oracle, speaks_for
+
+_NUMBERS_AT_ONCE = 2**21
+_ROUNDING = 1e-9  # of a mean, relative to the mean norm
+
+
+def means(oracle: Oracle, counts: Tensor, generator: Generator) -> Tensor:
+    """Independent means of `counts` [n] classical samples, [n, d]; zeros where a count is 0."""
+    if speaks_for(oracle, "_draw_means", "sample_means"):
+        return _ours(oracle)._draw_means(counts, generator)
+    if (law := sample_law(oracle, generator)) is not None:
+        return listed_means(law, law.probs, counts, generator)
+    found = counts.new_zeros(len(counts), oracle.dim)
+    for count in counts[counts > 0].unique().tolist():
+        same = counts == count
+        found[same] = oracle.sample_means(int(count), int(same.sum()), generator).to(found)
+    return found
+
+
+def moments(oracle: Oracle, counts: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """The mean and the plain (1/n) variance of `counts` [n] classical samples, [n, d] each.
+
+    Both are zeros where a count is 0. Unless the samples can be listed, each one is drawn.
+    """
+    law = sample_law(oracle, generator)
+    centre = oracle.mean() if law is None else law.mean()  # so that squares lose no digits
+    first, second = counts.new_zeros(2, len(counts), oracle.dim)
+    if law is not None:
+        step = max(1, _NUMBERS_AT_ONCE // len(law.probs))
+        for start in range(0, len(counts), step):
+            rows, done = slice(start, start + step), 0
+            drawn = tallies(counts[rows], law.probs, generator)
+            for block in law._rows.blocks():
+                part, gaps = drawn[:, done : done + len(block)], block - centre
+                first[rows] += part @ gaps
+                second[rows] += part @ gaps.square()
+                done += len(block)
+    else:
+        ends, total = counts.cumsum(0), int(counts.sum())
+        limits.check_size("samples to draw one by one", total, limits.PLAYED_STEPS, "raise epsilon")
+        step = max(1, _NUMBERS_AT_ONCE // oracle.dim)
+        for start in range(0, total, step):
+            gaps = oracle.sample_means(1, min(step, total - start), generator) - centre
+            places = torch.arange(start, start + len(gaps), dtype=ends.dtype, device=ends.device)
+            owner = torch.searchsorted(ends, places, right=True)
+            first.index_add_(0, owner, gaps.to(first))
+            second.index_add_(0, owner, gaps.square().to(first))
+    first, second = (sums / counts.clamp_min(1)[:, None] for sums in (first, second))
+    return (centre + first) * (counts > 0)[:, None], (second - first.square()).clamp_min(0)
+
+
+def effort(oracle: Oracle, samples: float) -> float:
+    """About how many episodes could be played in the time that a mean of `samples` draws takes."""
+    if speaks_for(oracle, "_draw_effort", "sample_means"):
+        return _ours(oracle)._draw_effort(samples)
+    return 0 if oracle.listable else samples
+
+
+def pool(oracle: Oracle, generator: Generator) -> FiniteOracle:
+    """The list of the classical samples, or else a pool of them, which knows its `floor`."""
+    if (law := sample_law(oracle, generator)) is not None:
+        return law
+    if speaks_for(oracle, "_draw_pool", "sample_means"):
+        found = _ours(oracle)._draw_pool(generator)
+    else:
+        found = FiniteOracle.pool(oracle.sample_means(1, POOL_SIZE, generator))
+    found._declared = oracle.bounds()
+    return found
+
+
+def stand_in(oracle: Oracle, generator: Generator) -> FiniteOracle:
+    """A pool of draws of X, for an `oracle` that has no `exact_listing`."""
+    if speaks_for(oracle, "listed", "mean"):
+        return oracle.listed(generator)
+    return Oracle.listed(oracle, generator)
+
+
+def listed_means(law: FiniteOracle, probs: Tensor, counts: Tensor, generator: Generator) -> Tensor:
+    """Means [n, d] of `counts` [n] draws among the outcomes of `law`, with weights `probs` [K]."""
+    parts = counts.split(max(1, _NUMBERS_AT_ONCE // len(probs)))
+    shares = (tallies(part, probs, generator) / part.clamp_min(1)[:, None] for part in parts)
+    return torch.cat([law._rows.combine(share) for share in shares])
+
+
+def exact_listing(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
+    """`oracle.listed`, if that is X itself: no pool in its place, and no base class's X."""
+    if not oracle.listable:
+        return None
+    listing = oracle.listed(generator)
+    if listing is not oracle and listing.floor is not None:
+        return None
+    if speaks_for(oracle, "listed", "mean"):
+        return listing
+    gap = (listing._rows.combine(listing.probs) - oracle.mean()).norm()
+    return listing if gap <= _ROUNDING * (listing.probs @ listing._rows.norms(2)) else None
+
+
+def sample_law(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
+    """The list of the classical samples, if there is one."""
+    if speaks_for(oracle, "_sample_law", "sample_means"):
+        return _ours(oracle)._sample_law
+    if speaks_for(oracle, "listed", "sample_means"):
+        return exact_listing(oracle, generator)
+    return None
+
+
+def _ours(oracle: Oracle) -> Any:
+    """`oracle`, for a shortcut that the base class does not declare."""
+    return oracle
