@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from qrkhs.experiments import cli
+from qrkhs.experiments import cli, flags
 
 
 def _main(argv: Sequence[str] | None) -> int:
@@ -13,16 +13,7 @@ def _main(argv: Sequence[str] | None) -> int:
         "--grid", action="append", metavar="KEY=A,B", help="a setting to vary; repeat it for more"
     )
     parser.add_argument("--seeds", metavar="LIST", help="such as 0,1,2 or 0-4")
-    parser.add_argument(
-        "--workers", type=int, metavar="N", help="runs at a time; by default cores / threads"
-    )
-    parser.add_argument("--threads", type=int, default=1, metavar="N", help="for each run (1)")
-    parser.add_argument(
-        "--backend", default="joblib", metavar="NAME", help="joblib (default) or ray"
-    )
-    parser.add_argument(
-        "--address", metavar="HOST:PORT", help="a Ray cluster; by default a local Ray"
-    )
+    flags.add_workers(parser)
     args = parser.read(argv)
     from qrkhs.experiments.sweeps import command
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,7 @@ def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
     if run is not None:
         saved, contents = open_run(Path(run).expanduser())
         config, state = saved.updated(config.given()), contents["trainer"]["policy"]
-    idle = Config(
-        **config.given() | {"estimator": "exact", "estimator_options": None, "callbacks": None}
-    )
+    idle = replace(config, estimator="exact", estimator_options=None, callbacks=None)
     with imports_allowed(trust or run is None):
         trainer = build_trainer(idle)
     if state is not None:

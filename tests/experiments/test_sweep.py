@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.experiments.stand_in_ray import StandInRay
 from tests.support import command
 
 MODULE = """
@@ -41,13 +42,15 @@ def histories(sweep):
     return {path.parent.name: path.read_text() for path in Path(sweep).glob("*/metrics.csv")}
 
 
-def test_workers_backends_and_kills_change_no_number():
+def test_workers_backends_and_kills_change_no_number(monkeypatch):
     assert command("sweep", *FLAGS, "--seeds", "0-1", "--workers", 1, "--out", "one")[0] == 0
     Path("kill me").touch()
     assert command("sweep", *FLAGS, "--seeds", "0,1", "--workers", 2, "--out", "two")[0] == 0
     assert not Path("kill me").exists()
-    flags = [*map(str, FLAGS), "--seeds", "0,1", "--backend", "ray", "--out", "ray"]
-    subprocess.run([sys.executable, "-m", "qrkhs.sweep", *flags], check=True, timeout=200)
+    ray = StandInRay.installed(monkeypatch)
+    flags = ["--seeds", "0,1", "--backend", "ray", "--address", "head:6379", "--out", "ray"]
+    assert command("sweep", *FLAGS, *flags)[0] == 0
+    assert (ray.addresses, ray.tasks, ray.is_initialized()) == (["head:6379"], 2, False)
     assert results("one") == results("two") == results("ray")
     assert histories("one") == histories("two") == histories("ray")
     assert len(set(histories("one").values())) == 2
