@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from qrkhs._core.errors import InputError, within
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular import TabularMDP
 
@@ -17,7 +18,7 @@ _MOST_EDGES = 2**20
 Fact = TypeVar("Fact")
 
 
-def _remembered(function: Callable[[TabularMDP], Fact]) -> Callable[[TabularMDP], Fact]:
+def remembered(function: Callable[[TabularMDP], Fact]) -> Callable[[TabularMDP], Fact]:
     """Keep the result with the environment: it does not depend on any policy."""
 
     @functools.wraps(function)
@@ -41,27 +42,67 @@ def _largest(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
     return torch.stack([best, ever])
 
 
-def largest_sum(env: TabularMDP, terms: Tensor) -> float:
-    """The largest Σ_t terms[s_t, a_t] along any possible trajectory."""
-    best, _ = _largest(env, terms[..., None].expand_as(env._chances), 1.0)
-    return float(best[env.initial > 0].max())
+@remembered
+def longest_episode(env: TabularMDP) -> int:
+    """The most steps of any possible trajectory."""
+    best, _ = _largest(env, torch.ones_like(env._chances), 1.0)
+    return int(best[env.initial > 0].max())
 
 
-@_remembered
+@remembered
+def usual_reward(env: TabularMDP) -> float:
+    """The reward that most of the table's possible outcomes pay; among equals, the nearest to 0."""
+    rewards, counts = env._payoffs[env._chances > 0].unique(return_counts=True)
+    return min(rewards[counts == counts.max()].tolist(), key=abs)
+
+
+@remembered
+def remaining_discounts(env: TabularMDP) -> Tensor:
+    """Σ γ^u over t ≤ u < T, for t = 0, …, T."""
+    return pad(env.discounts().flip(0).cumsum(0).flip(0), (0, 1))
+
+
+@remembered
 def return_range(env: TabularMDP) -> tuple[float, float]:
     """The least and the greatest return of any possible trajectory."""
     low, high = (_largest(env, sign * env._payoffs, env.gamma)[0] for sign in (-1, 1))
     return -float(low[env.initial > 0].max()), float(high[env.initial > 0].max())
 
 
-@_remembered
-def return_to_go_range(env: TabularMDP) -> tuple[Tensor, Tensor]:
-    """Bounds on the return from each state, however many steps remain; [S] each."""
+@remembered
+def return_to_go_range(env: TabularMDP) -> tuple[float, float]:
+    """Bounds on the return from any state on, however many steps remain.
+
+    They are the same for all states: one range for each would tell which states lead to a reward.
+    """
     low, high = (_largest(env, sign * env._payoffs, env.gamma)[1] for sign in (-1, 1))
-    return -low, high
+    return -float(low.max()), float(high.max())
 
 
-@_remembered
+def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[float, float]:
+    """The range (low, high) of the return that a user has `given`, or for None the table's own.
+
+    With `to_go` it is that of the return from any step on, which may also shrink towards 0.
+    """
+    least, most = return_to_go_range(env) if to_go else return_range(env)
+    if given is None:
+        return least, most
+    ends = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        raise InputError(f"return_range must be two numbers (low, high), not {given!r}")
+    low, high = (within("each end of return_range", end, "(-inf, inf)") for end in ends)
+    if to_go and low <= high:
+        low, high = min(low, 0), max(high, 0)
+    rounding = 1e-12 * max(abs(least), abs(most))
+    if low > least + rounding or high < most - rounding:
+        raise InputError(
+            f"return_range is ({ends[0]:g}, {ends[1]:g}), but returns{' to go' * to_go} run from "
+            f"{least:.12g} to {most:.12g}; widen it"
+        )
+    return low, high
+
+
+@remembered
 def can_list(env: TabularMDP) -> bool:
     """Whether `list_trajectories` is affordable."""
     possible = (env._chances > 0).double()
@@ -74,7 +115,19 @@ def can_list(env: TabularMDP) -> bool:
 
 
 def list_trajectories(env: TabularMDP, table: Tensor) -> tuple[Rollouts, Tensor]:
-    """Every trajectory that the environment allows, and its probability under `table`."""
+    """Every trajectory that the environment allows, and its probability under `table`.
+
+    The trajectories are shared between calls, so leave them as they are.
+    """
+    played, probs = _trajectories(env)
+    return played, probs * torch.where(played.alive, table[played.states, played.actions], 1).prod(
+        0
+    )
+
+
+@remembered
+def _trajectories(env: TabularMDP) -> tuple[Rollouts, Tensor]:
+    """Every trajectory, and the environment's factor of its probability."""
     (state,) = env.initial.nonzero(as_tuple=True)
     probs, alive = env.initial[state], torch.ones_like(state, dtype=torch.bool)
     records: list[tuple[Tensor, ...]] = []
@@ -85,7 +138,7 @@ def list_trajectories(env: TabularMDP, table: Tensor) -> tuple[Rollouts, Tensor]
         records = [tuple(column[parent] for column in record) for record in records]
         state, alive = state[parent], alive[parent]
         outcome = state, action, slot
-        probs = probs[parent] * torch.where(alive, table[state, action] * env._chances[outcome], 1)
+        probs = probs[parent] * torch.where(alive, env._chances[outcome], 1)
         ended = alive & (env._successors[outcome] == env.n_states)
         successor, reward = env._successors[outcome] % env.n_states, env._payoffs[outcome] * alive
         steps = torch.full_like(state, step)
@@ -135,7 +188,7 @@ class ReturnGraph:
         return mass
 
 
-@_remembered
+@remembered
 def return_graph(env: TabularMDP) -> ReturnGraph:
     """The environment's `ReturnGraph`."""
     return ReturnGraph(env)

@@ -2,6 +2,8 @@
 
 from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs.oracles.base import Bounds, FiniteOracle, GradientOracle, Oracle
+from qrkhs.oracles.baselines import LearnedValue
+from qrkhs.oracles.events import Event, EventfulOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.trajectory import CriticGradientOracle, ReinforceOracle, ReturnOracle
 from qrkhs.oracles.value import ValueOracle
@@ -10,8 +12,11 @@ __all__ = [
     "Bounds",
     "CriticGradientOracle",
     "DenseRows",
+    "Event",
+    "EventfulOracle",
     "FiniteOracle",
     "GradientOracle",
+    "LearnedValue",
     "OccupancyOracle",
     "Oracle",
     "OuterRows",

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
-from qrkhs._core.rows import DenseRows, Rows
+from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import multinomial
 from qrkhs._core.tensors import as_distribution, as_real
 
@@ -100,6 +101,7 @@ class FiniteOracle(Oracle):
             if matrix.dim() not in (1, 2) or not matrix.numel():
                 raise InputError(f"values has shape {list(matrix.shape)}; it must be [K, d]")
             values = DenseRows(matrix.reshape(len(matrix), -1))
+        values = values.detached()
         probs = as_real("probs", probs, values.block(0, 1).device)
         if probs.shape != values.shape[:1]:
             raise InputError(
@@ -161,6 +163,18 @@ class FiniteOracle(Oracle):
 
     def listed(self, generator: Generator) -> FiniteOracle:
         return self
+
+    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Oracle | None:
+        rows = self._rows
+        if isinstance(rows, SummedRows):
+            rows = replace(rows, terms=transform(rows.terms))
+        elif isinstance(rows, DenseRows | OuterRows):
+            rows = transform(OuterRows.of(rows.matrix) if isinstance(rows, DenseRows) else rows)
+        else:
+            return None
+        oracle = FiniteOracle(self.probs, rows)
+        oracle._pool_size = self._pool_size
+        return oracle
 
 
 def speaks_for(oracle: Oracle, shortcut: str, *methods: str) -> bool:

@@ -5,13 +5,14 @@ plays an episode of which X uses a single step: there it is the mean of X over t
 Our oracles offer shortcuts under private names, which `speaks_for` checks before each use.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.sampling import tallies
+from qrkhs._core.sampling import binomial, tallies
 from qrkhs.oracles.base import POOL_SIZE, FiniteOracle, Oracle, speaks_for
 
 _NUMBERS_AT_ONCE = 2**21
@@ -21,7 +22,7 @@ _ROUNDING = 1e-9  # of a mean, relative to the mean norm
 def means(oracle: Oracle, counts: Tensor, generator: Generator) -> Tensor:
     """Independent means of `counts` [n] classical samples, [n, d]; zeros where a count is 0."""
     if speaks_for(oracle, "_draw_means", "sample_means"):
-        return _ours(oracle)._draw_means(counts, generator)
+        return unchecked(oracle)._draw_means(counts, generator)
     if (law := sample_law(oracle, generator)) is not None:
         return listed_means(law, law.probs, counts, generator)
     found = counts.new_zeros(len(counts), oracle.dim)
@@ -38,35 +39,53 @@ def moments(oracle: Oracle, counts: Tensor, generator: Generator) -> tuple[Tenso
     """
     law = sample_law(oracle, generator)
     centre = oracle.mean() if law is None else law.mean()  # so that squares lose no digits
-    first, second = counts.new_zeros(2, len(counts), oracle.dim)
     if law is not None:
-        step = max(1, _NUMBERS_AT_ONCE // len(law.probs))
-        for start in range(0, len(counts), step):
-            rows, done = slice(start, start + step), 0
-            drawn = tallies(counts[rows], law.probs, generator)
-            for block in law._rows.blocks():
-                part, gaps = drawn[:, done : done + len(block)], block - centre
-                first[rows] += part @ gaps
-                second[rows] += part @ gaps.square()
-                done += len(block)
+        sums = _listed_powers(law, centre, counts, generator)
+    elif speaks_for(oracle, "_own_event", "mean", "sample_means"):
+        event = unchecked(oracle)._own_event
+        hits = binomial(counts, counts.new_tensor(event.chance), generator)
+        sums = _drawn_powers(
+            lambda n: event.sample_means(hits.new_ones(n), generator), centre, hits
+        )
+        sums += (counts - hits)[:, None] * torch.stack([-centre, centre.square()])[:, None]
     else:
-        ends, total = counts.cumsum(0), int(counts.sum())
-        limits.check_size("samples to draw one by one", total, limits.PLAYED_STEPS, "raise epsilon")
-        step = max(1, _NUMBERS_AT_ONCE // oracle.dim)
-        for start in range(0, total, step):
-            gaps = oracle.sample_means(1, min(step, total - start), generator) - centre
-            places = torch.arange(start, start + len(gaps), dtype=ends.dtype, device=ends.device)
-            owner = torch.searchsorted(ends, places, right=True)
-            first.index_add_(0, owner, gaps.to(first))
-            second.index_add_(0, owner, gaps.square().to(first))
-    first, second = (sums / counts.clamp_min(1)[:, None] for sums in (first, second))
+        sums = _drawn_powers(lambda n: oracle.sample_means(1, n, generator), centre, counts)
+    first, second = sums / counts.clamp_min(1)[:, None]
     return (centre + first) * (counts > 0)[:, None], (second - first.square()).clamp_min(0)
+
+
+def _listed_powers(
+    law: FiniteOracle, centre: Tensor, counts: Tensor, generator: Generator
+) -> Tensor:
+    """Σ (X − centre) and Σ (X − centre)² over `counts` [n] draws from `law`, [2, n, d]."""
+    sums, step = counts.new_zeros(2, len(counts), law.dim), _NUMBERS_AT_ONCE // len(law.probs) + 1
+    for part, total in zip(counts.split(step), sums.split(step, 1), strict=True):
+        drawn, done = tallies(part, law.probs, generator), 0
+        for block in law._rows.blocks():
+            gaps = block - centre
+            total += drawn[:, done : done + len(block)] @ torch.stack([gaps, gaps.square()])
+            done += len(block)
+    return sums
+
+
+def _drawn_powers(draw: Callable[[int], Tensor], centre: Tensor, counts: Tensor) -> Tensor:
+    """The same, where `draw(n)` gives n single samples."""
+    ends, step = counts.long().cumsum(0), max(1, _NUMBERS_AT_ONCE // len(centre))
+    sums, total = counts.new_zeros(2, len(counts), len(centre)), int(ends[-1])
+    limits.check_size("samples to draw one by one", total, limits.PLAYED_STEPS, "raise epsilon")
+    for start in range(0, total, step):
+        gaps = (draw(min(step, total - start)) - centre).to(sums)
+        numbers = start + torch.arange(len(gaps), device=ends.device)
+        owner = torch.searchsorted(ends, numbers, right=True)
+        sums[0].index_add_(0, owner, gaps)
+        sums[1].index_add_(0, owner, gaps.square())
+    return sums
 
 
 def effort(oracle: Oracle, samples: float) -> float:
     """About how many episodes could be played in the time that a mean of `samples` draws takes."""
     if speaks_for(oracle, "_draw_effort", "sample_means"):
-        return _ours(oracle)._draw_effort(samples)
+        return unchecked(oracle)._draw_effort(samples)
     return 0 if oracle.listable else samples
 
 
@@ -75,7 +94,7 @@ def pool(oracle: Oracle, generator: Generator) -> FiniteOracle:
     if (law := sample_law(oracle, generator)) is not None:
         return law
     if speaks_for(oracle, "_draw_pool", "sample_means"):
-        found = _ours(oracle)._draw_pool(generator)
+        found = unchecked(oracle)._draw_pool(generator)
     else:
         found = FiniteOracle.pool(oracle.sample_means(1, POOL_SIZE, generator))
     found._declared = oracle.bounds()
@@ -112,12 +131,12 @@ def exact_listing(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
 def sample_law(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
     """The list of the classical samples, if there is one."""
     if speaks_for(oracle, "_sample_law", "sample_means"):
-        return _ours(oracle)._sample_law
+        return unchecked(oracle)._sample_law
     if speaks_for(oracle, "listed", "sample_means"):
         return exact_listing(oracle, generator)
     return None
 
 
-def _ours(oracle: Oracle) -> Any:
+def unchecked(oracle: Oracle) -> Any:
     """`oracle`, for a shortcut that the base class does not declare."""
     return oracle

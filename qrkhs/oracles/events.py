@@ -83,7 +83,7 @@ def event_of(oracle: Oracle, generator: Generator) -> Event:
     if isinstance(oracle, EventfulOracle):
         return _checked(oracle.event(), oracle)
     if speaks_for(oracle, "_own_event", "mean"):
-        return draws._ours(oracle)._own_event
+        return draws.unchecked(oracle)._own_event
     listing = draws.exact_listing(oracle, generator)
     return SureEvent(oracle, by_default=True) if listing is None else ListedEvent(listing)
 

@@ -1,25 +1,29 @@
 """Random vectors that depend on a whole trajectory of a finite MDP.
 
-Means come from dynamic programming and bounds from the extremes over all paths. Trajectories
-are listed only for sampling, and only where they are few.
+Means come from dynamic programming. Bounds use the policy, the critic, the longest episode and the
+range of the return, and nothing that tells which action leads where. Trajectories are listed only
+for sampling, and only where they are few. Otherwise n samples are Binomial(n, p) eventful episodes,
+and only those are played.
 """
 
+import copy
 import functools
 from abc import abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core import limits
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
-from qrkhs._core.sampling import pick
+from qrkhs._core.sampling import binomial, pick, tallies
 from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
+from qrkhs.envs.chain import Chain
 from qrkhs.modules import Critic, Policy
+from qrkhs.oracles import baselines
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
-
-_STEPS_AT_ONCE = 2**21
-_POOL = 4096
+from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of
+from qrkhs.oracles.events import Event, ListedEvent, SureEvent
 
 
 def finite(env: Environment, user: str) -> TabularMDP:
@@ -35,13 +39,14 @@ class _TrajectoryOracle(Oracle):
     """X = Σ_t coefficient_t·vector(s_t, a_t), or one of those terms at a random step."""
 
     _stops = False  # whether X is the term of a single step t, drawn with chance γ^t / Σγ^t
+    _usual: float | None = 0.0  # X is zero on the episodes that pay this at every step
     _vectors: OuterRows
 
     def __init__(self, env: Environment, policy: Policy | Tensor) -> None:
         self._env = finite(env, type(self).__name__)
         with torch.no_grad():
-            self._table = policy if isinstance(policy, Tensor) else policy.probabilities()
-        self._length = env.horizon
+            table = policy if isinstance(policy, Tensor) else policy.probabilities()
+        self._table, self._length = self._env._table(table).detach(), env.horizon
 
     @abstractmethod
     def _coefficients(self, played: Rollouts) -> Tensor:
@@ -72,63 +77,139 @@ class _TrajectoryOracle(Oracle):
     def listed(self, generator: Generator) -> FiniteOracle:
         if self.listable:
             return self._listing
-        pool = FiniteOracle.pool(
-            self._draw(min(_POOL, 4 * _STEPS_AT_ONCE // self._length), generator)
-        )
-        pool._declared = self.bounds()
-        return pool
+
+        def one_step(played: Rollouts) -> SummedRows:
+            index, coefficients = self._terms(self._counted(played))
+            stop = pick(self._env.discounts().cumsum(0), len(index), generator)[:, None]
+            reached, stop = stop < index.shape[1], stop.clamp(max=index.shape[1] - 1)
+            coefficients = coefficients.gather(1, stop) * reached
+            return SummedRows(self._vectors, index.gather(1, stop), coefficients)
+
+        if not self._stops:
+            return self._declaring(self._draw_pool(generator))
+        event = PlayedEvent(self._chain, self._length, self._vectors, one_step)
+        return self._declaring(event.pool(generator))
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        if self.listable:
-            return self._listing.sample_means(samples, count, generator)
-        episodes, pairs = samples * count, self._vectors.shape[0]
-        limits.check_size(
-            "steps that classical sampling would have to play",
-            episodes * self._length,
-            limits.PLAYED_STEPS,
-            "lower the budget or raise epsilon",
-        )
-        total, step = self._table.new_zeros(count * pairs), max(1, _STEPS_AT_ONCE // self._length)
-        for start in range(0, episodes, step):
-            drawn = self._draw(min(step, episodes - start), generator)
-            owner = (start + torch.arange(len(drawn.index), device=total.device)) // samples
-            slots = owner[:, None] * pairs + drawn.index
-            total.index_add_(0, slots.flatten(), drawn.coefficients.flatten())
-        return self._vectors.combine(total.view(count, pairs) / samples)
+        return self._draw_means(self._table.new_full((count,), samples), generator)
+
+    def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
+        law = self._sample_law
+        if law is not None:
+            parts = counts.split(max(1, NUMBERS_AT_ONCE // len(law.probs)))
+            sums = [self._listed_sums(tallies(part, law.probs, generator)) for part in parts]
+            return torch.cat(sums) / counts.clamp_min(1)[:, None]
+        event, means = self._played_event, counts.new_zeros(len(counts), self.dim)
+        hits = binomial(counts, counts.new_tensor(event.chance), generator)
+        if (some := hits > 0).any():
+            means[some] = event.sample_means(hits[some], generator) * (hits / counts)[some, None]
+        return means
+
+    def _listed_sums(self, drawn: Tensor) -> Tensor:
+        """The sums [n, d] of the listed samples, each taken `drawn` [n, K] times."""
+        assert self._sample_law is not None
+        return self._sample_law._rows.combine(drawn)
+
+    def _draw_effort(self, samples: float) -> float:
+        return 0 if self.listable else samples * self._chain.chance
+
+    def _draw_pool(self, generator: Generator) -> FiniteOracle:
+        return self._played_event.pool(generator)
+
+    @property
+    def _own_event(self) -> Event:
+        if self._usual is None:
+            return SureEvent(self)
+        if self._sample_law is None:
+            return self._played_event
+        return ListedEvent(self._sample_law, self._eventful())
+
+    def _eventful(self) -> Tensor | None:
+        """Which of the listed samples lie in the event."""
+        played, _ = self._trajectories
+        return played.rewards.ne(self._usual or 0.0).any(0)
+
+    @functools.cached_property
+    def _chain(self) -> Chain:
+        return Chain(self._env, self._table, self._length, self._usual)
+
+    @property
+    def _played_event(self) -> PlayedEvent:
+        return PlayedEvent(self._chain, self._length, self._vectors, self._played_sums)
+
+    @functools.cached_property
+    def _trajectories(self) -> tuple[Rollouts, Tensor]:
+        return paths.list_trajectories(self._env, self._table)
+
+    @functools.cached_property
+    def _sample_law(self) -> FiniteOracle | None:
+        if not (self.listable and self._stops):
+            return self._listing if self.listable else None
+        played, probs = self._trajectories
+        return self._declaring(FiniteOracle(probs, compact(self._sums(played))))
 
     @functools.cached_property
     def _listing(self) -> FiniteOracle:
-        played, probs = paths.list_trajectories(self._env, self._table)
+        played, probs = self._trajectories
         index, coefficients = self._terms(played)
         if self._stops:
             chances = self._env.discounts() / self._env.discounts().sum()
             probs = (probs[:, None] * chances).flatten()
             index, coefficients = index.reshape(-1, 1), coefficients.reshape(-1, 1)
         rows = SummedRows(self._vectors, index, coefficients)
-        listing = FiniteOracle(probs, rows.dense() if len(index) * self.dim <= 2**20 else rows)
+        return self._declaring(FiniteOracle(probs, compact(rows)))
+
+    def _declaring(self, listing: FiniteOracle) -> FiniteOracle:
         listing._declared = self.bounds()
         return listing
 
     def _terms(self, played: Rollouts) -> tuple[Tensor, Tensor]:
-        pairs = played.states * self._env.n_actions + played.actions
-        return pairs.T, (self._coefficients(played) * played.alive).T
+        return pairs_of(self._env, played), (self._coefficients(played) * played.alive).T
 
-    def _draw(self, episodes: int, generator: Generator) -> SummedRows:
-        played = self._env.rollout(self._table, episodes, generator, self._length)
-        self.env_steps += int(played.alive.sum())
+    def _sums(self, played: Rollouts) -> SummedRows:
+        """The mean of X over each of these episodes: a classical sample."""
         index, coefficients = self._terms(played)
         if self._stops:
-            stop = pick(self._env.discounts().cumsum(0), episodes, generator)[:, None]
-            reached, stop = stop < index.shape[1], stop.clamp(max=index.shape[1] - 1)
-            index, coefficients = index.gather(1, stop), coefficients.gather(1, stop) * reached
+            chances = self._env.discounts()[: index.shape[1]] / self._env.discounts().sum()
+            index, coefficients = (
+                index[:, : len(chances)],
+                coefficients[:, : len(chances)] * chances,
+            )
         return SummedRows(self._vectors, index, coefficients)
+
+    def _played_sums(self, played: Rollouts) -> SummedRows:
+        return self._sums(self._counted(played))
+
+    def _counted(self, played: Rollouts) -> Rollouts:
+        self.env_steps += int(played.alive.sum())
+        return played
+
+    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Oracle | None:
+        oracle = copy.copy(self)
+        for stale in ("_mean", "_bounds", "_listing", "_sample_law", "env_steps"):
+            vars(oracle).pop(stale, None)
+        oracle._vectors = transform(self._vectors).detached()
+        return oracle
 
 
 class ReturnOracle(_TrajectoryOracle):
-    """X = Σ_t γ^t r_t, whose mean is the value. It takes a policy or a table [S, A]."""
+    """X = Σ_t γ^t r_t, whose mean is the value.
 
-    def __init__(self, env: Environment, policy: Policy | Tensor) -> None:
+    Args:
+        env: a finite MDP.
+        policy: the policy that plays, or its table [S, A].
+        return_range: (low, high), to declare in place of the extremes read off the table.
+    """
+
+    def __init__(
+        self,
+        env: Environment,
+        policy: Policy | Tensor,
+        *,
+        return_range: tuple[float, float] | None = None,
+    ) -> None:
         super().__init__(env, policy)
+        self._range = paths.declared_range(self._env, return_range)
         self._vectors = OuterRows.of(self._table.new_ones(self._table.numel(), 1))
         self._graph = paths.return_graph(self._env)
 
@@ -142,33 +223,58 @@ class ReturnOracle(_TrajectoryOracle):
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
-        low, high = paths.return_range(self._env)
+        low, high = self._range
         size = max(-low, high)
         return Bounds(self._table.new_tensor([low]), self._table.new_tensor([high]), size, size)
 
     @functools.cached_property
     def _listing(self) -> FiniteOracle:
-        return FiniteOracle(self._graph.distribution(self._table), self._graph.values)
+        probs = self._graph.distribution(self._table)
+        return self._declaring(FiniteOracle(probs, self._graph.values))
+
+    def _eventful(self) -> None:
+        """The list holds returns, and not episodes: the event is that of a return other than 0."""
+
+    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> None:
+        """Its mean and bounds do not come from its rows."""
 
     def _coefficients(self, played: Rollouts) -> Tensor:
         return self._env.gamma ** played.steps.double() * played.rewards
 
 
 class ReinforceOracle(_TrajectoryOracle):
-    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t), whose mean is ∇V.
+    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t − b), whose mean is ∇V for any constant b.
 
     Args:
         env: a finite MDP.
         policy: the policy that plays.
+        baseline: b. "none" is 0, as in the paper. "usual" is the return of T steps that all pay the
+            table's most common reward. "value" is `learned.value`. A number is taken as it is.
+            Under the first two, X is zero unless a step pays something else, and that event can
+            be amplified. Steps after an episode's end pay 0.
+        learned: a `LearnedValue`, for the baseline "value".
+        return_range: (low, high), to declare in place of the extremes read off the table.
         scores: rows [S·A, d] to sum in place of ∇log π. Like it, they must have mean zero over
             each state's actions.
     """
 
+    @torch.no_grad()
     def __init__(
-        self, env: Environment, policy: Policy, *, scores: OuterRows | None = None
+        self,
+        env: Environment,
+        policy: Policy,
+        baseline: str | float = "none",
+        *,
+        learned: baselines.LearnedValue | None = None,
+        return_range: tuple[float, float] | None = None,
+        scores: OuterRows | None = None,
     ) -> None:
         super().__init__(env, policy)
-        self._vectors = policy.all_scores() if scores is None else scores
+        self._vectors = (policy.all_scores() if scores is None else scores).detached()
+        self._subtracted, self._usual = baselines.resolve(self._env, baseline, learned)
+        self._range = paths.declared_range(self._env, return_range)
+        # Of the classical samples so far: their number, and the sum of their returns less b.
+        self._samples_seen = self._excess_seen = self._excess_played = 0.0
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -176,36 +282,80 @@ class ReinforceOracle(_TrajectoryOracle):
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
-        env = self._env
-        size = max(map(abs, paths.return_range(env)))
-        norms = (self._vectors.norms(order).view_as(self._table) for order in (1, 2))
-        l1, l2 = (size * paths.largest_sum(env, norm) for norm in norms)
+        # The largest sum of scores along a possible path would be tighter, but on a lock it adds
+        # up the scores of the key.
+        most = max(abs(end - self._subtracted) for end in self._range)
+        size = most * paths.longest_episode(self._env)
+        l1, l2 = (size * float(self._vectors.norms(order).max()) for order in (1, 2))
         low, high = self._vectors.ranges()
-        reach = (size * env.horizon * torch.maximum(-low, high)).clamp(max=l2)
+        reach = size * torch.maximum(-low, high)
         return Bounds(-reach, reach, l1, l2)
 
+    def _excess(self, played: Rollouts) -> Tensor:
+        """Each episode's return less b, [n]. Outside the event it is 0 without any rounding."""
+        discounts = self._env.discounts()[: len(played.rewards)]
+        if not self._usual:
+            return discounts @ played.rewards - self._subtracted
+        unplayed = paths.remaining_discounts(self._env)[len(discounts)]
+        return discounts @ (played.rewards - self._usual) - self._usual * unplayed
+
     def _coefficients(self, played: Rollouts) -> Tensor:
-        return played.totals(self._env.gamma).expand_as(played.rewards)
+        return self._excess(played).expand_as(played.rewards)
+
+    def _played_sums(self, played: Rollouts) -> SummedRows:
+        rows = super()._played_sums(played)
+        self._excess_played += float(rows.coefficients[:, 0].sum())
+        return rows
+
+    def _listed_sums(self, drawn: Tensor) -> Tensor:
+        self._excess_played += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
+        return super()._listed_sums(drawn)
+
+    def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
+        # Hits that were amplified, or drawn for a pool, are no fair sample of the return.
+        self._excess_played = 0.0
+        means = super()._draw_means(counts, generator)
+        self._samples_seen += float(counts.sum())
+        self._excess_seen += self._excess_played
+        return means
+
+    def _returns_seen(self) -> tuple[float, float] | None:
+        """The number of classical samples drawn, and their mean return; None without any."""
+        if not self._samples_seen:
+            return None
+        return self._samples_seen, self._subtracted + self._excess_seen / self._samples_seen
 
 
 class CriticGradientOracle(_TrajectoryOracle):
     """X = Z (R_t − Q̂(s_t, a_t)) ∇log π(a_t|s_t) at a step t drawn with chance γ^t / Z.
 
     R_t is the return from there on. The mean is ∇V − F w: minus the gradient of the compatible
-    critic's loss.
+    critic's loss. A classical sample pays for a whole episode, so it sums the terms of all its
+    steps, weighted by those chances.
 
     Args:
+        env: a finite MDP.
+        policy: the policy that plays.
+        critic: a compatible critic, whose weights w and baseline make Q̂.
         full: use the T steps after t, as the paper does, rather than those up to the horizon.
+        return_range: (low, high), to declare for R_t in place of the extremes read off the table.
     """
 
     _stops = True
 
     @torch.no_grad()
     def __init__(
-        self, env: Environment, policy: Policy, critic: Critic, full: bool = False
+        self,
+        env: Environment,
+        policy: Policy,
+        critic: Critic,
+        full: bool = False,
+        *,
+        return_range: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(env, policy)
-        self._vectors, self._full = policy.all_scores(), full
+        self._vectors, self._full = policy.all_scores().detached(), full
+        self._range = paths.declared_range(self._env, return_range, to_go=True)
         self._length = 2 * env.horizon - 1 if full else env.horizon
         self._total = float(env.discounts().sum())
         states = torch.arange(self._env.n_states, device=env.device)
@@ -214,6 +364,8 @@ class CriticGradientOracle(_TrajectoryOracle):
             self._advantages = self._vectors.dot(critic.weights).view_as(self._table)
         steps = torch.arange(env.horizon, device=env.device).repeat_interleave(len(states))
         self._baseline = critic.baseline(states.repeat(env.horizon), steps).view(env.horizon, -1)
+        # A critic that has seen no reward yet leaves X zero until one comes.
+        self._usual = None if self._baseline.any() or self._advantages.any() else 0.0
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -224,7 +376,7 @@ class CriticGradientOracle(_TrajectoryOracle):
 
     def largest_residuals(self) -> Tensor:
         """The most that |R − Q̂| can be after each pair, [S, A]."""
-        low, high = paths.return_to_go_range(self._env)
+        low, high = self._range
         return torch.maximum(
             (high - self._baseline.amin(0))[:, None] - self._advantages,
             (self._baseline.amax(0) - low)[:, None] + self._advantages,
