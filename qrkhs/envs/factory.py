@@ -1,21 +1,25 @@
 """Environments by name."""
 
-import difflib
-import functools
 import os
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, first_line, normal_name, whole
-from qrkhs._core.recipes import PYTHON_OBJECT, Registry, check_import, plain
+from qrkhs._core.errors import InputError, normal_name, warn, whole
+from qrkhs._core.recipes import PYTHON_OBJECT, Registry, plain
+from qrkhs.envs import gym_ids
 from qrkhs.envs.base import Environment
-from qrkhs.envs.gym_table import has_table, read_table
+from qrkhs.envs.gym_table import read_table
 from qrkhs.envs.gym_task import GymTask
 from qrkhs.envs.npz import read_npz
+from qrkhs.envs.playing import dice
+from qrkhs.envs.playing.copies import Copies
+from qrkhs.envs.playing.game import Game, time_limit
+from qrkhs.envs.playing.trials import Trial
+from qrkhs.envs.tabular import TabularMDP
 from qrkhs.envs.tasks import Faint, Lock, PointMass, QubitControl, StateControl
 
 TASKS: Registry[Environment] = Registry(
@@ -29,22 +33,25 @@ TASKS: Registry[Environment] = Registry(
         "faint": Faint,
     },
 )
+# The horizons of a Gymnasium environment that has no time limit.
+_TABLE_HORIZON, _PLAYED_HORIZON = 100, 1000
 
 
 def make_env(
-    env: str | os.PathLike[str] | gymnasium.Env | Environment = "state-control",
+    env: str | os.PathLike[str] | gymnasium.Env | Environment | Callable[[], Any] = "state-control",
     gamma: float | None = None,
     horizon: int | None = None,
     **options: Any,
 ) -> Any:
-    """A `TabularMDP` or a `GymTask`.
+    """A `TabularMDP`, where everything is exact, or a `GymTask`, which can only be played.
 
     Args:
-        env: a built-in name, an .npz file, a Gymnasium id or a `gymnasium.Env`. One with a `P`
-            table is read exactly.
+        env: a built-in name, an .npz file, a Gymnasium id, a `gymnasium.Env`, or a function
+            without arguments that makes one. Its `P` table is used if play confirms it.
         gamma: by default the task's own, or 0.99 for Gymnasium.
-        horizon: by default the task's own limit, or else 100 with a table and 1,000 without.
-        options: for the built-in task's class or for `gymnasium.make`.
+        horizon: by default the task's shortest time limit, or else 100 with a table and 1,000
+            without. It replaces the limit that an id is registered with, but no other.
+        **options: for the built-in task's class or for `gymnasium.make`.
     """
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, limits.HORIZON)
@@ -56,69 +63,72 @@ def make_env(
     name = os.fspath(env).strip() if isinstance(env, str | os.PathLike) else None
     if options and (name is None or name.lower().endswith(".npz")):
         raise InputError("environment options go with a built-in name or a Gymnasium id")
-    if isinstance(env, gymnasium.Env):
-        return _adapt(env, env, **settings)
-    if name is None or name == PYTHON_OBJECT:
+    if name is None:
+        return _adapt(Copies(env), **settings)
+    if PYTHON_OBJECT in (name, *_values(options)):
         raise InputError(
-            "the environment must be a name, an .npz file or one gymnasium.Env (not a vector "
-            f"environment), not {name or type(env).__name__}"
+            "the environment, or one of its options, was a Python object, which a file cannot "
+            "hold; make it in Python again, and use load_policy or the trainer's resume there"
         )
     if name.lower().endswith(".npz"):
         return read_npz(Path(name).expanduser(), **settings)
-    if normal_name(name) in TASKS.classes:
-        name = normal_name(name)
-        made = TASKS.build(name, **settings, **options)
-    else:
-        name = _gymnasium_id(name)
-        made = _from_id(name, settings, options)
-    made._recipe = name, plain(options)
+    if normal_name(name) not in TASKS.classes:
+        return _from_id(gym_ids.find_id(name, TASKS.classes), settings, options)
+    made = TASKS.build(normal_name(name), **settings, **options)
+    made._recipe = normal_name(name), plain(options)
     return made
 
 
-def _gymnasium_id(name: str) -> str:
-    known = {key.lower(): key for key in gymnasium.registry}
-    if ":" in name:  # Gymnasium imports the module before the colon
-        check_import(name)
-        return name
-    if name in gymnasium.registry:
-        return name
-    if name.lower() in known:
-        return known[name.lower()]
-    versions = [key for low, key in known.items() if low.rpartition("-v")[0] == name.lower()]
-    if versions:
-        return max(versions, key=lambda key: gymnasium.registry[key].version or 0)
-    known |= {task: task for task in TASKS.classes}
-    nearest = difflib.get_close_matches(name.lower(), known, n=1)
-    hint = f" (did you mean {known[nearest[0]]!r}?)" if nearest else ""
-    raise InputError(
-        f"unknown environment {name!r}{hint}; choose from {', '.join(TASKS.classes)}, "
-        "a Gymnasium id such as FrozenLake-v1, or an .npz file"
-    )
+def _adapt(copies: Copies, gamma: float = 0.99, horizon: int | None = None) -> Environment:
+    limit = time_limit(copies.example)
+    table = read_table(copies, gamma, min(horizon or limit or _TABLE_HORIZON, limit or 10**9))
+    if horizon and limit and limit < horizon:
+        warn(f"the environment's time limit of {limit} steps comes before the horizon {horizon}")
+    return table or GymTask(copies, gamma, horizon or limit or _PLAYED_HORIZON)
 
 
 def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> Environment:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            example = gymnasium.make(name, **options)
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError) as error:
-        raise InputError(f"Gymnasium cannot make {name!r}: {first_line(error)}") from None
-    assert example.spec is not None
-    # -1 leaves the time limit to the horizon.
-    unlimited: dict[str, Any] = options | {"max_episode_steps": -1, "disable_env_checker": True}
-    made = _adapt(
-        example, functools.partial(gymnasium.make, example.spec.id, **unlimited), **settings
-    )
-    example.close()
+    options = {key.replace("-", "_"): value for key, value in options.items()}
+    limit = {"max_episode_steps": settings["horizon"]} if "horizon" in settings else {}
+    example = gym_ids.make(name, options | limit)
+    again = gym_ids.maker(name, example, options | limit)
+    varied = gym_ids.unrepeated(example, again)
+    made = _adapt(Copies(example) if varied else Copies(again, example), **settings)
+    recipe = plain(options)
+    faithful = repr(recipe) == repr(options) or _alike(made, name, options | limit)
+    if isinstance(made, TabularMDP):  # without a recipe, a run's folder holds the table itself
+        made._recipe = (name, recipe) if faithful and not varied else None
+        return made
+    if varied:
+        warn(
+            f"{name} is different each time it is made (in {varied}); this run keeps one, but a "
+            "resume or an evaluation will meet another, so fix it by an option, such as a seed"
+        )
+    elif not faithful:
+        recipe = {k: v if repr(v) == repr(options[k]) else PYTHON_OBJECT for k, v in recipe.items()}
+    made._recipe = name, recipe
     return made
 
 
-def _adapt(
-    example: gymnasium.Env, source: Any, gamma: float = 0.99, horizon: int | None = None
-) -> Environment:
-    layer: Any = example
-    while horizon is None and isinstance(layer, gymnasium.Wrapper):
-        horizon, layer = vars(layer).get("_max_episode_steps"), layer.env
-    if has_table(example):
-        return read_table(example, gamma, horizon or 100)
-    return GymTask(source, gamma, horizon or 1000)
+def _alike(made: Environment, name: str, options: dict[str, Any]) -> bool:
+    """Whether options such as arrays and tuples still give this task once they are plain lists."""
+    if PYTHON_OBJECT in _values(plain(options)):
+        return False
+    try:
+        with dice.borrowed(dice.GLOBAL):
+            envs = [gym_ids.make(name, form) for form in (options, plain(options))]
+            if gym_ids.unrepeated(envs[0], lambda: envs[1]) is None:
+                return True
+            envs[1], trial = gym_ids.make(name, plain(options)), Trial(made.spaces)
+            traces = [trial.trace(Game(env, made.spaces, dice.find(env))) for env in envs]
+    except Exception:  # whatever the environment makes of a list in place of its array
+        return False
+    return isinstance(made, GymTask) and trial.same(*traces)
+
+
+def _values(data: Any) -> list[str]:
+    """The texts in nested options."""
+    if isinstance(data, dict | list):
+        items = data.values() if isinstance(data, dict) else data
+        return [text for item in items for text in _values(item)]
+    return [data] if isinstance(data, str) else []

@@ -1,45 +1,96 @@
-"""Reading a Gymnasium environment's `P` table exactly."""
+"""Reading a Gymnasium environment's `P` table exactly, where it tells the whole truth."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
 import numpy as np
+import torch
 from gymnasium import wrappers
 
-from qrkhs._core.errors import InputError, first_line
+from qrkhs._core.errors import InputError, first_line, warn
+from qrkhs.envs.playing import dice
+from qrkhs.envs.playing.copies import Copies
+from qrkhs.envs.playing.game import is_gymnasiums, is_unchanged, layers
+from qrkhs.envs.playing.guide import Outcomes
+from qrkhs.envs.playing.table_check import Mismatch, TableCheck, Unplayable
 from qrkhs.envs.spaces import read_actions
 from qrkhs.envs.tabular import TabularMDP
 from qrkhs.envs.transitions import check_size
 
+# No play can show that another wrapper changes nothing, as it may act on one history in a million.
 _HARMLESS_WRAPPERS = (
     wrappers.TimeLimit,
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
     wrappers.RecordEpisodeStatistics,
 )
+_FORM = "P[state][action] must list (chance, next state, reward, terminated)"
 
 
-def has_table(env: Any) -> bool:
-    """Whether `P` tells the whole truth: no wrapper or option changes what `step` does."""
-    while isinstance(env, _HARMLESS_WRAPPERS):
-        env = env.env
-    spaces = env.observation_space, env.action_space
-    return (
-        not isinstance(env, gymnasium.Wrapper)
-        and hasattr(env, "P")
-        and all(isinstance(space, gymnasium.spaces.Discrete) for space in spaces)
-        and not getattr(env, "fickle_passenger", False)
-    )
+def read_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP | None:
+    """The MDP of the environment's `P`. None if it has none, or with a warning if `P` is not it."""
+    env = copies.example.unwrapped
+    spaces = getattr(env, "observation_space", None), getattr(env, "action_space", None)
+    if not hasattr(env, "P") or not all(isinstance(s, gymnasium.spaces.Discrete) for s in spaces):
+        return None
+    try:
+        return _checked_table(copies, gamma, horizon)
+    except Mismatch as mismatch:
+        warn(
+            f"the table P of {type(env).__name__} is not used, because {mismatch}; it is played "
+            "as a task without a table, so its value is a mean of undiscounted returns, not exact"
+        )
+        return None
 
 
-def read_table(env: Any, gamma: float, horizon: int) -> TabularMDP:
-    """The MDP of `P[state][action]`, a list of (chance, next state, reward, terminated)."""
-    env = env.unwrapped
+def _checked_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP:
+    *outer, env = layers(copies.example)
+    for wrapper in outer:
+        if not isinstance(wrapper, _HARMLESS_WRAPPERS):
+            raise Mismatch(f"the wrapper {type(wrapper).__name__} may change what it does")
+    if getattr(env, "fickle_passenger", False):
+        raise Mismatch("it does not know of the fickle passenger")
     first, count = int(env.observation_space.start), int(env.observation_space.n)
     _, layout = read_actions(env.action_space)
-    check_size(count, count * len(layout["values"]))
+    table = _array(env.P, first, count, layout["values"])
+    stated = next(
+        (getattr(env, n) for n in ("initial_state_distrib", "isd") if hasattr(env, n)), None
+    )
+    mdp = TabularMDP(
+        table[..., 0],
+        table[..., 2],
+        np.full(count, 1 / count) if stated is None else stated,
+        gamma,
+        horizon,
+        states=_cells(env, count),
+        successors=table[..., 1],
+    )
+    spare, quick = copies.spare(), is_gymnasiums(copies.example)
+    bare: Any = spare.unwrapped
+    generators = [] if quick else dice.find(spare)
+    check = TableCheck(bare if all(map(is_unchanged, outer)) else spare, layout["values"], quick)
+    with dice.borrowed(generators), _unseen(bare):
+        dice.seed(generators, 0)
+        initial = check.start(None if stated is None else mdp.initial.numpy())
+        try:
+            check.steps(_outcomes(table), initial, horizon)
+        except Unplayable as error:
+            warn(f"the table P of {type(env).__name__} is used unchecked, because {error}")
+    if not quick and not np.array_equal(table, _array(bare.P, first, count, layout["values"])):
+        raise Mismatch("it changes during play")
+    mdp.initial = torch.from_numpy(initial)
+    mdp.spaces.first_state, mdp.spaces.action_format = first, layout
+    mdp.spaces.discrete_states = True
+    return mdp
+
+
+def _array(table: Any, first: int, count: int, actions: list[int]) -> np.ndarray:
+    """[S, A, K, 3]: the chance, next state (−1 ends the episode) and reward of each outcome."""
+    check_size(count, count * len(actions))
     try:
-        lists = [env.P[first + state][a] for state in range(count) for a in layout["values"]]
+        lists = [table[first + state][action] for state in range(count) for action in actions]
         width = max(map(len, lists))
         check_size(count, len(lists) * width)
         rows = [
@@ -47,26 +98,38 @@ def read_table(env: Any, gamma: float, horizon: int) -> TabularMDP:
             + [(0, -1, 0)] * (width - len(outcomes))
             for outcomes in lists
         ]
-        table = np.array(rows, dtype=np.float64).reshape(count, -1, width, 3)
+        return np.array(rows, dtype=np.float64).reshape(count, -1, width, 3)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            "P[state][action] must list (chance, next state, reward, terminated) for every "
-            f"state and action ({type(error).__name__}: {first_line(error)})"
+        raise Mismatch(
+            f"{_FORM} for every state and action ({type(error).__name__}: {first_line(error)})"
         ) from None
-    mdp = TabularMDP(
-        table[..., 0],
-        table[..., 2],
-        _initial(env, first, count),
-        gamma,
-        horizon,
-        states=_cells(env, count),
-        successors=table[..., 1],
-    )
-    mdp.spaces.first_state, mdp.spaces.action_format = first, layout
-    mdp.spaces.discrete_states = True
-    return mdp
+
+
+def _outcomes(table: np.ndarray) -> Outcomes:
+    """The table as lists, without impossible outcomes and with like ones merged."""
+
+    def merged(outcomes: list[list[float]]) -> list[tuple[float, int, float]]:
+        chances: dict[tuple[int, float], float] = {}
+        for chance, successor, reward in outcomes:
+            chances[int(successor), reward] = chances.get((int(successor), reward), 0) + chance
+        return [(chance, *outcome) for outcome, chance in chances.items() if chance > 0]
+
+    return [list(map(merged, row)) for row in table.tolist()]
+
+
+@contextlib.contextmanager
+def _unseen(env: Any) -> Iterator[None]:
+    """Keep an environment from drawing each step of the check on the screen."""
+    shown = env.render_mode == "human"
+    if shown:
+        env.render_mode = None
+    try:
+        yield
+    finally:
+        if shown:
+            env.render_mode = "human"
 
 
 def _cells(env: Any, count: int) -> np.ndarray | None:
@@ -78,16 +141,3 @@ def _cells(env: Any, count: int) -> np.ndarray | None:
         if sizes and np.prod(shape) == count:
             return np.stack(np.unravel_index(np.arange(count), shape), 1)
     return None
-
-
-def _initial(env: Any, first: int, count: int) -> Any:
-    for name in ("initial_state_distrib", "isd"):
-        if hasattr(env, name):
-            return getattr(env, name)
-    starts = {int(env.reset(seed=seed)[0]) for seed in range(1000)}
-    if len(starts) > 1:
-        raise InputError(
-            "the environment starts at random, which cannot be read exactly; give it an "
-            "attribute initial_state_distrib with the chance of each state"
-        )
-    return np.arange(count) == starts.pop() - first

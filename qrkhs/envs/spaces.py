@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -12,14 +13,11 @@ from torch import Tensor, nn
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
 from qrkhs._core.recipes import option_parameters
+from qrkhs.envs import nesting
 
 _MOST_ACTIONS = 4096
-_SUPPORTED = (
-    gymnasium.spaces.Box,
-    gymnasium.spaces.Discrete,
-    gymnasium.spaces.MultiDiscrete,
-    gymnasium.spaces.MultiBinary,
-)
+# A bound this far out is its author's way to write "none", such as sys.maxsize or 1e30.
+_FAR_BOUND = 2.0**62
 
 
 class Spaces(nn.Module):
@@ -28,10 +26,18 @@ class Spaces(nn.Module):
     In a batch, integer states or actions are row numbers of `states` or `actions`; floats are
     the vectors themselves. A bounded continuous action is scaled to [−1, 1].
 
-    Attributes:
+    Args:
+        state_dim: D, the length of a state vector.
         states: [S, D] on a finite MDP, otherwise None.
         actions: [A, m] where the actions can be listed, otherwise None.
-        state_ranges: half the width of a Box of observations, for each coordinate.
+        discrete_states: the states are labels, so that nearness means nothing.
+        vector_actions: the actions are vectors, so that nearness means something.
+        first_state: the environment's number for row 0 of `states`.
+        state_ranges: half the width of the space of observations, for each coordinate.
+        action_format: the `dtype` and `shape` of the environment's actions, with their `values`
+            or their bounds `low` and `high`, and the `nesting` of a Tuple or Dict.
+        state_format: the layout of observations that are a Tuple or Dict.
+        statistics: those of the environment's normalising wrappers, outermost first.
     """
 
     states: Tensor | None
@@ -48,11 +54,14 @@ class Spaces(nn.Module):
         first_state: int = 0,
         state_ranges: list[float] | None = None,
         action_format: dict[str, Any] | None = None,
+        state_format: dict[str, Any] | None = None,
+        statistics: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__()
         self.state_dim, self.first_state = state_dim, first_state
         self.discrete_states, self.vector_actions = discrete_states, vector_actions
         self.state_ranges, self.action_format = state_ranges, action_format or {}
+        self.state_format, self.statistics = state_format, statistics
         self.register_buffer("states", states, persistent=False)
         self.register_buffer("actions", actions, persistent=False)
         if actions is None:
@@ -74,11 +83,11 @@ class Spaces(nn.Module):
         return {name: getattr(self, name) for name in option_parameters(Spaces)}
 
     def state_vectors(self, states: Tensor) -> Tensor:
-        """Vectors [B, D] for a batch of states."""
+        """Vectors [B, D] for a batch of `states`, given as such or by number."""
         return states if self.states is None or states.is_floating_point() else self.states[states]
 
     def action_vectors(self, actions: Tensor) -> Tensor:
-        """Vectors [B, m] for a batch of actions, clipped as the environment would clip them."""
+        """Vectors [B, m] for a batch of `actions`, clipped as the environment would clip them."""
         if self.actions is not None:
             return actions if actions.is_floating_point() else self.actions[actions]
         ends = [
@@ -88,22 +97,25 @@ class Spaces(nn.Module):
         return actions.clamp(*(actions.new_tensor(end) for end in ends))
 
     def encode(self, observation: Any, device: torch.device) -> Tensor:
-        """One observation as a batch [1, D]."""
-        vector = torch.as_tensor(observation, device=device).reshape(1, -1)
-        if self.states is not None and vector.numel() == 1 and not vector.is_floating_point():
-            row = int(vector) - self.first_state
+        """One `observation` of the environment as a float64 batch [1, D] on `device`."""
+        if self.state_format and isinstance(observation, Mapping | tuple | list):
+            array = nesting.flatten(self.state_format, observation)
+        else:
+            array = nesting.numbers(observation, "the observation")
+        if self.states is not None and array.size == 1 and array.dtype.kind != "f":
+            row = int(array.item()) - self.first_state
             if not 0 <= row < len(self.states):
                 last = self.first_state + len(self.states) - 1
-                raise InputError(f"state {int(vector)} is not in {self.first_state} to {last}")
+                raise InputError(f"state {array.item()} is not in {self.first_state} to {last}")
             return self.states[row : row + 1]
-        if vector.shape[1] != self.state_dim or not vector.isfinite().all():
-            raise InputError(
-                f"an observation is {self.state_dim} finite numbers, not {observation}"
-            )
-        return vector.double()
+        vector = np.array(array, np.float64, order="C").reshape(1, -1)
+        if vector.size != self.state_dim or not np.isfinite(vector).all():
+            shown = " ".join(str(observation).split())
+            raise InputError(f"an observation is {self.state_dim} finite numbers, not {shown}")
+        return torch.from_numpy(vector).to(device)
 
     def decode(self, actions: Tensor) -> np.ndarray:
-        """A batch of actions as the environment takes them."""
+        """A batch of `actions` in the environment's numbers; a Tuple or Dict is one flat row."""
         array, layout = actions.detach().cpu().numpy(), self.action_format
         if self.actions is not None:
             return np.array(layout["values"], layout["dtype"])[array] if layout else array
@@ -111,51 +123,67 @@ class Spaces(nn.Module):
         array = array if layout["dtype"].startswith("float") else array.round()
         return array.astype(layout["dtype"]).reshape(len(array), *layout["shape"])
 
+    def action(self, actions: Tensor) -> Any:
+        """The first of a batch of `actions`, as the environment's `step` takes it."""
+        action = self.decode(actions)[0]
+        if "nesting" in self.action_format:
+            return nesting.assemble(self.action_format["nesting"], action)
+        return int(action) if self.actions is not None and not action.shape else np.asarray(action)
+
 
 def read_spaces(env: gymnasium.Env) -> Spaces:
-    """The spaces of a Gymnasium environment that has no table."""
-    observations, actions = env.observation_space, env.action_space
-    for role, space in (("observation", observations), ("action", actions)):
-        if not isinstance(space, _SUPPORTED):
-            raise InputError(
-                f"the {role} space {type(space).__name__} is not supported; wrap the environment "
-                "so that it has a Box, Discrete, MultiDiscrete or MultiBinary space"
-                + (" (FlattenObservation does this)" if role == "observation" else "")
-            )
-    dim = math.prod(observations.shape or ())
-    ranges = None
-    if isinstance(observations, gymnasium.spaces.Box):
-        ranges = (
-            (observations.high / np.float64(2) - observations.low / np.float64(2))
-            .flatten()
-            .tolist()
-        )
-    vectors, layout = read_actions(actions)
+    """The spaces of a Gymnasium environment, for playing it."""
+    parts = nesting.leaves(env.observation_space, "observation")
+    discrete = not any(isinstance(part, gymnasium.spaces.Box) for part in parts)
+    low, high = np.concatenate([_bounds(part) for part in parts], 1)
+    layout = nesting.layout_of(env.observation_space)
+    vectors, action_format = read_actions(env.action_space)
     return Spaces(
-        dim,
+        len(low),
         None,
         vectors,
-        discrete_states=ranges is None,
-        state_ranges=ranges,
+        discrete_states=discrete,
+        state_ranges=None if discrete else (high / 2 - low / 2).tolist(),
         vector_actions=vectors is None,
-        action_format=layout,
+        action_format=action_format,
+        state_format=layout if "parts" in layout else None,
     )
 
 
 def read_actions(space: Any) -> tuple[Tensor | None, dict[str, Any]]:
     """One-hot vectors for a space's actions, if they can be listed, and their format."""
-    layout: dict[str, Any] = {"dtype": str(space.dtype), "shape": list(space.shape)}
-    if isinstance(space, gymnasium.spaces.Box):
-        ends = {end: getattr(space, end).flatten().tolist() for end in ("low", "high")}
-        return None, layout | ends
-    if isinstance(space, gymnasium.spaces.MultiBinary):
-        sizes = [2] * math.prod(space.shape)
-    else:
-        sizes = np.ravel(space.nvec if space.shape else space.n).tolist()
+    parts, layout = nesting.leaves(space, "action"), nesting.layout_of(space)
+    low, high = np.concatenate([_bounds(part) for part in parts], 1)
+    continuous = any(isinstance(part, gymnasium.spaces.Box) for part in parts)
+    if "parts" in layout:
+        dtype = "float64" if continuous else "int64"
+        layout = {"dtype": dtype, "shape": [len(low)], "nesting": layout}
+    if continuous:
+        return None, layout | {"low": low.tolist(), "high": high.tolist()}
+    sizes = (high - low + 1).astype(int).tolist()
     limits.check_size("actions", math.prod(sizes), _MOST_ACTIONS, "use a Box action space")
     levels = torch.tensor(list(itertools.product(*map(range, sizes))))
-    parts = [
+    codes = [
         nn.functional.one_hot(level, size) for level, size in zip(levels.T, sizes, strict=True)
     ]
-    values = levels.numpy().reshape(-1, *space.shape) + getattr(space, "start", 0)
-    return torch.cat(parts, 1).double(), layout | {"values": values.tolist()}
+    values = (levels.numpy() + low.astype(int)).reshape(-1, *layout["shape"])
+    return torch.cat(codes, 1).double(), layout | {"values": values.tolist()}
+
+
+def _bounds(space: Any) -> np.ndarray:
+    """The least and the greatest value of each coordinate, [2, n]; infinite where it has none."""
+    if not isinstance(space, gymnasium.spaces.Box):
+        sizes = 2 if isinstance(space, gymnasium.spaces.MultiBinary) else _sizes(space)
+        low = np.broadcast_to(getattr(space, "start", 0), space.shape).astype(np.float64)
+        return np.stack([low, low + sizes - 1]).reshape(2, -1)
+    ends = np.stack([space.low, space.high]).reshape(2, -1).astype(np.float64)
+    far = _FAR_BOUND
+    if space.dtype.kind == "f":
+        far = min(far, float(np.finfo(space.dtype).max) / 2)
+    elif space.dtype.itemsize >= 4:  # the ends of smaller types, such as 255, are meant
+        far = min(far, np.iinfo(space.dtype).max)
+    return np.where(abs(ends) >= far, np.copysign(np.inf, ends), ends)
+
+
+def _sizes(space: Any) -> Any:
+    return space.n if isinstance(space, gymnasium.spaces.Discrete) else space.nvec

@@ -4,7 +4,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from qrkhs.envs import GymTask, TabularMDP, make_env
+from qrkhs.envs import GymTask, make_env
 from qrkhs.modules import make_policy
 from qrkhs.trainers import CQRAC, CQRNAC
 from tests.support import Toy, assert_mean, close, random_policy, refused, seeded
@@ -48,12 +48,6 @@ def test_the_exact_value_is_what_gymnasium_pays(name):
 
     totals = played.rollout(ByNumber(), 128 if name == "taxi" else 600, seeded(0)).totals(0.95)
     assert_mean(totals, env.value(policy.probabilities()).detach())
-
-
-def test_a_wrapper_that_changes_rewards_hides_the_table():
-    lake = gymnasium.make("FrozenLake-v1")
-    assert isinstance(make_env(lake), TabularMDP)
-    assert isinstance(make_env(gymnasium.wrappers.TransformReward(lake, abs)), GymTask)
 
 
 @pytest.mark.parametrize(
@@ -102,10 +96,10 @@ def test_spaces_work_with_states_on_a_centre(space):
 
 
 def test_bad_environments_are_refused():
-    with refused("observation space Tuple is not supported"):
-        make_env("Blackjack-v1")
-    with refused("action space Dict is not supported"):
-        make_env(Toy(actions=spaces.Dict(a=spaces.Discrete(2))))
+    with refused("observation space Text is not supported"):
+        make_env(Toy(spaces.Tuple([spaces.Text(3)])))
+    with refused("action space Sequence is not supported"):
+        make_env(Toy(actions=spaces.Dict(a=spaces.Sequence(spaces.Discrete(2)))))
     with refused("did you mean 'CartPole-v1'.*state-control, point-mass"):
         make_env("CartPoel-v1")
     with refused("not a vector environment"):

@@ -1,0 +1,82 @@
+"""Gymnasium's registered environments: finding one, and whether its id makes it again."""
+
+import contextlib
+import difflib
+import functools
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import gymnasium
+
+from qrkhs._core.errors import InputError, first_line
+from qrkhs._core.recipes import check_import
+from qrkhs.envs.playing import contents, dice
+from qrkhs.envs.playing.game import is_gymnasiums
+
+# A constructor that draws from a few choices may repeat itself by chance, so it is tried often.
+_MOST_REMAKES, _REMAKE_SECONDS = 20, 0.2
+
+
+def find_id(name: str, built_in: Iterable[str]) -> str:
+    """The id that `name` spells. The `built_in` names are only for the error's hint."""
+    known = {key.lower(): key for key in gymnasium.registry}
+    if ":" in name:  # Gymnasium imports the module before the colon
+        check_import(name)
+        return name
+    if name in gymnasium.registry:
+        return name
+    if name.lower() in known:
+        return known[name.lower()]
+    versions = [key for low, key in known.items() if low.rpartition("-v")[0] == name.lower()]
+    if versions:
+        return max(versions, key=lambda key: gymnasium.registry[key].version or 0)
+    known |= {task: task for task in built_in}
+    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    hint = f" (did you mean {known[nearest[0]]!r}?)" if nearest else ""
+    raise InputError(
+        f"unknown environment {name!r}{hint}; choose from {', '.join(built_in)}, "
+        "a Gymnasium id such as FrozenLake-v1, or an .npz file"
+    )
+
+
+def make(name: str, options: dict[str, Any]) -> gymnasium.Env:
+    """`gymnasium.make` with errors of one line, and without its checker: we make our own checks."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return gymnasium.make(name, **options | {"disable_env_checker": True})
+    except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError) as error:
+        raise InputError(f"Gymnasium cannot make {name!r}: {first_line(error)}") from None
+
+
+def maker(name: str, example: gymnasium.Env, options: dict[str, Any]) -> Callable[[], Any]:
+    """A function that makes more like `example`, and leaves the id's time limit to our horizon."""
+    wrapped = example.spec is None or example.spec.additional_wrappers  # which may need the limit
+    return functools.partial(
+        make, name, options if wrapped else options | {"max_episode_steps": -1}
+    )
+
+
+def unrepeated(example: gymnasium.Env, again: Callable[[], gymnasium.Env]) -> str | None:
+    """An attribute of a new `example` that comes out differently when it is made `again`."""
+    end = time.monotonic() + _REMAKE_SECONDS
+    with dice.borrowed(dice.GLOBAL):
+        for _ in range(1 if is_gymnasiums(example) else _MOST_REMAKES):
+            other = again()
+            found = _lasting_differences(example.unwrapped, other.unwrapped)
+            other.close()
+            if found or time.monotonic() > end:
+                break
+    return found[0] if found else None
+
+
+def _lasting_differences(first: gymnasium.Env, second: gymnasium.Env) -> list[str]:
+    """Those that a reset does not remove: many constructors start an episode at random."""
+    found = contents.differences([first], [second])
+    for env in (first, second) if found else ():
+        with dice.borrowed(generators := dice.find(env)), contextlib.suppress(Exception):
+            dice.seed(generators, 0)
+            env.reset(seed=0)  # if this fails, play will say why
+    return found and [name for name in contents.differences([first], [second]) if name in found]

@@ -1,0 +1,1 @@
+"""Playing a Gymnasium environment: faithful copies of it, and what its methods return."""
