@@ -17,7 +17,6 @@ from qrkhs.estimators.device import Device
 from qrkhs.estimators.tally import Tally
 
 _GROUPS = 32  # of hits, from whose means a variance is estimated
-_LATER_LOOKS = (1 / 16, 1 / 3)  # the shares of the budget at which it decides again
 _ENOUGH_HITS = 4  # with fewer, the pilot has not measured a variance
 _COMMON = 0.25  # above this chance, Grover rounds gain too little to pay for estimating it
 # Amplification has _HIT_YIELD·√p hits a query, and H hits give p a relative variance of
@@ -29,11 +28,12 @@ _RISK_OF_AMPLIFYING = 0.2  # the share of δ, for an attempt that may be given u
 class QAdaptive(Estimator):
     """Monte Carlo, the sine window or amplification: whichever its own outcomes say errs least.
 
-    Of a budget n, a pilot of min(n/4, 4√n) classical samples shows how often the oracle's event
+    Of a budget n, a pilot of min(n/6, 4√n) classical samples shows how often the oracle's event
     happens and how much X varies. That predicts the mean-square error of sampling and of
     amplification, and the window's is known beforehand. A pilot with few hits says nothing of the
-    variance, so it amplifies. Unless it took the window, it looks again at n/16 and n/3, in case
-    the pilot missed a rare outlier. Every sample is charged, and goes into the estimate.
+    variance, so it amplifies. Unless it took the window, it looks again after twice the pilot, n/16
+    and n/3, in case the pilot missed a rare outlier.
+    Every sample is charged, and goes into the estimate.
 
     With an ε, the pilot predicts the queries that each way would take, and the cheapest runs on
     new samples, so that its own guarantee holds.
@@ -52,7 +52,16 @@ class QAdaptive(Estimator):
 
 
 def _pilot_size(queries: float) -> int:
-    return math.ceil(min(queries / 4, 4 * math.sqrt(queries)))
+    return math.ceil(min(queries / 6, 4 * math.sqrt(queries)))
+
+
+def _later_looks(pilot: int, budget: int) -> list[int]:
+    """The queries spent at which it decides again: each at least twice the one before."""
+    looks = [pilot]
+    for look in (2 * pilot, budget // 16, budget // 3):
+        if 2 * looks[-1] <= look <= budget // 2:
+            looks.append(look)
+    return looks[1:]
 
 
 def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
@@ -60,7 +69,7 @@ def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
     tally.sample(np.full(device.trials, float(pilot)))
     sampling = np.ones(device.trials, dtype=bool)  # the trials that have not taken the window
     variance = np.zeros(device.trials)
-    for stop in [*(int(s * budget) for s in _LATER_LOOKS if s * budget > 2 * pilot), budget]:
+    for stop in [*_later_looks(pilot, budget), budget]:
         chance, rival = tally.chance(), window.error(budget - tally.spent.max())
         # The window wins only if it beats the worst that the bounds allow. Where it cannot, as at
         # small budgets, the hits need not be read yet.

@@ -17,7 +17,8 @@ _HIT_RATE = 0.35
 _CIRCUITS = 4  # run between two looks at the outcomes
 # The likelihood is searched on these multiples of its peak for small angles, which lies too low.
 _GRID = np.geomspace(0.5, 8, 49)
-_NEWTON_STEPS = 5
+_ZOOM = np.linspace(-2, 2, 17)  # the next grid, in steps of the last, about its best point
+_FINEST = 0.2  # the last grid's step, in standard errors
 
 
 class Tally:
@@ -126,21 +127,24 @@ class Tally:
 def _likeliest_angle(calls: np.ndarray, shots: np.ndarray, hits: np.ndarray) -> np.ndarray:
     """The θ that makes `hits` of `shots` likeliest, if each hits with chance sin²(calls·θ).
 
-    Arguments are [trials, circuits], with a hit and a miss in every trial. Random depths leave
-    one peak far above the others: a grid finds it, and Newton's method its top.
+    Arguments are [trials, circuits], with a hit and a miss in every trial. Random depths leave one
+    peak far above the others, but a circuit near a turning point of its sine puts a second one
+    close beside it. So the search is by ever finer grids, where Newton's method would stick.
     """
-    misses, edge = shots - hits, math.pi / 2 * (1 - 1e-12)
-    rough = np.sqrt(hits.sum(1) / (shots * calls**2).sum(1))
-    grid, heights = np.minimum(rough[:, None] * _GRID, edge), []
-    for part in np.array_split(grid, min(len(_GRID), 1 + calls.size // 4096), 1):
-        chances = (np.sin(part[:, :, None] * calls[:, None]) ** 2).clip(1e-300, 1 - 1e-16)
-        heights.append(np.log(chances) @ hits[..., None] + np.log1p(-chances) @ misses[..., None])
-    angle = grid[np.arange(len(grid)), np.concatenate(heights, 1)[..., 0].argmax(1)]
-    stride = _GRID[1] / _GRID[0]
-    low, high = angle / stride, np.minimum(angle * stride, edge)
-    for _ in range(_NEWTON_STEPS):
-        tangent = np.tan(calls * angle[:, None])
-        slope = (calls * (hits / tangent - misses * tangent)).sum(1)
-        bend = (calls**2 * (shots + hits / tangent**2 + misses * tangent**2)).sum(1)
-        angle = (angle + slope / bend).clip(low, high)
+    misses, trials = shots - hits, np.arange(len(hits))
+    information = (shots * calls**2).sum(1)  # a quarter of Fisher's, whatever θ is
+
+    def best(grid: np.ndarray) -> np.ndarray:
+        grid, heights = np.minimum(grid, math.pi / 2), []
+        for part in np.array_split(grid, min(grid.shape[1], 1 + calls.size // 4096), 1):
+            squares = np.tan(part[:, :, None] * calls[:, None]) ** 2
+            # sin² = 1/(1 + 1/tan²) and cos² = 1/(1 + tan²) keep their digits at both ends.
+            depths = np.log1p(1 / squares) @ hits[..., None] + np.log1p(squares) @ misses[..., None]
+            heights.append(-depths[..., 0])
+        return grid[trials, np.concatenate(heights, 1).argmax(1)]
+
+    angle = best(np.sqrt(hits.sum(1) / information)[:, None] * _GRID)
+    step = angle * (_GRID[1] / _GRID[0] - 1)
+    while (2 * step * np.sqrt(information) > _FINEST).any():
+        angle, step = best(angle[:, None] + step[:, None] * _ZOOM), step * (_ZOOM[1] - _ZOOM[0])
     return angle
