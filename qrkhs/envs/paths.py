@@ -1,7 +1,8 @@
 """Facts about all the trajectories of a finite MDP: their extremes, their list, their returns."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -152,6 +153,8 @@ class ReturnGraph:
 
     Attributes:
         values: the possible returns, [R], or None if there are too many to list.
+        layers: for each step, its edges' nodes, pairs, chances and next nodes, and how many next
+            nodes there are. The last step's next nodes are the `values`.
     """
 
     def __init__(self, env: TabularMDP) -> None:
@@ -163,7 +166,7 @@ class ReturnGraph:
         payoffs = pad(env._payoffs, (0, 0, 0, 0, 0, 1))
         (state,) = env.initial.nonzero(as_tuple=True)
         self._start, earned, edges = env.initial[state], torch.zeros_like(env.initial[state]), 0
-        self._layers: list[tuple[Tensor, Tensor, Tensor, Tensor, int]] = []
+        self.layers: list[tuple[Tensor, Tensor, Tensor, Tensor, int]] = []
         for step, discount in enumerate(env.discounts()):
             edges += len(state) * self._chances[0].numel()
             if edges > _MOST_EDGES:
@@ -174,18 +177,22 @@ class ReturnGraph:
             key = code + len(totals) * successors[outcome] * (step + 1 < env.horizon)
             keys, target = key.unique(return_inverse=True)
             pair = state[node] * env.n_actions + action
-            self._layers.append((node, pair, self._chances[outcome], target, len(keys)))
+            self.layers.append((node, pair, self._chances[outcome], target, len(keys)))
             state, earned = keys // len(totals), totals[keys % len(totals)]
         self.values = earned
 
     def distribution(self, table: Tensor) -> Tensor:
         """The chance of each of `values` under tables [..., S, A], as [..., R]."""
+        return collections.deque(self.flows(table), 1)[0][1]
+
+    def flows(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each step, the chance of each of its edges and of each of its next nodes."""
         choices = pad(table, (0, 0, 0, 1), value=1).flatten(-2)
         mass = self._start
-        for node, pair, chance, target, size in self._layers:
+        for node, pair, chance, target, size in self.layers:
             flow = mass[..., node] * choices[..., pair] * chance
             mass = flow.new_zeros(*flow.shape[:-1], size).index_add_(-1, target, flow)
-        return mass
+            yield flow, mass
 
 
 @remembered

@@ -16,7 +16,7 @@ from qrkhs.estimators.classical import samples_for
 from qrkhs.estimators.device import Device
 from qrkhs.estimators.tally import Tally
 
-_GROUPS = 32  # of hits, from whose means a variance is estimated
+_GROUPS = 12  # of the hits at each look, from whose means a variance is estimated
 _ENOUGH_HITS = 4  # with fewer, the pilot has not measured a variance
 _COMMON = 0.25  # above this chance, Grover rounds gain too little to pay for estimating it
 # Amplification has _HIT_YIELD·√p hits a query, and H hits give p a relative variance of
@@ -42,13 +42,15 @@ class QAdaptive(Estimator):
         backend: "emulator", or "statevector" for real circuits on a small oracle.
     """
 
+    _amplifies = True
+
     def run(self, device: Device, target: Target) -> Tensor:
         if target.queries is None:
             return _for_error(device, target)
         return _for_budget(device, target.queries, target.delta)
 
     def _numbers_per_trial(self, oracle: Any) -> int:
-        return max(4 * _GROUPS * oracle.dim, super()._numbers_per_trial(oracle))
+        return max(8 * _GROUPS * oracle.dim, super()._numbers_per_trial(oracle))
 
 
 def _pilot_size(queries: float) -> int:

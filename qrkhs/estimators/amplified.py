@@ -47,6 +47,8 @@ class QAmplified(Estimator):
     True
     """
 
+    _amplifies = True
+
     def run(self, device: Device, target: Target) -> Tensor:
         if target.epsilon is not None:
             unlimited = np.full(device.trials, math.inf)

@@ -13,7 +13,9 @@ from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.device import Device
 from qrkhs.estimators.emulator import Emulator
 from qrkhs.estimators.statevector import StatevectorDevice
+from qrkhs.oracles import draws
 from qrkhs.oracles.base import FiniteOracle, GradientOracle, Oracle
+from qrkhs.oracles.events import event_of
 
 _BACKENDS: dict[str, type[Device]] = {"emulator": Emulator, "statevector": StatevectorDevice}
 _NUMBERS_AT_ONCE = 2**22
@@ -62,6 +64,7 @@ class Estimator(Configurable):
 
     classical = False
     backend = "emulator"
+    _amplifies = False  # whether it samples within the oracle's event
     _oracles: tuple[type, ...] = (Oracle,)
 
     def __init__(self, backend: str = "emulator") -> None:
@@ -147,6 +150,13 @@ class Estimator(Configurable):
 
     def _numbers_per_trial(self, oracle: Any) -> int:
         return max(32 * oracle.dim, len(oracle.probs) if isinstance(oracle, FiniteOracle) else 4096)
+
+    def _effort(self, oracle: Oracle, budget: float) -> float:
+        """At most about how many episodes the emulation of one estimate has to play."""
+        if self._amplifies:  # it has up to 1/√p times the hits of sampling
+            chance = event_of(oracle, unseeded()).chance
+            return draws.effort(oracle, budget / chance**0.5) if chance else 0
+        return draws.effort(oracle, budget) if self.classical else 0
 
     def _device_for(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Device:
         return _BACKENDS[self.backend](oracle, trials, generator, target.queries)

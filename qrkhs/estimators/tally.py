@@ -108,8 +108,10 @@ class Tally:
         if not self._groups:
             return mean
         counts, means = self._read_so_far()
-        squares = (counts[:, None] @ (means - mean[:, None]).square())[:, 0]
-        return squares / (counts.count_nonzero(1)[:, None] - 1).clamp_min(1)
+        # Unbiased, with each group weighted by its size, so that an outlier in any counts alike.
+        squares = (counts.square()[:, None] @ (means - mean[:, None]).square())[:, 0]
+        shares = counts / counts.sum(1, keepdim=True).clamp_min(1)
+        return squares / (counts * (1 - shares)).sum(1, keepdim=True).clamp_min(1)
 
     def mean(self) -> Tensor:
         """The estimate of E[X], [trials, d]: the event's chance times the mean of the hits."""

@@ -5,7 +5,8 @@ from qrkhs.oracles.base import Bounds, FiniteOracle, GradientOracle, Oracle
 from qrkhs.oracles.baselines import LearnedValue
 from qrkhs.oracles.events import Event, EventfulOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
-from qrkhs.oracles.trajectory import CriticGradientOracle, ReinforceOracle, ReturnOracle
+from qrkhs.oracles.reinforce import ReinforceOracle
+from qrkhs.oracles.trajectory import CriticGradientOracle, ReturnOracle
 from qrkhs.oracles.value import ValueOracle
 
 __all__ = [

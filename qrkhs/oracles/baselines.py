@@ -10,6 +10,7 @@ from qrkhs.envs import TabularMDP, paths
 BASELINES = ("none", "usual", "value")
 # The past counts for at most this many episodes, since the policy that played them has moved on.
 _MEMORY = 16
+ROUNDING = 1e-12  # returns that differ by less than this share are the same
 
 
 class _Seen(Protocol):
@@ -85,6 +86,6 @@ def resolve(
     else:
         constant = learned.value
     for reward in (usual, 0.0):
-        if abs(constant - reward * total) <= 1e-12 * abs(constant):  # a mean of equal returns
+        if abs(constant - reward * total) <= ROUNDING * abs(constant):
             return reward * total, reward
     return constant, None

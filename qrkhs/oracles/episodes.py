@@ -21,7 +21,12 @@ class PlayedEvent(Event):
 
     Args:
         length: the most steps in an episode.
+
+    Attributes:
+        shortcut: an exact way to `sample_means` without playing, which may decline with None.
     """
+
+    shortcut: Callable[[Tensor, Generator], Tensor | None] | None = None
 
     def __init__(
         self, chain: Chain, length: int, terms: OuterRows, summed: Callable[[Rollouts], SummedRows]
@@ -30,6 +35,8 @@ class PlayedEvent(Event):
         self.chance = chain.chance
 
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
+        if self.shortcut and (means := self.shortcut(counts, generator)) is not None:
+            return means
         limits.check_size(
             "steps that sampling would have to play",
             float(counts.sum()) * self._length,

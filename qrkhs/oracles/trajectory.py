@@ -20,7 +20,6 @@ from qrkhs._core.sampling import binomial, pick, tallies
 from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
 from qrkhs.envs.chain import Chain
 from qrkhs.modules import Critic, Policy
-from qrkhs.oracles import baselines
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
@@ -35,7 +34,7 @@ def finite(env: Environment, user: str) -> TabularMDP:
     return env
 
 
-class _TrajectoryOracle(Oracle):
+class TrajectoryOracle(Oracle):
     """X = Σ_t coefficient_t·vector(s_t, a_t), or one of those terms at a random step."""
 
     _stops = False  # whether X is the term of a single step t, drawn with chance γ^t / Σγ^t
@@ -192,7 +191,7 @@ class _TrajectoryOracle(Oracle):
         return oracle
 
 
-class ReturnOracle(_TrajectoryOracle):
+class ReturnOracle(TrajectoryOracle):
     """X = Σ_t γ^t r_t, whose mean is the value.
 
     Args:
@@ -242,91 +241,7 @@ class ReturnOracle(_TrajectoryOracle):
         return self._env.gamma ** played.steps.double() * played.rewards
 
 
-class ReinforceOracle(_TrajectoryOracle):
-    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t − b), whose mean is ∇V for any constant b.
-
-    Args:
-        env: a finite MDP.
-        policy: the policy that plays.
-        baseline: b. "none" is 0, as in the paper. "usual" is the return of T steps that all pay the
-            table's most common reward. "value" is `learned.value`. A number is taken as it is.
-            Under the first two, X is zero unless a step pays something else, and that event can
-            be amplified. Steps after an episode's end pay 0.
-        learned: a `LearnedValue`, for the baseline "value".
-        return_range: (low, high), to declare in place of the extremes read off the table.
-        scores: rows [S·A, d] to sum in place of ∇log π. Like it, they must have mean zero over
-            each state's actions.
-    """
-
-    @torch.no_grad()
-    def __init__(
-        self,
-        env: Environment,
-        policy: Policy,
-        baseline: str | float = "none",
-        *,
-        learned: baselines.LearnedValue | None = None,
-        return_range: tuple[float, float] | None = None,
-        scores: OuterRows | None = None,
-    ) -> None:
-        super().__init__(env, policy)
-        self._vectors = (policy.all_scores() if scores is None else scores).detached()
-        self._subtracted, self._usual = baselines.resolve(self._env, baseline, learned)
-        self._range = paths.declared_range(self._env, return_range)
-        # Of the classical samples so far: their number, and the sum of their returns less b.
-        self._samples_seen = self._excess_seen = self._excess_played = 0.0
-
-    @functools.cached_property
-    def _mean(self) -> Tensor:
-        return self._vectors.combine(self._env.value_weights(self._table).flatten())
-
-    @functools.cached_property
-    def _bounds(self) -> Bounds:
-        # The largest sum of scores along a possible path would be tighter, but on a lock it adds
-        # up the scores of the key.
-        most = max(abs(end - self._subtracted) for end in self._range)
-        size = most * paths.longest_episode(self._env)
-        l1, l2 = (size * float(self._vectors.norms(order).max()) for order in (1, 2))
-        low, high = self._vectors.ranges()
-        reach = size * torch.maximum(-low, high)
-        return Bounds(-reach, reach, l1, l2)
-
-    def _excess(self, played: Rollouts) -> Tensor:
-        """Each episode's return less b, [n]. Outside the event it is 0 without any rounding."""
-        discounts = self._env.discounts()[: len(played.rewards)]
-        if not self._usual:
-            return discounts @ played.rewards - self._subtracted
-        unplayed = paths.remaining_discounts(self._env)[len(discounts)]
-        return discounts @ (played.rewards - self._usual) - self._usual * unplayed
-
-    def _coefficients(self, played: Rollouts) -> Tensor:
-        return self._excess(played).expand_as(played.rewards)
-
-    def _played_sums(self, played: Rollouts) -> SummedRows:
-        rows = super()._played_sums(played)
-        self._excess_played += float(rows.coefficients[:, 0].sum())
-        return rows
-
-    def _listed_sums(self, drawn: Tensor) -> Tensor:
-        self._excess_played += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
-        return super()._listed_sums(drawn)
-
-    def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        # Hits that were amplified, or drawn for a pool, are no fair sample of the return.
-        self._excess_played = 0.0
-        means = super()._draw_means(counts, generator)
-        self._samples_seen += float(counts.sum())
-        self._excess_seen += self._excess_played
-        return means
-
-    def _returns_seen(self) -> tuple[float, float] | None:
-        """The number of classical samples drawn, and their mean return; None without any."""
-        if not self._samples_seen:
-            return None
-        return self._samples_seen, self._subtracted + self._excess_seen / self._samples_seen
-
-
-class CriticGradientOracle(_TrajectoryOracle):
+class CriticGradientOracle(TrajectoryOracle):
     """X = Z (R_t − Q̂(s_t, a_t)) ∇log π(a_t|s_t) at a step t drawn with chance γ^t / Z.
 
     R_t is the return from there on. The mean is ∇V − F w: minus the gradient of the compatible
