@@ -106,6 +106,8 @@ def phase_state(device, points, window=0.0, boosted=False):
         (2, 16, 3, False),
         (1, 512, 4, False),
         (2, 16, 0, True),
+        (2, 16, "sine", False),
+        (1, 512, "sine", False),
     ],
 )
 def test_phase_states(dim, points, window, boosted):
@@ -134,7 +136,7 @@ def test_the_reported_distance_covers_truncation():
     assert 1e-6 < gap < emulator._distance(state)
 
 
-@pytest.mark.parametrize("window", [0.0, 0.7, 2.3, 7.0])
+@pytest.mark.parametrize("window", [0.0, 0.7, 2.3, 7.0, "sine"])
 @pytest.mark.parametrize("points", [512, 4096])
 def test_large_grids_are_drawn_from_their_law(window, points, generator):
     law = laws.exact_law(tensor(100.37), points, window)
