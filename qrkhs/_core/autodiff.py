@@ -1,10 +1,16 @@
-"""Jacobians and flat parameter vectors."""
+"""Gradients, Jacobians and flat parameter vectors.
+
+PyTorch's `parameters_to_vector` has no inverse for a batch of vectors, and `torch.func.jacrev`
+cannot pass through GPyTorch's kernels or TorchQuantum. These helpers cover both.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.func import functional_call
 
 from qrkhs._core import limits
 
@@ -23,26 +29,63 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 
 
 def gradient(output: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-    """The flat gradient of a scalar; zero for inputs that it does not use."""
-    return flatten(torch.autograd.grad(output, inputs, materialize_grads=True))
+    """The flat gradient of a scalar, in float64; zero for inputs that it does not use."""
+    if not output.requires_grad:
+        return torch.zeros_like(flatten(inputs), dtype=torch.float64)
+    return flatten(torch.autograd.grad(output, inputs, materialize_grads=True)).double()
+
+
+def slope_along(outputs: Tensor, inputs: Sequence[Tensor], direction: Tensor) -> Tensor:
+    """The derivative of `outputs` along a flat `direction` of the inputs. The graph is kept."""
+    dual, pulled = _transposed(outputs, inputs)
+    return torch.autograd.grad(pulled.double() @ direction, dual, retain_graph=True)[0]
 
 
 def jacobian(outputs: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     """∂outputs/∂inputs as [K, d], in min(K, d) backward passes."""
     outputs = outputs.reshape(-1)
     dim = sum(tensor.numel() for tensor in inputs)
-    limits.check_size(
-        "entries of the policy's Jacobian",
-        len(outputs) * dim,
-        limits.ENTRIES,
-        "use fewer centres, or a gaussian or softmax policy with a fixed kernel",
-    )
+    check_jacobian_size(len(outputs), dim)
+    if not outputs.requires_grad:
+        return outputs.new_zeros(len(outputs), dim)
     if len(outputs) <= dim:
         return _rows(outputs, inputs)
-    # Jᵀu is linear in u, so its Jacobian in u is Jᵀ, which has only d rows.
+    dual, pulled = _transposed(outputs, inputs)
+    return _rows(pulled, [dual]).T.contiguous()
+
+
+def check_jacobian_size(rows: int, dim: int) -> None:
+    """Refuse a dense Jacobian that would not fit in memory."""
+    limits.check_size(
+        "entries of the policy's Jacobian",
+        rows * dim,
+        limits.ENTRIES,
+        "use fewer parameters or samples, or a gaussian or softmax policy with a fixed kernel",
+    )
+
+
+def call_with(module: nn.Module, tensors: Mapping[str, Tensor], function: Callable[[], Any]) -> Any:
+    """`function()`, while `tensors` stand in for the module's parameters of those names."""
+    stand_ins = {f"module.{name}": tensor for name, tensor in tensors.items()}
+    return functional_call(_Caller(module), stand_ins, (function,))
+
+
+class _Caller(nn.Module):
+    """Lets `functional_call` reach any code that uses a module, not only its `forward`."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+
+def _transposed(outputs: Tensor, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """u and Jᵀu. The second is linear in the first, so its Jacobian there is Jᵀ."""
     dual = torch.zeros_like(outputs, requires_grad=True)
     pulled = torch.autograd.grad(outputs, inputs, dual, create_graph=True, materialize_grads=True)
-    return _rows(flatten(pulled), [dual]).T.contiguous()
+    return dual, flatten(pulled)
 
 
 def _rows(outputs: Tensor, inputs: Sequence[Tensor]) -> Tensor:
@@ -55,5 +98,5 @@ def _rows(outputs: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         )
         for part, (start, stop) in zip(parts, itertools.pairwise(edges), strict=True):
             if part is not None:
-                result[index, start:stop] = part.reshape(len(index), -1)
+                result[index, start:stop] = part.reshape(len(index), -1).to(result.dtype)
     return result

@@ -1,4 +1,4 @@
-"""Parts by name, and the record of how a part was built.
+"""Parts by name.
 
 A *recipe* is a part's name and its constructor's options as plain data. Configuration files
 and checkpoints store recipes, so neither needs pickled objects.
@@ -6,77 +6,36 @@ and checkpoints store recipes, so neither needs pickled objects.
 
 import contextlib
 import contextvars
-import functools
 import inspect
 import numbers
 import os
 import pkgutil
+import re
 import sys
 import types
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
-from qrkhs._core.errors import InputError, first_line, normal_name, unknown
+from qrkhs._core.arguments import Configurable as Configurable
+from qrkhs._core.arguments import option_parameters as option_parameters
+from qrkhs._core.arguments import positional_names
+from qrkhs._core.errors import InputError, first_line, normal_name, unknown, warn
 
-CONFIG_FORMAT = 1
+CONFIG_FORMAT = 2
 # Stands in a recipe for an object that only the program that made it can make again.
 PYTHON_OBJECT = "<python object>"
 
 Part = TypeVar("Part")
 _IMPORTS_ALLOWED = contextvars.ContextVar("imports_allowed", default=True)
-
-
-def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The named parameters of a function or class, following `**options` up the bases."""
-    functions = [factory]
-    if isinstance(factory, type):
-        functions = [vars(c)["__init__"] for c in factory.__mro__[:-1] if "__init__" in vars(c)]
-    found: dict[str, inspect.Parameter] = {}
-    for function in functions:
-        parameters = inspect.signature(function).parameters.values()
-        for parameter in parameters:
-            named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
-            if named and parameter.name != "self":
-                found.setdefault(parameter.name, parameter)
-        if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
-            break
-    return found
-
-
-_cached_parameters: Callable[[type], dict[str, inspect.Parameter]] = functools.cache(
-    option_parameters
-)
-
-
-def _positional(parameters: Mapping[str, inspect.Parameter]) -> list[str]:
-    return [name for name, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
-
-
-class Configurable:
-    """Remembers the arguments that it was built with, defaults included."""
-
-    _arguments: dict[str, Any]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        self = super().__new__(cls)
-        parameters = _cached_parameters(cls)
-        defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
-        given = dict(zip(_positional(parameters), args, strict=False)) | kwargs
-        given.pop("env", None)
-        vars(self)["_arguments"] = defaults | given
-        return self
-
-    def _settle(self, name: str, value: Any, default: Any) -> Any:
-        """`value`, or else `default`, which is then what the run's configuration shows."""
-        self._arguments[name] = default if value is None else value
-        return self._arguments[name]
+_STORED = contextvars.ContextVar("stored", default=False)
 
 
 def own_class(part: object) -> type:
     """The class that `part` was built from. Pruning swaps it for a subclass of PyTorch's making."""
-    return type(part).__bases__[0] if hasattr(part, "parametrizations") else type(part)
+    swapped = type(part).__module__ == "torch.nn.utils.parametrize"
+    return type(part).__bases__[0] if swapped and hasattr(part, "parametrizations") else type(part)
 
 
 def plain(value: Any) -> Any:
@@ -96,7 +55,9 @@ def plain(value: Any) -> Any:
 
 def options_of(part: Configurable, *leave_out: str) -> dict[str, Any]:
     """The options that `part` was built with, as plain data."""
-    return plain({key: value for key, value in part._arguments.items() if key not in leave_out})
+    return plain(
+        {key: value for key, value in part._construction.options.items() if key not in leave_out}
+    )
 
 
 def _coerce(value: Any, annotation: Any) -> Any:
@@ -139,7 +100,11 @@ def checked_options(
 
 
 def construct(kind: type[Part], /, *args: Any, **options: Any) -> Part:
-    """`kind(*args, **options)`, with a plain message if its signature does not fit."""
+    """`kind(*args, **options)`, with a plain message if its signature does not fit.
+
+    An option that `kind` itself passes to its base is left out, provided that it asks for nothing
+    else: it is the option's default, the value that the class fixes, or an object.
+    """
     try:
         inspect.signature(kind.__init__).bind(None, *args, **options)
     except TypeError as error:
@@ -147,7 +112,26 @@ def construct(kind: type[Part], /, *args: Any, **options: Any) -> Part:
             f"cannot build {kind.__name__}: {error}; give that option, or let the class pass "
             "**options on to its base"
         ) from None
-    return kind(*args, **options)
+    try:
+        return kind(*args, **options)
+    except TypeError as error:
+        twice = re.search(r"__init__\(\) got multiple values for .*argument '(\w+)'", str(error))
+        if twice is None or twice[1] not in options or not issubclass(kind, Configurable):
+            raise
+    name = twice[1]
+    asked, part = plain(options.pop(name)), construct(kind, *args, **options)
+    fixed = plain(typing.cast(Configurable, part)._construction.passed.get(name))
+    declared = option_parameters(kind).get(name)
+    if asked not in (fixed, declared and plain(declared.default)) and PYTHON_OBJECT not in str(
+        asked
+    ):
+        raise fixed_option(kind, name, fixed)
+    return part
+
+
+def fixed_option(kind: type, name: str, value: Any) -> InputError:
+    """The error for setting what a subclass has fixed."""
+    return InputError(f"{kind.__name__} fixes {name} at {value!r}; leave that option out")
 
 
 def is_import_path(name: str) -> bool:
@@ -164,6 +148,23 @@ def imports_allowed(allowed: bool) -> Iterator[None]:
         yield
     finally:
         _IMPORTS_ALLOWED.reset(token)
+
+
+@contextlib.contextmanager
+def stored_settings() -> Iterator[None]:
+    """Say that the parts built inside the block are those of a saved run."""
+    token = _STORED.set(True)
+    try:
+        yield
+    finally:
+        _STORED.reset(token)
+
+
+def refuse_unless_stored(message: str) -> None:
+    """Refuse a setting that an earlier release took. A saved run that has it still opens."""
+    if not _STORED.get():
+        raise InputError(message)
+    warn(message)
 
 
 def check_import(path: str) -> None:
@@ -198,8 +199,10 @@ class Registry(Generic[Part]):
     def __init__(self, kind: str, base: type, classes: Mapping[str, type[Part]]) -> None:
         self.kind, self.base, self.classes = kind, base, dict(classes)
 
-    def find(self, name: str) -> type[Part]:
-        """The class with this name or import path."""
+    def find(self, name: str | type) -> type[Part]:
+        """The class with this name or import path, or a class as it is."""
+        if isinstance(name, type) and issubclass(name, self.base):
+            return typing.cast(type[Part], name)
         if not isinstance(name, str):
             raise InputError(
                 f"the {self.kind} must be a name or a {self.base.__name__}, "
@@ -223,12 +226,13 @@ class Registry(Generic[Part]):
                 raise InputError(f"options go with a name; the {self.kind} is already built")
             return typing.cast(Part, part)
         found = self.find(part)
-        positional = _positional(option_parameters(found))[: len(args)]
-        return construct(found, *args, **checked_options(part, found, options, *positional))
+        positional = positional_names(option_parameters(found))[: len(args)]
+        owner = part if isinstance(part, str) else found.__name__
+        return construct(found, *args, **checked_options(owner, found, options, *positional))
 
     def name(self, part: object) -> str:
-        """The name of an instance's class, or else its import path."""
-        kind = own_class(part)
+        """The name of a class or of an instance's class, or else its import path."""
+        kind = part if isinstance(part, type) else own_class(part)
         for name, known in self.classes.items():
             if kind is known:
                 return name

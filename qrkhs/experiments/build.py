@@ -1,21 +1,31 @@
 """From settings to objects."""
 
+import inspect
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from qrkhs._core.arguments import declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.recipes import checked_options, construct, option_parameters
+from qrkhs._core.recipes import Registry, checked_options, construct, fixed_option
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import make_env
 from qrkhs.estimators import make_estimator
+from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.experiments.config import Config
-from qrkhs.modules import make_critic, make_policy
-from qrkhs.modules.policies.factory import POLICIES
-from qrkhs.trainers import Callback, Trainer
+from qrkhs.modules import make_critic
+from qrkhs.modules.critics.factory import CRITICS
+from qrkhs.modules.policies.factory import POLICIES, is_network
+from qrkhs.oracles import ValueOracle
+from qrkhs.oracles.trajectory import finite
+from qrkhs.trainers import ActorCritic, Callback, Parts, Trainer
 from qrkhs.trainers.callbacks import CALLBACKS
+from qrkhs.trainers.defaults import parts_of
 from qrkhs.trainers.factory import TRAINERS
-from qrkhs.trainers.output.settings import OWN_KEYS
+from qrkhs.trainers.output.settings import own_keys
+
+_PARTS: dict[str, Registry[Any]] = {"policy": POLICIES, "estimator": ESTIMATORS, "critic": CRITICS}
 
 
 def build_env(config: Config) -> Any:
@@ -29,46 +39,84 @@ def build_env(config: Config) -> Any:
     )
 
 
-def build_policy(config: Config, env: Any, default: str = "softmax") -> Any:
+def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> Any:  # noqa: B008
     """The policy. A class of the user's that starts at random does so from the run's seed."""
-    name = config.policy or default
-    found = POLICIES.find(name)
-    options = checked_options(name, found, config.policy_options or {}, "env")
-    options |= config.given("kernel", "simulator")
+    name: Any = config.policy or parts.policy_name(env)
+    options = dict(config.policy_options or {})
+    if isinstance(name, str | type) and not is_network(name):
+        found = POLICIES.find(name)
+        options = checked_options(POLICIES.name(found), found, options, "env")
+        simulated = "simulator" in option_parameters(found)
+    else:
+        simulated = False
+    options |= config.given("kernel")
     if config.kernel_options:
         options["kernel_options"] = config.kernel_options
-    if "simulator" not in option_parameters(found) and config.simulator in (None, "closed-form"):
-        options.pop("simulator", None)
+    if simulated or config.simulator not in (None, "closed-form"):
+        options |= config.given("simulator")
     with seeded_globals("policy", config.seed or 0):
-        return make_policy(name, env, **options).to(env.device)
+        return parts.make_policy(name, env, **options).to(env.device)
 
 
 def build_trainer(config: Config, out: Path | None = None, progress: bool = False) -> Trainer:
     """The trainer. It has done no work and written nothing yet."""
-    name = config.algo or "cqrac"
-    kind: Any = TRAINERS.find(name)
-    options = checked_options(name, kind, config.algo_options or {}, *OWN_KEYS)
-    options |= config.given("queries", "epsilon", "delta", "lr", "seed")
+    kind = TRAINERS.find(config.algo or "cqrac")
+    name, parts, own = TRAINERS.name(kind), _default_parts(kind), own_keys(kind)
+    options = checked_options(name, kind, config.algo_options or {}, *own)
+    options |= config.given("queries", "epsilon", "delta", "lr", "seed", "optimizer")
+    if config.optimizer_options:
+        options["optimizer_options"] = config.optimizer_options
     estimator = make_estimator(
-        config.estimator or kind._default_estimator, **config.estimator_options or {}
+        config.estimator or parts.estimator, **config.estimator_options or {}
     )
     callbacks = [_callback(entry) for entry in config.callbacks or []]
     env = build_env(config)
-    policy = build_policy(config, env, kind._default_policy(env))
+    if parts.oracle is ValueOracle:
+        finite(env, "the numerical algorithm")
+    policy = build_policy(config, env, parts)
     if config.critic or config.critic_options:
-        if "critic" not in option_parameters(kind):
+        if "critic" not in option_parameters(kind) and not issubclass(kind, ActorCritic):
             raise InputError(f"{name} has no critic; cqrac, dcqrac and cqrnac do")
         exact = {"penalty": 0.0} if options.get("exact_critic") else {}
-        critic = config.critic or kind._default_critic
-        options["critic"] = make_critic(
-            critic, env, policy, **exact | (config.critic_options or {})
-        )
+        with seeded_globals("critic", config.seed or 0):
+            options["critic"] = make_critic(
+                config.critic or parts.critic, env, policy, **exact | (config.critic_options or {})
+            )
+    options |= {"estimator": estimator, "callbacks": callbacks, "out": out}
     with seeded_globals("trainer", config.seed or 0):
-        trainer = construct(
-            kind, env, policy, estimator=estimator, callbacks=callbacks, out=out, **options
-        )
+        trainer = _constructed(kind, env, policy, options)
+    _check_parts(trainer, config, options | {"policy": policy})
     trainer.progress = progress
     return trainer
+
+
+def _default_parts(kind: type[Trainer]) -> Parts:
+    """The class's default parts, where its signature names no others."""
+    declared = {name: parameter.default for name, parameter in option_parameters(kind).items()}
+    named = {k: declared[k] for k in _PARTS if isinstance(declared.get(k), str)}
+    return replace(parts_of(kind), **named)
+
+
+def _constructed(kind: type[Trainer], env: Any, policy: Any, options: dict[str, Any]) -> Trainer:
+    """The policy comes second, unless the class has something else there and takes it by name."""
+    second = list(inspect.signature(kind.__init__).parameters.values())[2:3]
+    by_name = declared_by(kind, "policy") is not None and all(
+        parameter.name != "policy" and parameter.kind is not parameter.VAR_POSITIONAL
+        for parameter in second
+    )
+    if by_name or any(parameter.kind is parameter.KEYWORD_ONLY for parameter in second):
+        return construct(kind, env, policy=policy, **options)
+    return construct(kind, env, policy, **options)
+
+
+def _check_parts(trainer: Trainer, config: Config, built: dict[str, Any]) -> None:
+    """Refuse a part that was asked for, where the trainer's class has fixed another."""
+    for key, registry in _PARTS.items():
+        used = getattr(trainer, key, None)
+        if key in trainer._construction.given or not getattr(config, key):
+            continue
+        if registry.name(used) != registry.name(built[key]):
+            raise fixed_option(type(trainer), key, registry.name(used))
 
 
 def _callback(entry: Any) -> Callback:

@@ -7,6 +7,7 @@ from typing import Any
 
 from qrkhs._core.errors import InputError, normal_name, whole
 from qrkhs._core.recipes import CONFIG_FORMAT, checked_options
+from qrkhs.experiments.migrations import upgraded
 
 # What no longer applies when a flag names another part than the file does.
 _DEPENDENTS = {
@@ -16,6 +17,7 @@ _DEPENDENTS = {
     "kernel": ("kernel_options",),
     "estimator": ("estimator_options",),
     "critic": ("critic_options",),
+    "optimizer": ("optimizer_options",),
 }
 
 
@@ -29,7 +31,8 @@ class Config:
 
     env: str | None = _setting(
         "parts",
-        "state-control (default), point-mass, qubit-control, a Gymnasium id or an .npz file",
+        "state-control (default), point-mass, qubit-control, lock, faint, a Gymnasium id or an "
+        ".npz file",
     )
     algo: str | None = _setting("parts", "cqrac (default), reinforce, dcqrac, cqrnac or numerical")
     policy: str | None = _setting(
@@ -42,10 +45,12 @@ class Config:
     )
     estimator: str | None = _setting(
         "parts",
-        "qbounded (default), qwindowed, qestimator, ae, iae, mlae, mc, median-of-means or exact; "
+        "qbounded (default), qadaptive, qwindowed, qamplified, qestimator, ae, iae, mlae, mc, "
+        "median-of-means or exact; "
         "for numerical: qgradient (default) or central-difference",
     )
     critic: str | None = _setting("parts", "compatible, deterministic, kernel-ridge or tabular")
+    optimizer: str | None = _setting("parts", "adam (default; sgd for cqrnac) or sgd")
     simulator: str | None = _setting("parts", "how a policy is evaluated: circuit or closed-form")
     queries: int | None = _setting("budget", "oracle calls for one estimate, such as 1e6")
     epsilon: float | None = _setting("budget", "instead, the error to reach in each coordinate")
@@ -68,6 +73,9 @@ class Config:
     )
     critic_options: dict[str, Any] | None = _setting(
         "options", "such as --critic-options.penalty 0.1"
+    )
+    optimizer_options: dict[str, Any] | None = _setting(
+        "options", "such as --optimizer-options.momentum 0.9"
     )
     callbacks: list[Any] | None = _setting(
         "options", "such as '[grow-centres, {name: thin-centres, count: 64}, learn-kernel]'"
@@ -102,9 +110,11 @@ class Config:
 def _checked(settings: Mapping[Any, Any]) -> dict[str, Any]:
     """Settings with their keys spelled our way, `a.b: 1` nested, and their types checked."""
     checked: dict[str, Any] = {}
+    version = CONFIG_FORMAT
     for key, value in settings.items():
         if normal_name(key) == "format":
-            if whole("format", value) > CONFIG_FORMAT:
+            version = whole("format", value)
+            if version > CONFIG_FORMAT:
                 raise InputError(f"configuration format {value} is newer than ours; upgrade qrkhs")
             continue
         name, _, inner = str(key).partition(".")
@@ -122,4 +132,4 @@ def _checked(settings: Mapping[Any, Any]) -> dict[str, Any]:
         elif name == "callbacks" and not isinstance(value, list):
             value = [value]
         checked[name] = value
-    return checked
+    return upgraded(checked, version)

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.recipes import PYTHON_OBJECT, imports_allowed
+from qrkhs._core.recipes import PYTHON_OBJECT, imports_allowed, stored_settings
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts
@@ -46,7 +46,7 @@ def load_policy(
                 "the policy has a part that was built in Python; build the policy again there "
                 "and call load_policy(run, into=policy)"
             )
-        with imports_allowed(trust):
+        with imports_allowed(trust), stored_settings():
             into = build_policy(config, _SpacesOnly(spaces))
     load_state(into, state)
     return into.to(where)

@@ -60,7 +60,7 @@ def resource_report(
     env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
     finite = isinstance(env, TabularMDP)
     shared: dict[str, Any] = {"estimator": "exact", "delta": delta, "seed": seed}
-    critics = shared | {"exact_critic": finite}
+    critics: dict[str, Any] = shared | {"exact_critic": finite}
     with closed_form(policy), torch.no_grad():
         trainers: dict[str, Any] = {
             "reinforce": Reinforce(env, policy, **shared),
@@ -103,7 +103,11 @@ def _constants(trainers: dict[str, Any], critic_oracle: Any, norm: float) -> dic
     deviations = (
         (scores.weighted_squares(shares) - scores.combine(shares).square()).clamp_min(0).sqrt()
     )
-    rewards = env._payoffs[env._chances > 0] if trainer.finite else trainer._newest.rewards
+    rewards = (
+        env._payoffs[env._chances > 0]
+        if trainer.finite
+        else trainer.latest_rollouts(trainer.rollouts).rewards
+    )
     found = {
         "d": scores.shape[1],
         "T": env.horizon,

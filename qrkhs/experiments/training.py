@@ -8,11 +8,13 @@ import yaml
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, Interrupted, whole
+from qrkhs._core.recipes import stored_settings
 from qrkhs.experiments import cli, yaml_files
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import open_run
 from qrkhs.trainers import Trainer
+from qrkhs.trainers.base import default_iterations
 from qrkhs.trainers.output.folder import only_begun
 from qrkhs.trainers.output.settings import settings
 
@@ -45,7 +47,8 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
                 f"--resume keeps the run's {key}; only --iterations and --device may change"
             )
     config = saved.updated(config.given("iterations", "device"))
-    trainer = build_trainer(config, progress=True).resume(folder)
+    with stored_settings():
+        trainer = build_trainer(config, progress=True).resume(folder)
     _fit(trainer, _total(config, trainer), folder)
 
 
@@ -60,7 +63,7 @@ def print_config(config: Config) -> None:
 
 def _total(config: Config, trainer: Trainer) -> int:
     if config.iterations is None:
-        return trainer._default_iterations()
+        return default_iterations(trainer)
     if whole("iterations", config.iterations, 0) < trainer.iteration:
         raise InputError(
             f"the run has done {trainer.iteration} iterations; --iterations is the new total"

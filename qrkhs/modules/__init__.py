@@ -19,13 +19,15 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.factory import make_policy
-from qrkhs.modules.policies.gaussian import DeterministicPolicy, GaussianPolicy
+from qrkhs.modules.policies.gaussian import GaussianPolicy
+from qrkhs.modules.policies.network import DeterministicPolicy, NetworkPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
 from qrkhs.modules.policies.softmax import SoftmaxPolicy
 from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
 from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
 from qrkhs.modules.pruning import independent_parameters, prune, quantum_fisher
 from qrkhs.modules.pursuit import matching_pursuit
+from qrkhs.modules.ridge import Ridge
 
 __all__ = [
     "CircuitKernel",
@@ -40,10 +42,12 @@ __all__ = [
     "KernelRidgeCritic",
     "KroneckerPolicy",
     "MaternKernel",
+    "NetworkPolicy",
     "Policy",
     "PowerFidelityKernel",
     "QuantumKernel",
     "RBFKernel",
+    "Ridge",
     "RotationKernel",
     "Softmax1PQCBSPolicy",
     "Softmax1PQCPolicy",

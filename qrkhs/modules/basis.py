@@ -66,10 +66,12 @@ class Basis(nn.Module):
         return len(self.centres)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Dense features [B, N] of vectors [B, D]."""
-        size = len(points) * len(self)
+        """Dense features [..., N] of vectors [..., D]."""
+        flat = points.reshape(-1, points.shape[-1]) if points.dim() != 2 else points
+        size = len(flat) * len(self)
         limits.check_size("inputs × centres", size, limits.ENTRIES, "use fewer centres")
-        return gram(self.kernel, points, self.centres)
+        features = gram(self.kernel, flat.to(self.centres.dtype), self.centres)
+        return features.reshape(*points.shape[:-1], -1) if points.dim() != 2 else features
 
     def expand(self, weights: Tensor, states: Tensor) -> Tensor:
         """Σ_i κ(s, c_i) weights[..., i, :] for state vectors [B, D], as [..., B, m]."""
@@ -126,7 +128,8 @@ def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return first.device == second.device and torch.equal(first, second)
+    alike = first.device == second.device and first.dtype == second.dtype
+    return alike and torch.equal(first, second)
 
 
 def farthest_points(points: Tensor, count: int, stretch: Tensor | None = None) -> Tensor:

@@ -4,18 +4,23 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Generator, Tensor, nn
-from torch.nn.utils import parametrize
+from torch import Generator, Tensor
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import within
 from qrkhs._core.sampling import uniform
 from qrkhs.circuits import Circuit, prepare_distribution, statevector
 from qrkhs.modules.policies.base import Policy, call_at
+from qrkhs.modules.state import fix_entries
 
 
 def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Tensor:
-    """F_ij = 4 Re(⟨∂_iψ|∂_jψ⟩ − ⟨∂_iψ|ψ⟩⟨ψ|∂_jψ⟩) for the state of `build(parameters)`, [d, d]."""
+    """F_ij = 4 Re(⟨∂_iψ|∂_jψ⟩ − ⟨∂_iψ|ψ⟩⟨ψ|∂_jψ⟩), the quantum Fisher information, [d, d].
+
+    Args:
+        build: makes the circuit that prepares ψ from a vector [d].
+        parameters: the vector at which F is wanted.
+    """
     with torch.enable_grad():
         point = parameters.detach().double().requires_grad_()
         state = statevector(build(point)).reshape(-1)
@@ -55,6 +60,11 @@ def prune(policy: Policy, generator: Generator, tolerance: float = 1e-8) -> Tens
 
     Redundancy is judged on the state that Π prepares from all states at once, at random
     parameters, where the rank is the circuit's greatest. Returns the flat mask of those kept.
+
+    Args:
+        policy: a policy on a finite MDP. It is changed in place.
+        generator: the source of the random parameters.
+        tolerance: eigenvalues of the Fisher matrix below this share of the largest count as zero.
     """
     named = [(name, p) for name, p in policy.named_parameters() if p.requires_grad]
     start = autodiff.flatten([parameter.detach() for _, parameter in named])
@@ -68,29 +78,3 @@ def prune(policy: Policy, generator: Generator, tolerance: float = 1e-8) -> Tens
         if not mask.all():
             fix_entries(policy, name, mask)
     return kept
-
-
-def fix_entries(module: nn.Module, name: str, free: Tensor) -> None:
-    """Make the entries of a parameter outside the mask `free` constants."""
-    path, _, attribute = name.rpartition(".")
-    owner = module.get_submodule(path)
-    fixed = _Fixed(getattr(owner, attribute).detach().clone(), free)
-    parametrize.register_parametrization(owner, attribute, fixed)
-
-
-class _Fixed(nn.Module):
-    values: Tensor
-    free: Tensor
-
-    def __init__(self, values: Tensor, free: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("values", values)
-        self.register_buffer("free", free.clone())
-
-    def forward(self, entries: Tensor) -> Tensor:
-        full = self.values.flatten().expand(*entries.shape[:-1], -1)
-        filled = full.index_copy(-1, self.free.flatten().nonzero()[:, 0], entries)
-        return filled.reshape(entries.shape[:-1] + self.values.shape)
-
-    def right_inverse(self, full: Tensor) -> Tensor:
-        return full[self.free]

@@ -16,6 +16,12 @@ class Ridge:
     λ is `penalty` times `scale`: the mean diagonal of the Gram matrix G, or `least_scale` if that
     is larger. With penalty 0 the solution is the one of least norm. One-hot features
     make G block diagonal, and each block is then solved apart.
+
+    Args:
+        rows: the inputs x, [K, d].
+        weights: how much each counts, [K]. They are scaled to sum to 1.
+        penalty: λ, relative to `scale`.
+        least_scale: the least that `scale` may be.
     """
 
     def __init__(
@@ -36,18 +42,18 @@ class Ridge:
             self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
 
     def fit(self, targets: Tensor) -> Tensor:
-        """w, [d]."""
+        """The best w [d] for `targets` [K]."""
         return self.solve(self.rows.combine(self.weights * targets))
 
     def solve(self, vector: Tensor) -> Tensor:
-        """(G + λ)⁺ vector."""
+        """(G + λ)⁺ times a `vector` [d]."""
         columns = vector.reshape(len(self._factor), -1, 1)
         if self._spectral:
             return (self._factor @ (self._factor.mT @ columns)).flatten()
         return torch.cholesky_solve(columns, self._factor).flatten()
 
     def largest_eigenvalue(self) -> Tensor:
-        """Of G + λ."""
+        """The largest eigenvalue of G + λ."""
         return torch.linalg.eigvalsh(self._matrix).max()
 
     def _gram(self) -> Tensor:

@@ -1,26 +1,40 @@
 """What the actor-critics share: classical rollouts, replay, and the critic's targets."""
 
-import math
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from qrkhs._core import autodiff, limits
-from qrkhs._core.errors import InputError, choice, whole, within
-from qrkhs.envs import Rollouts
+from qrkhs._core.errors import choice, whole, within
+from qrkhs._core.members import added, unshadowed
+from qrkhs.envs import Rollouts, make_env
+from qrkhs.estimators import Estimator
 from qrkhs.modules import Critic, make_critic
 from qrkhs.modules.policies.gaussian import Gaussian
 from qrkhs.modules.state import load_state
-from qrkhs.oracles import Oracle
+from qrkhs.oracles import OccupancyOracle, Oracle
 from qrkhs.trainers.base import Trainer
+from qrkhs.trainers.defaults import Pace, Parts, parts_of
 from qrkhs.trainers.experience import Replay, Samples
+from qrkhs.trainers.exploration import Exploration
+from qrkhs.trainers.tasks import task_kind
+from qrkhs.trainers.tasks.base import Task, Term
+
+_PLAYED_STEPS = 200_000  # the default length of a run on a task without a table
 
 
 class ActorCritic(Trainer):
     """A trainer that refits a critic to classical rollouts before each estimate.
 
+    A subclass gives `gradient_oracle`, which calls `update_critic` and hands a per-step term to
+    `occupancy_oracle`. It then runs on every task.
+
     Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: a policy, its name, or a bare network.
+        estimator: an estimator or its name.
         critic: a critic or its name.
         rollouts: episodes an iteration, or environments side by side where `steps` applies.
         steps: with bootstrapped targets on a task without a table, the steps that each
@@ -35,17 +49,16 @@ class ActorCritic(Trainer):
         least_sigma: until its standard deviation is down to this share of what it was at first.
         lr_decay: by default 0.99 for a Gaussian policy or a task without a table, else 1.
         exact_critic: on a finite MDP, fit the critic to exact values and charge nothing for it.
+        options: those of `Trainer`.
     """
 
-    _oracle_kind = Oracle
-    _default_critic = "compatible"
-    _gym_steps = 200_000
+    default_parts = Parts(oracle=OccupancyOracle)
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
         critic: str | Critic | None = None,
         rollouts: int | None = None,
@@ -60,151 +73,152 @@ class ActorCritic(Trainer):
         lr_decay: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(env, policy, estimator, **options)
-        lr_decay = self._settle("lr_decay", lr_decay, 0.99 if self._starts_fast() else 1.0)
-        self.lr_decay = within("lr_decay", lr_decay, "(0, 1]")
-        self.rollouts = whole(
-            "rollouts", self._settle("rollouts", rollouts, 1000 if self.finite else 16)
-        )
+        env = make_env(env)
+        habits = task_kind(env).habits
+        self.rollouts = whole("rollouts", self._settle("rollouts", rollouts, habits.rollouts))
         self.steps = whole("steps", steps)
-        targets = self._settle("targets", targets, "monte-carlo" if self.finite else "bootstrap")
+        targets = self._settle("targets", targets, habits.targets)
         self.targets = choice("targets", targets, ("monte-carlo", "bootstrap", "paper"))
-        self.trace, self.shrink = (
-            within("trace", trace, "[0, 1]"),
-            within("shrink", shrink, "(0, 1]"),
-        )
-        self.exact_critic = exact_critic
-        if exact_critic and not self.finite:
-            raise InputError("exact_critic needs a finite MDP")
-        self._streams = self.targets == "bootstrap" and not self.finite
-        stored = (
-            whole("replay", replay)
-            * self.rollouts
-            * (self.steps if self._streams else self.env.horizon)
-        )
+        self.trace = within("trace", trace, "[0, 1]")
+        self.shrink = within("shrink", shrink, "(0, 1]")
+        options["lr_decay"] = lr_decay
+        super().__init__(env, policy, estimator, **options)
+        task, self.exact_critic = unshadowed(self).task, exact_critic
+        if exact_critic:
+            task.require_table("exact_critic")
+        stored = whole("replay", replay) * self.__batch_steps(task)
         limits.check_size(
             "steps in the replay", stored, limits.RECORDED_STEPS, "lower rollouts or replay"
         )
-        self._replay = Replay(self.env, replay, within("ageing", ageing, "(0, 1]"))
+        self.__replay = Replay(replay, within("ageing", ageing, "(0, 1]"))
         exact = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
-        critic = self._default_critic if critic is None else critic
+        critic = parts_of(type(self)).critic if critic is None else critic
         self.critic = make_critic(critic, self.env, self.policy, **exact).to(self.env.device)
-        first = self.policy._sigma() if isinstance(self.policy, Gaussian) else 0.0
-        self._least_sigma = within("least_sigma", least_sigma, "(0, 1]") * first
-        self._samples: Samples | None = None
-        self._newest: Rollouts | None = None
-        self._fitted_at: tuple[int, Tensor] | None = None
+        self.__exploration = Exploration(self.policy, within("least_sigma", least_sigma, "(0, 1]"))
+        self.__samples: Samples | None = None
+        self.__fitted_at: tuple[int, Tensor] | None = None
 
     def update_critic(self) -> None:
         """Play and refit, unless that was already done for this policy in this iteration."""
-        point = autodiff.flatten([p.detach() for p in self.policy.parameters()])
-        if (
-            self._fitted_at
-            and self._fitted_at[0] == self.iteration
-            and torch.equal(self._fitted_at[1], point)
-        ):
+        if self.__is_fitted():
             return
+        ours = unshadowed(self)
         with torch.no_grad():
-            self._samples = self._exact_samples() if self.exact_critic else self._played_samples()
-            self._fit_critic(self._samples)
-        self._fitted_at = self.iteration, point
+            if self.exact_critic:
+                samples = ours.task.exact_samples(self.policy, self.critic, self.targets == "paper")
+            else:
+                samples = self.__played_samples(ours.task)
+            self.__samples = samples
+        ours.fit_critic(samples)
+        self.__fitted_at = self.iteration, self.__point()
 
-    def samples(self) -> Samples:
-        """The samples that the critic last learned from."""
-        if self._samples is None:
-            self.update_critic()
-        assert self._samples is not None
-        return self._samples
+    @added
+    def fit_critic(self, samples: Samples) -> None:
+        """Fit the critic to `samples`, whose baseline is fitted already."""
+        with torch.no_grad():
+            self.critic.fit(samples.states, samples.actions, samples.advantages, samples.weights)
 
-    def step(self, gradient: Tensor) -> None:
-        if self._samples is not None:
-            weights, advantages = self._samples.weights, self._samples.advantages
-            self.log("critic/residual", (weights @ advantages.square() / weights.sum()).sqrt())
-        super().step(gradient)
-        if isinstance(self.policy, Gaussian):
-            self.policy.shrink(
-                min(1, max(self.shrink, (self._least_sigma / self.policy._sigma()) ** 2))
-            )
-            self.log("policy/sigma", self.policy._sigma())
+    @added
+    def critic_targets(
+        self, played: Rollouts, counted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fit the baseline, and give the critic's targets [B] and the baseline's values [B].
 
-    def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
-        old_count = len(self.policy.centres)
-        super().resize(centres, weights, sources)
-        self.critic._resize(sources, old_count)
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "critic": self.critic.state_dict(),
-            "replay": self._replay.state_dict(),
-            "least_sigma": self._least_sigma,
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        load_state(self.critic, state["critic"])
-        self._replay.load_state_dict(state["replay"])
-        self._least_sigma, self._fitted_at = state["least_sigma"], None
-
-    def _default_lr(self) -> float:
-        return (0.4 if self._starts_fast() else 0.1) * self.policy._step_scale()
-
-    def _starts_fast(self) -> bool:
-        """Whether steps start long and then shorten, as they must where σ shrinks or data is dear.
-
-        A table of probabilities does better with short, steady steps: long ones commit it to
-        wrong actions before the critic has seen enough reward.
+        Args:
+            played: the rollouts in the replay.
+            counted: which of their steps are learned from, a mask [T, n] with B entries set.
+            weights: the weights of those steps, [B].
         """
-        return isinstance(self.policy, Gaussian) or not self.finite
-
-    def _default_iterations(self) -> int:
-        if self.finite:
-            return 200
-        batch = self.rollouts * (self.steps if self._streams else self.env.horizon)
-        return max(1, (self._gym_steps - len(self.env.typical_states())) // batch)
-
-    def _fit_critic(self, samples: Samples) -> None:
-        self.critic.fit(samples.states, samples.actions, samples.advantages, samples.weights)
-
-    def _pool(self) -> tuple[Tensor, Tensor]:
-        """The states and actions of the newest rollouts, which stand in for the occupancy."""
-        assert self._newest is not None
-        counted = self._newest.alive & (self._newest.steps < self.env.horizon)
-        return self._newest.states[counted], self._newest.actions[counted]
-
-    def _exact_samples(self) -> Samples:
-        table = self.policy.probabilities()
-        occupancy = self.env.occupancy(table)
-        states, actions = occupancy.nonzero(as_tuple=True)
-        weights = occupancy[states, actions]
-        returns = self.env.value_weights(table, self.targets == "paper")[states, actions] / weights
-        values = self.critic.baseline.fit(states, returns, weights)
-        return Samples(states, actions, returns - values, weights)
-
-    def _played_samples(self) -> Samples:
-        horizon = self.env.horizon
-        if self._streams:
-            self._newest = self._player.steps(
-                self.policy, self.rollouts, self.steps, self.generator
-            )
-            steps = self.rollouts * self.steps
-            self._count(math.ceil(steps / horizon), steps)
-        else:
-            self._newest = self.rollout(
-                self.rollouts, 2 * horizon - 1 if self.targets == "paper" else None
-            )
-        self._replay.add(self._newest)
-        played, weights = self._replay.everything()
-        counted = played.alive & (played.steps < horizon)
-        returns, values = self._returns(played, counted, weights[counted])
-        return Samples(
-            played.states[counted], played.actions[counted], returns - values, weights[counted]
-        )
-
-    def _returns(self, played: Rollouts, counted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The critic's targets at the counted steps, and the baseline after fitting it to them."""
         baseline = self.critic.baseline
         if self.targets == "bootstrap":
             return baseline.bootstrap(played, weights, self.env.gamma, self.trace)
         returns = played.returns_to_go(self.env.gamma, self.env.horizon)[counted]
         steps = None if self.targets == "paper" else played.steps[counted]
         return returns, baseline.fit(played.states[counted], returns, weights, steps)
+
+    @added
+    def latest_rollouts(self, episodes: int) -> Rollouts:
+        """What the critic has just learned from, or new `episodes` if the policy has moved."""
+        fresh = self.__is_fitted() and not self.exact_critic
+        return self.__replay.newest if fresh else self.rollout(episodes)
+
+    @added
+    def occupancy_oracle(self, term: Term, *, geometric: bool = False) -> Oracle:
+        """As `Trainer.occupancy_oracle` with `term` and `geometric`; the critic's rollouts pool."""
+        if self.__samples is None:  # a term may rely on the critic
+            self.update_critic()
+        ours = unshadowed(self)
+        return ours.task.occupancy_oracle(
+            self.policy, term, lambda: ours.latest_rollouts(self.rollouts), geometric
+        )
+
+    @added
+    def default_pace(self, task: Task) -> Pace:
+        """Steps start long and shorten where σ shrinks or the `task` makes data dear.
+
+        A table of probabilities does better with short, steady steps: long ones commit it to
+        wrong actions before the critic has seen enough reward.
+        """
+        pace = Pace(stride=0.1, played_steps=_PLAYED_STEPS, batch_steps=self.__batch_steps(task))
+        if isinstance(self.policy, Gaussian) or task.habits.dear_steps:
+            return replace(pace, stride=0.4, lr_decay=0.99)
+        return pace
+
+    def samples(self) -> Samples:
+        """The samples that the critic last learned from."""
+        if self.__samples is None:
+            self.update_critic()
+        assert self.__samples is not None
+        return self.__samples
+
+    def step(self, gradient: Tensor) -> None:
+        """Move the policy up a flat `gradient` [d], and let a Gaussian policy's Σ shrink."""
+        if self.__samples is not None:
+            weights, advantages = self.__samples.weights, self.__samples.advantages
+            self.log("critic/residual", (weights @ advantages.square() / weights.sum()).sqrt())
+        super().step(gradient)
+        self.__exploration.narrow(self.policy, self.shrink, self.log)
+
+    def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
+        old_count = len(self.policy.centres)
+        super().resize(centres, weights, sources)
+        unshadowed(self.critic).follow_centres(sources, old_count)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "critic": self.critic.state_dict(),
+            "replay": self.__replay.state_dict(),
+            "least_sigma": self.__exploration.least_sigma,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        load_state(self.critic, state["critic"])
+        self.__replay.load_state_dict(state["replay"], self.env.device)
+        self.__exploration.least_sigma, self.__fitted_at = state["least_sigma"], None
+
+    def __played_samples(self, task: Task) -> Samples:
+        horizon, newest = self.env.horizon, None
+        if self.targets == "bootstrap":
+            newest = task.carry_on(self.policy, self.rollouts, self.steps, self.generator)
+        if newest is None:
+            newest = self.rollout(
+                self.rollouts, 2 * horizon - 1 if self.targets == "paper" else None
+            )
+        self.__replay.add(newest)
+        played, weights = self.__replay.everything(task.step_weights)
+        counted = played.alive & (played.steps < horizon)
+        returns, values = unshadowed(self).critic_targets(played, counted, weights[counted])
+        return Samples(
+            played.states[counted], played.actions[counted], returns - values, weights[counted]
+        )
+
+    def __batch_steps(self, task: Task) -> int:
+        return task.batch_steps(self.rollouts, self.steps if self.targets == "bootstrap" else None)
+
+    def __point(self) -> Tensor:
+        return autodiff.flatten([parameter.detach() for parameter in self.policy.parameters()])
+
+    def __is_fitted(self) -> bool:
+        at = self.__fitted_at
+        return at is not None and at[0] == self.iteration and torch.equal(at[1], self.__point())

@@ -2,7 +2,12 @@
 
 from typing import Any
 
-from qrkhs.oracles import FiniteOracle, OccupancyOracle, Oracle
+import torch
+from torch import Tensor, nn
+
+from qrkhs._core.members import unshadowed
+from qrkhs.estimators import Estimator
+from qrkhs.oracles import Oracle, OuterRows
 from qrkhs.oracles.occupancy import check_geometric
 from qrkhs.trainers.actor_critic import ActorCritic
 
@@ -11,16 +16,18 @@ class CQRAC(ActorCritic):
     """Climbs the mean of (Q̂(s, a) − V̂(s)) ∇log π(a|s) over the state-action occupancy.
 
     Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: a policy, its name, or a bare network from states to logits.
+        estimator: a mean estimator or its name.
         geometric: use the paper's occupancy oracle, which stops with chance 1 − γ at each step.
+        options: those of `ActorCritic` and `Trainer`.
     """
-
-    _name = "cqrac"
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
         geometric: bool = False,
         **options: Any,
@@ -31,8 +38,11 @@ class CQRAC(ActorCritic):
             check_geometric(self.env)
 
     def gradient_oracle(self) -> Oracle:
+        @torch.no_grad()
+        def term(states: Tensor, actions: Tensor) -> OuterRows:
+            return self.policy.scores(states, actions).scaled(
+                self.critic.advantage(states, actions)
+            )
+
         self.update_critic()
-        if self.finite:
-            return OccupancyOracle(self.env, self.policy, self.critic, self.geometric)
-        pool = self._pool()
-        return FiniteOracle.pool(self.policy.scores(*pool).scaled(self.critic.advantage(*pool)))
+        return unshadowed(self).occupancy_oracle(term, geometric=self.geometric)

@@ -1,18 +1,26 @@
 """The compatible quantum RKHS natural actor-critic."""
 
+from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs.envs import paths
+from qrkhs._core.members import added, unshadowed
+from qrkhs.envs import TabularMDP
+from qrkhs.estimators import Estimator
 from qrkhs.modules import CompatibleCritic
-from qrkhs.modules.policies.base import call_at
-from qrkhs.oracles import CriticGradientOracle, FiniteOracle, Oracle
+from qrkhs.oracles import CriticGradientOracle, Oracle
+from qrkhs.trainers import truths
 from qrkhs.trainers.actor_critic import ActorCritic
+from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.tasks.base import Task
+from qrkhs.trainers.trust_region import TrustRegion
+
+_PLAYED_STEPS = 100_000  # the default length of a run on a task without a table
+_LEAST_KL = 0.1  # `kl` decays to this share of itself
+_FLAT = 1e-12  # the least curvature that the plain critic's step is divided by
 
 
 class CQRNAC(ActorCritic):
@@ -24,19 +32,25 @@ class CQRNAC(ActorCritic):
     iteration to iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
 
     Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: a policy, its name, or a bare network from states to logits.
+        estimator: a mean estimator or its name.
+        precondition: take the preconditioned step; False takes the paper's plain one.
+        kl: the divergence of a preconditioned step, averaged over the visited states.
         kl_decay: `kl` is multiplied by this after each step, down to a tenth.
         critic_steps: estimates, and steps of w, in an iteration.
         critic_lr: by default 1 over the largest eigenvalue of F̂.
+        lr_decay: the learning rate is multiplied by this after each step.
+        options: those of `ActorCritic` and `Trainer`.
     """
 
-    _name = "cqrnac"
-    _gym_steps = 100_000
+    default_parts = Parts(optimizer="sgd", oracle=CriticGradientOracle)
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
         precondition: bool = True,
         kl: float = 0.05,
@@ -60,74 +74,48 @@ class CQRNAC(ActorCritic):
     def gradient_oracle(self) -> Oracle:
         """(R − Q̂) ∇log π, whose mean ∇V − F w is minus the gradient of the critic's loss."""
         self.update_critic()
-        if self.finite:
-            return CriticGradientOracle(self.env, self.policy, self.critic, self.targets == "paper")
-        samples, scores = self.samples(), self._fisher.rows
-        residuals = samples.advantages - scores.dot(self.critic.weights)
-        return FiniteOracle.pool(scores.scaled(residuals * samples.weights * len(residuals)))
-
-    def configure_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(self.policy.trainable(), lr=self.lr)
+        return unshadowed(self).task.residual_oracle(
+            self.policy, self.critic, self.samples(), self.__fisher.rows, self.targets == "paper"
+        )
 
     def training_step(self) -> None:
+        """Take `critic_steps` steps of w, then one of the policy along it."""
         for _ in range(self.critic_steps):
             gradient = self.estimate(self.gradient_oracle()).value
-            self.critic.weights = self.critic.weights + self._critic_step(gradient)
-        direction = self.critic.weights
-        if self.precondition:
-            direction = direction / direction.abs().max().clamp_min(1e-300)
-            direction = direction * self._share_of_step(direction)
-        self.step(direction)
+            self.critic.weights = self.critic.weights.detach() + self.__critic_step(gradient)
+        direction = self.critic.weights.detach().double()
+        if not self.precondition:
+            self.step(direction)
+            return
+        allowed = self.kl * max(self.kl_decay**self.iteration, _LEAST_KL)
+        region = TrustRegion(self.policy, self.samples(), self.__fisher, allowed)
+        self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"]))
+        self.log("policy/kl", region.taken())
 
-    def _default_lr(self) -> float:
-        return (10 if self.precondition else 0.5) * self.policy._step_scale()
-
-    def _default_iterations(self) -> int:
-        return 150 if self.finite else super()._default_iterations()
-
-    def _samples_are_episodes(self) -> bool:
-        return self.finite and not paths.can_list(self.env)
-
-    def _fit_critic(self, samples: Samples) -> None:
-        self._fisher, _ = self.critic._regression(
-            samples.states, samples.actions, samples.advantages, samples.weights
+    @added
+    def fit_critic(self, samples: Samples) -> None:
+        """Take the Fisher matrix from `samples`. It is the estimator's part to move w."""
+        self.__fisher = unshadowed(self.critic).regression(
+            samples.states, samples.actions, samples.weights
         )
-        self._mass = samples.weights.sum()
+        self.__mass = samples.weights.sum()
         if self.precondition or not len(self.critic.weights):
-            self.critic.weights = samples.weights.new_zeros(self._fisher.rows.shape[1])
+            self.critic.weights = samples.weights.new_zeros(self.__fisher.rows.shape[1])
 
-    def _true_gradient(self) -> Tensor:
-        """∇V − F w."""
-        with torch.no_grad():
-            scores, table = self.policy.all_scores(), self.policy.probabilities()
-            predicted = self.env.occupancy(table).flatten() * scores.dot(self.critic.weights)
-            return scores.combine(self.env.value_weights(table).flatten() - predicted)
+    @added
+    def default_pace(self, task: Task) -> Pace:
+        """`kl` bounds a preconditioned step on any `task`, so its learning rate is only a cap."""
+        pace = replace(super().default_pace(task), iterations=150, played_steps=_PLAYED_STEPS)
+        return replace(pace, stride=10 if self.precondition else 0.5, lr_decay=1.0)
 
-    def _critic_step(self, gradient: Tensor) -> Tensor:
+    @added
+    def true_gradient(self, mdp: TabularMDP) -> Tensor:
+        """∇V − F w on the `mdp`."""
+        return truths.residual_gradient(mdp, self.policy, self.critic.weights)
+
+    def __critic_step(self, gradient: Tensor) -> Tensor:
         if self.precondition:
-            return self._fisher.solve(gradient / self._mass)
+            return self.__fisher.solve(gradient / self.__mass)
         if self.critic_lr is not None:
             return self.critic_lr * gradient
-        return gradient / (self._mass * self._fisher.largest_eigenvalue()).clamp_min(1e-12)
-
-    @torch.no_grad()
-    def _share_of_step(self, direction: Tensor) -> float:
-        """The share of lr·direction whose KL divergence over the samples is about `kl`."""
-        fisher, samples, policy = self._fisher, self.samples(), self.policy
-        stride = self.optimizer.param_groups[0]["lr"] * direction
-        allowed = self.kl * max(self.kl_decay**self.iteration, 0.1)
-        curvature = float(fisher.weights @ fisher.rows.dot(stride).square())
-        share = min(1.0, (2 * allowed / max(curvature, 1e-300)) ** 0.5)
-        states, weights = samples.states, samples.weights / self._mass
-        if self.finite:
-            states, weights = policy.spaces.states, states.bincount(weights, self.env.n_states)
-        point, old = autodiff.flatten(policy.trainable()), policy(states)
-        # Near a deterministic policy the quadratic model promises too little divergence.
-        for _ in range(30):
-            new = call_at(policy, "forward", point + share * stride, states)
-            divergence = float(weights @ policy._divergence(old, new))
-            if divergence <= 1.5 * allowed:
-                break
-            share *= 0.7
-        self.log("policy/kl", divergence)
-        return share
+        return gradient / (self.__mass * self.__fisher.largest_eigenvalue()).clamp_min(_FLAT)

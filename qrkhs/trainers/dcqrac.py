@@ -7,34 +7,47 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core.errors import InputError, whole
-from qrkhs.envs import Rollouts, make_env
-from qrkhs.modules import Critic, DeterministicPolicy, Policy
+from qrkhs._core.members import added, unshadowed
+from qrkhs.envs import Rollouts, TabularMDP
+from qrkhs.estimators import Estimator
+from qrkhs.modules import Critic
 from qrkhs.modules.policies.gaussian import Gaussian
 from qrkhs.modules.state import load_state
-from qrkhs.oracles import FiniteOracle, Oracle, StateOccupancyOracle
+from qrkhs.oracles import Oracle, OuterRows, StateOccupancyOracle
 from qrkhs.oracles.occupancy import check_geometric
+from qrkhs.trainers import truths
 from qrkhs.trainers.actor_critic import ActorCritic
+from qrkhs.trainers.defaults import Parts
 
 
 class DCQRAC(ActorCritic):
     """Climbs the mean of ∇μ(s)ᵀ ∇_a Q̂(s, a) over the states that the noisy policy visits.
 
-    `policy` is Gaussian, or any `nn.Module` from states to actions. The critic learns from the
-    replay, bootstrapping from a target critic at a target policy's action. `trace=0` gives the
-    paper's one-step target; otherwise the steps' errors add up as in Q(λ).
+    The critic learns from the replay, bootstrapping from a target critic at a target policy's
+    action. `trace=0` gives the paper's one-step target; otherwise the steps' errors add up as in
+    Q(λ).
 
     Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: a Gaussian policy, or any `nn.Module` from states to the mean action.
+        estimator: a mean estimator or its name.
+        targets: the critic's targets; see `ActorCritic`.
+        replay: how many iterations' rollouts the critic learns from.
+        ageing: the weight of each batch relative to the next newer one.
         target_every: iterations between two copies of critic and policy into the targets.
         geometric: use the paper's occupancy oracle, which stops with chance 1 − γ at each step.
+        options: the others of `ActorCritic` and `Trainer`.
     """
 
-    _name, _default_critic = "dcqrac", "deterministic"
+    default_parts = Parts(
+        policy="gaussian", critic="deterministic", oracle=StateOccupancyOracle, mean_network=True
+    )
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
         targets: str = "bootstrap",
         replay: int = 3,
@@ -43,9 +56,6 @@ class DCQRAC(ActorCritic):
         geometric: bool = False,
         **options: Any,
     ) -> None:
-        env = make_env(env)
-        if isinstance(policy, nn.Module) and not isinstance(policy, Policy):
-            policy = DeterministicPolicy(env, policy)
         super().__init__(
             env, policy, estimator, targets=targets, replay=replay, ageing=ageing, **options
         )
@@ -59,16 +69,18 @@ class DCQRAC(ActorCritic):
         self._target = copy.deepcopy(self.critic)  # with a copy of the policy inside
 
     def gradient_oracle(self) -> Oracle:
+        @torch.no_grad()
+        def term(states: Tensor) -> OuterRows:
+            return self.policy.pullback(states, self.critic.action_gradient(states))
+
         self.update_critic()
-        if self.finite:
-            return StateOccupancyOracle(self.env, self.policy, self.critic, self.geometric)
-        states, _ = self._pool()
-        with torch.no_grad():
-            return FiniteOracle.pool(
-                self.policy.pullback(states, self.critic.action_gradient(states))
-            )
+        ours = unshadowed(self)
+        return ours.task.state_oracle(
+            self.policy, term, lambda: ours.latest_rollouts(self.rollouts), self.geometric
+        )
 
     def step(self, gradient: Tensor) -> None:
+        """Copy critic and policy into the targets if that is due, then climb the `gradient`."""
         if self.iteration % self.target_every == 0:
             self._set_target(self.critic.state_dict(), self.policy.state_dict())
         super().step(gradient)
@@ -81,17 +93,13 @@ class DCQRAC(ActorCritic):
         super().load_state_dict(state)
         self._set_target(*state["target"])
 
-    @classmethod
-    def _default_policy(cls, env: Any) -> str:
-        return "gaussian"
-
-    def _set_target(self, critic: dict[str, Any], policy: dict[str, Any]) -> None:
-        load_state(self._target, critic)
-        load_state(self._target.policy, policy)
-
-    def _returns(self, played: Rollouts, counted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    @added
+    def critic_targets(
+        self, played: Rollouts, counted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Q(λ) targets from the target critic, for `played` at `counted` with `weights`."""
         if self.targets != "bootstrap":
-            return super()._returns(played, counted, weights)
+            return super().critic_targets(played, counted, weights)
         states, following, target = (
             played.states[counted],
             played.next_states[counted],
@@ -106,13 +114,11 @@ class DCQRAC(ActorCritic):
         )
         return returns, self.critic.baseline.fit(states, returns, weights)
 
-    @torch.no_grad()
-    def _true_gradient(self) -> Tensor:
-        """The oracle's mean with a perfect critic: the slope of the true Q in the action."""
-        table, actions = self.policy.probabilities(), self.policy.spaces.actions
-        gaps = actions - (table @ actions)[:, None]
-        covariance = gaps.mT @ (table[..., None] * gaps)
-        along = gaps.mT @ self.env.value_weights(table)[..., None]
-        slopes = (torch.linalg.pinv(covariance, atol=1e-12, hermitian=True) @ along)[..., 0]
-        states = torch.arange(len(table), device=table.device)
-        return self.policy.pullback(states, slopes).combine(torch.ones_like(table[:, 0]))
+    @added
+    def true_gradient(self, mdp: TabularMDP) -> Tensor:
+        """The oracle's mean with a perfect critic: the slope of the `mdp`'s Q in the action."""
+        return truths.action_slope_gradient(mdp, self.policy)
+
+    def _set_target(self, critic: dict[str, Any], policy: dict[str, Any]) -> None:
+        load_state(self._target, critic)
+        load_state(self._target.policy, policy)

@@ -11,5 +11,11 @@ from qrkhs.trainers.reinforce import Reinforce
 TRAINERS: Registry[Trainer] = Registry(
     "algorithm",
     Trainer,
-    {kind._name: kind for kind in (CQRAC, Reinforce, DCQRAC, CQRNAC, NumericalGradient)},
+    {
+        "cqrac": CQRAC,
+        "reinforce": Reinforce,
+        "dcqrac": DCQRAC,
+        "cqrnac": CQRNAC,
+        "numerical": NumericalGradient,
+    },
 )

@@ -1,10 +1,12 @@
 """Running a trainer's iterations: hooks, checks, progress, signals and output."""
 
 import contextlib
+import math
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,9 +14,18 @@ from tqdm.auto import tqdm
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
+from qrkhs._core.members import unshadowed
 from qrkhs._core.sampling import seeded
 from qrkhs._core.signals import deferred_signals
-from qrkhs.trainers.evaluation import evaluate
+from qrkhs.modules.policies.audit import audit
+from qrkhs.trainers.journal import Journal
+from qrkhs.trainers.optimisers import Schedule
+from qrkhs.trainers.output.folder import RunFolder
+
+if TYPE_CHECKING:
+    from qrkhs.trainers.base import Trainer
+
+_BAR_SECONDS = {True: 0.1, False: 10}  # between two drawings of the bar: on a terminal, in a log
 
 
 @dataclass(frozen=True)
@@ -23,8 +34,11 @@ class Result:
 
     Attributes:
         value: exact on a finite MDP; elsewhere the mean return of 100 fresh greedy episodes.
+        optimal_value: the best value of any policy, on a finite MDP; elsewhere None.
         queries: oracle calls charged, the critic's rollouts included.
         env_steps: environment steps that were really played for training.
+        iterations: steps of the policy.
+        seconds: the time that they took.
         floor: the standard error of the last pool of rollouts, if one stood in for the oracle.
     """
 
@@ -37,73 +51,112 @@ class Result:
     floor: float | None = None
 
 
-def fit(trainer: Any, total: int) -> Result:
-    """Iterate until the trainer has done `total` iterations."""
-    folder, trainer.should_stop = trainer._folder, False
-    with contextlib.ExitStack() as stack:
-        signals = stack.enter_context(deferred_signals()) if folder else []
-        if folder:
-            stack.enter_context(folder.writing(trainer, total))
-        _call_outside_iterations(trainer, "on_fit_start")
-        pause = 0.1 if sys.stderr.isatty() else 10
-        with tqdm(
-            total=total,
-            initial=trainer.iteration,
-            mininterval=pause,
-            disable=not trainer.progress,
-            leave=False,
-        ) as bar:
-            while trainer.iteration < total and not trainer.should_stop and not signals:
-                _iterate(trainer)
-                if folder:
-                    folder.record(trainer)
-                trainer._first_oracle = None
-                bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
-                bar.update()
-        if signals:
-            folder.save(trainer)
-            raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
-        _call_outside_iterations(trainer, "on_fit_end")
-        if folder:
-            folder.save(trainer)
-        result = _result(trainer)
-        if folder:
-            folder.finish(trainer, asdict(result))
-    return result
+class Loop:
+    """Runs iterations through a trainer's public hooks.
+
+    Attributes:
+        seconds: the time of all iterations so far.
+        journal: where the trainer notes its estimates.
+    """
+
+    def __init__(self) -> None:
+        self.seconds, self.journal = 0.0, Journal()
+
+    def run(
+        self,
+        trainer: "Trainer",
+        total: int,
+        folder: RunFolder | None,
+        schedules: Callable[[], list[Schedule]],
+    ) -> Result:
+        """Iterate until the trainer has done `total` iterations."""
+        trainer.should_stop = False
+        with contextlib.ExitStack() as stack:
+            signals = stack.enter_context(deferred_signals()) if folder else []
+            if folder:
+                stack.enter_context(folder.writing(trainer, total))
+            _call_outside_iterations(trainer, "on_fit_start")
+            with tqdm(
+                total=total,
+                initial=trainer.iteration,
+                mininterval=_BAR_SECONDS[sys.stderr.isatty()],
+                disable=not trainer.progress,
+                leave=False,
+            ) as bar:
+                while trainer.iteration < total and not trainer.should_stop and not signals:
+                    self._iterate(trainer, schedules)
+                    if folder:
+                        first = trainer.iteration == 1
+                        folder.record(trainer, self.journal.first_oracle if first else None)
+                    self.journal.first_oracle = None
+                    bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
+                    bar.update()
+            if signals and folder:
+                folder.save(trainer)
+                raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
+            _call_outside_iterations(trainer, "on_fit_end")
+            if folder:
+                folder.save(trainer)
+            result = self._result(trainer)
+            if folder:
+                folder.finish(trainer, asdict(result))
+        return result
+
+    def _iterate(self, trainer: "Trainer", schedules: Callable[[], list[Schedule]]) -> None:
+        start, number = time.perf_counter(), trainer.iteration + 1
+        trainer.metrics = {"iteration": number}
+        self.journal.open()
+        try:
+            trainer.training_step()
+            policy = trainer.policy
+            check_finite(autodiff.flatten(policy.trainable()), "the updated policy")
+            trainer.iteration = number
+            if number.bit_count() == 1:  # many faults vanish at the first, uniform policy
+                audit(policy, trainer.env)
+            _log_standing(trainer)
+            _step_schedules(trainer, schedules(), monitoring=False)
+            _call(trainer, "on_iteration_end")
+            _step_schedules(trainer, schedules(), monitoring=True)  # hooks may log their metric
+            check_finite(autodiff.flatten(list(policy.parameters())), "the policy after the hooks")
+        except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
+            kind = InputError if isinstance(error, InputError) else TrainingError
+            raise kind(f"iteration {number}: {first_line(error)}") from error
+        finally:
+            self.journal.close()
+        _log_counts(trainer)  # the hooks may have spent more
+        trainer.history.append(dict(trainer.metrics))
+        self.seconds += time.perf_counter() - start
+
+    def _result(self, trainer: "Trainer") -> Result:
+        task = unshadowed(trainer).task
+        return Result(
+            task.worth(trainer.policy, seeded("evaluation", trainer.seed)).value,
+            task.optimum,
+            trainer.queries,
+            trainer.env_steps,
+            trainer.iteration,
+            self.seconds,
+            trainer.history[-1].get("gradient/floor") if trainer.history else None,
+        )
 
 
 def check_finite(tensor: Tensor, what: str) -> None:
     """Stop the run at a NaN."""
     if not tensor.isfinite().all():
-        raise TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")
+        raise _not_finite(what)
 
 
-def _iterate(trainer: Any) -> None:
-    start, number, policy = time.perf_counter(), trainer.iteration + 1, trainer.policy
-    trainer.metrics = {"iteration": number}
-    try:
-        trainer.training_step()
-        check_finite(autodiff.flatten(policy.trainable()), "the updated policy")
-        trainer.iteration = number
-        _log_value(trainer)
-        _log_counts(trainer)
-        _call(trainer, "on_iteration_end")
-        check_finite(autodiff.flatten(list(policy.parameters())), "the policy after the hooks")
-    except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
-        kind = InputError if isinstance(error, InputError) else TrainingError
-        raise kind(f"iteration {number}: {first_line(error)}") from error
-    _log_counts(trainer)  # the hooks may have spent more
-    trainer.history.append(dict(trainer.metrics))
-    trainer._seconds += time.perf_counter() - start
+def _not_finite(what: str) -> TrainingError:
+    return TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")
 
 
-def _call(trainer: Any, hook: str) -> None:
+def _call(trainer: "Trainer", hook: str) -> None:
     getattr(trainer, hook)()
     for callback in trainer.callbacks:
         getattr(callback, hook)(trainer)
 
 
-def _call_outside_iterations(trainer: Any, hook: str) -> None:
+def _call_outside_iterations(trainer: "Trainer", hook: str) -> None:
     """What these hooks log belongs to no row of metrics.csv, so it goes to TensorBoard alone."""
     before = dict(trainer.metrics)
     _call(trainer, hook)
@@ -112,28 +165,20 @@ def _call_outside_iterations(trainer: Any, hook: str) -> None:
             trainer.writer.add_scalar(name, value, trainer.iteration)
 
 
-def _log_value(trainer: Any) -> None:
-    if trainer.finite:
-        value = evaluate(trainer.env, trainer.policy, trainer.generator).value
-        check_finite(torch.tensor(value, dtype=torch.float64), "the policy's value")
-        trainer.log("train/value", value)
-        trainer.log("train/gap", trainer._optimum - value)
-    elif trainer._player.mean_return is not None:
-        trainer.log("train/value", trainer._player.mean_return)
+def _step_schedules(trainer: "Trainer", schedules: list[Schedule], monitoring: bool) -> None:
+    for schedule in schedules:
+        if (schedule.monitor is not None) == monitoring:
+            schedule.step(trainer.iteration, trainer.metrics)
 
 
-def _log_counts(trainer: Any) -> None:
+def _log_standing(trainer: "Trainer") -> None:
+    for name, value in unshadowed(trainer).task.standing(trainer.policy).items():
+        if not math.isfinite(value):
+            raise _not_finite("the policy's value")
+        trainer.log(name, value)
+    _log_counts(trainer)
+
+
+def _log_counts(trainer: "Trainer") -> None:
     trainer.log("train/queries", trainer.queries)
     trainer.log("train/env_steps", trainer.env_steps)
-
-
-def _result(trainer: Any) -> Result:
-    return Result(
-        evaluate(trainer.env, trainer.policy, seeded("evaluation", trainer.seed)).value,
-        trainer._optimum,
-        trainer.queries,
-        trainer.env_steps,
-        trainer.iteration,
-        trainer._seconds,
-        trainer.history[-1].get("gradient/floor") if trainer.history else None,
-    )

@@ -2,11 +2,17 @@
 
 from typing import Any
 
-from qrkhs.envs import paths
+from torch import nn
+
+from qrkhs._core.members import added, unshadowed
+from qrkhs.estimators import Estimator
 from qrkhs.oracles import GradientOracle, ValueOracle
-from qrkhs.oracles.trajectory import finite
 from qrkhs.oracles.value import check_whole_circuit
 from qrkhs.trainers.base import Trainer
+from qrkhs.trainers.defaults import Pace, Parts
+from qrkhs.trainers.tasks.base import Task
+
+_LR_DECAY = 0.998  # as in the paper's experiment
 
 
 class NumericalGradient(Trainer):
@@ -15,23 +21,28 @@ class NumericalGradient(Trainer):
     It needs no score, so kernel parameters (`learn_kernel`) train like any others.
 
     Args:
+        env: a finite MDP, or whatever `make_env` makes one of.
+        policy: a policy, its name, or a bare network; by default "kronecker".
+        estimator: "qgradient" (the default), "central-difference", "exact", or such an estimator.
+        lr_decay: the learning rate is multiplied by this after each step.
         whole_circuit: draw classical returns from the full trajectory circuit on TorchQuantum.
+        options: those of `Trainer`.
     """
 
-    _name, _oracle_kind, _default_estimator = "numerical", GradientOracle, "qgradient"
+    default_parts = Parts(policy="kronecker", estimator="qgradient", oracle=ValueOracle)
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
-        lr_decay: float = 0.998,
+        lr_decay: float = _LR_DECAY,
         whole_circuit: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
-        finite(self.env, "the numerical algorithm")
+        unshadowed(self).task.require_table("the numerical algorithm")
         self.whole_circuit = whole_circuit
         if whole_circuit:
             check_whole_circuit(self.env, self.policy)
@@ -39,16 +50,7 @@ class NumericalGradient(Trainer):
     def gradient_oracle(self) -> GradientOracle:
         return ValueOracle(self.env, self.policy, self.whole_circuit)
 
-    @classmethod
-    def _default_policy(cls, env: Any) -> str:
-        finite(env, "the numerical algorithm")
-        return "kronecker"
-
-    def _default_iterations(self) -> int:
-        return 100
-
-    def _samples_are_episodes(self) -> bool:
-        return self.finite and paths.return_graph(self.env).values is None
-
-    def _plain_gradient_oracle(self) -> GradientOracle:
-        return self.gradient_oracle()
+    @added
+    def default_pace(self, task: Task) -> Pace:
+        """A hundred iterations, whatever the `task`."""
+        return Pace(lr_decay=_LR_DECAY, iterations=100)

@@ -2,30 +2,36 @@
 
 from typing import Any
 
-import torch
+from torch import nn
 
 from qrkhs._core.errors import whole
-from qrkhs._core.rows import SummedRows
-from qrkhs.envs import paths
-from qrkhs.oracles import FiniteOracle, Oracle, ReinforceOracle
+from qrkhs._core.members import added, unshadowed
+from qrkhs.estimators import Estimator
+from qrkhs.oracles import Oracle, ReinforceOracle
 from qrkhs.trainers.base import Trainer
+from qrkhs.trainers.defaults import Pace, Parts
+from qrkhs.trainers.tasks.base import Task
 
 
 class Reinforce(Trainer):
     """Climbs the mean of (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t).
 
     Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: a policy, its name, or a bare network from states to logits.
+        estimator: a mean estimator or its name.
         rollouts: on a task without a table, the episodes in each iteration's pool. There each
             return is taken relative to the mean of the others.
+        options: those of `Trainer`.
     """
 
-    _name, _oracle_kind = "reinforce", Oracle
+    default_parts = Parts(oracle=ReinforceOracle)
 
     def __init__(
         self,
         env: Any,
-        policy: Any = None,
-        estimator: Any = None,
+        policy: str | nn.Module | None = None,
+        estimator: str | Estimator | None = None,
         *,
         rollouts: int = 16,
         **options: Any,
@@ -34,17 +40,10 @@ class Reinforce(Trainer):
         self.rollouts = whole("rollouts", rollouts, 2)
 
     def gradient_oracle(self) -> Oracle:
-        if self.finite:
-            return ReinforceOracle(self.env, self.policy)
-        played, count = self.rollout(self.rollouts), self.rollouts
-        returns, alive = played.totals(self.env.gamma), played.alive
-        returns = (returns - returns.mean()) * count / (count - 1)
-        scores = self.policy.scores(played.states[alive], played.actions[alive])
-        rows = (alive.flatten().cumsum(0) - 1).view_as(alive)
-        return FiniteOracle.pool(SummedRows(scores, rows.T, torch.where(alive, returns, 0).T))
+        task = unshadowed(self).task
+        return task.episode_oracle(self.policy, lambda: self.rollout(self.rollouts))
 
-    def _samples_are_episodes(self) -> bool:
-        return self.finite and not paths.can_list(self.env)
-
-    def _default_iterations(self) -> int:
-        return 200 if self.finite else 100
+    @added
+    def default_pace(self, task: Task) -> Pace:
+        """Half the usual length where the `task` makes steps dear."""
+        return Pace(iterations=100 if task.habits.dear_steps else 200)

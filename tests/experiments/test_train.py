@@ -161,7 +161,7 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
         ("lr:0.1", "space after the colon"),
         ("lr: !!python/object/apply:sys.exit [0]", "constructor"),
         ("out: caf\udce9", "save it as UTF-8"),
-        ("format: 2", "upgrade"),
+        ("format: 3", "upgrade"),
         pytest.param("#" * 2**21, "above the limit", id="long"),
         pytest.param(LAUGHS, "above the limit", id="aliases"),
         pytest.param("a: " + "[" * 5000, "not readable", id="deep"),

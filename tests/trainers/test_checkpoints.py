@@ -216,7 +216,7 @@ def test_bad_checkpoints_are_refused(tmp_path):
     for data, message in [
         ({"weight": torch.ones(2)}, "not a qrkhs checkpoint"),
         (contents | {"curves": Bomb()}, "not a qrkhs checkpoint"),
-        (contents | {"qrkhs_format": 2}, "format 2.*upgrade"),
+        (contents | {"qrkhs_format": 3}, "format 3.*upgrade"),
     ]:
         torch.save(data, path)
         with refused(message):

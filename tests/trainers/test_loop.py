@@ -111,10 +111,10 @@ def test_the_covariance_shrinks_to_its_floor():
 
 
 def test_replay_ages_and_forgets(control, generator):
-    replay = Replay(control, 2, 0.25)
+    replay = Replay(2, 0.25)
     for episodes in (7, 2, 3):
         replay.add(control.rollout(torch.eye(4), episodes, generator))
-    played, weights = replay.everything()
+    played, weights = replay.everything(CQRAC(control).task.step_weights)
     assert played.rewards.shape == (3, 5)
     close(weights[0], [0.1, 0.1, *[0.8 / 3] * 3])
 

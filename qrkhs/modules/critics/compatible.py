@@ -6,20 +6,29 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import InputError
+from qrkhs._core.members import added
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
-from qrkhs.modules.critics.base import Critic
+from qrkhs.modules.critics.base import Critic, is_redefined, slope_in_action
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gaussian import Gaussian
 
 
 class CompatibleCritic(Critic):
-    """φ(s, a) = ∇log π(a|s). The least-squares w is then the natural gradient F⁺∇V."""
+    """φ(s, a) = ∇log π(a|s). The least-squares w is then the natural gradient F⁺∇V.
+
+    Args:
+        env: the environment.
+        policy: the policy whose scores are the features.
+        penalty: see `Critic`, also for `baseline_centres`, `feature_steps` and `feature_lr`.
+    """
 
     def features(self, states: Tensor, actions: Tensor) -> OuterRows:
         return self.policy.scores(states, actions)
 
-    def _resize(self, sources: Tensor, old_count: int) -> None:
+    @added
+    def follow_centres(self, sources: Tensor, old_count: int) -> None:
+        """Move each weight to its centre's new place in `sources`, of `old_count` before."""
         if len(self.weights):
             size = self.policy.weights.shape[1] * old_count  # a kernel's parameters may follow
             moved = self.weights[:size].view(old_count, -1)[sources] * (sources >= 0)[:, None]
@@ -31,6 +40,11 @@ class DeterministicCritic(CompatibleCritic):
 
     ā is the expected action as the environment sees it. That is μ(s) unless μ has left the grid
     or the bounds, where a critic that is linear in the action means nothing.
+
+    Args:
+        env: the environment.
+        policy: a policy with a mean action.
+        options: those of `Critic`.
     """
 
     def __init__(self, env: Environment, policy: Policy, **options: Any) -> None:
@@ -40,15 +54,29 @@ class DeterministicCritic(CompatibleCritic):
             )
         super().__init__(env, policy, **options)
 
-    @torch.no_grad()
     def features(self, states: Tensor, actions: Tensor) -> OuterRows:
         seen = self.policy.spaces.action_vectors
-        return self.policy.pullback(
-            states, seen(actions) - seen(self.policy.expected_action(states))
-        )
+        with torch.no_grad():
+            expected = seen(self.policy.expected_action(states))
+        gaps = seen(actions) - expected
+        if not gaps.requires_grad:
+            return self.policy.pullback(states, gaps)
+        # A pullback has no graph, but it is linear in the direction.
+        axes = self._along_axes(states)
+        if len({rows.factors.shape for rows in axes}) > 1:
+            axes = [OuterRows.of(rows.dense()) for rows in axes]
+        factors = torch.stack([rows.factors for rows in axes], -1) @ gaps[..., None]
+        return axes[0].with_factors(factors[..., 0])
 
     @torch.no_grad()
     def action_gradient(self, states: Tensor) -> Tensor:
-        axes = torch.eye(self.policy.spaces.action_dim).to(self.weights)
-        slopes = [self.policy.pullback(states, axis.expand(len(states), -1)) for axis in axes]
-        return torch.stack([rows.dot(self.weights) for rows in slopes], 1)
+        if not len(self.weights):
+            return self.weights.new_zeros(len(states), self.policy.spaces.action_dim)
+        if is_redefined(self):
+            return slope_in_action(self, states)
+        weights = self.weights.double()
+        return torch.stack([rows.dot(weights) for rows in self._along_axes(states)], 1)
+
+    def _along_axes(self, states: Tensor) -> list[OuterRows]:
+        axes = torch.eye(self.policy.spaces.action_dim, dtype=torch.float64, device=states.device)
+        return [self.policy.pullback(states, axis.expand(len(states), -1)) for axis in axes]

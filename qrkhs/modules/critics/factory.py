@@ -23,8 +23,18 @@ CRITICS: Registry[Critic] = Registry(
 )
 
 
-def make_critic(critic: str | Critic, env: Environment, policy: Policy, **options: Any) -> Any:
-    """A critic for `policy` on `env`. `options` go to its class."""
+def make_critic(
+    critic: str | type | Critic, env: Environment, policy: Policy, **options: Any
+) -> Any:
+    """A `Critic` for a policy.
+
+    Args:
+        critic: "compatible", "deterministic", "kernel-ridge", "tabular", a class, "module.Class",
+            or a critic of this policy, which is returned as it is.
+        env: the environment, from `make_env`.
+        policy: the policy that it judges.
+        options: for the critic's class.
+    """
     made = CRITICS.build(critic, env, policy, **options)
     if made.policy is not policy:
         raise InputError("the critic was built for another policy; build it from this one")

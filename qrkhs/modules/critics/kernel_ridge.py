@@ -7,13 +7,17 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import whole
+from qrkhs._core.members import added
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.basis import Basis, farthest_points
-from qrkhs.modules.critics.base import Critic
+from qrkhs.modules.critics.base import Critic, is_redefined, slope_in_action
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
+
+_NEGLIGIBLE = 1e-10  # an eigenvalue of the centres' Gram matrix, as a share of the largest
+_TYPICAL_ACTIONS = 16  # random continuous actions, from which the kernel takes its scales
 
 
 class KernelRidgeCritic(Critic):
@@ -21,7 +25,17 @@ class KernelRidgeCritic(Critic):
 
     It is exact while the data has at most `centres` distinct pairs. Beyond that it is the
     Nyström approximation on that many, chosen anew at each fit to lie far apart.
+
+    Args:
+        env: the environment.
+        policy: the policy that it judges.
+        kernel: a name or a GPyTorch kernel, on states and actions side by side.
+        centres: the most pairs to keep.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        options: those of `Critic`.
     """
+
+    _sized_by_data = ("weights", "whitening", "basis.centres")
 
     whitening: Tensor
 
@@ -38,7 +52,11 @@ class KernelRidgeCritic(Critic):
         self._most = whole("centres", centres, 1, limits.CENTRES)
         states, actions = env.typical_states(), env.spaces.actions
         if actions is None:
-            actions = 2 * uniform((16, env.spaces.action_dim), seeded("actions"), env.device) - 1
+            actions = (
+                2
+                * uniform((_TYPICAL_ACTIONS, env.spaces.action_dim), seeded("actions"), env.device)
+                - 1
+            )
         pairs = torch.arange(len(states) * len(actions), device=env.device)
         points = torch.cat([states[pairs // len(actions)], actions[pairs % len(actions)]], 1)
         listed = env.spaces.discrete_states or env.spaces.states is not None
@@ -50,21 +68,25 @@ class KernelRidgeCritic(Critic):
         return self.basis(self._points(states, actions)) @ self.whitening
 
     def action_gradient(self, states: Tensor) -> Tensor:
+        if is_redefined(self):
+            return slope_in_action(self, states)
         with torch.no_grad():
             actions = self.policy.spaces.action_vectors(self.policy.expected_action(states))
         with torch.enable_grad():
             actions = actions.clone().requires_grad_()
             points = torch.cat([self.policy.spaces.state_vectors(states), actions], 1)
-            total = (self.basis(points) @ (self.whitening @ self.weights)).sum()
+            total = (self.basis(points) @ (self.whitening @ self.weights.detach())).sum()
             if not total.requires_grad:
                 return super().action_gradient(states)
             return torch.autograd.grad(total, actions)[0]
 
-    def _adapt(self, states: Tensor, actions: Tensor) -> None:
-        points = self._points(states, actions)
+    @added
+    def adapt(self, states: Tensor, actions: Tensor) -> None:
+        """Choose the centres among these `states` and `actions`, and whiten their features."""
+        points = self._points(states, actions).detach().to(self.whitening)
         self.basis.centres = points[farthest_points(points, self._most)]
         values, vectors = torch.linalg.eigh(self.basis(self.basis.centres))
-        kept = values > 1e-10 * values[-1]
+        kept = values > max(_NEGLIGIBLE, 10 * torch.finfo(values.dtype).eps) * values[-1]
         self.whitening = vectors[:, kept] * values[kept].rsqrt()
 
     def _points(self, states: Tensor, actions: Tensor) -> Tensor:

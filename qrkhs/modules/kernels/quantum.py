@@ -6,7 +6,7 @@ import gpytorch
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.errors import choice, whole
+from qrkhs._core.errors import InputError, choice, whole
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import binomial, seeded
 from qrkhs.circuits import Circuit, statevector
@@ -84,6 +84,8 @@ class QuantumKernel(Configurable, gpytorch.kernels.Kernel):
         self.generator.set_state(state.cpu())
 
     def _scaled(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            raise InputError("inputs must be real; give real and imaginary parts as coordinates")
         return (x.double() - self.shift) / self.scale
 
     def _simulated(self, x1: Tensor, x2: Tensor) -> Tensor:

@@ -1,17 +1,18 @@
 """What all policies share."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor, nn
-from torch.func import functional_call
+from torch.distributions import Categorical, Distribution
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.recipes import Configurable, own_class
+from qrkhs._core.members import YieldingModule, added
+from qrkhs._core.recipes import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import categorical, unseeded
 from qrkhs.circuits import Circuit, prepare_distribution
@@ -19,12 +20,29 @@ from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.quantum import SIMULATORS
+from qrkhs.modules.policies.batches import as_actions, as_states
+from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
+from qrkhs.modules.state import match_pruning
+from qrkhs.modules.stock import is_stock
 
 
-class Policy(Configurable, nn.Module):
+class Policy(Configurable, YieldingModule):
     """A stochastic policy. A subclass needs only parameters and `forward`.
 
-    `forward(states)` maps state vectors [B, D] to probabilities [B, A].
+    `forward(states)` maps state vectors [B, D] to probabilities [B, A], and is the one definition
+    of the policy: sampling, `log_prob`, `entropy` and `scores` all follow from it, with whatever
+    overrides, hooks and parametrisations it has. Calling the policy takes any batch shape
+    [..., D], or one state [D].
+
+    Where a method takes `states` or `actions`, floats are vectors and integers are numbers of
+    the states of a finite MDP or of listed actions.
+
+    Args:
+        env: the environment, from `make_env`. Only its spaces are kept.
+        simulator: "closed-form" (float64), or "circuit" to run its circuits on TorchQuantum.
+
+    Attributes:
+        spaces: `state_dim`, `action_dim`, and the vectors of listed `states` and `actions`.
     """
 
     # Whether `forward` broadcasts over leading axes of the parameters outside the kernel.
@@ -41,6 +59,14 @@ class Policy(Configurable, nn.Module):
                 f"{type(self).__name__} needs discrete actions; use the gaussian policy here"
             )
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        states = args[0] if len(args) == 1 else None
+        vectors = isinstance(states, Tensor) and states.is_floating_point()
+        if not vectors or args[0].dim() == 2 or args[0].shape[-1:] != (self.spaces.state_dim,):
+            return super().__call__(*args, **kwargs)
+        outputs = super().__call__(args[0].reshape(-1, self.spaces.state_dim), **kwargs)
+        return outputs.reshape(*outputs.shape[:-2], *args[0].shape[:-1], outputs.shape[-1])
+
     @property
     def device(self) -> torch.device:
         """Where the parameters are."""
@@ -48,21 +74,71 @@ class Policy(Configurable, nn.Module):
 
     @property
     def n_actions(self) -> int:
-        """A."""
+        """The number of actions, A. Continuous actions are refused."""
         if self.spaces.actions is None:
             raise InputError("continuous actions cannot be counted; use a task with discrete ones")
         return len(self.spaces.actions)
 
     def trainable(self) -> list[nn.Parameter]:
-        """The parameters that flat gradients refer to, in order."""
+        """The parameters that flat gradients [d] refer to, in order."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def probabilities(self) -> Tensor:
-        """π(a|s) on a finite MDP, [S, A], differentiable."""
+        """The table π(a|s) of a finite MDP, [S, A], differentiable."""
         return self(self._all_states())
 
+    @added
+    def distribution(self, states: Any) -> Distribution:
+        """π(·|s) as a differentiable `torch.distributions` object.
+
+        It is a `Categorical` over action numbers, or a `MultivariateNormal` over continuous
+        actions. Its batch shape is that of `states`: vectors [..., D] or numbers [...].
+        """
+        return self._law_of(self._outputs(as_states(self.spaces, states)))
+
+    @added
+    def log_prob(self, states: Any, actions: Any) -> Tensor:
+        """log π(a|s), [...], differentiable. An impossible action gives −∞.
+
+        Args:
+            states: vectors [..., D], or numbers [...].
+            actions: numbers [...], or continuous actions [..., m]. They broadcast with `states`.
+        """
+        outputs = self._outputs(as_states(self.spaces, states))
+        return self._log_likelihood_of(outputs, as_actions(self.spaces, actions, outputs.device))
+
+    @added
+    def entropy(self, states: Any) -> Tensor:
+        """The entropy of π(·|s) in nats, [...], for `states` as vectors [..., D] or numbers [...].
+
+        It is differentiable, also where some action is impossible.
+        """
+        outputs = self._outputs(as_states(self.spaces, states))
+        if self.spaces.actions is None:
+            return self._law_of(outputs).entropy()
+        return -(outputs * _log(outputs).nan_to_num(neginf=0.0)).sum(-1)
+
+    @added
+    @torch.no_grad()
+    def divergence(self, states: Any, old: Tensor, new: Tensor) -> Tensor:
+        """KL(π_old(·|s) ‖ π_new(·|s)), [...].
+
+        Args:
+            states: vectors [..., D], or numbers [...].
+            old: flat parameters [d], in the order of `trainable()`.
+            new: other flat parameters [d].
+        """
+        states = as_states(self.spaces, states)
+        return self._divergence(*(call_at(self, "_outputs", point, states) for point in (old, new)))
+
     def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
-        """A batch of actions; with `greedy`, the likeliest ones."""
+        """One action for each state: numbers [B], or continuous actions [B, m].
+
+        Args:
+            states: vectors [B, D], or numbers [B].
+            generator: the source of randomness.
+            greedy: take the likeliest action instead of drawing one.
+        """
         probs = self(self.spaces.state_vectors(states))
         return probs.argmax(-1) if greedy else categorical(probs, generator)
 
@@ -72,8 +148,11 @@ class Policy(Configurable, nn.Module):
     ) -> Any:
         """An action that the environment accepts.
 
-        By default this plays the policy whose value a run reports: the stochastic one on a
-        finite MDP, and the greedy one elsewhere.
+        Args:
+            observation: one observation, as the environment gives it.
+            greedy: take the likeliest action. By default this plays the policy whose value a run
+                reports: the stochastic one on a finite MDP, and the greedy one elsewhere.
+            generator: the source of randomness; by default an unseeded one.
         """
         greedy = self.spaces.states is None if greedy is None else greedy
         states = self.spaces.encode(observation, self.device)
@@ -82,14 +161,17 @@ class Policy(Configurable, nn.Module):
         return int(action) if listed and not action.shape else np.asarray(action)
 
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """∇log π(a|s) for a batch; `.dense()` gives [B, d]. Impossible actions get zero."""
-        numbered = not states.is_floating_point()
-        with torch.enable_grad():
-            probs = self.probabilities() if numbered else self(states).gather(1, actions[:, None])
-            slopes = autodiff.jacobian(probs, self.trainable())
-        probs = probs.detach().reshape(-1, 1)
-        rows = OuterRows.of(torch.where(probs > 0, slopes / probs, 0))
-        return rows[states * self.n_actions + actions] if numbered else rows
+        """∇log π(a|s) in the order of `trainable()`; `.dense()` gives [B, d].
+
+        They are autograd's gradients of `forward`. A closed form is used where it gives the same.
+        Impossible actions get zero.
+
+        Args:
+            states: vectors [B, D], or numbers [B].
+            actions: numbers [B], or continuous actions [B, m].
+        """
+        batch = score_batch(self, states, actions)
+        return gradients(batch, self._score_shortcuts(batch))
 
     def all_scores(self) -> OuterRows:
         """The scores of every state-action pair of a finite MDP; pair (s, a) is row s·A + a."""
@@ -103,6 +185,10 @@ class Policy(Configurable, nn.Module):
     def constrain(self) -> None:
         """Move the parameters back into their allowed range. Trainers call it after each step."""
 
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        """Faster ways to the scores than autograd, the closed form first."""
+        return []
+
     def _step_scale(self) -> float:
         """A change of all parameters by this much is a large change of the policy."""
         return 1.0
@@ -110,6 +196,14 @@ class Policy(Configurable, nn.Module):
     def _outputs(self, states: Tensor) -> Tensor:
         """`forward` for states given as vectors or by number."""
         return self(states) if states.is_floating_point() else self.probabilities()[states]
+
+    def _law_of(self, outputs: Tensor) -> Distribution:
+        """The distribution that a result of `forward` stands for."""
+        return Categorical(logits=_log(outputs))
+
+    def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(outputs.shape[:-1], actions.shape)
+        return _log(outputs.expand(*shape, -1).gather(-1, actions.expand(shape)[..., None])[..., 0])
 
     def _divergence(self, old: Tensor, new: Tensor) -> Tensor:
         """KL(old ‖ new) in each state, from two results of `forward`."""
@@ -126,11 +220,42 @@ class Policy(Configurable, nn.Module):
     def _coherent(self, circuit: Circuit) -> Circuit:
         return circuit.multiplexed("state", qubits_for(len(self._all_states())))
 
+    def _departs_from(self, table: Callable[[], Tensor]) -> bool:
+        """Whether the policy was changed so that a built-in circuit's `table` is not its own."""
+        return not is_stock(self) and not torch.allclose(self.probabilities(), table(), 0, 1e-6)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        match_pruning(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _log(chances: Tensor) -> Tensor:
+    """The logarithm, with slope 0 where a chance is so small that 1/chance would overflow."""
+    least = torch.finfo(chances.dtype).tiny / torch.finfo(chances.dtype).eps
+    return torch.where(chances > least, chances.clamp_min(least).log(), chances.detach().log())
+
+
+def score_batch(policy: Policy, states: Tensor, actions: Tensor) -> Batch:
+    """The log-probabilities whose gradients are the scores."""
+
+    def log_prob(states: Tensor, actions: Tensor) -> Tensor:
+        return policy._log_likelihood_of(policy._outputs(states), actions)
+
+    vectors = policy.spaces.state_vectors
+    return Batch(policy, policy.trainable(), log_prob, states.detach(), actions.detach(), vectors)
+
+
+def step_scale(policy: Policy) -> float:
+    """The change of all parameters that is a large change of the policy."""
+    return policy._step_scale()
+
 
 @contextlib.contextmanager
 def closed_form(policy: Policy) -> Iterator[None]:
     """Evaluate in float64 without circuits, for as long as the block lasts."""
-    parts: list[Any] = [m for m in policy.modules() if getattr(m, "simulator", None) == "circuit"]
+    parts: list[Any] = [m for m in policy.modules() if vars(m).get("simulator") == "circuit"]
     for part in parts:
         part.simulator = "closed-form"
     try:
@@ -140,29 +265,18 @@ def closed_form(policy: Policy) -> Iterator[None]:
             part.simulator = "circuit"
 
 
-class _Method(nn.Module):
-    """Lets `functional_call` reach a method other than `forward`."""
-
-    def __init__(self, policy: Policy, name: str) -> None:
-        super().__init__()
-        self.policy, self.name = policy, name
-
-    def forward(self, *args: Any) -> Any:
-        return getattr(self.policy, self.name)(*args)
-
-
 def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
     """A method's result at other trainable parameters: [d], or [B, d] if it `broadcasts`."""
-    wrapper = _Method(policy, method)
-    named = {name: p for name, p in wrapper.named_parameters() if p.requires_grad}
-    values = autodiff.unflatten(points, list(named.values()))
-    return functional_call(wrapper, dict(zip(named, values, strict=True)), args)
+    names, trainable = {id(p): name for name, p in policy.named_parameters()}, policy.trainable()
+    values = zip(trainable, autodiff.unflatten(points, trainable), strict=True)
+    tensors = {names[id(parameter)]: value.to(parameter.dtype) for parameter, value in values}
+    return autodiff.call_with(policy, tensors, lambda: getattr(policy, method)(*args))
 
 
 def broadcasts(policy: Policy) -> bool:
     """Whether `call_at` takes a batch of parameter vectors."""
     kernel = any(p.requires_grad and ".kernel." in name for name, p in policy.named_parameters())
-    return vars(own_class(policy)).get("_broadcasts", False) and not kernel
+    return policy._broadcasts and not kernel and is_stock(policy)
 
 
 def probabilities_at(policy: Policy, points: Tensor) -> Tensor:

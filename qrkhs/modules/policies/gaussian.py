@@ -4,19 +4,19 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
-from torch.func import functional_call, grad, vmap
+from torch.distributions import Distribution, MultivariateNormal
 
-from qrkhs._core import autodiff, limits
-from qrkhs._core.errors import InputError, first_line, within
+from qrkhs._core.errors import InputError, within
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal
-from qrkhs._core.tensors import as_real, square_matrix
+from qrkhs._core.tensors import as_real
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.policies import kitaev_webb_circuit
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
-from qrkhs.modules.policies.kernel_policy import KernelPolicy, state_basis
+from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
+from qrkhs.modules.policies.kernel_policy import KernelPolicy, kernel_matrix, state_basis
 
 
 class Gaussian(Policy):
@@ -57,16 +57,23 @@ class Gaussian(Policy):
         self.register_buffer("covariance", matrix)
 
     def mean(self, states: Tensor) -> Tensor:
-        """μ(s) for state vectors [B, D], as [B, m]."""
+        """The mean action μ(s) for `states` [B, D], as [B, m]."""
         raise NotImplementedError
 
     def pullback(self, states: Tensor, directions: Tensor) -> OuterRows:
-        """∇_θ ⟨μ(s_b), directions[b]⟩ for each b."""
-        with torch.enable_grad():
-            along = (self.mean(self.spaces.state_vectors(states)) * directions).sum(-1)
-            return OuterRows.of(autodiff.jacobian(along, self.trainable()))
+        """∇_θ ⟨μ(s_b), directions[b]⟩ for each b; `.dense()` gives [B, d].
+
+        They are autograd's gradients. A closed form is used where it gives the same.
+
+        Args:
+            states: vectors [B, D], or numbers [B].
+            directions: [B, m].
+        """
+        batch = pullback_batch(self, states, directions)
+        return gradients(batch, self._pullback_shortcuts(batch))
 
     def forward(self, states: Tensor) -> Tensor:
+        """For `states` [B, D], probabilities [B, A] on a grid of actions, or else μ(s), [B, m]."""
         if self.spaces.actions is None:
             return self.mean(states)
         probs = self._on_grid(states)
@@ -77,36 +84,52 @@ class Gaussian(Policy):
     def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
         if self.spaces.actions is not None:
             return super().sample(states, generator, greedy)
-        mean = self.mean(states)
+        mean = self(states)
         if greedy:
             return mean
-        noise = normal(mean.shape, generator, mean.device)
+        noise = normal(mean.shape, generator, mean.device).to(mean.dtype)
         return mean + noise @ torch.linalg.cholesky(self.covariance).T
 
     def expected_action(self, states: Tensor) -> Tensor:
-        """E[a|s], [B, m]. It is μ(s) for continuous actions, but not on a grid."""
+        """E[a|s] for `states` [B, D] or [B], as [B, m]. On a grid it differs from μ(s)."""
         outputs = self._outputs(states)
         return outputs if self.spaces.actions is None else outputs @ self.spaces.actions
 
-    @torch.no_grad()
-    def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])."""
-        return self.pullback(states, self._pulls(states, actions))
-
     def circuit(self) -> Circuit:
         """Kitaev-Webb state preparation, controlled on the state."""
-        return self._coherent(self._wave_function(self._on_grid(self._all_states())))
+        states = self._all_states()
+        if self._departs_from(lambda: self._on_grid(states)):
+            return super().circuit()
+        return self._coherent(self._wave_function(self._on_grid(states)))
 
     def shrink(self, factor: float) -> None:
-        """Σ ← factor·Σ."""
+        """Multiply Σ by a `factor` in (0, 1]."""
         self.covariance = self.covariance * within("the shrink factor", factor, "(0, 1]")
+
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        """∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])."""
+        return [lambda: self.pullback(batch.states, self._pulls(batch.states, batch.partners))]
+
+    def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        return []
+
+    def _law_of(self, outputs: Tensor) -> Distribution:
+        if self.spaces.actions is not None:
+            return super()._law_of(outputs)
+        root = torch.linalg.cholesky(self.covariance)
+        return MultivariateNormal(outputs, scale_tril=root, validate_args=False)
+
+    def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
+        if self.spaces.actions is not None:
+            return super()._log_likelihood_of(outputs, actions)
+        return self._law_of(outputs).log_prob(actions.to(outputs.dtype))
 
     def _pulls(self, states: Tensor, actions: Tensor) -> Tensor:
         vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
         return (vectors - self.expected_action(states)) @ self.covariance.inverse()
 
     def _sigma(self) -> float:
-        return float(self.covariance.diagonal().mean().sqrt())
+        return deviation(self)
 
     def _divergence(self, old: Tensor, new: Tensor) -> Tensor:
         if self.spaces.actions is not None:
@@ -134,15 +157,49 @@ class Gaussian(Policy):
         return kitaev_webb_circuit(probs, dim if product and diagonal else 1)
 
 
+def deviation(policy: Gaussian) -> float:
+    """σ: the root of the mean variance of the action's coordinates."""
+    return float(policy.covariance.detach().diagonal().mean().sqrt())
+
+
+def mean_actions(policy: Gaussian, states: Tensor) -> Tensor:
+    """μ(s) for states as vectors or by number. With continuous actions, `forward` defines it."""
+    if policy.spaces.actions is None:
+        return policy(states)
+    if states.is_floating_point():
+        return policy.mean(states)
+    return policy.mean(policy._all_states())[states]
+
+
+def pullback_batch(policy: Gaussian, states: Tensor, directions: Tensor) -> Batch:
+    """The products ⟨μ(s), direction⟩ whose gradients are the pullback."""
+
+    def along(states: Tensor, directions: Tensor) -> Tensor:
+        return (mean_actions(policy, states) * directions).sum(-1)
+
+    vectors = policy.spaces.state_vectors
+    return Batch(policy, policy.trainable(), along, states.detach(), directions.detach(), vectors)
+
+
 class GaussianPolicy(Gaussian, KernelPolicy):
     """The Gaussian kernel policy: μ(s) = a₀ + Σ_i κ(s, c_i) M β_i.
 
     a₀ is the middle of the actions, so that β = 0 favours no side.
 
     Args:
+        env: the environment. A bounded continuous action's range is scaled to [−1, 1].
+        kernel: κ, as a name or a GPyTorch kernel; by default "delta" on discrete states and
+            "matern" on vectors.
         centres: how many to choose from the environment's typical states, or an array [N, D].
-        mixing: M, [m, m]; by default the identity.
+        mixing: M, [m, m], positive semidefinite; by default the identity.
         learn_kernel: train the kernel's parameters along with the weights.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        options: `sigma`, the standard deviation, by default half the range of the actions; or
+            `covariance`, Σ as its diagonal [m] or in full [m, m]; and `simulator`.
+
+    Attributes:
+        weights: β, [N, m].
+        covariance: Σ, [m, m].
     """
 
     _broadcasts = True
@@ -164,61 +221,26 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         self.basis = state_basis(self, env, kernel, centres, kernel_options, learn_kernel)
         actions, dim = self.spaces.actions, self.spaces.action_dim
         self.weights = nn.Parameter(self.centres.new_zeros(len(self.basis), dim))
-        self.register_buffer("mixing", square_matrix("mixing", mixing, dim, env.device))
+        self.register_buffer("mixing", kernel_matrix("mixing", mixing, dim, env.device))
         middle = self.centres.new_zeros(dim) if actions is None else actions.mean(0)
         self.register_buffer("middle", middle)
 
     def mean(self, states: Tensor) -> Tensor:
         return self.middle + self.basis.expand(self.weights @ self.mixing.T, states)
 
-    def pullback(self, states: Tensor, directions: Tensor) -> OuterRows:
-        if self._only_weights_train():
-            return self.basis.rows(states, directions @ self.mixing)
-        return super().pullback(states, directions)
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        return [*super()._score_shortcuts(batch), lambda: self._through_expansion(batch)]
+
+    def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        def closed() -> OuterRows | None:
+            if not self._only_weights_train():
+                return None
+            return self.basis.rows(batch.states, batch.partners.to(self.mixing) @ self.mixing)
+
+        return [closed, lambda: self._through_expansion(batch)]
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
         return self._pulls(states, actions) @ self.mixing
 
     def _step_scale(self) -> float:
         return self._sigma() / self.basis.overlap()
-
-
-class DeterministicPolicy(Gaussian):
-    """Any differentiable `network` from states [B, D] to actions [B, m], with Gaussian exploration.
-
-    The network is converted to float64 and trained in place. A bounded action's range is [−1, 1].
-    """
-
-    def __init__(self, env: Environment, network: nn.Module, **options: Any) -> None:
-        super().__init__(env, **options)
-        self.network = network.to(env.device, torch.float64)
-        wanted = [self.spaces.state_dim, self.spaces.action_dim]
-        try:
-            found = list(network(self.covariance.new_zeros(2, wanted[0])).shape)
-        except RuntimeError as error:
-            found = [first_line(error)]
-        if found != [2, wanted[1]]:
-            raise InputError(
-                f"the network must map [B, {wanted[0]}] to [B, {wanted[1]}], not {found}"
-            )
-
-    def mean(self, states: Tensor) -> Tensor:
-        return self.network(states)
-
-    def pullback(self, states: Tensor, directions: Tensor) -> OuterRows:
-        named = {name: p.detach() for name, p in self.network.named_parameters() if p.requires_grad}
-        size = len(states) * sum(p.numel() for p in named.values())
-        limits.check_size("samples × parameters", size, limits.ENTRIES, "use a smaller network")
-
-        def along(parameters: dict[str, Tensor], state: Tensor, direction: Tensor) -> Tensor:
-            return functional_call(self.network, parameters, state[None])[0] @ direction
-
-        slopes = vmap(grad(along), (None, 0, 0))(
-            named, self.spaces.state_vectors(states), directions
-        )
-        return OuterRows.of(
-            torch.cat([slope.reshape(len(states), -1) for slope in slopes.values()], 1)
-        )
-
-    def _step_scale(self) -> float:
-        return 0.1 * self._sigma()

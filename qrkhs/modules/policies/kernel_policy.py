@@ -2,15 +2,21 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
+from qrkhs._core.recipes import refuse_unless_stored
+from qrkhs._core.rows import OuterRows
+from qrkhs._core.tensors import square_matrix
 from qrkhs.envs import Environment
 from qrkhs.modules.basis import Basis
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.gradients import Batch, by_common_shift, trains_only
+from qrkhs.modules.state import assign, is_pruned, match_shape
 
 
 class KernelPolicy(Policy):
@@ -25,31 +31,82 @@ class KernelPolicy(Policy):
 
     @property
     def centres(self) -> Tensor:
-        """[N, D]."""
+        """The centres c_i, [N, D]."""
         return self.basis.centres
 
     @property
     def kernel(self) -> Kernel:
-        """κ."""
+        """The kernel κ: a copy of the one that was given."""
         return self.basis.kernel
 
     def set_centres(self, centres: Tensor, weights: Tensor) -> None:
-        """Replace both. `weights` stays the same object; in training use `Trainer.resize`."""
+        """Take other `centres` [N, D] with their `weights` [N, m].
+
+        The parameter stays the same object. During training use `Trainer.resize`, which also
+        carries the optimiser's averages and the critic along.
+        """
+        if not isinstance(self.weights, nn.Parameter):
+            raise InputError("centres cannot change while the weights are pruned or parametrised")
         limits.check_size(
             "centres", len(centres), max(limits.CENTRES, len(self.basis)), "use fewer"
         )
         if len(centres) != len(weights) or weights.shape[1:] != self.weights.shape[1:]:
             raise InputError(f"weights must be [{len(centres)}, {self.weights.shape[1]}]")
         self.basis.centres = centres.detach().clone()
-        self.weights.data, self.weights.grad = weights.detach().clone(), None
+        assign(self.weights, weights.detach().clone())
+        self.weights.grad = None
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
         """∂log π(a|s) / ∂f(s), [B, m]: the score is κ(s, ·) times this."""
         raise NotImplementedError
 
     def _only_weights_train(self) -> bool:
-        trainable = self.trainable()
-        return len(trainable) == 1 and trainable[0] is self.weights
+        return trains_only(self.trainable(), self.weights)
+
+    def _through_expansion(self, batch: Batch) -> OuterRows | None:
+        """Gradients that keep the form κ(s, ·) ⊗ factor, whatever a subclass does with f(s)."""
+        if not self._only_weights_train():
+            return None
+        ones = self.weights.new_ones(len(batch.states), 1)
+        return by_common_shift(batch, self.weights, self.basis.rows(batch.states, ones))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Take on the saved number of centres. Other sizes must fit, as in any module."""
+        pruned = "parametrizations.weights.0.free"
+        keys = ("basis.centres", "weights" if prefix + "weights" in state_dict else pruned)
+        centres, weights = (state_dict.get(prefix + key) for key in keys)
+        if centres is not None and weights is not None and len(centres) != len(self.centres):
+            shapes = centres.shape[1:], weights.shape
+            if shapes == (self.centres.shape[1:], (len(centres), *self.weights.shape[1:])):
+                if is_pruned(self, "weights"):
+                    nn.utils.parametrize.remove_parametrizations(self, "weights")
+                match_shape(self.basis.centres, centres)
+                match_shape(self.weights, weights)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def score_factors(policy: KernelPolicy, states: Tensor, actions: Tensor) -> Tensor:
+    """∂log π(a|s) / ∂f(s), [B, m], from the scores themselves wherever they have that form."""
+    if policy._only_weights_train():
+        rows = policy.scores(states, actions)
+        if rows.feature_shape[1] == len(policy.centres):
+            return rows.factors
+    return policy._factors(states, actions)
+
+
+def kernel_matrix(name: str, data: Any, size: int, device: torch.device) -> Tensor:
+    """A kernel's matrix [size, size] over actions or their coordinates; None is the identity."""
+    matrix = square_matrix(name, data, size, device)
+    if data is not None:
+        values = torch.linalg.eigvalsh(matrix + matrix.T) / 2
+        if values[0] < -1e-6 * values.abs().max():  # float32 input may round below zero
+            refuse_unless_stored(
+                f"{name} has the eigenvalue {values[0]:.3g}, so it is no kernel; "
+                "give a positive semidefinite matrix"
+            )
+    return matrix
 
 
 def state_basis(

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, choice, within
 from qrkhs._core.rows import OuterRows
 from qrkhs.circuits import Circuit, probabilities
@@ -16,17 +15,22 @@ from qrkhs.circuits.preparation import chance_angle
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import KERNELS, Kernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.gradients import Batch, Shortcut, by_common_shift
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, state_basis
+from qrkhs.modules.state import is_pruned
+
+_ANGLES = ("weights", "parametrizations.weights.original")  # as they are, and when pruned
 
 
 class RawPQC(Policy):
     """Measures ⌈log₂ A⌉ qubits. Bit string b stands for action b mod A."""
 
     def bit_probabilities(self, states: Tensor) -> Tensor:
-        """The distribution of the action register, [B, 2^qubits]."""
+        """The distribution of the action register for `states` [B, D], as [B, 2^qubits]."""
         raise NotImplementedError
 
     def forward(self, states: Tensor) -> Tensor:
+        """Probabilities [B, A] for `states` [B, D]."""
         return self._folded(self.bit_probabilities(states))
 
     def _folded(self, probs: Tensor) -> Tensor:
@@ -52,6 +56,8 @@ class KroneckerPolicy(RawPQC):
     """The Kronecker Representer PQC: in state s, action qubit j is turned by R_Y(θ[s, j]).
 
     Args:
+        env: a finite MDP.
+        kernel: "delta" or None; it has no other.
         parametrisation: "angle" trains θ, from π/2. "probability" trains p = sin²(θ/2), from
             1/2; a p outside [0, 1] acts like the nearer end.
         margin: training keeps each θ this far from the multiples of π. The score of the rarer
@@ -88,23 +94,15 @@ class KroneckerPolicy(RawPQC):
         weights: Tensor = self.weights
         table = self._all_states()
         if states is not table:
-            weights = weights[..., torch.cdist(states, table, p=1).argmin(1), :]
+            weights = weights[..., _nearest(states, table), :]
         return self._measured(weights)
 
-    def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        if states.is_floating_point() or not isinstance(self.weights, nn.Parameter):
-            return super().scores(states, actions)
-        # A state's row depends on its own angles alone, so one shift serves all states at once.
-        shift = torch.zeros_like(self.weights[0], requires_grad=True)
-        with torch.enable_grad():
-            probs = self._folded(self._measured(self.weights.detach() + shift))
-            slopes = autodiff.jacobian(probs, [shift])
-        pairs = states * self.n_actions + actions
-        chances = probs.detach().reshape(-1, 1)[pairs]
-        return OuterRows(len(probs), states, torch.where(chances > 0, slopes[pairs] / chances, 0))
-
     def circuit(self) -> Circuit:
-        return kronecker_circuit(self._angles(self.weights))
+        """Π as one rotation of each action qubit, controlled on the state."""
+        angles = self._angles(self.weights)
+        if self._departs_from(lambda: self._folded(bit_strings(angles))):
+            return super().circuit()
+        return kronecker_circuit(angles)
 
     def classical_weights(self) -> Tensor:
         """β, [S, m]: the mean action is Σ_i β_i δ(s, c_i)."""
@@ -112,12 +110,23 @@ class KroneckerPolicy(RawPQC):
 
     @torch.no_grad()
     def constrain(self) -> None:
-        for parameter in self.trainable():
+        """Keep each angle `margin` away from the multiples of π."""
+        if not isinstance(self.weights, nn.Parameter) and not is_pruned(self, "weights"):
+            return  # a user's parametrisation keeps the angles where it wants them
+        own = (p for n, p in self.named_parameters() if n in _ANGLES and p.requires_grad)
+        for parameter in own:
             if self.parametrisation == "probability":
                 parameter.clamp_(math.sin(self.margin / 2) ** 2, math.cos(self.margin / 2) ** 2)
             else:
                 pole = (parameter / math.pi).floor() * math.pi
                 parameter.clamp_(pole + self.margin, pole + math.pi - self.margin)
+
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        """A state's actions depend on its own angles alone."""
+        table, states = self._all_states(), batch.states
+        numbers = _nearest(states, table) if states.is_floating_point() else states
+        one_hot = OuterRows(len(table), numbers, table.new_ones(len(numbers), 1))
+        return [lambda: by_common_shift(batch, self.weights, one_hot)]
 
     def _step_scale(self) -> float:
         return 0.5
@@ -136,6 +145,10 @@ class KroneckerPolicy(RawPQC):
         return bit_strings(angles)
 
 
+def _nearest(states: Tensor, table: Tensor) -> Tensor:
+    return torch.cdist(states.to(table.dtype), table, p=1).argmin(1)
+
+
 def is_delta(kernel: str | Kernel | None) -> bool:
     """Whether a `kernel` argument is the delta kernel or left open."""
     found = KERNELS.find(kernel) if isinstance(kernel, str) else type(kernel)
@@ -149,9 +162,13 @@ class GIPPolicy(RawPQC):
     centre's angles. So no centre decides more than 1/N of what happens in a state.
 
     Args:
-        kernel: a quantum kernel.
+        env: an environment whose actions can be listed.
+        kernel: a quantum kernel or its name; by default "squared-cosine".
         centres: how many to choose (by default up to 4), or an array [N, D].
         bias: first turn the action qubits by learnable angles of their own.
+        learn_kernel: train the kernel's parameters along with the angles.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, good to about 1e-6).
 
     Attributes:
         weights: the centres' angles, [N, action qubits].
@@ -189,7 +206,11 @@ class GIPPolicy(RawPQC):
         )
 
     def circuit(self, compact: bool = False) -> Circuit:
-        """Π with a feature register for each centre, as in the paper, or with one for all."""
+        """Π with a feature register for each centre, as in the paper; if `compact`, one for all."""
+        if self._departs_from(
+            lambda: self._folded(GIPPolicy.bit_probabilities(self, self._all_states()))
+        ):
+            return super().circuit()
         return self._coherent(self._circuit(self._all_states(), compact))
 
     def classical_weights(self) -> Tensor:

@@ -2,15 +2,19 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from qrkhs._core.errors import within
 from qrkhs._core.rows import OuterRows
-from qrkhs._core.tensors import square_matrix
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import Kernel
-from qrkhs.modules.policies.kernel_policy import KernelPolicy, need_quantum_kernel, state_basis
+from qrkhs.modules.policies.gradients import Batch, Shortcut
+from qrkhs.modules.policies.kernel_policy import (
+    KernelPolicy,
+    kernel_matrix,
+    need_quantum_kernel,
+    state_basis,
+)
 
 
 class SoftmaxPolicy(KernelPolicy):
@@ -19,10 +23,18 @@ class SoftmaxPolicy(KernelPolicy):
     Each pair of a centre and an action is one of the paper's state-action centres.
 
     Args:
+        env: an environment whose actions can be listed.
+        kernel: κ, as a name or a GPyTorch kernel; by default "delta" on discrete states and
+            "matern" on vectors.
         centres: how many to choose from the environment's typical states, or an array [N, D].
         temperature: 𝒯. As in the paper it multiplies: larger is greedier.
-        action_kernel: the matrix k(a, b), [A, A]; by default the identity.
+        action_kernel: the matrix k(a, b), [A, A], positive semidefinite; by default the identity.
         learn_kernel: train the kernel's parameters along with the weights.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        simulator: "closed-form", or "circuit" to run a quantum kernel on TorchQuantum.
+
+    Attributes:
+        weights: β, [N, A].
     """
 
     _broadcasts = True
@@ -48,19 +60,22 @@ class SoftmaxPolicy(KernelPolicy):
         self.weights = nn.Parameter(self.centres.new_zeros(len(self.basis), self.n_actions))
         self.register_buffer(
             "action_kernel",
-            square_matrix("action_kernel", action_kernel, self.n_actions, env.device),
+            kernel_matrix("action_kernel", action_kernel, self.n_actions, env.device),
         )
 
     def forward(self, states: Tensor) -> Tensor:
+        """Probabilities [B, A] for `states` [B, D]."""
         mixed = self.weights @ self.action_kernel.T
         return (self.temperature * self.basis.expand(mixed, states)).softmax(-1)
 
-    @torch.no_grad()
-    def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """𝒯 κ(s, ·) ⊗ (k(a, ·) − E[k(a′, ·)|s])."""
-        if not self._only_weights_train():
-            return super().scores(states, actions)
-        return self.basis.rows(states, self._factors(states, actions))
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        def closed() -> OuterRows | None:
+            """𝒯 κ(s, ·) ⊗ (k(a, ·) − E[k(a′, ·)|s])."""
+            if not self._only_weights_train():
+                return None
+            return self.basis.rows(batch.states, self._factors(batch.states, batch.partners))
+
+        return [closed, lambda: self._through_expansion(batch)]
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
         gaps = self.action_kernel[actions] - self._outputs(states) @ self.action_kernel

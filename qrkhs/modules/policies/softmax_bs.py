@@ -20,7 +20,14 @@ class Softmax1PQCBSPolicy(Policy):
     """π(a|s) ∝ exp(𝒯 f(s, a)) with f = Σ_i w_i Tr(ρ(c_i) ρ(s, a)) = Σ_i w_i κ((s, a), c_i).
 
     Args:
+        env: an environment whose actions can be listed.
+        kernel: a quantum kernel or its name; by default "delta" on discrete states and
+            "squared-cosine" on vectors.
         centres: how many state-action pairs to choose, or an array [N, D + m].
+        temperature: 𝒯, which multiplies: larger is greedier.
+        learn_kernel: train the kernel's parameters too.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, good to about 1e-6).
     """
 
     _broadcasts = True
@@ -49,6 +56,7 @@ class Softmax1PQCBSPolicy(Policy):
         self.weights = nn.Parameter(pairs.new_zeros(len(self.basis)))
 
     def forward(self, states: Tensor) -> Tensor:
+        """Probabilities [B, A] for `states` [B, D]."""
         pairs = self.basis.spaces.states if states is self.spaces.states else self._pairs(states)
         assert pairs is not None
         logits = self.temperature * self._observable(pairs)
@@ -72,6 +80,12 @@ class SoftmaxPQCBSPolicy(Softmax1PQCBSPolicy):
 
     The circuit is the GIP PQC with one output qubit, and H_i is N times the projector on index i
     with the output at 1. The branches do not interfere, so the simulator runs each apart.
+
+    Args:
+        env: an environment whose actions can be listed.
+        kernel: a quantum kernel or its name.
+        centres: how many state-action pairs to choose, or an array [N, D + m].
+        options: those of `Softmax1PQCBSPolicy`.
     """
 
     _broadcasts = True

@@ -11,6 +11,7 @@ from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.gradients import Batch, Shortcut, trains_only
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, state_basis
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy, RawPQC, is_delta
 
@@ -22,7 +23,13 @@ class SoftmaxPQCPolicy(Policy):
     which is the default on a finite MDP, and otherwise the GIP PQC with `centres`.
 
     Args:
+        env: an environment whose actions can be listed.
+        kernel: a quantum kernel or its name.
+        centres: for the GIP circuit, how many to choose, or an array [N, D].
         temperature: 𝒯; by default 1 for the Kronecker circuit and N for the GIP circuit.
+        learn_kernel: train the kernel's parameters too.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, good to about 1e-6).
     """
 
     _broadcasts = True
@@ -58,6 +65,7 @@ class SoftmaxPQCPolicy(Policy):
         self.weights = nn.Parameter((strings[:, None] == strings[: self.n_actions]).double())
 
     def forward(self, states: Tensor) -> Tensor:
+        """Probabilities [B, A] for `states` [B, D]."""
         if states is self.spaces.states:
             states = self.representer._all_states()
         observed = self.representer.bit_probabilities(states)
@@ -72,7 +80,14 @@ class Softmax1PQCPolicy(Policy):
     so the circuit simulator runs each centre's overlap apart.
 
     Args:
+        env: an environment whose actions can be listed.
+        kernel: a quantum kernel or its name; by default "delta" on discrete states and
+            "squared-cosine" on vectors.
+        centres: how many to choose (by default up to 32), or an array [N, D].
         temperature: 𝒯; by default N.
+        learn_kernel: train the kernel's parameters too.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, good to about 1e-6).
     """
 
     _broadcasts = True
@@ -100,18 +115,22 @@ class Softmax1PQCPolicy(Policy):
         )
 
     def forward(self, states: Tensor) -> Tensor:
+        """Probabilities [B, A] for `states` [B, D]."""
         return (self.temperature * self._projections(states) @ self.weights).softmax(-1)
 
-    @torch.no_grad()
-    def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """𝒯 ⟨P⟩ ⊗ (e_a − π(·|s))."""
-        if [id(parameter) for parameter in self.trainable()] != [id(self.weights)]:
-            return super().scores(states, actions)
-        gaps = nn.functional.one_hot(actions, self.n_actions) - self._outputs(states)
-        vectors, groups = self.spaces.states, states
-        if vectors is None or states.is_floating_point():
-            vectors, groups = states, torch.arange(len(states), device=states.device)
-        return OuterRows(self._projections(vectors), groups, self.temperature * gaps)
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        def closed() -> OuterRows | None:
+            """𝒯 ⟨P⟩ ⊗ (e_a − π(·|s))."""
+            if not trains_only(batch.parameters, self.weights):
+                return None
+            states = batch.states
+            gaps = nn.functional.one_hot(batch.partners, self.n_actions) - self._outputs(states)
+            vectors, groups = self.spaces.states, states
+            if vectors is None or states.is_floating_point():
+                vectors, groups = states, torch.arange(len(states), device=states.device)
+            return OuterRows(self._projections(vectors), groups, self.temperature * gaps)
+
+        return [closed]
 
     def _projections(self, states: Tensor) -> Tensor:
         shares = self.basis(states) / len(self.basis)

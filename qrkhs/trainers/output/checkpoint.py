@@ -12,7 +12,7 @@ from qrkhs._core import files
 from qrkhs._core.errors import InputError
 
 NAME = "checkpoint.pt"
-FORMAT = 1
+FORMAT = 2
 _PARTS = ("config", "spaces", "trainer")
 
 
@@ -48,9 +48,17 @@ def load(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has checkpoint format {version}, newer than our {FORMAT}; upgrade qrkhs"
         )
-    if version != FORMAT or not all(isinstance(contents.get(part), dict) for part in _PARTS):
+    if version not in range(1, FORMAT + 1) or not all(
+        isinstance(contents.get(part), dict) for part in _PARTS
+    ):
         raise InputError(f"{path} is not a qrkhs checkpoint; give the folder of a run")
-    return contents
+    return contents if version == FORMAT else _from_format_1(contents)
+
+
+def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew one optimiser and no scheduler. Whatever else is configured starts afresh."""
+    trainer = {"qrkhs.optimisers": {}} | contents["trainer"]
+    return contents | {"qrkhs_format": FORMAT, "trainer": trainer}
 
 
 def _check_plain(value: Any, where: str) -> None:

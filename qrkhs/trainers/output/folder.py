@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import yaml
@@ -17,11 +17,18 @@ from qrkhs.envs import TabularMDP
 from qrkhs.envs.npz import write_npz
 from qrkhs.estimators import ErrorCurves, error_curves
 from qrkhs.estimators.curves import beside_baseline
+from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers.output import checkpoint, figures
 from qrkhs.trainers.output.board import Board
 from qrkhs.trainers.output.settings import ENV_FILE, settings
 
-_SAVE_SECONDS = 2.0
+if TYPE_CHECKING:
+    from qrkhs.trainers.base import Trainer
+
+_SAVE_SECONDS = 2.0  # the least time between two checkpoints
+# Error curves: the default trials of a point, the coordinates that they may add up to, and the most
+# episodes that a classical estimate may play.
+_CURVE_TRIALS, _CURVE_COORDINATES, _CURVE_EPISODES = (3, 100), 6000, 10**5
 
 
 class RunFolder:
@@ -49,7 +56,7 @@ class RunFolder:
         self._stamp = self._checkpoint_stamp()
 
     @contextlib.contextmanager
-    def writing(self, trainer: Any, total: int) -> Iterator[None]:
+    def writing(self, trainer: "Trainer", total: int) -> Iterator[None]:
         """Hold the folder for one call of `fit` that will end at iteration `total`."""
         with files.locked(self.path, tidy=not self.path.exists()):
             fresh = not self._ours
@@ -69,8 +76,8 @@ class RunFolder:
             finally:
                 self._close()
 
-    def record(self, trainer: Any) -> None:
-        """Write the iteration that has just ended, and a checkpoint if one is due."""
+    def record(self, trainer: "Trainer", oracle: Oracle | GradientOracle | None = None) -> None:
+        """Write the iteration that has just ended, the curves of `oracle`, and a due checkpoint."""
         assert self.board is not None
         row = trainer.history[-1]
         self._times.append(time.time())
@@ -83,13 +90,13 @@ class RunFolder:
         else:
             self._rewrite_metrics(trainer)
         self.board.row(row)
-        if self._curves is None and trainer._first_oracle is not None and trainer.curve_trials != 0:
-            self._curves = _measure_curves(trainer)
+        if self._curves is None and oracle is not None and trainer.curve_trials != 0:
+            self._curves = _measure_curves(trainer, oracle)
             self.board.curves(self._curves)
         if time.monotonic() >= self._next_save:
             self.save(trainer)
 
-    def save(self, trainer: Any) -> None:
+    def save(self, trainer: "Trainer") -> None:
         """Write the checkpoint. However large it is, saving takes at most a tenth of the time."""
         start = time.monotonic()
         contents = {
@@ -103,14 +110,14 @@ class RunFolder:
         self._stamp, end = self._checkpoint_stamp(), time.monotonic()
         self._next_save = end + max(_SAVE_SECONDS, 10 * (end - start))
 
-    def finish(self, trainer: Any, summary: dict[str, Any]) -> None:
+    def finish(self, trainer: "Trainer", summary: dict[str, Any]) -> None:
         """Write the closing files. summary.json comes last, and marks the run as finished."""
         figure = figures.learning_figure(trainer.history, summary["optimal_value"])
         figures.save(figure, self.path / "learning", ("png",))
         self._close()
         files.write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
 
-    def _begin(self, trainer: Any, total: int) -> None:
+    def _begin(self, trainer: "Trainer", total: int) -> None:
         (self.path / "summary.json").unlink(missing_ok=True)
         self._config = settings(trainer, total)
         if isinstance(trainer.env, TabularMDP) and self._config["env"] == ENV_FILE:
@@ -129,7 +136,7 @@ class RunFolder:
         if self._curves is not None:
             self.board.curves(self._curves)
 
-    def _rewrite_metrics(self, trainer: Any) -> None:
+    def _rewrite_metrics(self, trainer: "Trainer") -> None:
         self._columns = files.columns_of(trainer.history) or ["iteration"]
         files.write_text(self.path / "metrics.csv", files.csv_text(trainer.history, self._columns))
 
@@ -155,14 +162,14 @@ def only_begun(path: Path) -> bool:
     return (path / "config.yaml").exists() and not any(file.exists() for file in later)
 
 
-def _measure_curves(trainer: Any) -> ErrorCurves:
-    oracle = trainer._first_oracle
-    trials = trainer.curve_trials or min(100, max(3, 6000 // oracle.dim))
+def _measure_curves(trainer: "Trainer", oracle: Oracle | GradientOracle) -> ErrorCurves:
+    least, most = _CURVE_TRIALS
+    trials = trainer.curve_trials or min(most, max(least, _CURVE_COORDINATES // oracle.dim))
     return error_curves(
         oracle,
         beside_baseline(trainer.estimator, oracle),
         trials=trials,
         delta=trainer.delta,
         generator=seeded("curves", trainer.seed),
-        most_played=10**5,
+        most_played=_CURVE_EPISODES,
     )

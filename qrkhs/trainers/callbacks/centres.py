@@ -1,58 +1,44 @@
-"""Side jobs of a trainer: the interface, and the changes to centres and kernel."""
+"""Growing and thinning a kernel policy's centres."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from qrkhs._core import autodiff, limits
+from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.recipes import Configurable, Registry
+from qrkhs._core.members import added
 from qrkhs.modules import DeltaKernel, matching_pursuit
-from qrkhs.modules.basis import Basis, farthest_points
+from qrkhs.modules.basis import farthest_points
 from qrkhs.modules.kernels.factory import gram
-from qrkhs.modules.policies.kernel_policy import KernelPolicy
+from qrkhs.modules.policies.kernel_policy import KernelPolicy, score_factors
+from qrkhs.trainers.callbacks.base import Callback
 
-_CANDIDATES = 512
+if TYPE_CHECKING:
+    from qrkhs.trainers.base import Trainer
 
-
-class Callback(Configurable):
-    """Hooks that a trainer calls after its own. What `state_dict` gives goes into checkpoints."""
-
-    def on_fit_start(self, trainer: Any) -> None:
-        """Before the first iteration of each call of `fit`, a resumed one too."""
-
-    def on_iteration_end(self, trainer: Any) -> None:
-        """After each step. `trainer.metrics` holds what was logged; `trainer.log` adds to it."""
-
-    def on_fit_end(self, trainer: Any) -> None:
-        """After the last iteration, before the last checkpoint."""
-
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain data."""
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore what `state_dict` gave."""
-
-    def _check(self, trainer: Any) -> None:
-        """Refuse a trainer that this callback cannot serve."""
+_CANDIDATES = 512  # far-apart visited states, among which new centres are sought
+_NOVEL = 1e-6  # the least share of a candidate's κ(s, s) that the centres must leave unexplained
+# When thinning, the centres count for this much, so that places not visited lately are kept.
+_ANCHORS = 0.1
 
 
 class _CentreCallback(Callback):
     def __init__(self, every: int) -> None:
         self.every = whole("every", every)
 
-    def on_iteration_end(self, trainer: Any) -> None:
+    def on_iteration_end(self, trainer: "Trainer") -> None:
         if trainer.iteration % self.every == 0:
             with torch.no_grad():
                 self._change(trainer)
         trainer.log("policy/centres", len(trainer.policy.centres))
 
-    def _change(self, trainer: Any) -> None:
+    def _change(self, trainer: "Trainer") -> None:
         raise NotImplementedError
 
-    def _check(self, trainer: Any) -> None:
+    @added
+    def check_trainer(self, trainer: "Trainer") -> None:
+        """Refuse a `trainer` whose policy has no centres that this can change."""
         if not isinstance(trainer.policy, KernelPolicy):
             raise InputError(f"{type(self).__name__} needs the gaussian or the softmax policy")
 
@@ -74,13 +60,13 @@ class GrowCentres(_CentreCallback):
         super().__init__(every)
         self.count, self.most = whole("count", count), whole("most", most, 1, limits.CENTRES)
 
-    def _change(self, trainer: Any) -> None:
+    def _change(self, trainer: "Trainer") -> None:
         policy = trainer.policy
         room = min(self.count, self.most - len(policy.centres))
         if room <= 0:
             return
         samples = trainer.samples()
-        factors = policy._factors(samples.states, samples.actions)
+        factors = score_factors(policy, samples.states, samples.actions)
         states, terms = _merged(
             policy, samples.states, factors * (samples.weights * samples.advantages)[:, None]
         )
@@ -96,7 +82,7 @@ class GrowCentres(_CentreCallback):
 
 def _best_additions(kernel: Tensor, gradient: Tensor, known: int, count: int) -> list[int]:
     """Pivoted Cholesky on `kernel`, after its first `known` rows, by the gain in g's projection."""
-    fresh = 1e-6 * kernel.diagonal().max()
+    fresh = _NOVEL * kernel.diagonal().max()
     solved = torch.linalg.pinv(kernel[:known, :known], rtol=1e-12, hermitian=True) @ kernel[:known]
     gradient = gradient - solved.T @ gradient[:known]
     kernel = kernel - kernel[:known].T @ solved
@@ -130,12 +116,11 @@ class ThinCentres(_CentreCallback):
         self.tolerance = None if tolerance is None else within("tolerance", tolerance, "[0, inf)")
         self.count = None if count is None else whole("count", count)
 
-    def _change(self, trainer: Any) -> None:
+    def _change(self, trainer: "Trainer") -> None:
         policy, samples = trainer.policy, trainer.samples()
         states, weights = _merged(policy, samples.states, samples.weights[:, None])
-        # The centres count for a tenth, so that places not visited lately are not forgotten.
-        anchors = weights.new_full((len(policy.centres), 1), 0.1 / len(policy.centres))
-        weights = torch.cat([0.9 * weights / weights.sum(), anchors])
+        anchors = weights.new_full((len(policy.centres), 1), _ANCHORS / len(policy.centres))
+        weights = torch.cat([(1 - _ANCHORS) * weights / weights.sum(), anchors])
         features = (
             policy.basis(torch.cat([states, policy.centres])) * (len(weights) * weights).sqrt()
         )
@@ -144,8 +129,10 @@ class ThinCentres(_CentreCallback):
         )
         trainer.resize(policy.centres[kept], thinned, kept)
 
-    def _check(self, trainer: Any) -> None:
-        super()._check(trainer)
+    @added
+    def check_trainer(self, trainer: "Trainer") -> None:
+        """Refuse a `trainer` whose policy has no centres that this can change."""
+        super().check_trainer(trainer)
         if isinstance(trainer.policy.kernel, DeltaKernel):
             limits.check_size(
                 "centres to thin", len(trainer.policy.centres), limits.CENTRES, "use fewer"
@@ -159,54 +146,3 @@ def _merged(policy: KernelPolicy, states: Tensor, values: Tensor) -> tuple[Tenso
     states, index = states.unique(return_inverse=True)
     totals = values.new_zeros(len(states), values.shape[1]).index_add_(0, index, values)
     return policy.spaces.state_vectors(states), totals
-
-
-class LearnKernel(Callback):
-    """Now and then, step the kernel's parameters up the value's gradient, the weights held still.
-
-    The gradient comes from the trainer's estimator and is charged like any other.
-
-    Args:
-        every: iterations between two steps.
-        lr: the length of a step. Named kernels store their scales as logarithms.
-    """
-
-    def __init__(self, every: int = 10, lr: float = 0.05) -> None:
-        self.every, self.lr = whole("every", every), within("lr", lr, "(0, inf)")
-
-    def on_iteration_end(self, trainer: Any) -> None:
-        if trainer.iteration % self.every:
-            return
-        kernel, usual = _kernel_parameters(trainer.policy), trainer.policy.trainable()
-        try:
-            _train_only(trainer.policy, kernel)
-            gradient = trainer._spend(trainer._plain_gradient_oracle()).value
-        finally:
-            _train_only(trainer.policy, usual)
-        step = self.lr * gradient / gradient.norm().clamp_min(1e-300)
-        for parameter, change in zip(kernel, autodiff.unflatten(step, kernel), strict=True):
-            parameter.data += change
-        trainer.log("policy/kernel_gradient_norm", gradient.norm())
-
-    def _check(self, trainer: Any) -> None:
-        if not _kernel_parameters(trainer.policy):
-            raise InputError("this kernel has nothing to learn; use matern, rbf or squared-cosine")
-
-
-def _kernel_parameters(policy: Any) -> list[Any]:
-    return [
-        p for part in policy.modules() if isinstance(part, Basis) for p in part.kernel.parameters()
-    ]
-
-
-def _train_only(policy: Any, parameters: list[Any]) -> None:
-    policy.requires_grad_(False)
-    for parameter in parameters:
-        parameter.requires_grad_(True)
-
-
-CALLBACKS: Registry[Callback] = Registry(
-    "callback",
-    Callback,
-    {"grow-centres": GrowCentres, "thin-centres": ThinCentres, "learn-kernel": LearnKernel},
-)

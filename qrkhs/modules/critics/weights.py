@@ -1,0 +1,56 @@
+"""Parameters that a closed-form fit sets as readily as an optimiser trains them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from qrkhs._core.members import YieldingModule
+from qrkhs.modules.state import assign, match_shape
+
+_IN_PLACE = (
+    *("__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__"),
+    *("add_", "sub_", "mul_", "div_", "clamp_", "copy_", "fill_", "zero_", "normal_", "uniform_"),
+)
+
+
+class Weights(nn.Parameter):
+    """A parameter that, like a buffer, can be changed in place and read by NumPy at any time."""
+
+    def numpy(self, *, force: bool = False) -> Any:
+        return self.detach().numpy(force=force)
+
+
+def _without_graph(method: Callable[..., Any]) -> Callable[..., Any]:
+    return functools.wraps(method)(torch.no_grad()(lambda *args, **kwargs: method(*args, **kwargs)))
+
+
+for _name in _IN_PLACE:
+    setattr(Weights, _name, _without_graph(getattr(Tensor, _name)))
+
+
+class FittedModule(YieldingModule):
+    """A module whose `Weights` take their size from the data.
+
+    Assigning a tensor to one of them keeps the parameter, and `load_state_dict` takes on the saved
+    sizes of all that `_sized_by_data` names.
+    """
+
+    _sized_by_data: tuple[str, ...] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        held = vars(self).get("_parameters", {}).get(name)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and held is not None:
+            assign(held, value.to(held).clone())
+        else:
+            super().__setattr__(name, value)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        own = dict(self.named_parameters()) | dict(self.named_buffers())
+        for name in self._sized_by_data:
+            match_shape(own.get(name), state_dict.get(prefix + name))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -1,0 +1,44 @@
+"""Checking the closed forms that a user's own subclass brings."""
+
+import torch
+
+from qrkhs._core.errors import warn
+from qrkhs._core.rows import OuterRows
+from qrkhs._core.sampling import normal, seeded
+from qrkhs.envs import Environment
+from qrkhs.modules.policies.base import Policy, score_batch
+from qrkhs.modules.policies.gaussian import Gaussian, pullback_batch
+from qrkhs.modules.policies.gradients import Batch, agrees
+from qrkhs.modules.stock import is_changed
+
+_STATES = 64
+_TOLERANCE = 1e-6  # of the largest entry
+
+
+@torch.no_grad()
+def audit(policy: Policy, env: Environment) -> None:
+    """Warn if an overridden `scores` or `pullback` differs from autograd through `forward`.
+
+    It is still used, since its author may mean it: scores are sometimes clipped or masked.
+    """
+    if not is_changed(policy, "scores", "pullback"):
+        return
+    generator, typical = seeded("audit"), env.typical_states()
+    states = torch.randint(len(typical), (_STATES,), generator=generator).to(typical.device)
+    states = typical[states] if policy.spaces.states is None else states
+    ours = Gaussian if isinstance(policy, Gaussian) else Policy
+    if is_changed(policy, "scores"):
+        actions = ours.sample(policy, states, generator)  # type: ignore[arg-type]
+        _compare(policy, "scores", score_batch(policy, states, actions))
+    if isinstance(policy, Gaussian) and is_changed(policy, "pullback"):
+        directions = normal((_STATES, policy.spaces.action_dim), generator, states.device)
+        _compare(policy, "pullback", pullback_batch(policy, states, directions))
+
+
+def _compare(policy: Policy, method: str, batch: Batch) -> None:
+    rows = getattr(policy, method)(batch.states, batch.partners)
+    if isinstance(rows, OuterRows) and not agrees(batch, rows, _TOLERANCE):
+        warn(
+            f"{type(policy).__name__}.{method} differs from autograd through forward, so the "
+            "gradient is not this policy's; remove the override to get autograd's"
+        )

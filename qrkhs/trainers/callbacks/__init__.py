@@ -1,0 +1,12 @@
+"""Side jobs of a trainer."""
+
+from qrkhs._core.recipes import Registry
+from qrkhs.trainers.callbacks.base import Callback
+from qrkhs.trainers.callbacks.centres import GrowCentres, ThinCentres
+from qrkhs.trainers.callbacks.kernel import LearnKernel
+
+CALLBACKS: Registry[Callback] = Registry(
+    "callback",
+    Callback,
+    {"grow-centres": GrowCentres, "thin-centres": ThinCentres, "learn-kernel": LearnKernel},
+)

@@ -1,0 +1,130 @@
+"""A finite MDP's answers, by dynamic programming."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from qrkhs._core.errors import InputError
+from qrkhs._core.rows import OuterRows
+from qrkhs._core.sampling import normal, seeded
+from qrkhs.envs import Rollouts, TabularMDP, paths
+from qrkhs.modules import Critic, Policy
+from qrkhs.modules.policies.base import closed_form
+from qrkhs.oracles import (
+    CriticGradientOracle,
+    OccupancyOracle,
+    Oracle,
+    ReinforceOracle,
+    StateOccupancyOracle,
+    ValueOracle,
+)
+from qrkhs.trainers.defaults import Pace
+from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.tasks.base import Evaluation, Habits, Pool, StateTerm, Task, Term, term_rows
+
+_ZERO_MEAN = 1e-4  # how near to zero a mean must be, relative to its terms; circuits give 1e-6
+
+
+class ExactTask(Task):
+    """Oracles have the true distribution, and no pool is ever asked for."""
+
+    habits = Habits(rollouts=1000, probes=200, targets="monte-carlo", dear_steps=False)
+    env: TabularMDP
+
+    @functools.cached_property
+    def optimum(self) -> float:
+        return self.env.optimal_value()
+
+    def step_weights(self, played: Rollouts) -> Tensor:
+        """γ^t, which gives the exact gradient."""
+        counted = played.alive & (played.steps < self.env.horizon)
+        return counted * self.env.gamma ** played.steps.double() / played.alive.shape[1]
+
+    def occupancy_oracle(
+        self, policy: Policy, term: Term, pool: Pool, geometric: bool = False
+    ) -> Oracle:
+        table = _table(policy)
+        return OccupancyOracle._of_terms(self.env, table, self._at_pairs(term, table), geometric)
+
+    def state_oracle(
+        self, policy: Policy, term: StateTerm, pool: Pool, geometric: bool = False
+    ) -> Oracle:
+        states = torch.arange(self.env.n_states, device=self.env.device)
+        rows = term_rows(term(states), len(states))
+        return StateOccupancyOracle._of_terms(self.env, _table(policy), rows, geometric)
+
+    def episode_oracle(self, policy: Policy, pool: Pool, term: Term | None = None) -> Oracle:
+        rows = None if term is None else self._centred(term, _table(policy))
+        return ReinforceOracle(self.env, policy, scores=rows)
+
+    def residual_oracle(
+        self,
+        policy: Policy,
+        critic: Critic,
+        samples: Samples,
+        scores: OuterRows,
+        full: bool = False,
+    ) -> Oracle:
+        return CriticGradientOracle(self.env, policy, critic, full)
+
+    @torch.no_grad()
+    def exact_samples(self, policy: Policy, critic: Critic, full: bool = False) -> Samples:
+        table = policy.probabilities()
+        occupancy = self.env.occupancy(table)
+        states, actions = occupancy.nonzero(as_tuple=True)
+        weights = occupancy[states, actions]
+        returns = self.env.value_weights(table, full)[states, actions] / weights
+        values = critic.baseline.fit(states, returns, weights)
+        return Samples(states, actions, returns - values, weights)
+
+    def exactly(self, formula: Callable[[TabularMDP], Tensor | None]) -> Tensor | None:
+        return formula(self.env)
+
+    def require_table(self, user: str) -> None:
+        pass
+
+    def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
+        value = self._value(policy)
+        return Evaluation(value, value, value)
+
+    def standing(self, policy: Policy) -> dict[str, float]:
+        if not self.diagnostics:
+            return {}
+        value = self._value(policy)
+        return {"train/value": value, "train/gap": self.optimum - value}
+
+    def iterations(self, pace: Pace) -> int:
+        return pace.iterations
+
+    def plays_samples(self, oracle: type | None) -> bool:
+        if oracle is ValueOracle:
+            return paths.return_graph(self.env).values is None
+        return oracle in (ReinforceOracle, CriticGradientOracle) and not paths.can_list(self.env)
+
+    def _value(self, policy: Policy) -> float:
+        with closed_form(policy):
+            return float(self.env.value(_table(policy)))
+
+    def _at_pairs(self, term: Term, table: Tensor) -> OuterRows:
+        """The term of every pair. An impossible one gets zero: its log π, for one, is infinite."""
+        pairs, count = torch.arange(table.numel(), device=table.device), self.env.n_actions
+        rows = term_rows(term(pairs // count, pairs % count), len(pairs))
+        return rows.with_factors(torch.where(table.reshape(-1, 1) > 0, rows.factors, 0))
+
+    def _centred(self, term: Term, table: Tensor) -> OuterRows:
+        """The term of every pair, if its mean over each state's actions is zero."""
+        rows = self._at_pairs(term, table)
+        weights = (normal((len(table), 1), seeded("check"), table.device) * table).flatten()
+        if rows.combine(weights).norm() > _ZERO_MEAN * (weights.abs() @ rows.norms(2)):
+            raise InputError(
+                "an episode's term must have mean zero over each state's actions, as a score "
+                "has; subtract that mean, or use occupancy_oracle"
+            )
+        return rows
+
+
+@torch.no_grad()
+def _table(policy: Policy) -> Tensor:
+    return policy.probabilities()
