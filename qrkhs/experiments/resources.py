@@ -21,7 +21,7 @@ from qrkhs.experiments.config import Config
 from qrkhs.experiments.curves import trainer_at
 from qrkhs.modules import GaussianPolicy, Policy
 from qrkhs.modules.policies.base import closed_form
-from qrkhs.oracles import CriticGradientOracle, GradientOracle, ValueOracle
+from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, draws
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 
 
@@ -174,10 +174,10 @@ def _needs(
 ) -> dict[str, Any]:
     estimator = make_estimator(name)
     needs = dict.fromkeys(("guaranteed", "needed", "depth", "qubits"))
-    if estimator.classical and not oracle.listable:
-        if isinstance(oracle, GradientOracle):
-            return needs
-        oracle = oracle.listed(generator)  # resampling a pool: a bootstrap
+    if estimator.classical and isinstance(oracle, Oracle):
+        oracle = draws.pool(oracle, generator)  # where it is a pool, resampling it is a bootstrap
+    elif estimator.classical and not oracle.listable:
+        return needs
     least, mean = estimator.least_queries(oracle.dim, delta), oracle.mean()
     try:
         sure = estimator.estimate(oracle, epsilon=epsilon, delta=delta, generator=generator)

@@ -1,5 +1,7 @@
 """Weighted ridge regression that no repeated or nearly repeated input can break."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from qrkhs._core.rows import OuterRows
 
 # A squared feature this small counts as zero. A saturated policy's scores would overflow a solve.
 _NOTHING = 1e-40
+_RANK = 1e-14  # an eigenvalue below this share of the largest is rounding
+_UNPENALISED = 1e-12  # a penalty this small cannot keep a Cholesky factor stable
 
 
 class Ridge:
@@ -35,10 +39,10 @@ class Ridge:
         )
         diagonal += penalty * self.scale
         self._factor, failed = torch.linalg.cholesky_ex(gram)
-        self._spectral = penalty < 1e-12 or bool(failed.any())
+        self._spectral = penalty < _UNPENALISED or bool(failed.any())
         if self._spectral:
             values, vectors = torch.linalg.eigh(gram)
-            kept = values > (1e-14 * values.amax(-1, keepdim=True)).clamp_min(_NOTHING)
+            kept = values > (_RANK * values.amax(-1, keepdim=True)).clamp_min(_NOTHING)
             self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
 
     def fit(self, targets: Tensor) -> Tensor:
@@ -51,6 +55,31 @@ class Ridge:
         if self._spectral:
             return (self._factor @ (self._factor.mT @ columns)).flatten()
         return torch.cholesky_solve(columns, self._factor).flatten()
+
+    def whiten(self, rows: OuterRows) -> OuterRows:
+        """Each of the `rows` [K, d] times (G + λ)^(−1/2). One-hot rows stay one-hot."""
+        blocks = self._root_powers[0]
+        if isinstance(rows.features, int) and rows.features == len(blocks) > 1:
+            columns = (blocks[rows.groups, i] * rows.factors for i in range(blocks.shape[1]))
+            return rows.with_factors(torch.stack([column.sum(1) for column in columns], 1))
+        dense = rows.dense().view(len(rows.groups), len(blocks), -1)
+        return OuterRows.of((dense.transpose(0, 1) @ blocks).transpose(0, 1).flatten(1))
+
+    def colour(self, vector: Tensor) -> Tensor:
+        """(G + λ)^(1/2) times a `vector` [d]: the inverse of `whiten`."""
+        blocks = self._root_powers[1]
+        return (blocks @ vector.reshape(len(blocks), -1, 1)).flatten()
+
+    def whitening_gain(self) -> float:
+        """The root mean square of the factors by which `whiten` stretches the d coordinates."""
+        return float(self._root_powers[0].square().sum(-1).mean().sqrt())
+
+    @functools.cached_property
+    def _root_powers(self) -> tuple[Tensor, Tensor]:
+        """The symmetric roots, which mix coordinates least and so keep the rows' ℓ1 norms low."""
+        values, vectors = torch.linalg.eigh(self._matrix)
+        roots = values.clamp_min((_RANK * values.max()).clamp_min(_NOTHING)).sqrt()[:, None]
+        return (vectors / roots) @ vectors.mT, (vectors * roots) @ vectors.mT
 
     def largest_eigenvalue(self) -> Tensor:
         """The largest eigenvalue of G + λ."""

@@ -21,15 +21,25 @@ class ValueOracle(GradientOracle):
     """The return of a policy at any parameters near its present ones.
 
     Args:
+        env: a finite MDP.
+        policy: the policy, which is copied. Its trainable parameters are the `point` [d].
         whole_circuit: draw returns from the full trajectory circuit, run on TorchQuantum.
             Otherwise the same distribution comes from the policy's table.
+        return_range: (low, high), to declare in place of the extremes read off the table.
     """
 
-    def __init__(self, env: Environment, policy: Policy, whole_circuit: bool = False) -> None:
+    def __init__(
+        self,
+        env: Environment,
+        policy: Policy,
+        whole_circuit: bool = False,
+        *,
+        return_range: tuple[float, float] | None = None,
+    ) -> None:
         self._env = finite(env, "the numerical gradient")
         self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
-        self.point = autodiff.flatten(policy.trainable()).detach()
-        self.low, self.high = paths.return_range(self._env)
+        self.point = autodiff.flatten(policy.trainable()).detach().double()
+        self.low, self.high = paths.declared_range(self._env, return_range)
 
     @property
     def listable(self) -> bool:

@@ -250,6 +250,7 @@ class Trainer(Configurable):
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
         )
         self.__charge(estimate.queries, oracle.env_steps - played)
+        unshadowed(self).task.observe(oracle)
         self.__loop.journal.note_cost(self.log, estimate)
         return estimate
 

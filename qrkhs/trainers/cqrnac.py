@@ -1,5 +1,6 @@
 """The compatible quantum RKHS natural actor-critic."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.members import added, unshadowed
 from qrkhs.envs import TabularMDP
-from qrkhs.estimators import Estimator
-from qrkhs.modules import CompatibleCritic
-from qrkhs.oracles import CriticGradientOracle, Oracle
+from qrkhs.estimators import Estimate, Estimator, Exact
+from qrkhs.modules import CompatibleCritic, Ridge
+from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle
+from qrkhs.oracles.mapping import mapped
 from qrkhs.trainers import truths
 from qrkhs.trainers.actor_critic import ActorCritic
 from qrkhs.trainers.defaults import Pace, Parts
@@ -40,6 +42,11 @@ class CQRNAC(ActorCritic):
         kl_decay: `kl` is multiplied by this after each step, down to a tenth.
         critic_steps: estimates, and steps of w, in an iteration.
         critic_lr: by default 1 over the largest eigenvalue of F̂.
+        whiten: under a budget of queries, let a quantum estimator find (F̂ + λ)^(−1/2) X̄. It errs
+            alike in all directions, which the preconditioner would otherwise magnify. It is done
+            whenever the declared bounds promise a smaller error that way.
+        return_range: the (low, high) of the return that estimators are told. By default they get
+            the table's own extremes, for free.
         lr_decay: the learning rate is multiplied by this after each step.
         options: those of `ActorCritic` and `Trainer`.
     """
@@ -57,6 +64,8 @@ class CQRNAC(ActorCritic):
         kl_decay: float = 0.97,
         critic_steps: int = 1,
         critic_lr: float | None = None,
+        whiten: bool = True,
+        return_range: tuple[float, float] | None = None,
         lr_decay: float = 1.0,
         **options: Any,
     ) -> None:
@@ -70,13 +79,17 @@ class CQRNAC(ActorCritic):
         )
         self.kl_decay = within("kl_decay", kl_decay, "(0, 1]")
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
+        self.__whiten = whiten
+        self.__oracle: Oracle | None = None
+        unshadowed(self).task.declare_range(return_range)
 
     def gradient_oracle(self) -> Oracle:
         """(R − Q̂) ∇log π, whose mean ∇V − F w is minus the gradient of the critic's loss."""
         self.update_critic()
-        return unshadowed(self).task.residual_oracle(
+        self.__oracle = unshadowed(self).task.residual_oracle(
             self.policy, self.critic, self.samples(), self.__fisher.rows, self.targets == "paper"
         )
+        return self.__oracle
 
     def training_step(self) -> None:
         """Take `critic_steps` steps of w, then one of the policy along it."""
@@ -91,6 +104,17 @@ class CQRNAC(ActorCritic):
         region = TrustRegion(self.policy, self.samples(), self.__fisher, allowed)
         self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"]))
         self.log("policy/kl", region.taken())
+
+    @added
+    def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
+        """Estimate the `oracle`; the critic's in whitened coordinates, where that can help."""
+        linear = self.estimator.classical or isinstance(self.estimator, Exact)
+        wanted = self.__whiten and self.precondition and self.budget is not None and not linear
+        white = _whitened(oracle, self.__fisher) if wanted and oracle is self.__oracle else None
+        if white is None:
+            return super().spend(oracle)
+        estimate = super().spend(white)
+        return replace(estimate, value=self.__fisher.colour(estimate.value), floor=oracle.floor)
 
     @added
     def fit_critic(self, samples: Samples) -> None:
@@ -119,3 +143,18 @@ class CQRNAC(ActorCritic):
         if self.critic_lr is not None:
             return self.critic_lr * gradient
         return gradient / (self.__mass * self.__fisher.largest_eigenvalue()).clamp_min(_FLAT)
+
+
+def _whitened(oracle: Oracle | GradientOracle, fisher: Ridge) -> Oracle | None:
+    """The whitened oracle, if its rows are known, fit in memory and promise a smaller error.
+
+    A quantum estimate errs in each coordinate in proportion to the declared ℓ1 bound. Whitening
+    changes that bound; without it, the error is whitened afterwards instead.
+    """
+    white = None
+    if isinstance(oracle, Oracle):
+        with contextlib.suppress(InputError):
+            white = mapped(oracle, fisher.whiten)
+        if white and white.bounds().l1 < oracle.bounds().l1 * fisher.whitening_gain():
+            return white
+    return None

@@ -26,6 +26,8 @@ class NumericalGradient(Trainer):
         estimator: "qgradient" (the default), "central-difference", "exact", or such an estimator.
         lr_decay: the learning rate is multiplied by this after each step.
         whole_circuit: draw classical returns from the full trajectory circuit on TorchQuantum.
+        return_range: the (low, high) of the return that estimators are told. By default they get
+            the table's own extremes, for free.
         options: those of `Trainer`.
     """
 
@@ -39,16 +41,20 @@ class NumericalGradient(Trainer):
         *,
         lr_decay: float = _LR_DECAY,
         whole_circuit: bool = False,
+        return_range: tuple[float, float] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
-        unshadowed(self).task.require_table("the numerical algorithm")
+        task = unshadowed(self).task
+        task.require_table("the numerical algorithm")
+        task.declare_range(return_range)
         self.whole_circuit = whole_circuit
         if whole_circuit:
             check_whole_circuit(self.env, self.policy)
 
     def gradient_oracle(self) -> GradientOracle:
-        return ValueOracle(self.env, self.policy, self.whole_circuit)
+        declared = unshadowed(self).task.return_range
+        return ValueOracle(self.env, self.policy, self.whole_circuit, return_range=declared)
 
     @added
     def default_pace(self, task: Task) -> Pace:

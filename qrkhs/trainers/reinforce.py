@@ -4,24 +4,30 @@ from typing import Any
 
 from torch import nn
 
-from qrkhs._core.errors import whole
+from qrkhs._core.errors import choice, whole, within
 from qrkhs._core.members import added, unshadowed
 from qrkhs.estimators import Estimator
 from qrkhs.oracles import Oracle, ReinforceOracle
+from qrkhs.oracles.baselines import BASELINES
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.tasks.base import Task
 
 
 class Reinforce(Trainer):
-    """Climbs the mean of (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t).
+    """Climbs the mean of (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t − b), for a baseline b.
 
     Args:
         env: an environment, or whatever `make_env` takes.
         policy: a policy, its name, or a bare network from states to logits.
         estimator: a mean estimator or its name.
-        rollouts: on a task without a table, the episodes in each iteration's pool. There each
-            return is taken relative to the mean of the others.
+        rollouts: the episodes in each iteration's pool on a task without a table, and those that
+            the baseline "value" learns from when an estimate has shown it none.
+        baseline: b. "none" is 0, as in the paper; "usual" is the return of an episode that earns
+            the commonest reward at every step; "value" is the mean return of episodes that were
+            paid for; or give a number. By default "none" on a finite MDP and "value" elsewhere.
+        return_range: the (low, high) of the return that estimators are told. By default they get
+            the table's own extremes, for free.
         options: those of `Trainer`.
     """
 
@@ -34,14 +40,27 @@ class Reinforce(Trainer):
         estimator: str | Estimator | None = None,
         *,
         rollouts: int = 16,
+        baseline: str | float | None = None,
+        return_range: tuple[float, float] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, **options)
         self.rollouts = whole("rollouts", rollouts, 2)
+        task = unshadowed(self).task
+        task.declare_range(return_range)
+        baseline = self._settle("baseline", baseline, task.habits.baseline)
+        named = isinstance(baseline, str)
+        self.__baseline = (
+            choice("baseline", baseline, BASELINES)
+            if named
+            else within("baseline", baseline, "(-inf, inf)")
+        )
 
     def gradient_oracle(self) -> Oracle:
         task = unshadowed(self).task
-        return task.episode_oracle(self.policy, lambda: self.rollout(self.rollouts))
+        return task.episode_oracle(
+            self.policy, lambda: self.rollout(self.rollouts), None, self.__baseline
+        )
 
     @added
     def default_pace(self, task: Task) -> Pace:

@@ -12,7 +12,7 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, Rows
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.modules import Critic, Policy
-from qrkhs.oracles import Oracle
+from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers.defaults import Pace
 from qrkhs.trainers.experience import Samples
 
@@ -38,12 +38,14 @@ class Habits:
         rollouts: the episodes that a critic learns from, or that make a pool, in an iteration.
         probes: the episodes from which a callback learns where the policy goes.
         targets: the critic's targets.
+        baseline: REINFORCE's baseline.
         dear_steps: whether steps cost so much that a run must be short.
     """
 
     rollouts: int
     probes: int
     targets: str
+    baseline: str
     dear_steps: bool
 
 
@@ -58,7 +60,9 @@ class Task(ABC):
         charge: called with the queries and the environment steps of whatever is played.
 
     Attributes:
-        habits: the usual `rollouts`, `probes` and `targets`, and whether it has `dear_steps`.
+        habits: the usual `rollouts`, `probes`, `targets` and `baseline`, and whether it has
+            `dear_steps`.
+        return_range: (low, high) as the user has declared it, or None to read it off the table.
         diagnostics: set it to False to skip what is computed only to be logged: the errors of
             each estimate, and the exact value after each step.
     """
@@ -67,6 +71,7 @@ class Task(ABC):
 
     def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
         self.env, self.diagnostics, self._charge = env, True, charge
+        self.return_range: tuple[float, float] | None = None
         self._mean_return: float | None = None
 
     @property
@@ -132,15 +137,26 @@ class Task(ABC):
         """As `occupancy_oracle` with `policy`, `pool` and `geometric`, for a `term` of states."""
 
     @abstractmethod
-    def episode_oracle(self, policy: Policy, pool: Pool, term: Term | None = None) -> Oracle:
-        """The oracle of (Σ_t term(s_t, a_t)) (Σ_t γ^t r_t), over whole episodes.
+    def episode_oracle(
+        self,
+        policy: Policy,
+        pool: Pool,
+        term: Term | None = None,
+        baseline: str | float | None = None,
+    ) -> Oracle:
+        """The oracle of (Σ_t term(s_t, a_t)) (Σ_t γ^t r_t − b), over whole episodes.
 
         Args:
             policy: who plays.
             pool: gives whole episodes of the policy, and is called only where they are needed.
             term: from a batch of states and actions to rows [B, d]; by default the scores. Like
                 them it must have mean zero over each state's actions.
+            baseline: b, as in `Reinforce`; by default the task's habit.
         """
+
+    def observe(self, oracle: Oracle | GradientOracle) -> None:
+        """Learn from the classical samples that an estimator has just drawn from an `oracle`."""
+        return
 
     @abstractmethod
     def residual_oracle(
@@ -171,6 +187,11 @@ class Task(ABC):
     def exactly(self, formula: Callable[[TabularMDP], Tensor | None]) -> Tensor | None:
         """What a `formula` on the environment's table gives, or None if there is no table."""
         return None
+
+    def declare_range(self, return_range: tuple[float, float] | None) -> None:
+        """Tell estimators this `return_range` (low, high) in place of the table's own extremes."""
+        if return_range is not None:
+            self.require_table("return_range")
 
     def require_table(self, user: str) -> None:
         """Refuse a task without a table, naming the `user` that needs one."""

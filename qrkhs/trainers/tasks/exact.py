@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -9,11 +10,13 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
-from qrkhs.envs import Rollouts, TabularMDP, paths
+from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import (
     CriticGradientOracle,
+    GradientOracle,
+    LearnedValue,
     OccupancyOracle,
     Oracle,
     ReinforceOracle,
@@ -30,8 +33,15 @@ _ZERO_MEAN = 1e-4  # how near to zero a mean must be, relative to its terms; cir
 class ExactTask(Task):
     """Oracles have the true distribution, and no pool is ever asked for."""
 
-    habits = Habits(rollouts=1000, probes=200, targets="monte-carlo", dear_steps=False)
+    habits = Habits(
+        rollouts=1000, probes=200, targets="monte-carlo", baseline="none", dear_steps=False
+    )
     env: TabularMDP
+
+    def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
+        super().__init__(env, charge)
+        self._learned = LearnedValue()
+        self._watched: ReinforceOracle | None = None  # whose samples teach the baseline
 
     @functools.cached_property
     def optimum(self) -> float:
@@ -55,9 +65,31 @@ class ExactTask(Task):
         rows = term_rows(term(states), len(states))
         return StateOccupancyOracle._of_terms(self.env, _table(policy), rows, geometric)
 
-    def episode_oracle(self, policy: Policy, pool: Pool, term: Term | None = None) -> Oracle:
+    def episode_oracle(
+        self,
+        policy: Policy,
+        pool: Pool,
+        term: Term | None = None,
+        baseline: str | float | None = None,
+    ) -> Oracle:
         rows = None if term is None else self._centred(term, _table(policy))
-        return ReinforceOracle(self.env, policy, scores=rows)
+        baseline = self.habits.baseline if baseline is None else baseline
+        if baseline == "value" and self._learned.stale:
+            self._learned.add(pool().totals(self.env.gamma))
+        oracle = ReinforceOracle(
+            self.env,
+            policy,
+            baseline,
+            learned=self._learned,
+            return_range=self.return_range,
+            scores=rows,
+        )
+        self._watched = oracle if baseline == "value" else None
+        return oracle
+
+    def observe(self, oracle: Oracle | GradientOracle) -> None:
+        if self._watched is not None and oracle is self._watched:
+            self._learned.observe(self._watched)
 
     def residual_oracle(
         self,
@@ -67,7 +99,7 @@ class ExactTask(Task):
         scores: OuterRows,
         full: bool = False,
     ) -> Oracle:
-        return CriticGradientOracle(self.env, policy, critic, full)
+        return CriticGradientOracle(self.env, policy, critic, full, return_range=self.return_range)
 
     @torch.no_grad()
     def exact_samples(self, policy: Policy, critic: Critic, full: bool = False) -> Samples:
@@ -81,6 +113,10 @@ class ExactTask(Task):
 
     def exactly(self, formula: Callable[[TabularMDP], Tensor | None]) -> Tensor | None:
         return formula(self.env)
+
+    def declare_range(self, return_range: tuple[float, float] | None) -> None:
+        if return_range is not None:
+            self.return_range = paths.declared_range(self.env, return_range)
 
     def require_table(self, user: str) -> None:
         pass
@@ -102,6 +138,13 @@ class ExactTask(Task):
         if oracle is ValueOracle:
             return paths.return_graph(self.env).values is None
         return oracle in (ReinforceOracle, CriticGradientOracle) and not paths.can_list(self.env)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"baseline": self._learned.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._learned.load_state_dict(state.get("baseline") or LearnedValue().state_dict())
 
     def _value(self, policy: Policy) -> float:
         with closed_form(policy):

@@ -25,7 +25,7 @@ _RECENT_EPISODES = 20  # whose mean return is logged, when environments go on be
 class PlayedTask(Task):
     """An oracle draws from the pool. Runs are judged by their undiscounted return."""
 
-    habits = Habits(rollouts=16, probes=8, targets="bootstrap", dear_steps=True)
+    habits = Habits(rollouts=16, probes=8, targets="bootstrap", baseline="value", dear_steps=True)
     env: GymTask
 
     def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
@@ -69,11 +69,16 @@ class PlayedTask(Task):
     ) -> Oracle:
         return self.occupancy_oracle(policy, lambda states, _: term(states), pool, geometric)
 
-    def episode_oracle(self, policy: Policy, pool: Pool, term: Term | None = None) -> Oracle:
-        """Each return is taken relative to the mean of the others."""
+    def episode_oracle(
+        self,
+        policy: Policy,
+        pool: Pool,
+        term: Term | None = None,
+        baseline: str | float | None = None,
+    ) -> Oracle:
         played = pool()
-        returns, alive = played.totals(self.env.gamma), played.alive
-        returns = (returns - returns.mean()) * len(returns) / (len(returns) - 1)
+        baseline = self.habits.baseline if baseline is None else baseline
+        returns, alive = self._relative_returns(played, baseline), played.alive
         states, actions = played.states[alive], played.actions[alive]
         terms = term_rows((term or policy.scores)(states, actions), len(states))
         rows = (alive.flatten().cumsum(0) - 1).view_as(alive)
@@ -120,6 +125,18 @@ class PlayedTask(Task):
         self._recent = list(state["recent"])
         if state["stream"]:
             self._open(len(state["stream"]["seeds"])).load_state_dict(state["stream"])
+
+    def _relative_returns(self, played: Rollouts, baseline: str | float) -> Tensor:
+        """Each episode's return less its baseline, which only the other episodes may inform."""
+        returns = played.totals(self.env.gamma)
+        if baseline == "value":
+            return (returns - returns.mean()) * len(returns) / (len(returns) - 1)
+        if baseline == "usual":
+            rewards, codes = played.rewards.unique(return_inverse=True)
+            own = returns.new_zeros(len(returns), len(rewards))
+            own.scatter_add_(1, codes.T, played.alive.T.double())
+            return returns - rewards[(own.sum(0) - own).argmax(1)] * self.env.discounts().sum()
+        return returns - (0.0 if baseline == "none" else float(baseline))
 
     def _open(self, copies: int) -> Stream:
         self._stream = self._stream or self.env._stream(copies, stagger=True)
