@@ -91,6 +91,7 @@ def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> En
     options = {key.replace("-", "_"): value for key, value in options.items()}
     limit = {"max_episode_steps": settings["horizon"]} if "horizon" in settings else {}
     example = gym_ids.make(name, options | limit)
+    gym_ids.check_texts(name, example, options)
     again = gym_ids.maker(name, example, options | limit)
     varied = gym_ids.unrepeated(example, again)
     made = _adapt(Copies(example) if varied else Copies(again, example), **settings)

@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import functools
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,7 +12,7 @@ from typing import Any
 import gymnasium
 
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.recipes import check_import
+from qrkhs._core.recipes import check_import, option_parameters
 from qrkhs.envs.playing import contents, dice
 from qrkhs.envs.playing.game import is_gymnasiums
 
@@ -49,6 +50,15 @@ def make(name: str, options: dict[str, Any]) -> gymnasium.Env:
             return gymnasium.make(name, **options | {"disable_env_checker": True})
     except (gymnasium.error.Error, ImportError, TypeError, ValueError, LookupError) as error:
         raise InputError(f"Gymnasium cannot make {name!r}: {first_line(error)}") from None
+
+
+def check_texts(name: str, example: gymnasium.Env, options: dict[str, Any]) -> None:
+    """Refuse text in place of a truth value or a number: Python takes "false" for true."""
+    for key, parameter in option_parameters(type(example.unwrapped)).items():
+        if isinstance(options.get(key), str) and isinstance(parameter.default, int | float):
+            plainly = re.fullmatch(r"true|false|yes|no|on|off|[-+.\de]+", options[key], re.I)
+            if plainly:
+                raise InputError(f"{name} option {key!r} is the text {options[key]!r}; unquote it")
 
 
 def maker(name: str, example: gymnasium.Env, options: dict[str, Any]) -> Callable[[], Any]:

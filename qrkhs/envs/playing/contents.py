@@ -77,7 +77,7 @@ def holds_opaque(root: Any) -> bool:
     readable = (*_SCALARS, *_SEQUENCES, dict, np.ndarray, np.dtype, torch.Tensor)
     return any(
         not (isinstance(node, readable) or callable(node) or _attributes(node))
-        and "random" not in type(node).__module__
+        and "random" not in _home(type(node))
         for node in walk(root)
     )
 
@@ -143,14 +143,19 @@ def _summary(value: Any, stack: list[Any]) -> tuple[Any, bytes]:
 
 
 def _is_library(thing: Any) -> bool:
-    return str(getattr(thing, "__module__", "")).partition(".")[0] in _LIBRARIES
+    return _home(thing).partition(".")[0] in _LIBRARIES
+
+
+def _home(thing: Any) -> str:
+    """The module of a class or function, with a dot after it. Compiled ones may have none."""
+    return f"{getattr(thing, '__module__', 'builtins')}."
 
 
 def _attributes(node: Any) -> dict[str, Any]:
     kind = type(node)
     if isinstance(node, type | ModuleType | FunctionType):
         return {}
-    if _is_library(kind) and not f"{kind.__module__}.".startswith(_OPEN):
+    if _is_library(kind) and not _home(kind).startswith(_OPEN):
         return {}
     found = dict(getattr(node, "__dict__", {}))
     for name in (name for base in kind.__mro__ for name in vars(base).get("__slots__", ())):
