@@ -36,6 +36,7 @@ class Spaces(nn.Module):
         state_ranges: half the width of the space of observations, for each coordinate.
         action_format: the `dtype` and `shape` of the environment's actions, with their `values`
             or their bounds `low` and `high`, and the `nesting` of a Tuple or Dict.
+        state_levels: the least and the greatest value of each coordinate of discrete states.
         state_format: the layout of observations that are a Tuple or Dict.
         statistics: those of the environment's normalising wrappers, outermost first.
     """
@@ -54,6 +55,7 @@ class Spaces(nn.Module):
         first_state: int = 0,
         state_ranges: list[float] | None = None,
         action_format: dict[str, Any] | None = None,
+        state_levels: list[list[int]] | None = None,
         state_format: dict[str, Any] | None = None,
         statistics: list[dict[str, Any]] | None = None,
     ) -> None:
@@ -61,7 +63,8 @@ class Spaces(nn.Module):
         self.state_dim, self.first_state = state_dim, first_state
         self.discrete_states, self.vector_actions = discrete_states, vector_actions
         self.state_ranges, self.action_format = state_ranges, action_format or {}
-        self.state_format, self.statistics = state_format, statistics
+        self.state_levels, self.state_format = state_levels, state_format
+        self.statistics = statistics
         self.register_buffer("states", states, persistent=False)
         self.register_buffer("actions", actions, persistent=False)
         if actions is None:
@@ -146,6 +149,7 @@ def read_spaces(env: gymnasium.Env) -> Spaces:
         state_ranges=None if discrete else (high / 2 - low / 2).tolist(),
         vector_actions=vectors is None,
         action_format=action_format,
+        state_levels=[list(map(int, end)) for end in (low, high)] if discrete else None,
         state_format=layout if "parts" in layout else None,
     )
 

@@ -11,8 +11,10 @@ from qrkhs._core.errors import InputError, whole
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.tensors import as_real
 from qrkhs.envs.spaces import Spaces
+from qrkhs.modules.coverage import Room, discrete_centres, lattice
 from qrkhs.modules.kernels.delta import DeltaKernel
-from qrkhs.modules.kernels.factory import Kernel, gram, kernel_recipe, make_kernel
+from qrkhs.modules.kernels.factory import KERNELS, Kernel, gram, kernel_recipe, make_kernel
+from qrkhs.modules.kernels.fit import check_fit
 from qrkhs.modules.kernels.quantum import spread
 
 
@@ -24,6 +26,9 @@ class Basis(nn.Module):
         kernel: a name, or a kernel, which is copied and frozen.
         centres: the centres, or how many to choose. The delta kernel's default is every point.
         most: the default number for other kernels.
+
+    Attributes:
+        room: how training may add centres for states that these miss, if it may.
     """
 
     centres: Tensor
@@ -41,18 +46,24 @@ class Basis(nn.Module):
         self.spaces = spaces
         stretch = _stretch(spaces, points)
         wide = points if stretch is None else points + (points - points.mean(0)) * (stretch - 1)
+        by_label = isinstance(kernel, str) and issubclass(KERNELS.find(kernel), DeltaKernel)
+        wide = lattice(spaces, points) if by_label else wide
         made = make_kernel(kernel, wide, **kernel_options or {})
         self.kernel = (made if isinstance(kernel, str) else copy.deepcopy(made)).to(points)
         self.kernel.requires_grad_(False)
-        self.recipe = kernel_recipe(self.kernel)
+        check_fit(self.kernel, points)
+        self.recipe = kernel_recipe(self.kernel, None if isinstance(kernel, str) else wide)
         delta = isinstance(self.kernel, DeltaKernel)
         if delta and spaces.states is None and not spaces.discrete_states:
             raise InputError("the delta kernel needs discrete states; use matern or rbf here")
+        chosen = centres is None or isinstance(centres, int | float)
+        asked = (
+            whole("centres", centres, 1, limits.CENTRES) if chosen and centres is not None else None
+        )
         if centres is None and delta:
-            centres = points if spaces.states is not None else points.unique(dim=0)
-        elif centres is None or isinstance(centres, int | float):
-            count = whole("centres", most if centres is None else centres, 1, limits.CENTRES)
-            centres = points[farthest_points(points, count, stretch)]
+            centres = points if spaces.states is not None else discrete_centres(spaces, points)
+        elif chosen:
+            centres = points[farthest_points(points, asked or most, stretch)]
         else:
             centres = as_real("centres", centres, points.device)
             if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
@@ -60,6 +71,8 @@ class Basis(nn.Module):
             if not delta:
                 limits.check_size("centres", len(centres), limits.CENTRES, "use fewer")
         self.register_buffer("centres", centres.clone())
+        grows = chosen and spaces.states is None
+        self.room = Room.of(self.kernel, len(centres), asked, most) if grows else None
         self._cached: tuple[list[Tensor], Tensor | int] | None = None
 
     def __len__(self) -> int:

@@ -1,5 +1,6 @@
 """Saved tensors for a module whose sizes have since changed, and parameters with fixed entries."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ _MASK = ".0.free"  # ends the key of a pruned parameter's mask
 def load_state(module: nn.Module, state: dict[str, Any]) -> None:
     """Like `load_state_dict`, but every tensor takes on its saved shape."""
     match_pruning(module, state, "")
+    _make_late_buffers(module, state)
     for key, tensor in module.state_dict(keep_vars=True).items():
         match_shape(tensor, state.get(key))
     try:
@@ -25,6 +27,36 @@ def load_state(module: nn.Module, state: dict[str, Any]) -> None:
             f"the checkpoint does not fit this {type(module).__name__} ({detail}); "
             "build it with the run's own settings"
         ) from None
+
+
+def _make_late_buffers(module: nn.Module, state: Mapping[str, Any]) -> None:
+    """Make the saved tensors that a new module would make only when it is first used."""
+    device = next((tensor.device for tensor in module.parameters()), None)
+    for path, owner in module.named_modules():
+        start = f"{path}." if path else ""
+        for key, saved in state.items():
+            name = key.removeprefix(start)
+            if not key.startswith(start) or "." in name or not isinstance(saved, Tensor):
+                continue
+            held = getattr(owner, name, None)
+            if isinstance(held, nn.UninitializedParameter | nn.UninitializedBuffer):
+                held.materialize(saved.shape)
+            elif held is None and name != "_extra_state" and _makes_buffer(owner, name):
+                vars(owner).pop(name, None)
+                owner.register_buffer(name, saved.to(device, copy=True))
+
+
+def _makes_buffer(module: nn.Module, name: str) -> bool:
+    """Whether a module has kept a place for this buffer, or its code would register it."""
+    methods = (method for base in type(module).__mro__ for method in vars(base).values())
+    codes = [getattr(inspect.unwrap(m), "__code__", None) for m in methods if inspect.isfunction(m)]
+    return name in module._buffers or any(
+        code
+        and code.co_name != "__init__"
+        and "register_buffer" in code.co_names
+        and name in code.co_consts
+        for code in codes
+    )
 
 
 def assign(tensor: Tensor, value: Tensor) -> None:

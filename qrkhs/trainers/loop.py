@@ -18,6 +18,7 @@ from qrkhs._core.members import unshadowed
 from qrkhs._core.sampling import seeded
 from qrkhs._core.signals import deferred_signals
 from qrkhs.modules.policies.audit import audit
+from qrkhs.trainers.frontier import cover_new_states
 from qrkhs.trainers.journal import Journal
 from qrkhs.trainers.optimisers import Schedule
 from qrkhs.trainers.output.folder import RunFolder
@@ -117,6 +118,7 @@ class Loop:
             _step_schedules(trainer, schedules(), monitoring=False)
             _call(trainer, "on_iteration_end")
             _step_schedules(trainer, schedules(), monitoring=True)  # hooks may log their metric
+            cover_new_states(trainer)
             check_finite(autodiff.flatten(list(policy.parameters())), "the policy after the hooks")
         except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
             kind = InputError if isinstance(error, InputError) else TrainingError

@@ -75,7 +75,9 @@ def _stationary(
     options: dict[str, Any] = smoothness if kind is _STATIONARY[0] else {}
     width = within("width", width, "(0, inf)")
     if lengthscale is not None:
-        lengths = as_real("lengthscale", lengthscale).flatten()
+        lengths = as_real(
+            "lengthscale", lengthscale, None if points is None else points.device
+        ).flatten()
         sizes = (1, len(lengths) if points is None else points.shape[1])
         if len(lengths) not in sizes or lengths.min() <= 0:
             raise InputError("lengthscale must be one positive number, or one for each coordinate")
@@ -90,23 +92,42 @@ def _stationary(
     return kernel
 
 
-def kernel_recipe(kernel: Kernel) -> tuple[str, dict[str, Any]]:
-    """The name and options that make this kernel again, where there are any."""
+def kernel_recipe(kernel: Kernel, points: Tensor | None = None) -> tuple[str, dict[str, Any]]:
+    """The name and options that make this kernel again, where there are any.
+
+    With `points`, it is to be made from those: its own may have been others, or it was changed.
+    """
     if hasattr(kernel, "_recipe"):
-        return kernel._recipe
+        name, options = kernel._recipe
+        if (
+            points is None
+            or type(kernel) not in KERNELS.classes.values()
+            or PYTHON_OBJECT in repr(options)
+        ):
+            return name, options
+        tries = [options, options | {"calibrate": False}]
+        if type(kernel) in _STATIONARY:
+            tries.append(options | {"lengthscale": kernel.lengthscale.flatten().tolist()})
+        return name, next(
+            (t for t in tries if _same_state(make_kernel(name, points, **t), kernel)), options
+        )
     name = KERNELS.name(kernel)
     if isinstance(kernel, QuantumKernel):
         return name, options_of(kernel) | {"calibrate": False}
     if type(kernel) in _STATIONARY:
         options = {"lengthscale": kernel.lengthscale.flatten().tolist()}
         options |= {"nu": kernel.nu} if hasattr(kernel, "nu") else {}
-        again = make_kernel(name, **options).to(kernel.lengthscale.device)
-        ours, theirs = again.state_dict(), kernel.state_dict()
-        if ours.keys() == theirs.keys() and all(
-            ours[k].allclose(theirs[k].double(), atol=1e-5) for k in ours
-        ):
+        if _same_state(make_kernel(name, **options), kernel):
             return name, options
     return PYTHON_OBJECT, {}
+
+
+def _same_state(first: Kernel, second: Kernel) -> bool:
+    ours, theirs = first.state_dict(), second.state_dict()
+    return ours.keys() == theirs.keys() and all(
+        value.shape == theirs[key].shape and value.allclose(theirs[key].to(value), atol=1e-5)
+        for key, value in ours.items()
+    )
 
 
 def gram(kernel: Kernel, x1: Tensor, x2: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, Distribution
@@ -156,9 +155,7 @@ class Policy(Configurable, YieldingModule):
         """
         greedy = self.spaces.states is None if greedy is None else greedy
         states = self.spaces.encode(observation, self.device)
-        action = self.spaces.decode(self.sample(states, generator or self._generator, greedy))[0]
-        listed = self.spaces.actions is not None
-        return int(action) if listed and not action.shape else np.asarray(action)
+        return self.spaces.action(self.sample(states, generator or self._generator, greedy))
 
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
         """∇log π(a|s) in the order of `trainable()`; `.dense()` gives [B, d].

@@ -32,6 +32,18 @@ class PlayedTask(Task):
         super().__init__(env, charge)
         self._stream: Stream | None = None
         self._recent: list[float] = []
+        self._latest: Rollouts | None = None
+
+    @property
+    def visited(self) -> Tensor | None:
+        """The states [B, D] of the latest rollouts, if there were any."""
+        return None if self._latest is None else self._latest.states[self._latest.alive]
+
+    def play(
+        self, policy: Policy, episodes: int, generator: Generator, horizon: int | None = None
+    ) -> Rollouts:
+        self._latest = super().play(policy, episodes, generator, horizon)
+        return self._latest
 
     @property
     def survey_steps(self) -> int:
@@ -39,7 +51,7 @@ class PlayedTask(Task):
 
     def carry_on(self, policy: Policy, copies: int, steps: int, generator: Generator) -> Rollouts:
         stream = self._open(copies)
-        played = stream.advance(policy, steps, generator)
+        played = self._latest = stream.advance(policy, steps, generator)
         kept = max(_RECENT_EPISODES, len(stream.finished))
         self._recent = (self._recent + stream.finished)[-kept:]
         returns = self._recent or stream._earned.tolist()  # so far, until an episode has ended
