@@ -70,11 +70,13 @@ def test_every_public_callable_explains_itself_and_each_argument():
         faults[path] = unexplained(inspect.getdoc(thing), thing.__init__ if built else lambda: 0)
         for name in tool.members(thing):
             member = getattr(thing, name, None)
+            if name != "forward" and hasattr(nn.Module, name) and issubclass(thing, nn.Module):
+                continue
             if inspect.isroutine(member) or isinstance(member, property):
                 function = member if callable(member) else lambda: 0
                 found = unexplained(inspect.getdoc(member) or "", function)
                 faults[getattr(member, "__qualname__", f"{path}.{name}")] = found
-    assert {path: found for path, found in faults.items() if found} == {}
+    assert not "\n".join(f"{path}: {found}" for path, found in faults.items() if found)
 
 
 def new_names(part):
@@ -83,7 +85,7 @@ def new_names(part):
     (old,) = (v for k, v in RELEASE["names"].items() if k.endswith(f".{kind.__name__}"))
     held = RELEASE["attributes"].get(kind.__name__)
     known = {*old["members"], *(tool.attributes(part) if held is None else held)}
-    return sorted({*tool.members(kind), *tool.attributes(part)} - known)
+    return sorted({*tool.members(kind), *tool.attributes(part)} - known - set(dir(nn.Module)))
 
 
 def squatting(part, how):

@@ -7,7 +7,14 @@ from typing import Any
 
 from qrkhs._core.arguments import declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.recipes import Registry, checked_options, construct, fixed_option
+from qrkhs._core.recipes import (
+    Registry,
+    checked_options,
+    construct,
+    fixed_option,
+    options_of,
+    plain,
+)
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import make_env
@@ -15,7 +22,7 @@ from qrkhs.estimators import make_estimator
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.experiments.config import Config
 from qrkhs.modules import make_critic
-from qrkhs.modules.critics.factory import CRITICS
+from qrkhs.modules.critics.factory import CRITICS, CriticRecipe
 from qrkhs.modules.policies.factory import POLICIES, is_network
 from qrkhs.oracles import ValueOracle
 from qrkhs.oracles.trajectory import finite
@@ -77,11 +84,7 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
     if config.critic or config.critic_options:
         if "critic" not in option_parameters(kind) and not issubclass(kind, ActorCritic):
             raise InputError(f"{name} has no critic; cqrac, dcqrac and cqrnac do")
-        exact = {"penalty": 0.0} if options.get("exact_critic") else {}
-        with seeded_globals("critic", config.seed or 0):
-            options["critic"] = make_critic(
-                config.critic or parts.critic, env, policy, **exact | (config.critic_options or {})
-            )
+        options["critic"] = _critic(config, kind, env, policy, bool(options.get("exact_critic")))
     options |= {"estimator": estimator, "callbacks": callbacks, "out": out}
     with seeded_globals("trainer", config.seed or 0):
         trainer = _constructed(kind, env, policy, options)
@@ -95,6 +98,15 @@ def _default_parts(kind: type[Trainer]) -> Parts:
     declared = {name: parameter.default for name, parameter in option_parameters(kind).items()}
     named = {k: declared[k] for k in _PARTS if isinstance(declared.get(k), str)}
     return replace(parts_of(kind), **named)
+
+
+def _critic(config: Config, kind: type[Trainer], env: Any, policy: Any, exact: bool) -> Any:
+    """Our trainers get a recipe, since a subclass may hand them another policy than this one."""
+    name, options = config.critic or _default_parts(kind).critic, config.critic_options or {}
+    if declared_by(kind, "critic") is ActorCritic and isinstance(name, str | type):
+        return CriticRecipe(name, options)
+    with seeded_globals("critic", config.seed or 0):
+        return make_critic(name, env, policy, **({"penalty": 0.0} if exact else {}) | options)
 
 
 def _constructed(kind: type[Trainer], env: Any, policy: Any, options: dict[str, Any]) -> Trainer:
@@ -112,11 +124,17 @@ def _constructed(kind: type[Trainer], env: Any, policy: Any, options: dict[str, 
 def _check_parts(trainer: Trainer, config: Config, built: dict[str, Any]) -> None:
     """Refuse a part that was asked for, where the trainer's class has fixed another."""
     for key, registry in _PARTS.items():
-        used = getattr(trainer, key, None)
-        if key in trainer._construction.given or not getattr(config, key):
+        asked = getattr(config, key)
+        if key in trainer._construction.given or key not in built:
             continue
-        if registry.name(used) != registry.name(built[key]):
+        used = getattr(trainer, key)
+        wanted = registry.find(asked) if isinstance(asked, str) else asked
+        if asked and registry.name(used) != registry.name(wanted):
             raise fixed_option(type(trainer), key, registry.name(used))
+        own = {normal_name(name): value for name, value in options_of(used).items()}
+        for name, value in (getattr(config, f"{key}_options") or {}).items():
+            if own.get(normal_name(name)) != plain(value):
+                raise fixed_option(type(trainer), f"its {key}'s {name}", own.get(normal_name(name)))
 
 
 def _callback(entry: Any) -> Callback:

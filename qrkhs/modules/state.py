@@ -83,6 +83,9 @@ def match_pruning(module: nn.Module, state: Mapping[str, Any], prefix: str) -> N
                 continue
             if start + name in state or (mask is not None and mask.sum() != steps[0].free.sum()):
                 parametrize.remove_parametrizations(owner, name)
+                for key in state:  # it has come back last, but flat vectors need the saved order
+                    if (own := key.removeprefix(start)) in owner._parameters:
+                        owner._parameters[own] = owner._parameters.pop(own)
         for name, _ in list(owner.named_parameters(recurse=False)):
             mask = state.get(f"{start}parametrizations.{name}{_MASK}")
             if mask is not None and mask.shape == getattr(owner, name).shape:

@@ -119,6 +119,10 @@ class Deep(Critic):
 class Headless(Deep):
     features = Critic.features
 
+    def __init__(self, env, policy, **options):
+        super().__init__(env, policy, **options)
+        self.network.double()
+
     def advantage(self, states, actions):
         return Deep.features(self, states, actions).sum(1)
 

@@ -1,5 +1,6 @@
 """Critics by name."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from qrkhs._core.errors import InputError
@@ -23,8 +24,16 @@ CRITICS: Registry[Critic] = Registry(
 )
 
 
+@dataclass(frozen=True)
+class CriticRecipe:
+    """A critic's name and options, for a trainer that has yet to settle on its policy."""
+
+    name: str | type
+    options: dict[str, Any]
+
+
 def make_critic(
-    critic: str | type | Critic, env: Environment, policy: Policy, **options: Any
+    critic: str | type | Critic | CriticRecipe, env: Environment, policy: Policy, **options: Any
 ) -> Any:
     """A `Critic` for a policy.
 
@@ -35,6 +44,8 @@ def make_critic(
         policy: the policy that it judges.
         options: for the critic's class.
     """
+    if isinstance(critic, CriticRecipe):
+        critic, options = critic.name, options | critic.options
     made = CRITICS.build(critic, env, policy, **options)
     if made.policy is not policy:
         raise InputError("the critic was built for another policy; build it from this one")
