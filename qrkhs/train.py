@@ -12,7 +12,9 @@ def _main(argv: Sequence[str] | None) -> None:
     parser = cli.Parser("train", __doc__)
     parser.add_settings()
     parser.add_argument(
-        "--resume", metavar="DIR", help="continue this run; --iterations is the new total"
+        "--resume",
+        metavar="DIR",
+        help="continue this run; --iterations or --total-steps is the new total",
     )
     parser.add_argument("--print-config", action="store_true", help="print every setting and stop")
     args = parser.read(argv)

@@ -56,6 +56,7 @@ class Config:
     epsilon: float | None = _setting("budget", "instead, the error to reach in each coordinate")
     delta: float | None = _setting("budget", "the chance that an estimate may fail (0.05)")
     iterations: int | None = _setting("run", "steps of the policy, in total")
+    total_steps: int | None = _setting("run", "instead, environment steps in total, such as 1e6")
     gamma: float | None = _setting("run", "the discount, in (0, 1]")
     horizon: int | None = _setting("run", "the most steps in an episode")
     lr: float | None = _setting("run", "the learning rate")
@@ -93,6 +94,8 @@ class Config:
                 kept |= dict.fromkeys(dependents)
         if changes.keys() & {"queries", "epsilon"}:
             kept |= {"queries": None, "epsilon": None}
+        if "total_steps" in changes:
+            kept["iterations"] = None
         config = replace(self, **kept)
         for key, value in changes.items():
             if isinstance(value, dict):

@@ -1,6 +1,8 @@
 """Starting and resuming a run from its settings."""
 
+import inspect
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import yaml
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, Interrupted, whole
+from qrkhs._core.members import unshadowed
 from qrkhs._core.recipes import stored_settings
 from qrkhs.experiments import cli, yaml_files
 from qrkhs.experiments.build import build_trainer
@@ -25,7 +28,7 @@ def start(config: Config) -> None:
     folder = cli.output_folder(config.out, "-".join(filter(None, names)))
     files.check_unused(folder, ", or continue that run with --resume")
     trainer = build_trainer(config, folder, progress=True)
-    _fit(trainer, _total(config, trainer), folder)
+    _fit(trainer, config, folder)
 
 
 def resume(folder: Path, flags: dict[str, Any]) -> None:
@@ -36,7 +39,7 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
         saved, _ = open_run(folder)
     folder = folder if folder.is_dir() else folder.parent
     config = saved.updated(flags)
-    for key in flags.keys() - {"iterations", "device"}:
+    for key in flags.keys() - {"iterations", "total_steps", "device"}:
         same = (
             Path(config.out or "").resolve() == folder.resolve()
             if key == "out"
@@ -44,26 +47,33 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
         )
         if not same:
             raise InputError(
-                f"--resume keeps the run's {key}; only --iterations and --device may change"
+                f"--resume keeps the run's {key}; only --iterations, --total-steps and --device "
+                "may change"
             )
-    config = saved.updated(config.given("iterations", "device"))
+    config = replace(
+        saved, iterations=config.iterations, total_steps=config.total_steps, device=config.device
+    )
     with stored_settings():
         trainer = build_trainer(config, progress=True).resume(folder)
-    _fit(trainer, _total(config, trainer), folder)
+    if trainer.iteration and "iterations" in flags and "total_steps" not in flags:
+        config = replace(config, total_steps=None)  # the trainer knows whether that still holds
+    _fit(trainer, config, folder)
 
 
 def print_config(config: Config) -> None:
     """Print every setting of the run that `config` describes."""
     trainer = build_trainer(config)
-    complete = settings(trainer, _total(config, trainer)) | (
-        {"env": config.env} if trainer.env._recipe is None else {}
-    )
+    complete = settings(trainer, _total(config, trainer))  # type: ignore[arg-type]
+    complete |= {"total_steps": _total_steps(config, trainer).get("total_steps")}
+    complete |= {"env": config.env} if trainer.env._recipe is None else {}
     print(yaml.safe_dump(complete, sort_keys=False, allow_unicode=True), end="")
 
 
-def _total(config: Config, trainer: Trainer) -> int:
+def _total(config: Config, trainer: Trainer) -> int | None:
+    """The total of iterations, or None where the run ends by its steps alone."""
     if config.iterations is None:
-        return default_iterations(trainer)
+        in_steps = config.total_steps or unshadowed(trainer).run_length.total_steps
+        return None if in_steps else default_iterations(trainer)
     if whole("iterations", config.iterations, 0) < trainer.iteration:
         raise InputError(
             f"the run has done {trainer.iteration} iterations; --iterations is the new total"
@@ -71,10 +81,27 @@ def _total(config: Config, trainer: Trainer) -> int:
     return config.iterations
 
 
-def _fit(trainer: Trainer, total: int, folder: Path) -> None:
+def _total_steps(config: Config, trainer: Trainer) -> dict[str, int]:
+    """The option of `fit`, only where it is given, since a subclass's own `fit` may lack it."""
+    if config.total_steps is None:
+        return {}
+    option = {"total_steps": whole("total_steps", config.total_steps)}
+    try:
+        inspect.signature(trainer.fit).bind_partial(**option)
+    except TypeError:
+        raise InputError(
+            f"{type(trainer).__name__}.fit takes no total_steps; let it pass that on to "
+            "Trainer.fit, or give --iterations"
+        ) from None
+    return option
+
+
+def _fit(trainer: Trainer, config: Config, folder: Path) -> None:
+    total = _total(config, trainer)
+    more = None if total is None else total - trainer.iteration
     quoted = shlex.quote(str(folder))
     try:
-        result = trainer.fit(total - trainer.iteration)
+        result = trainer.fit(more, **_total_steps(config, trainer))
     except Interrupted as stop:
         message = f"{stop}; continue with: python -m qrkhs.train --resume {quoted}"
         raise Interrupted(message, stop.signal) from None

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,7 +27,8 @@ from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.configuring import configured_optimisers
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
 from qrkhs.trainers.experience import Samples, samples_of
-from qrkhs.trainers.loop import Loop, Result, check_finite
+from qrkhs.trainers.length import Length, next_length
+from qrkhs.trainers.loop import Loop, Result, check_finite, mileage_of
 from qrkhs.trainers.optimisers import Choice, Optimisers
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.tasks import task_kind
@@ -194,6 +196,11 @@ class Trainer(Configurable):
             self.__task = task_kind(self.env)(self.env, self.__charge)
         return self.__task
 
+    @added_property
+    def run_length(self) -> Length:
+        """The totals, `iterations` and `total_steps`, at which the present `fit` ends."""
+        return self.__loop.length
+
     @property
     def optimizer(self) -> Optimizer:
         """The configured optimiser; of several, the first that trains the policy."""
@@ -289,17 +296,22 @@ class Trainer(Configurable):
 
     # What a user calls.
 
-    def fit(self, iterations: int | None = None) -> Result:
+    def fit(self, iterations: int | None = None, *, total_steps: float | None = None) -> Result:
         """Train for that many more `iterations`; by default, a number that suits the task.
 
         With `out`, Ctrl-C or SIGTERM ends the iteration, saves, and raises KeyboardInterrupt.
+
+        Args:
+            iterations: how many more steps of the policy.
+            total_steps: the length of the whole run in environment steps, counted from its start.
+                The run ends when another iteration like the last would pass it, or sooner after
+                `iterations`. Later calls go on towards it, and CQRNAC's schedules span it.
         """
-        count = (
-            default_iterations(self) if iterations is None else whole("iterations", iterations, 0)
-        )
-        return self.__loop.run(
-            self, self.iteration + count, self._folder, lambda: self.__configured().schedules
-        )
+        total = None if iterations is None else self.iteration + whole("iterations", iterations, 0)
+        length = next_length(self.__loop.length, mileage_of(self), total, total_steps)
+        if length.iterations is None and length.total_steps is None:
+            length = replace(length, iterations=self.iteration + default_iterations(self))
+        return self.__loop.run(self, length, self._folder, lambda: self.__configured().schedules)
 
     def resume(self, folder: str | os.PathLike[str]) -> Self:
         """Take over a run `folder`, whose trainer was built like this one, at its checkpoint."""
@@ -322,6 +334,7 @@ class Trainer(Configurable):
             "policy": self.policy.state_dict(),
             "optimizer": optimisers.pop("optimizer"),
             "qrkhs.optimisers": optimisers,
+            "qrkhs.length": asdict(self.__loop.length),
             "generator": self.generator.get_state(),
             "player": unshadowed(self).task.state_dict(),
             "callbacks": [callback.state_dict() for callback in self.callbacks],
@@ -347,6 +360,7 @@ class Trainer(Configurable):
         self.iteration, self.queries = state["iteration"], state["queries"]
         self.env_steps, self.__loop.seconds = state["env_steps"], state["seconds"]
         self.history = json.loads(state["history"])
+        self.__loop.length = Length(**state.get("qrkhs.length", {}))
 
     def __configured(self) -> Optimisers:
         if self.__optimisers is None:

@@ -20,6 +20,7 @@ from qrkhs._core.signals import deferred_signals
 from qrkhs.modules.policies.audit import audit
 from qrkhs.trainers.frontier import cover_new_states
 from qrkhs.trainers.journal import Journal
+from qrkhs.trainers.length import Length, Mileage
 from qrkhs.trainers.optimisers import Schedule
 from qrkhs.trainers.output.folder import RunFolder
 
@@ -58,40 +59,44 @@ class Loop:
     Attributes:
         seconds: the time of all iterations so far.
         journal: where the trainer notes its estimates.
+        length: where the present or the last call of `run` ends.
     """
 
     def __init__(self) -> None:
-        self.seconds, self.journal = 0.0, Journal()
+        self.seconds, self.journal, self.length = 0.0, Journal(), Length()
 
     def run(
         self,
         trainer: "Trainer",
-        total: int,
+        length: Length,
         folder: RunFolder | None,
         schedules: Callable[[], list[Schedule]],
     ) -> Result:
-        """Iterate until the trainer has done `total` iterations."""
-        trainer.should_stop = False
+        """Iterate until the trainer has reached that `length`."""
+        trainer.should_stop, self.length = False, length
+        in_steps = length.iterations is None
         with contextlib.ExitStack() as stack:
             signals = stack.enter_context(deferred_signals()) if folder else []
             if folder:
-                stack.enter_context(folder.writing(trainer, total))
+                stack.enter_context(folder.writing(trainer, length.iterations))  # type: ignore[arg-type]
             _call_outside_iterations(trainer, "on_fit_start")
             with tqdm(
-                total=total,
-                initial=trainer.iteration,
+                total=length.total_steps if in_steps else length.iterations,
+                initial=trainer.env_steps if in_steps else trainer.iteration,
+                unit="step" if in_steps else "it",
                 mininterval=_BAR_SECONDS[sys.stderr.isatty()],
                 disable=not trainer.progress,
                 leave=False,
             ) as bar:
-                while trainer.iteration < total and not trainer.should_stop and not signals:
+                while not (self._is_over(trainer) or trainer.should_stop or signals):
                     self._iterate(trainer, schedules)
                     if folder:
                         first = trainer.iteration == 1
                         folder.record(trainer, self.journal.first_oracle if first else None)
                     self.journal.first_oracle = None
                     bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
-                    bar.update()
+                    bar.update(trainer.env_steps - bar.n if in_steps else 1)
+                    mileage_of(trainer).check(length)
             if signals and folder:
                 folder.save(trainer)
                 raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
@@ -102,6 +107,11 @@ class Loop:
             if folder:
                 folder.finish(trainer, asdict(result))
         return result
+
+    def _is_over(self, trainer: "Trainer") -> bool:
+        if self.length.iterations is not None and trainer.iteration >= self.length.iterations:
+            return True
+        return mileage_of(trainer).reaches(self.length.total_steps)
 
     def _iterate(self, trainer: "Trainer", schedules: Callable[[], list[Schedule]]) -> None:
         start, number = time.perf_counter(), trainer.iteration + 1
@@ -140,6 +150,11 @@ class Loop:
             self.seconds,
             trainer.history[-1].get("gradient/floor") if trainer.history else None,
         )
+
+
+def mileage_of(trainer: "Trainer") -> Mileage:
+    """What a trainer has played."""
+    return Mileage(trainer.env_steps, unshadowed(trainer).task.survey_steps, trainer.history)
 
 
 def check_finite(tensor: Tensor, what: str) -> None:
