@@ -1,6 +1,7 @@
 """Maximum likelihood amplitude estimation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy import special
@@ -18,10 +19,15 @@ _SAFETY = 1.5
 
 
 class MaximumLikelihoodAE(ByCoordinate):
-    """The estimator of Suzuki and others: a fixed ladder of depths, then the likeliest θ.
+    """The estimator of Suzuki and others: a ladder of depths, then the likeliest θ.
 
-    It has no proven guarantee. For a given ε the ladder is 1.5 times as deep as the Cramér-Rao
-    bound asks, and the tests measure how often that misses.
+    For a given ε the ladder is 1.5 times as deep as the Cramér-Rao bound asks. It is run again
+    until every chance that is more than ε from the likeliest is at most δ times as likely, which
+    rules out mirror images. That is a likelihood-ratio test and no proof; the tests measure its
+    misses.
+
+    Args:
+        backend: "emulator", or "statevector" for real circuits on a small oracle.
     """
 
     def _least(self, delta: float) -> int:
@@ -44,10 +50,26 @@ class MaximumLikelihoodAE(ByCoordinate):
             top = torch.full_like(active, deepest, dtype=torch.float64)
         calls = _ladder(top)
         counts = shots * active * (calls > 0)
-        hits = torch.stack([device.amplify(n // 2, c) for n, c in zip(calls, counts, strict=True)])
-        parts = (x.flatten(1).split(2048, 1) for x in (calls, counts, hits))
-        angles = torch.cat([_likeliest(*part) for part in zip(*parts, strict=True)])
-        return angles.view_as(active).sin().square()
+        hits = _hits(device, calls, counts)
+        chances = _by_flag(_likeliest, calls, counts, hits).sin().square()
+        while error is not None:
+            lead = _by_flag(_lead, calls, counts, hits, chances[None], error[None])
+            more = (counts / 2).ceil() * (lead < -math.log(delta))
+            if not more.any():
+                break
+            counts, hits = counts + more, hits + _hits(device, calls, more)
+            chances = _by_flag(_likeliest, calls, counts, hits).sin().square()
+        return chances
+
+
+def _hits(device: Device, calls: Tensor, shots: Tensor) -> Tensor:
+    return torch.stack([device.amplify(n // 2, c) for n, c in zip(calls, shots, strict=True)])
+
+
+def _by_flag(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+    """`function` of tensors [levels, trials, flags], a few flags at a time, as [trials, flags]."""
+    parts = (column.flatten(1).split(2048, 1) for column in columns)
+    return torch.cat([function(*part) for part in zip(*parts, strict=True)]).view_as(columns[0][0])
 
 
 def _ladder(top: Tensor) -> Tensor:
@@ -68,8 +90,28 @@ def _likeliest(calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
             reach = reach * 4 / _GRID
         angles = (best[:, None] + reach[:, None] * grid).clamp(0, math.pi / 2)
         view = slice(max(0, level + 1 - _LEVELS_IN_VIEW), level + 1)
-        chance = (calls[view, :, None] * angles).sin_().square_().clamp_(1e-300, 1 - 1e-16)
-        ones, zeros = hits[view, :, None], (shots - hits)[view, :, None]
-        likelihood = (ones * chance.log() + zeros * (1 - chance).log_()).sum(0)
+        likelihood = _log_likelihood(angles, calls[view], shots[view], hits[view])
         best = angles.gather(1, likelihood.argmax(1, keepdim=True))[:, 0]
     return best
+
+
+def _lead(calls: Tensor, shots: Tensor, hits: Tensor, chance: Tensor, error: Tensor) -> Tensor:
+    """By how much the log-likelihood of `chance` exceeds that of any more than `error` from it."""
+    centre, ends = chance.T.sqrt().asin(), chance.T + error.T * chance.new_tensor([-1, 1])
+    edges = ends.clamp(0, 1).sqrt().asin()
+    # From each edge outwards over two periods of the deepest circuit; further mirror images would
+    # have to fit the shallower circuits too.
+    steps = torch.linspace(0, 1, _GRID // 2, dtype=calls.dtype, device=calls.device)
+    reach = (2 * math.pi / calls[-1]).clamp(max=math.pi / 2)[:, None] * chance.new_tensor([-1, 1])
+    rivals = (edges[..., None] + reach[..., None] * steps).clamp(0, math.pi / 2).flatten(1)
+    view = slice(-_LEVELS_IN_VIEW, None)
+    found = _log_likelihood(torch.cat([centre, rivals], 1), calls[view], shots[view], hits[view])
+    possible = ((ends > 0) & (ends < 1)).repeat_interleave(len(steps), 1)
+    return found[:, 0] - found[:, 1:].masked_fill(~possible, -torch.inf).amax(1)
+
+
+def _log_likelihood(angles: Tensor, calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
+    """Of `angles` [flags, n], for outcomes [levels, flags]."""
+    chance = (calls[..., None] * angles).sin_().square_().clamp_(1e-300, 1 - 1e-16)
+    ones, zeros = hits[..., None], (shots - hits)[..., None]
+    return (ones * chance.log() + zeros * (1 - chance).log_()).sum(0)
