@@ -7,12 +7,16 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.errors import warn
 from qrkhs._core.sampling import categorical, uniform
 from qrkhs.estimators import costs, laws
 from qrkhs.estimators.ledger import Ledger
 from qrkhs.oracles.base import GradientOracle
 
 _MOST_FFT_POINTS = 2**12
+_PROBES = 128
+# An emulation that may be further than this from the real circuit, in total variation, warns.
+_MOST_DISTANCE = 0.1
 
 
 @functools.cache
@@ -25,6 +29,17 @@ def coefficients(order: int) -> tuple[float, ...]:
     )
 
 
+def stencil_weights(order: int, like: Tensor) -> Tensor:
+    """c_l for l = 1 … m, −1 … −m, with the type and device of `like`."""
+    weights = like.new_tensor(coefficients(order))
+    return torch.cat([weights, -weights])
+
+
+def remainder(order: int) -> float:
+    """The most that Σ_l c_l f(l) differs from f′(0), if |f^(2m+1)| ≤ 1: m!² / (2m + 1)!."""
+    return 1 / ((2 * order + 1) * math.comb(2 * order, order))
+
+
 def scheme_queries(order: int, strength: float, tolerance: float) -> int:
     """One run's 2m phases, of sizes t|c_l|, which share the tolerance."""
     each = tolerance / (2 * order)
@@ -34,8 +49,9 @@ def scheme_queries(order: int, strength: float, tolerance: float) -> int:
 class GradientDevice(Ledger):
     """Runs experiments on a `GradientOracle` for a batch of trials, and charges them.
 
-    `bias` and `curvature` are calibrations, not experiments. They stand in for a bound on the
-    higher derivatives of V, tell nothing of the gradient, and are not charged.
+    An algorithm sees `dim`, the range `low` to `high` with its `half_range`, `slope_bound`, the
+    ledger, and the outcomes. The device also knows V, and warns where an algorithm has assumed
+    more smoothness than V has. That tells the algorithm nothing.
     """
 
     def __init__(
@@ -43,23 +59,37 @@ class GradientDevice(Ledger):
     ) -> None:
         super().__init__(trials, generator, budget, oracle.point.device)
         self._oracle, self.dim = oracle, oracle.dim
+        self.low, self.high = oracle.low, oracle.high
         self.half_range, self.slope_bound = (oracle.high - oracle.low) / 2, oracle.slope_bound()
 
     def differences(self, order: int, step: float, shots: int) -> Tensor:
-        """Central differences [trials, d] of means of `shots` draws, all points in one batch."""
-        self._charge(1, 2 * order * self.dim * shots)
-        points, weights = self._stencil(order, self._axes(step))
-        means = self._oracle.sample_values(points, shots, self.trials, self._generator)
-        return means.view(self.trials, self.dim, -1) @ weights / step
+        """Central differences [trials, d] of that `order` and `step`, of means of `shots` draws."""
+        return self.stencil_means(order, step, shots) @ stencil_weights(order, self.queries) / step
 
-    def bias(self, order: int, step: float) -> float:
-        """The largest error of the central differences without noise."""
-        return float(self._residuals(order, self._axes(step)).abs().max()) / step
+    def stencil_means(self, order: int, step: float, shots: int | Tensor) -> Tensor:
+        """Means of `shots` draws (a number or [trials]) at θ + l·`step`·e_i, [trials, d, 2m].
 
-    def curvature(self, order: int, edge: float) -> float:
-        """The root mean square of the scheme's nonlinear part over the grid, for t = 1."""
-        residuals = self._residuals(order, edge * self._random_grid_points(64))
-        return float(residuals.square().mean().sqrt()) / self.half_range
+        l runs through 1 … m and then −1 … −m, for m = `order`.
+        """
+        counts = self._per_trial(shots)[:, 0]
+        self._charge(1, 2 * order * self.dim * counts)
+        points = self._stencil(order, self._axes(step))
+        means = points.new_zeros(self.trials, len(points))
+        for count in counts.unique().tolist():
+            same = counts == count
+            means[same] = self._oracle.sample_values(
+                points, int(count), int(same.sum()), self._generator
+            ).to(means)
+        return means.view(self.trials, self.dim, -1)
+
+    def assume_bias(self, order: int, step: float, most: float) -> None:
+        """Warn if the differences of that `order` and `step` are biased by more than `most`."""
+        bias = float(self._residuals(order, self._axes(step)).abs().max()) / step
+        if bias > most + self._rounding / step:
+            warn(
+                "V is less smooth than the central differences assume, so they may miss epsilon; "
+                "raise smoothness, or lower step"
+            )
 
     def read_phases(
         self,
@@ -69,11 +99,22 @@ class GradientDevice(Ledger):
         points: int,
         tolerance: float,
         offsets: Tensor,
+        residual: float = 0.0,
     ) -> Tensor:
         """Give a grid the phase t Σ_l c_l Ṽ(θ + l·x), transform it and measure, for each offset.
 
-        Ṽ is V scaled to [−1, 1]. Offsets are [trials, runs, d], and outcomes lie near
-        t·edge·∇Ṽ/2π + offset, modulo `points`.
+        Ṽ is V scaled to [−1, 1]. Outcomes [trials, runs, d] lie near t·edge·∇Ṽ/2π + offset,
+        modulo `points`. A small grid is transformed exactly. On a larger one the outcomes are
+        those of the phase's linear part, and `emulation_error` grows by what the rest can change.
+
+        Args:
+            order: m.
+            edge: the length of the grid along each axis.
+            strength: t.
+            points: along each axis.
+            tolerance: η, for the polynomials that make the phases.
+            offsets: [trials, runs, d].
+            residual: the largest nonlinear part of the phase that the algorithm has allowed for.
         """
         runs = offsets.shape[1]
         self._charge(scheme_queries(order, strength, tolerance), runs, self.dim * math.log2(points))
@@ -86,12 +127,24 @@ class GradientDevice(Ledger):
             return torch.stack(torch.unravel_index(drawn, (points,) * self.dim), -1).view_as(
                 offsets
             )
-        # Fresh points, so that the choice of the edge does not flatter the report.
-        phases = gain * self._residuals(order, edge * self._random_grid_points(256))
-        fidelity = float(torch.exp(1j * phases).mean().abs().clamp(max=1))
-        self.emulation_error = self.emulation_error + math.sqrt(1 - fidelity ** (2 * runs))
+        largest = max(
+            residual, gain * float(self._residuals(order, edge * self._probes()).abs().max())
+        )
+        # Phases that differ by at most ρ leave two states a fidelity of at least cos ρ.
+        distance = math.sqrt(1 - math.cos(min(largest, math.pi / 2)) ** (2 * runs))
+        self.emulation_error = (self.emulation_error + distance).clamp(max=1)
+        if distance > _MOST_DISTANCE:
+            warn(
+                "qgradient's phase is too far from linear to be emulated, so its estimate looks "
+                "better than the real circuit's; lower edge, or raise smoothness or order"
+            )
         position = gain * edge * self._gradient / (2 * math.pi) + offsets
         return laws.draw_outcomes(position, offsets.new_tensor(points).long(), 0.0, self._generator)
+
+    @property
+    def _rounding(self) -> float:
+        """How far a computed V may be from the true one."""
+        return 1e-15 * max(abs(self.low), abs(self.high))
 
     @functools.cached_property
     def _gradient(self) -> Tensor:
@@ -111,21 +164,25 @@ class GradientDevice(Ledger):
         limits.check_size("parameters", self.dim, 2048, "use an analytical algorithm such as cqrac")
         return step * torch.eye(self.dim).to(self._oracle.point)
 
-    def _random_grid_points(self, count: int) -> Tensor:
-        return uniform((count, self.dim), self._generator, self.queries.device) - 0.5
+    def _probes(self) -> Tensor:
+        """Points of (−½, ½)^d: corners, where a smooth residual peaks, and a Latin hypercube."""
+        shape, where = (_PROBES, self.dim), self.queries.device
+        order, jitter, sides = uniform((3, *shape), self._generator, where)
+        if 2 ** (self.dim - 1) <= _PROBES:  # the residual is odd, so these are all its corners
+            numbers = torch.arange(2 ** (self.dim - 1), device=where)
+            sides = numbers[:, None] >> torch.arange(self.dim, device=where) & 1
+        inside = (order.argsort(0) + jitter) / _PROBES
+        return torch.cat([sides.double().round(), inside]) - 0.5
 
-    def _stencil(self, order: int, shifts: Tensor) -> tuple[Tensor, Tensor]:
-        """The points θ + l·x for each shift x, [B·2m, d], and the weights c_l."""
-        steps, weights = (
-            torch.arange(1, order + 1).to(shifts),
-            shifts.new_tensor(coefficients(order)),
-        )
+    def _stencil(self, order: int, shifts: Tensor) -> Tensor:
+        """The points θ + l·x for each shift x, [B·2m, d]."""
+        steps = torch.arange(1, order + 1).to(shifts)
         points = self._oracle.point + torch.cat([steps, -steps])[:, None] * shifts[:, None]
-        return points.flatten(0, 1), torch.cat([weights, -weights])
+        return points.flatten(0, 1)
 
     def _scheme(self, order: int, shifts: Tensor) -> Tensor:
-        points, weights = self._stencil(order, shifts)
-        return self._oracle.values(points).view(len(shifts), -1) @ weights
+        values = self._oracle.values(self._stencil(order, shifts))
+        return values.view(len(shifts), -1) @ stencil_weights(order, values)
 
     def _residuals(self, order: int, shifts: Tensor) -> Tensor:
         return self._scheme(order, shifts) - shifts @ self._gradient
