@@ -1,6 +1,7 @@
 """Error against queries, measured over many trials."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -8,13 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Generator
+from scipy import stats
+from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.base import Estimator
 from qrkhs.estimators.factory import ESTIMATORS, make_estimator
+from qrkhs.oracles import draws
 from qrkhs.oracles.base import GradientOracle, Oracle
 
 BUDGETS = (10**3, 10**4, 10**5, 10**6, 10**7, 10**8)
@@ -27,6 +30,7 @@ class ErrorCurves:
     """The largest coordinate error of each trial, by estimator and budget.
 
     Attributes:
+        budgets: the queries of each point, in rising order.
         errors: for each estimator, [budgets, trials]; NaN marks a gap.
         rows: one summary for each measured point, as in curves.csv.
         floor: the standard error of the pool, if one stood in for the oracle.
@@ -45,24 +49,26 @@ class ErrorCurves:
         The crossover is the budget from which the estimator stays below the classical baseline,
         interpolated. `crossover_kind` is "at", "below" if it wins wherever both were measured,
         or "none" if it does not win at the largest such budget. An interval's end is None where
-        it lies beyond the measured budgets.
+        it lies beyond the measured budgets. Where the errors cross below a pool's `floor`, neither
+        estimator is any nearer to the true mean: the kind is "floor", and there is no crossover.
         """
         random = np.random.default_rng(0)
         curves = {}
         for name, errors in self.errors.items():
-            drawn = [
-                errors[:, random.integers(errors.shape[1], size=errors.shape[1])]
-                for _ in range(_RESAMPLES)
-            ]
             with np.errstate(divide="ignore"):
-                curves[name] = np.log(np.quantile([errors, *drawn], 0.95, axis=2))
+                curves[name] = np.log(_percentiles(errors, random))
         baseline = next((name for name in _BASELINES if name in curves), None)
         logs, summary = np.log(self.budgets), {}
         for name, curve in curves.items():
             summary[name] = _slope(logs, curve)
             if baseline not in (None, name):
-                summary[name] |= _crossover(logs, curve, curves[baseline])
+                summary[name] |= _crossover(logs, curve, curves[baseline], self._floor_of(name))
         return summary
+
+    def _floor_of(self, name: str) -> float:
+        """The floor, unless the rows say that this estimator had the oracle itself."""
+        pooled = [row["pooled"] for row in self.rows if row["estimator"] == name]
+        return (self.floor or 0.0) if any(pooled) or not pooled else 0.0
 
     def _state(self) -> dict[str, Any]:
         errors = {name: torch.from_numpy(array) for name, array in self.errors.items()}
@@ -71,7 +77,7 @@ class ErrorCurves:
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "ErrorCurves":
         errors = {name: tensor.numpy() for name, tensor in state["errors"].items()}
-        return cls(**state | {"errors": errors})
+        return cls(state["budgets"], errors, state["rows"], state["floor"])
 
 
 def error_curves(
@@ -89,11 +95,20 @@ def error_curves(
     A budget below an estimator's least is a gap in its curve.
 
     Args:
+        oracle: the random vector, or the function whose gradient is wanted.
         estimators: names or instances, or a mapping from labels to those.
-        most_played: where outcomes cannot be listed, classical estimators play real episodes up
+        budgets: the queries of one estimate, for each point.
+        trials: the independent estimates of each point.
+        delta: the chance of failure that the estimators are given.
+        generator: the source of all randomness; without one the result is not repeatable.
+        most_played: where outcomes cannot be listed, estimators that sample play episodes up
             to this many for one point. Beyond it they resample a pool of episodes, and their
             error is taken from the pool's mean: a bootstrap, marked `pooled`. Central
             differences have no pool, and leave a gap.
+
+    Returns:
+        Each trial's largest coordinate error, and for each point its percentiles, root mean square
+        and bias.
     """
     named = _labelled(estimators)
     for estimator in named.values():
@@ -107,10 +122,10 @@ def error_curves(
         curves.errors[name] = np.full((len(curves.budgets), trials), np.nan)
         for place, budget in enumerate(curves.budgets):
             source, truth = oracle, mean
-            if estimator.classical and not oracle.listable and budget * trials > most_played:
+            if _effort(estimator, oracle, budget) * trials > most_played:
                 if isinstance(oracle, GradientOracle):
                     continue
-                source = pool = pool or oracle.listed(generator)
+                source = pool = pool or draws.pool(oracle, generator)
                 truth = pool.mean()
             if budget < estimator.least_queries(oracle.dim, delta):
                 continue
@@ -134,9 +149,46 @@ def error_curves(
                     "emulation_error": float(found.emulation_error.max()),
                     "trials": trials,
                     "pooled": int(found.floor is not None),
+                    **_moments(found.value - truth),
                 }
             )
     return curves
+
+
+def _effort(estimator: Estimator, oracle: Oracle | GradientOracle, budget: int) -> float:
+    if isinstance(oracle, GradientOracle):
+        return budget if estimator.classical and not oracle.listable else 0
+    return estimator._effort(oracle, budget)
+
+
+def _moments(errors: Tensor) -> dict[str, float]:
+    """From signed errors [trials, d]. The bias is the worst coordinate's, with its own noise."""
+    worst = errors[:, errors.mean(0).abs().argmax()]
+    return {
+        "error_rms": float(errors.abs().amax(1).square().mean().sqrt()),
+        "bias": float(worst.mean().abs()),
+        "bias_noise": float(worst.std(correction=0)) / max(1, len(worst) - 1) ** 0.5,
+    }
+
+
+def _percentiles(errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """From errors [budgets, trials], their 95th percentiles [1 + resamples, budgets]."""
+    percentile = functools.partial(np.quantile, q=0.95)
+    found = percentile(errors, axis=1)
+    resampled = np.tile(found, (_RESAMPLES, 1))
+    varied = np.ptp(errors, axis=1) > 0  # not the gaps, and not a single trial
+    if varied.any():
+        resampled[:, varied] = stats.bootstrap(
+            (errors[varied],),
+            percentile,
+            n_resamples=_RESAMPLES,
+            batch=50,
+            vectorized=True,
+            axis=1,
+            method="percentile",
+            rng=random,
+        ).bootstrap_distribution.T
+    return np.vstack([found, resampled])
 
 
 def beside_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> dict[str, Estimator]:
@@ -174,7 +226,9 @@ def _slope(logs: np.ndarray, curves: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _crossover(logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray) -> dict[str, Any]:
+def _crossover(
+    logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray, floor: float
+) -> dict[str, Any]:
     shared = ~np.isnan(curves[0]) & ~np.isnan(baseline[0])
     logs = logs[shared]
     margins = curves[:, shared].clip(-700) - baseline[:, shared].clip(-700)
@@ -191,6 +245,14 @@ def _crossover(logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray) -> di
     found, *resampled = map(crossing, margins)
     ends = np.quantile(resampled, [0.025, 0.975], method="nearest").tolist()
     kind = "none" if found == math.inf else "below" if found == 0 else "at"
+    if kind != "none" and floor:
+        error = np.interp(math.log(max(found, 1)), logs, baseline[0, shared].clip(-700))
+        if error < math.log(floor):
+            return {
+                "crossover": None,
+                "crossover_kind": "floor",
+                "crossover_interval": [None, None],
+            }
     return {
         "crossover": {"none": None, "below": round(math.exp(min(logs, default=0))), "at": found}[
             kind

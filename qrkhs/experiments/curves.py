@@ -28,7 +28,12 @@ _POOL = 256
 def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
     """Write curves.csv, .png, .pdf, summary.json and TensorBoard events into a new folder.
 
-    Returns the summary: each estimator's slope and crossover.
+    Args:
+        curves: what `error_curves` measured.
+        out: the folder.
+
+    Returns:
+        Each estimator's slope and crossover.
     """
     folder = Path(out).expanduser()
     files.check_unused(folder)
@@ -86,6 +91,8 @@ def measure(config: Config, args: Any) -> None:
             f"no budget could be measured; the least that an estimator takes is {least}"
         )
     summary = save_curves(curves, folder)
+    cli.print_table([_point(row) for row in curves.rows])
+    print()
     cli.print_table([_described(name, entry) for name, entry in summary.items()])
     if curves.floor is not None:
         print(
@@ -108,6 +115,16 @@ def _return_oracle(trainer: Trainer) -> Any:
     return FiniteOracle.pool(trainer.rollout(_POOL).totals(trainer.env.gamma))
 
 
+def _point(row: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "estimator": row["estimator"],
+        "queries": row["queries"],
+        "95th percentile": f"{row['error_p95']:.2e}",
+        "RMS error": f"{row['error_rms']:.2e}",
+        "bias": f"{row['bias']:.1e} ± {row['bias_noise']:.0e}",
+    }
+
+
 def _described(name: str, entry: dict[str, Any]) -> dict[str, str]:
     slope = crossover = "-"
     if entry["slope"] is not None:
@@ -117,6 +134,8 @@ def _described(name: str, entry: dict[str, Any]) -> dict[str, str]:
             "off the range" if end is None else f"{end:,.0f}" for end in entry["crossover_interval"]
         )
         crossover = f"{entry['crossover']:,.0f} [{', '.join(ends)}]"
+    elif entry.get("crossover_kind") == "floor":
+        crossover = "none above the floor"
     elif "crossover_kind" in entry:
         crossover = (
             f"at most {entry['crossover']:,}" if entry["crossover"] else "none in this range"

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from qrkhs.envs import make_env
 from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
@@ -82,9 +83,33 @@ def test_slopes_and_crossovers_of_known_lines():
 def test_pools_are_marked_where_outcomes_cannot_be_listed(generator):
     env = make_env("FrozenLake-v1", horizon=20)
     oracle = ReinforceOracle(env, make_policy("softmax", env))
-    curves = error_curves(
-        oracle, ["mc", "qbounded", "qestimator"], [1e4, 1e7], 4, generator=generator
-    )
-    assert [row["pooled"] for row in curves.rows] == [0, 1, 0, 0, 1, 1]
+    names = ["mc", "qbounded", "qestimator"]
+    with pytest.warns(UserWarning, match="pool of samples"):
+        curves = error_curves(oracle, names, [1e4, 1e7], 4, generator=generator, most_played=0)
+    assert [row["pooled"] for row in curves.rows] == [1, 1, 0, 0, 1, 1]
+    assert not error_curves(oracle, ["mc"], [1e4], 4, generator=generator).rows[0]["pooled"]
     assert curves.floor > 0
     assert torch.isfinite(torch.tensor([row["error_p95"] for row in curves.rows])).all()
+
+
+def test_no_crossover_is_given_below_a_pools_floor():
+    budgets = np.array([1e2, 1e3, 1e5, 1e6])
+    lines = {"mc": budgets**-0.5, "early": 20 / budgets, "late": 500 / budgets}
+    errors = {name: line[:, None].repeat(9, 1) for name, line in lines.items()}
+    summary = ErrorCurves(budgets.tolist(), errors, floor=0.01).summary()
+    assert summary["early"]["crossover"] == pytest.approx(400)
+    assert (summary["late"]["crossover_kind"], summary["late"]["crossover"]) == ("floor", None)
+
+
+def test_the_rms_error_and_the_bias(generator):
+    oracle = FiniteOracle([0.999, 0.001], [0, 1])
+    mean, median = error_curves(
+        oracle, ["mc", "median-of-means"], [300], 20_000, generator=generator
+    ).rows
+    assert mean["error_rms"] == pytest.approx((0.001 * 0.999 / 300) ** 0.5, rel=0.05)
+    assert mean["bias"] < 4 * mean["bias_noise"]
+    # Three groups of 100: the median is at least 0.01·k if two of them have k hits.
+    tails = stats.binom.sf(np.arange(5), 100, 0.001)
+    bias = 0.001 - 0.01 * stats.binom.sf(1, 3, tails).sum()
+    assert median["bias"] == pytest.approx(bias, abs=4 * median["bias_noise"])
+    assert median["bias"] > 20 * median["bias_noise"]

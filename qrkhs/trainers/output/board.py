@@ -11,6 +11,12 @@ from qrkhs.estimators import ErrorCurves
 from qrkhs.trainers.output import figures
 
 _BY_QUERIES = ("value", "gap")
+_ERRORS = {
+    "error": "error_p95",
+    "median_error": "error_median",
+    "rms_error": "error_rms",
+    "bias": "bias",
+}
 
 
 class Board:
@@ -72,18 +78,22 @@ class Board:
 
         The table and the figure's files go into the folder too.
         """
-        from matplotlib.image import imread
-
         for row in curves.rows:
-            for group, column in (("error", "error_p95"), ("median_error", "error_median")):
-                self.writer.add_scalar(
-                    f"{group}_vs_queries/{row['estimator']}", row[column], row["queries"]
-                )
+            for group, column in _ERRORS.items():
+                if column in row:  # the curves in an older checkpoint have no RMS and no bias
+                    tag = f"{group}_vs_queries/{row['estimator']}"
+                    self.writer.add_scalar(tag, row[column], row["queries"])
         files.write_csv(self._folder / "curves.csv", curves.rows)
         figures.save(figures.curves_figure(curves), self._folder / "curves")
-        picture = imread(self._folder / "curves.png")[..., :3]
-        self.writer.add_image("figures/error_vs_queries", picture, dataformats="HWC")
+        self.picture("figures/error_vs_queries", self._folder / "curves.png")
+
+    def picture(self, tag: str, path: Path) -> None:
+        """Show the PNG at `path` under `tag`."""
+        from matplotlib.image import imread
+
+        self.writer.add_image(tag, imread(path)[..., :3], dataformats="HWC")
 
     def close(self) -> None:
+        """Flush the events."""
         with contextlib.suppress(OSError):  # a resumed run writes the events again
             self.writer.close()

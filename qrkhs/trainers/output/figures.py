@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
 _MARKERS = "os^Dv<>P"
+# A bias is drawn from this many standard errors on: it is the largest of many coordinates'.
+_CLEAR = 5
 
 
 def style(index: int) -> dict[str, Any]:
@@ -72,10 +74,30 @@ def draw_curves(ax: Any, curves: ErrorCurves) -> None:
         )
 
 
+def draw_moments(ax: Any, curves: ErrorCurves) -> None:
+    """The root-mean-square error as a line, and a cross for each bias that stands out of noise."""
+    markers = itertools.cycle(_MARKERS)
+    for index, (name, errors) in enumerate(curves.errors.items()):
+        rms, line = np.sqrt(np.square(errors).mean(1)), style(index)
+        if (rms > 0).any():
+            ax.plot(curves.budgets, rms, marker=next(markers), markersize=3.5, **line)
+        for row in curves.rows:
+            if row["estimator"] == name and row.get("bias", 0) > _CLEAR * row.get("bias_noise", 0):
+                ax.plot(row["queries"], row["bias"], "x", color=line["color"])
+    if curves.floor:
+        ax.axhline(curves.floor, color="grey", linestyle=":")
+    ax.set(xscale="log", xlabel="queries", ylabel="its root mean square; × marks a clear bias")
+    if ax.lines:
+        ax.set_yscale("log", nonpositive="mask")
+
+
 def curves_figure(curves: ErrorCurves) -> "Figure":
-    """Error against queries on logarithmic axes."""
-    figure, (ax,) = new_figure()
-    draw_curves(ax, curves)
+    """Error against queries on logarithmic axes: its percentiles, and its RMS with the bias."""
+    figure, (left, right) = new_figure(2, width=4.6)
+    draw_curves(left, curves)
+    draw_moments(right, curves)
+    right.sharey(left)
+    left.autoscale()
     return figure
 
 
