@@ -1,4 +1,4 @@
-"""Configuration, error curves, resource reports and sweeps: what the commands are made of.
+"""Comparisons, error curves, resource reports and sweeps: what the commands are made of.
 
 Names are loaded on first use, so that `--help` does not wait for PyTorch.
 """
@@ -7,11 +7,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qrkhs.experiments.comparison.conduct import compare
     from qrkhs.experiments.curves import save_curves
     from qrkhs.experiments.resources import resource_report
 
-__all__ = ["resource_report", "save_curves"]
-_MODULES = {"resource_report": "resources", "save_curves": "curves"}
+__all__ = ["compare", "resource_report", "save_curves"]
+_MODULES = {
+    "compare": "comparison.conduct",
+    "resource_report": "resources",
+    "save_curves": "curves",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """The `sweep` command."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from tqdm import tqdm
 
 from qrkhs._core import files
+from qrkhs._core.console import quoted
 from qrkhs._core.errors import Interrupted
 from qrkhs._core.signals import deferred_signals
 from qrkhs.experiments import cli, flags
@@ -38,7 +38,7 @@ def sweep(args: Any, given: dict[str, Any]) -> int:
                     errors[job.name] = error
                     tqdm.write(f"{job.name} failed: {error}", sys.stderr)
         if stop:
-            again = f"run the same command with --out {shlex.quote(str(folder))}"
+            again = f"run the same command with --out {quoted(str(folder))}"
             raise Interrupted(f"the sweep was stopped; to continue, {again}", stop[0])
         from qrkhs.experiments.sweeps.report import write_report
 

@@ -1,0 +1,1 @@
+"""How many queries each estimator needs to solve a task, at its best settings."""
