@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
+from torch.autograd import forward_ad
+from torch.func import debug_unwrap, functional_call
 
 from qrkhs._core import limits
 
@@ -26,6 +27,16 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Split [..., d] into tensors of shape [..., *like[i].shape]."""
     parts = vector.split([tensor.numel() for tensor in like], -1)
     return [p.reshape(vector.shape[:-1] + t.shape) for p, t in zip(parts, like, strict=True)]
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether a transform of `torch.func`, or forward-mode differentiation, has hold of it."""
+    return debug_unwrap(tensor) is not tensor or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def is_followed(tensor: Tensor) -> bool:
+    """Whether autograd or a transform follows what is done with it, so no cache may stand in."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)
 
 
 def gradient(output: Tensor, inputs: Sequence[Tensor]) -> Tensor:

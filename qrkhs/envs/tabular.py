@@ -1,20 +1,22 @@
 """Finite MDPs, with exact dynamic programming."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from qrkhs._core import limits
+from qrkhs._core.autodiff import is_followed
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import pick
 from qrkhs._core.tensors import as_distribution, as_real
 from qrkhs.circuits import MDPCircuits
 from qrkhs.envs.base import Actor, Environment
+from qrkhs.envs.dynamics import Dynamics
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
+from qrkhs.envs.sweeps import PolicySweeps, Sweeps
 from qrkhs.envs.transitions import read_outcomes
 
 
@@ -63,7 +65,7 @@ class TabularMDP(Environment):
             transitions, rewards, successors
         )
         self.device = device = self._chances.device
-        self.n_states, self.n_actions, width = self._chances.shape
+        self.n_states, self.n_actions, _ = self._chances.shape
         limits.check_size(
             "states × horizon", self.n_states * self.horizon, limits.ENTRIES, "shorten the horizon"
         )
@@ -92,12 +94,20 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
-        # One matrix product beats a gather unless the table is both large and sparse.
-        small = self.n_states <= max(8 * width, 64)
-        self._matrix = self.transitions.flatten(0, 1) if small else None
-        if not small:  # outcomes first, so that sums over them are contiguous work
-            self._flat_chances = self._chances.permute(2, 0, 1).contiguous()
-            self._flat_successors = self._successors.permute(2, 0, 1).flatten()
+        self.__dynamics = Dynamics.of(self._chances, self._successors)
+        self.__latest: PolicySweeps | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does without the latest sweeps, which may be large."""
+        return vars(self) | {"_TabularMDP__latest": None}
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the tables to `device`, in place, and return the environment."""
+        before = self._chances
+        super().to(device)
+        if self._chances is not before:
+            self.__dynamics, self.__latest = Dynamics.of(self._chances, self._successors), None
+        return self
 
     @property
     def transitions(self) -> Tensor:
@@ -111,26 +121,25 @@ class TabularMDP(Environment):
     def value(self, table: Any) -> Tensor:
         """The exact value V of a policy's `table` [..., S, A], as [...]."""
         table = self._table(table)
-        *_, values = self._backward(lambda q: (table * q).sum(-1), keep=False)
-        return values @ self.initial
+        swept = self.__swept(table)
+        return (swept or self.__sweeps()).value(table)
 
     def optimal_value(self) -> float:
         """The best value of any policy, even one that changes with the time step."""
-        *_, values = self._backward(lambda q: q.amax(-1), keep=False)
-        return float(values @ self.initial)
+        return float(self.__sweeps().optimal_value())
 
     def q_values(self, table: Any) -> Tensor:
         """Q_t(s, a), the expected return over the T − t steps that remain, [..., T, S, A].
 
         Later actions follow the policy's `table` [..., S, A].
         """
-        table = self._table(table)
-        return torch.stack([self._backup(values) for values in self._later(table)], -3)
+        return self.__sweeps().q_values(self._table(table))
 
     def occupancy(self, table: Any) -> Tensor:
         """ν(s, a) = Σ_t γ^t P(s_t = s, a_t = a) under a `table` [..., S, A], in the same shape."""
         table = self._table(table)
-        return sum(self._forward(table), torch.zeros_like(table))
+        swept = None if is_followed(table) else self.__swept(table)
+        return swept.visits * table if swept else self.__sweeps().occupancy(table)
 
     def value_weights(self, table: Any, full: bool = False) -> Tensor:
         """W(s, a) = Σ_t γ^t P_t(s, a) Q_t(s, a), so that ∇V = Σ W ∇log π; [..., S, A].
@@ -140,11 +149,11 @@ class TabularMDP(Environment):
             full: use the T-step Q_0 at every step as the paper does, which is not the gradient.
         """
         table = self._table(table)
-        later = self._later(table)
-        if full:
-            return self.occupancy(table) * self._backup(later[0])
-        terms = (p * self._backup(v) for p, v in zip(self._forward(table), later, strict=True))
-        return sum(terms, torch.zeros_like(table))
+        swept, sweeps = None if is_followed(table) else self.__swept(table), self.__sweeps()
+        if not full:
+            return table * (swept.slopes if swept else sweeps.slopes(table))
+        first = sweeps.backup(swept.values[1]) if swept else sweeps.first_q(table)
+        return self.occupancy(table) * first
 
     def rollout(
         self,
@@ -218,41 +227,17 @@ class TabularMDP(Environment):
             )
         return table
 
-    def _backup(self, values: Tensor) -> Tensor:
-        """r(s, a) + γ E[values(s′)]."""
-        if self._matrix is not None:
-            expected = (values @ self._matrix.T).unflatten(-1, self.rewards.shape)
-        else:
-            following = pad(values, (0, 1)).index_select(-1, self._flat_successors)
-            expected = (following.unflatten(-1, self._flat_chances.shape) * self._flat_chances).sum(
-                -3
-            )
-        return torch.add(self.rewards, expected, alpha=self.gamma)
+    def __sweeps(self) -> Sweeps:
+        return Sweeps(self.__dynamics, self.rewards, self.initial, self.gamma, self.horizon)
 
-    def _backward(self, choose: Callable[[Tensor], Tensor], keep: bool) -> list[Tensor]:
-        """State values with 0, 1, …, T steps to go; without `keep`, only the last."""
-        values = [torch.zeros_like(self.initial)]
-        for _ in range(self.horizon):
-            values.append(choose(self._backup(values[-1] if keep else values.pop())))
-        return values
-
-    def _later(self, table: Tensor) -> list[Tensor]:
-        """V_{t+1} for t = 0, …, T − 1."""
-        values = self._backward(lambda q: (table * q).sum(-1), keep=True)
-        return [value.expand(table.shape[:-1]) for value in values[-2::-1]]
-
-    def _forward(self, table: Tensor) -> Iterator[Tensor]:
-        """γ^t P(s_t = s, a_t = a) for t = 0, …, T − 1."""
-        states = self.initial
-        for _ in range(self.horizon):
-            pairs = states[..., None] * table
-            yield pairs
-            if self._matrix is not None:
-                states = self.gamma * (pairs.flatten(-2) @ self._matrix)
-            else:
-                flow = (pairs[..., None, :, :] * self._flat_chances).flatten(-3)
-                total = flow.new_zeros(*flow.shape[:-1], self.n_states + 1)
-                states = self.gamma * total.index_add(-1, self._flat_successors, flow)[..., :-1]
+    def __swept(self, table: Tensor) -> PolicySweeps | None:
+        """The fast sweeps of `table`, if they apply. The latest are kept until anything changes."""
+        sweeps, latest = self.__sweeps(), self.__latest
+        if not PolicySweeps.suits(sweeps, table):
+            return None
+        if latest is None or not latest.answers(sweeps, table):
+            self.__latest = latest = PolicySweeps(sweeps, table)
+        return latest
 
 
 def _vectors(name: str, data: Any, count: int, device: torch.device) -> Tensor:

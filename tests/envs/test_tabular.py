@@ -55,7 +55,6 @@ def test_the_optimum_is_the_best_plan():
 
 def test_sparse_and_batched_equal_dense_and_single():
     env = make_env("point-mass")
-    assert env._matrix is None
     tables = randn(2, 256, 16).softmax(-1)
     moves = torch.einsum("bsa,sat->bst", tables, env.transitions)
     visits = sum(env.gamma**t * env.initial @ moves.matrix_power(t) for t in range(env.horizon))
