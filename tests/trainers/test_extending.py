@@ -279,7 +279,7 @@ def test_a_fixed_option_is_refused_unless_it_asks_for_nothing_else():
     algo = f"{__name__}.Fixed"
     assert "Fixed fixes lr at 0.3" in command("train", "--algo", algo, "--lr", 0.5)[2]
     assert "fixes estimator at 'mc'" in command("train", "--algo", algo, "--estimator", "ae")[2]
-    flags = "--algo", algo, "--policy-options.temperature", 2
+    flags = "--algo", algo, "--policy", "softmax", "--policy-options.temperature", 2
     assert "fixes its policy's temperature at 1.0" in command("train", *flags)[2]
     # Format 1 wrote the fixed values, or the defaults of the base.
     old = {"format": 1, "algo": algo, "lr": 0.3, "queries": 50, "algo_options": {"rollouts": None}}
