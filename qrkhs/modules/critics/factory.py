@@ -45,7 +45,7 @@ def make_critic(
         options: for the critic's class.
     """
     if isinstance(critic, CriticRecipe):
-        critic, options = critic.name, options | critic.options
+        return make_critic(critic.name, env, policy, **options | critic.options)
     made = CRITICS.build(critic, env, policy, **options)
     if made.policy is not policy:
         raise InputError("the critic was built for another policy; build it from this one")
