@@ -8,7 +8,9 @@ from qrkhs.experiments import cli
 
 def _main(argv: Sequence[str] | None) -> None:
     parser = cli.Parser("curves", __doc__)
-    parser.add_settings("estimator", "queries", "epsilon", "iterations", "lr", "callbacks")
+    parser.add_settings(
+        "estimator", "queries", "epsilon", "iterations", "total_steps", "lr", "callbacks"
+    )
     parser.add_argument("--estimators", metavar="A,B", help="by default mc,qbounded,qwindowed")
     parser.add_argument("--budgets", metavar="N,N", help="by default 1e3,1e4,1e5,1e6,1e7,1e8")
     parser.add_argument("--trials", type=int, default=200, metavar="N", help="for each point (200)")

@@ -14,8 +14,11 @@ def upgraded(settings: dict[str, Any], version: int) -> dict[str, Any]:
     if version >= 2:
         return settings
     settings = {k: _MOVED.get(v, v) if isinstance(v, str) else v for k, v in settings.items()}
-    # For a given ε, format 1's Monte Carlo took Hoeffding's number of samples.
-    if normal_name(settings.get("estimator")) == "mc" and "epsilon" in settings:
+    # For a given ε, format 1's classical estimators took the worst case's number of samples.
+    if (
+        normal_name(settings.get("estimator")) in ("mc", "median-of-means")
+        and "epsilon" in settings
+    ):
         options = settings.get("estimator_options", {})
         settings["estimator_options"] = {"bound": "hoeffding"} | options
     return settings

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from qrkhs.experiments.config import Config
+from qrkhs.experiments.sweeps.plan import plan
 from tests.experiments.stand_in_ray import StandInRay
 from tests.support import command
 
@@ -111,3 +113,15 @@ def test_bad_sweeps_are_refused(flags, message):
     assert code == 2
     assert message in err
     assert not Path("runs").exists()
+
+
+def test_a_finished_run_counts_only_at_the_length_that_is_asked_for():
+    def finished(**length):
+        (job,) = plan(Config(**length), {}, None, Path("s"))
+        job.folder.mkdir(parents=True, exist_ok=True)
+        (job.folder / "config.yaml").write_text("{iterations: null, total_steps: 1000}")
+        (job.folder / "summary.json").write_text('{"iterations": 5, "env_steps": 990}')
+        return job.summary() is not None
+
+    assert [finished(total_steps=n) for n in (None, 1000, 2000)] == [True, True, False]
+    assert [finished(iterations=n, total_steps=2000) for n in (5, 6)] == [True, False]

@@ -150,7 +150,7 @@ def train(config: Config, goal: Goal, stop: Stop, most_steps: float, threads: in
         watcher = _Watcher(trainer, goal, stop, most_steps, config.iterations)
         trainer.callbacks.append(watcher)
         try:
-            trainer.fit(config.iterations)
+            trainer.fit(config.iterations, **config.given("total_steps"))
         except (InputError, TrainingError) as error:
             watcher.record(trainer, math.nan)
             watcher.trace.failure = re.sub(r"^iteration \d+: ", "", first_line(error))

@@ -17,6 +17,8 @@ from qrkhs._core.errors import InputError, normal_name, whole
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
 
+_MAY_CHANGE = ("iterations", "total_steps", "device")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -56,8 +58,14 @@ class Job:
         path = self.folder / "summary.json"
         if not path.exists():
             return None
-        planned = yaml_files.read(self.folder / "config.yaml")["iterations"]
-        return json.loads(path.read_text()) if planned >= (self.config.iterations or 0) else None
+        planned = yaml_files.read(self.folder / "config.yaml")
+        summary = json.loads(path.read_text())
+        done = {"iterations": summary["iterations"], "total_steps": summary["env_steps"]}
+        # A run ends at whichever of its lengths comes first.
+        asked = self.config.given("iterations", "total_steps").items()
+        reached = [max(done[key], planned.get(key) or 0) >= length for key, length in asked]
+        met = any(done[key] >= length for key, length in asked)
+        return summary if all(reached) or met else None
 
 
 def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list[Job]:
@@ -89,10 +97,8 @@ def write_configs(jobs: list[Job]) -> None:
     for job in jobs:
         if job.config_file.exists() and not files.is_unused(job.folder):
             old = Config().updated(yaml_files.read(job.config_file))
-            if (
-                replace(old, iterations=job.config.iterations, device=job.config.device)
-                != job.config
-            ):
+            free = {key: getattr(job.config, key) for key in _MAY_CHANGE}
+            if replace(old, **free) != job.config:
                 raise InputError(f"{job.folder} was run with other settings; choose another --out")
     for job in jobs:
         job.config_file.parent.mkdir(exist_ok=True)

@@ -27,7 +27,7 @@ def run_job(job: Job, threads: int, cwd: Path, stop: Sequence[int] = ()) -> str 
             return None
         flags = ["--config", str(job.config_file), "--out", str(job.folder)]
         if begun:
-            changes = job.config.given("iterations", "device").items()
+            changes = job.config.given("iterations", "total_steps", "device").items()
             flags = ["--resume", str(job.folder), *(f"--{key}={value}" for key, value in changes)]
         with job.log_file.open("ab") as log:
             command = [sys.executable, "-m", "qrkhs.train", *flags]
