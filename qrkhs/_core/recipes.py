@@ -39,17 +39,21 @@ def own_class(part: object) -> type:
 
 
 def plain(value: Any) -> Any:
-    """`value` as numbers, strings, lists and dicts."""
+    """`value` as real numbers, strings, lists and dicts. A complex number is spelled "1-2j"."""
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, numbers.Complex):
+        return str(complex(value)).strip("()")
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if "complex" in str(getattr(value, "dtype", "")):
+        return plain(value.tolist())
     return value.tolist() if hasattr(value, "tolist") else PYTHON_OBJECT
 
 

@@ -289,6 +289,10 @@ def _made(registers: Mapping[str, int], gates: Iterable[Gate]) -> Circuit:
 
 
 def _table(values: Any, controls: Sequence[Wire]) -> Tensor:
+    if isinstance(values, complex) or "complex" in str(getattr(values, "dtype", "")):
+        raise InputError(
+            "a gate's angles must be real; take .real, .imag or .angle(), or use prepare_amplitudes"
+        )
     table = torch.as_tensor(values, dtype=torch.float64)
     if not controls:
         return table[..., None]

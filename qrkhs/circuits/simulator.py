@@ -61,11 +61,27 @@ def probabilities(circuit: Circuit, *registers: str) -> Tensor:
     Returns:
         The circuit's batch axes, and then an axis of 2^size for each register.
     """
+    return _measured(circuit, registers or tuple(circuit.registers), exact=False)
+
+
+def exact_probabilities(circuit: Circuit, *registers: str) -> Tensor:
+    """As `probabilities`, but computed in complex128 throughout, and so without TorchQuantum."""
+    return _measured(circuit, registers, exact=True)
+
+
+def density_matrix(circuit: Circuit, register: str) -> Tensor:
+    """The final state of one `register` of a `circuit`, the rest traced out: [..., 2^n, 2^n]."""
+    first, size = circuit.wires.index(circuit[register][0]), 2 ** circuit.registers[register]
+    state = statevector(circuit).to(torch.complex128).unflatten(-1, (2**first, size, -1))
+    state = state.transpose(-3, -2).flatten(-2)
+    return state @ state.mH
+
+
+def _measured(circuit: Circuit, registers: Sequence[str], exact: bool) -> Tensor:
     check_width(circuit.qubits)
-    registers = registers or tuple(circuit.registers)
     wires = [wire for register in registers for wire in circuit[register]]
     parts = []
-    for state in _run(circuit):
+    for state in _run(circuit, exact):
         state.touch(wires)
         parts.append(state.marginal(wires))
     joint = torch.cat(parts)
@@ -73,7 +89,7 @@ def probabilities(circuit: Circuit, *registers: str) -> Tensor:
     return (joint / joint.sum(1, keepdim=True)).reshape(*circuit.batch_shape, *sizes)
 
 
-def _run(circuit: Circuit) -> Iterator["_State"]:
+def _run(circuit: Circuit, exact: bool = False) -> Iterator["_State"]:
     """The final state of each slice of the batch."""
     shape = circuit.batch_shape
     devices = [gate.table.device for gate in circuit.gates if gate.table.device.type != "cpu"]
@@ -86,7 +102,7 @@ def _run(circuit: Circuit) -> Iterator["_State"]:
     ]
     step = max(1, _AMPLITUDES_AT_ONCE >> circuit.qubits)
     for start in range(0, shape.numel(), step):
-        state = _State(device)
+        state = _State(device, exact)
         for gate, table in zip(circuit.gates, tables, strict=True):
             state.apply(gate, (table[start : start + step] if len(table) > 1 else table).to(device))
         state.settle()
@@ -96,8 +112,9 @@ def _run(circuit: Circuit) -> Iterator["_State"]:
 class _State:
     """Amplitudes [B, 2, …, 2] over the wires used so far, the newest first."""
 
-    def __init__(self, device: torch.device) -> None:
-        self.amplitudes = torch.ones(1, dtype=torch.float32, device=device)
+    def __init__(self, device: torch.device, exact: bool) -> None:
+        self._exact, self._real = exact, torch.float64 if exact else torch.float32
+        self.amplitudes = torch.ones(1, dtype=self._real, device=device)
         self.wires: list[Wire] = []
         self._backend = Backend()
         self._phases: list[tuple[Tensor, list[Wire]]] = []
@@ -137,11 +154,11 @@ class _State:
             table = torch.nn.functional.pad(table, (before, after))
         self.touch(controls)
         if gate.kind == "phase":
-            self._phases.append((torch.exp(1j * table).to(torch.complex64), controls))
+            self._phases.append((torch.exp(1j * table).to(self._real.to_complex()), controls))
         elif gate.kind == "x" and len(table) == 1 and gate.targets[0] in self.wires:
             self._permute(table, controls, gate.targets[0])
         else:
-            self._blocks(_matrices(gate.kind, table).float(), controls, gate.targets[0])
+            self._blocks(_matrices(gate.kind, table).to(self._real), controls, gate.targets[0])
 
     def settle(self) -> None:
         """Apply the phases that have piled up. Their product is cheaper than a pass for each."""
@@ -163,7 +180,7 @@ class _State:
 
     def _blocks(self, blocks: Tensor, controls: list[Wire], target: Wire) -> None:
         """Apply 2×2 matrices [B, control value, 2, 2]."""
-        dense = len(controls) < _MOST_DENSE_WIRES
+        dense = len(controls) < _MOST_DENSE_WIRES and not self._exact
         if target not in self.wires and (not dense or len(self.wires) >= _LARGE_WIRES):
             column = torch.stack([self._spread(blocks[..., i, 0], controls) for i in (0, 1)], 1)
             self.amplitudes = column * self.amplitudes.unsqueeze(1)

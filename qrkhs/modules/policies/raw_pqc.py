@@ -1,6 +1,7 @@
 """Policies whose action is the measured bit string of a Representer PQC."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.circuit import qubits_for
 from qrkhs.circuits.policies import gip_circuit, kronecker_circuit, rotations
 from qrkhs.circuits.preparation import chance_angle
+from qrkhs.circuits.simulator import density_matrix
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import KERNELS, Kernel
 from qrkhs.modules.policies.base import Policy
@@ -33,6 +35,10 @@ class RawPQC(Policy):
         """Probabilities [B, A] for `states` [B, D]."""
         return self._folded(self.bit_probabilities(states))
 
+    def _expectations(self, states: Tensor, matrices: Tensor) -> Tensor:
+        """⟨H⟩ on the action register, [B, K], for Hermitian `matrices` [K, 2^qubits, 2^qubits]."""
+        raise NotImplementedError
+
     def _folded(self, probs: Tensor) -> Tensor:
         spare = -probs.shape[-1] % self.n_actions
         return nn.functional.pad(probs, (0, spare)).unflatten(-1, (-1, self.n_actions)).sum(-2)
@@ -50,6 +56,19 @@ def bit_strings(angles: Tensor) -> Tensor:
         qubit = torch.stack([half.cos(), half.sin()], -1).square()
         probs = (probs[..., :, None] * qubit[..., None, :]).flatten(-2)
     return probs
+
+
+def _turned_expectations(angles: Tensor, matrices: Tensor) -> Tensor:
+    """⟨H⟩ [..., K] on qubits turned by R_Y(angles[..., j]). Their amplitudes are real."""
+    state = torch.ones_like(angles[..., :1])
+    for half in (angles / 2).unbind(-1):
+        qubit = torch.stack([half.cos(), half.sin()], -1)
+        state = (state[..., :, None] * qubit[..., None, :]).flatten(-2)
+    return torch.einsum("...i,kij,...j->...k", state, matrices.real, state)
+
+
+def _simulated_expectations(circuit: Circuit, matrices: Tensor) -> Tensor:
+    return torch.einsum("...ij,kji->...k", density_matrix(circuit, "action"), matrices).real
 
 
 class KroneckerPolicy(RawPQC):
@@ -91,11 +110,7 @@ class KroneckerPolicy(RawPQC):
         self.weights = nn.Parameter(self.spaces.states.new_full(shape, start))
 
     def bit_probabilities(self, states: Tensor) -> Tensor:
-        weights: Tensor = self.weights
-        table = self._all_states()
-        if states is not table:
-            weights = weights[..., _nearest(states, table), :]
-        return self._measured(weights)
+        return self._measured(self._weights_in(states))
 
     def circuit(self) -> Circuit:
         """Π as one rotation of each action qubit, controlled on the state."""
@@ -130,6 +145,16 @@ class KroneckerPolicy(RawPQC):
 
     def _step_scale(self) -> float:
         return 0.5
+
+    def _weights_in(self, states: Tensor) -> Tensor:
+        table = self._all_states()
+        return self.weights if states is table else self.weights[..., _nearest(states, table), :]
+
+    def _expectations(self, states: Tensor, matrices: Tensor) -> Tensor:
+        angles = self._angles(self._weights_in(states))
+        if self.simulator == "circuit":
+            return _simulated_expectations(rotations(angles), matrices)
+        return _turned_expectations(angles, matrices)
 
     def _angles(self, weights: Tensor) -> Tensor:
         if self.parametrisation == "angle":
@@ -199,11 +224,7 @@ class GIPPolicy(RawPQC):
     def bit_probabilities(self, states: Tensor) -> Tensor:
         if self.simulator == "circuit":
             return probabilities(self._circuit(states, compact=True), "action")
-        bias = self._bias()
-        idle = bit_strings(bias)
-        return idle + self.basis.expand(bit_strings(self.weights + bias) - idle, states) / len(
-            self.basis
-        )
+        return self._over_branches(bit_strings, states)
 
     def circuit(self, compact: bool = False) -> Circuit:
         """Π with a feature register for each centre, as in the paper; if `compact`, one for all."""
@@ -222,6 +243,18 @@ class GIPPolicy(RawPQC):
     def default_action(self) -> Tensor:
         """The mean action where no centre acts, [m]. On a grid and without bias it is 0."""
         return self._mean_action(self._bias())[0]
+
+    def _expectations(self, states: Tensor, matrices: Tensor) -> Tensor:
+        if self.simulator == "circuit":
+            return _simulated_expectations(self._circuit(states, compact=True), matrices)
+        return self._over_branches(lambda angles: _turned_expectations(angles, matrices), states)
+
+    def _over_branches(self, measure: Callable[[Tensor], Tensor], states: Tensor) -> Tensor:
+        """The mean of what is measured after given angles. The branches do not interfere."""
+        bias = self._bias()
+        idle = measure(bias)
+        gains = self.basis.expand(measure(self.weights + bias) - idle, states)
+        return idle + gains / len(self.basis)
 
     def _bias(self) -> Tensor:
         return (
