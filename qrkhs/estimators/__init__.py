@@ -13,6 +13,7 @@ from qrkhs.estimators.iterative import IterativeAE
 from qrkhs.estimators.likelihood import MaximumLikelihoodAE
 from qrkhs.estimators.numerical import CentralDifference, QGradient
 from qrkhs.estimators.shells import QEstimator
+from qrkhs.estimators.shift import ParameterShift
 
 __all__ = [
     "CanonicalAE",
@@ -26,6 +27,7 @@ __all__ = [
     "MaximumLikelihoodAE",
     "MedianOfMeans",
     "MonteCarlo",
+    "ParameterShift",
     "PhaseState",
     "QAdaptive",
     "QAmplified",

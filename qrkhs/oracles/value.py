@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import autodiff
+from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import multinomial
 from qrkhs.circuits import MDPCircuits, probabilities
 from qrkhs.circuits.simulator import check_width
@@ -14,7 +15,12 @@ from qrkhs.envs import Environment, TabularMDP, paths
 from qrkhs.modules import Policy
 from qrkhs.modules.policies.base import broadcasts, call_at, closed_form, probabilities_at
 from qrkhs.oracles.base import GradientOracle
+from qrkhs.oracles.shifted import ShiftedReturns
 from qrkhs.oracles.trajectory import ReturnOracle, finite
+
+SHIFT_AND_WHOLE_CIRCUIT = (
+    "parameter-shift simulates the policy's circuit, not the trajectory's; turn whole_circuit off"
+)
 
 
 class ValueOracle(GradientOracle):
@@ -77,6 +83,12 @@ class ValueOracle(GradientOracle):
         return torch.cat(
             [self._sample(p, shots, count, generator) for p in self._slices(points)], 1
         )
+
+    @functools.cached_property
+    def _shifted_returns(self) -> ShiftedReturns:
+        if self._whole_circuit:
+            raise InputError(SHIFT_AND_WHOLE_CIRCUIT)
+        return ShiftedReturns(self._env, self._policy)
 
     def _slices(self, points: Tensor) -> tuple[Tensor, ...]:
         return points.split(max(1, 2**20 // self._env._chances.numel()))
