@@ -30,7 +30,7 @@ def _main(argv: Sequence[str] | None) -> None:
     elif args.print_config:
         training.print_config(config)
     else:
-        training.start(config)
+        training.start(config, parser.earlier(args))
 
 
 if __name__ == "__main__":

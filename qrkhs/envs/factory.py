@@ -19,6 +19,7 @@ from qrkhs.envs.playing import dice
 from qrkhs.envs.playing.copies import Copies
 from qrkhs.envs.playing.game import Game, time_limit
 from qrkhs.envs.playing.trials import Trial
+from qrkhs.envs.recipe import record
 from qrkhs.envs.tabular import TabularMDP
 from qrkhs.envs.tasks import Faint, Lock, PointMass, QubitControl, StateControl
 
@@ -75,7 +76,7 @@ def make_env(
     if normal_name(name) not in TASKS.classes:
         return _from_id(gym_ids.find_id(name, TASKS.classes), settings, options)
     made = TASKS.build(normal_name(name), **settings, **options)
-    made._recipe = normal_name(name), plain(options)
+    record(made, normal_name(name), plain(options))
     return made
 
 
@@ -95,10 +96,11 @@ def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> En
     again = gym_ids.maker(name, example, options | limit)
     varied = gym_ids.unrepeated(example, again)
     made = _adapt(Copies(example) if varied else Copies(again, example), **settings)
-    recipe = plain(options)
+    recipe = plain(plain(options))  # the second pass reaches what was in an array
     faithful = repr(recipe) == repr(options) or _alike(made, name, options | limit)
     if isinstance(made, TabularMDP):  # without a recipe, a run's folder holds the table itself
-        made._recipe = (name, recipe) if faithful and not varied else None
+        if faithful and not varied:
+            record(made, name, recipe)
         return made
     if varied:
         warn(
@@ -107,24 +109,24 @@ def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> En
         )
     elif not faithful:
         recipe = {k: v if repr(v) == repr(options[k]) else PYTHON_OBJECT for k, v in recipe.items()}
-    made._recipe = name, recipe
+    record(made, name, recipe)
     return made
 
 
 def _alike(made: Environment, name: str, options: dict[str, Any]) -> bool:
     """Whether options such as arrays and tuples still give this task once they are plain lists."""
-    if PYTHON_OBJECT in _values(plain(options)):
+    if PYTHON_OBJECT in _values(plain(plain(options))):
         return False
     try:
         with dice.borrowed(dice.GLOBAL):
             envs = [gym_ids.make(name, form) for form in (options, plain(options))]
-            if gym_ids.unrepeated(envs[0], lambda: envs[1]) is None:
-                return True
-            envs[1], trial = gym_ids.make(name, plain(options)), Trial(made.spaces)
+            if isinstance(made, TabularMDP):
+                return gym_ids.unrepeated(envs[0], lambda: envs[1]) is None
+            trial = Trial(made.spaces)
             traces = [trial.trace(Game(env, made.spaces, dice.find(env))) for env in envs]
     except Exception:  # whatever the environment makes of a list in place of its array
         return False
-    return isinstance(made, GymTask) and trial.same(*traces)
+    return trial.same(*traces)
 
 
 def _values(data: Any) -> list[str]:

@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium
+from gymnasium.wrappers import TimeLimit
 
 from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.recipes import check_import, option_parameters
 from qrkhs.envs.playing import contents, dice
-from qrkhs.envs.playing.game import is_gymnasiums
+from qrkhs.envs.playing.game import layers
 
 # A constructor that draws from a few choices may repeat itself by chance, so it is tried often.
 _MOST_REMAKES, _REMAKE_SECONDS = 20, 0.2
@@ -71,11 +72,12 @@ def maker(name: str, example: gymnasium.Env, options: dict[str, Any]) -> Callabl
 
 def unrepeated(example: gymnasium.Env, again: Callable[[], gymnasium.Env]) -> str | None:
     """An attribute of a new `example` that comes out differently when it is made `again`."""
+    own = str(getattr(example.spec, "entry_point", "")).startswith("gymnasium.")
     end = time.monotonic() + _REMAKE_SECONDS
     with dice.borrowed(dice.GLOBAL):
-        for _ in range(1 if is_gymnasiums(example) else _MOST_REMAKES):
+        for _ in range(1 if own else _MOST_REMAKES):
             other = again()
-            found = _lasting_differences(example.unwrapped, other.unwrapped)
+            found = _lasting_differences(example, other)
             other.close()
             if found or time.monotonic() > end:
                 break
@@ -84,9 +86,10 @@ def unrepeated(example: gymnasium.Env, again: Callable[[], gymnasium.Env]) -> st
 
 def _lasting_differences(first: gymnasium.Env, second: gymnasium.Env) -> list[str]:
     """Those that a reset does not remove: many constructors start an episode at random."""
-    found = contents.differences([first], [second])
+    stacks = [[x for x in layers(env) if type(x) is not TimeLimit] for env in (first, second)]
+    found = contents.differences(*stacks)
     for env in (first, second) if found else ():
         with dice.borrowed(generators := dice.find(env)), contextlib.suppress(Exception):
             dice.seed(generators, 0)
             env.reset(seed=0)  # if this fails, play will say why
-    return found and [name for name in contents.differences([first], [second]) if name in found]
+    return found and [name for name in contents.differences(*stacks) if name in found]

@@ -1,6 +1,7 @@
 """Gymnasium environments that can only be played."""
 
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium
 from torch import Generator, Tensor
@@ -92,12 +93,22 @@ class GymTask(Environment):
         cuts = self.horizon * stagger
         return Stream(self._copies, count, self.spaces, self.device, horizon, cuts)
 
+    def _adopt(self, statistics: normalising.Statistics) -> None:
+        """Take a saved run's normalising statistics in place of our own."""
+        normalising.fix(self._copies.example, statistics)
+        if statistics != self.spaces.statistics:
+            self.spaces.statistics, self._survey = statistics, None
+
     def _spaces_for(self, policy: Actor) -> Spaces:
-        """Our spaces, with the statistics that `policy` was trained with."""
-        statistics = getattr(getattr(policy, "spaces", None), "statistics", None)
-        if statistics is None or statistics == self.spaces.statistics:
-            return self.spaces
-        if normalising.fits(self._copies.example, statistics):
-            return Spaces(**self.spaces.arguments() | {"statistics": statistics})
-        warn("the policy was trained with normalising wrappers that this environment lacks")
-        return self.spaces
+        """Our spaces, with the statistics that `policy` was trained with and its grid's actions."""
+        theirs: Any = getattr(policy, "spaces", None)
+        theirs = theirs if isinstance(theirs, Spaces) else self.spaces
+        changes: dict[str, Any] = {}
+        if theirs.gridded:
+            changes |= {"actions": theirs.actions, "action_format": theirs.action_format}
+        if theirs.statistics not in (None, self.spaces.statistics):
+            if normalising.fits(self._copies.example, theirs.statistics):
+                changes["statistics"] = theirs.statistics
+            else:
+                warn("the policy was trained with normalising wrappers that this environment lacks")
+        return Spaces(**self.spaces.arguments() | changes) if changes else self.spaces

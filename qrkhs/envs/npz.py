@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import gymnasium
 import numpy as np
+import torch
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, first_line, normal_name, unknown
@@ -70,10 +71,12 @@ def _check_header(what: str, file: Any) -> None:
 
 def write_npz(env: TabularMDP, file: BinaryIO) -> None:
     """Save an MDP so that `read_npz` gives it back."""
-    spaces = env.spaces
+    spaces, payoffs = env.spaces, env._payoffs
+    if not torch.equal(env.rewards, means := (env._chances * payoffs).sum(-1)):  # set afterwards
+        payoffs = payoffs + (env.rewards - means)[..., None]
     arrays: dict[str, Any] = {
         "transitions": env._chances,
-        "rewards": env._payoffs,
+        "rewards": payoffs,
         "successors": env._successors.masked_fill(env._successors == env.n_states, -1),
         "initial": env.initial,
         "states": spaces.states,

@@ -38,6 +38,7 @@ class Spaces(nn.Module):
             or their bounds `low` and `high`, and the `nesting` of a Tuple or Dict.
         state_levels: the least and the greatest value of each coordinate of discrete states.
         state_format: the layout of observations that are a Tuple or Dict.
+        gridded: `states` are a grid laid over a real task, whose observations fall between them.
         statistics: those of the environment's normalising wrappers, outermost first.
     """
 
@@ -57,6 +58,7 @@ class Spaces(nn.Module):
         action_format: dict[str, Any] | None = None,
         state_levels: list[list[int]] | None = None,
         state_format: dict[str, Any] | None = None,
+        gridded: bool = False,
         statistics: list[dict[str, Any]] | None = None,
     ) -> None:
         super().__init__()
@@ -64,7 +66,7 @@ class Spaces(nn.Module):
         self.discrete_states, self.vector_actions = discrete_states, vector_actions
         self.state_ranges, self.action_format = state_ranges, action_format or {}
         self.state_levels, self.state_format = state_levels, state_format
-        self.statistics = statistics
+        self.gridded, self.statistics = gridded, statistics
         self.register_buffer("states", states, persistent=False)
         self.register_buffer("actions", actions, persistent=False)
         if actions is None:

@@ -58,7 +58,7 @@ def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> A
         simulated = False
     options |= config.given("kernel")
     if config.kernel_options:
-        options["kernel_options"] = config.kernel_options
+        options["kernel_options"] = (options.get("kernel_options") or {}) | config.kernel_options
     if simulated or config.simulator not in (None, "closed-form"):
         options |= config.given("simulator")
     with seeded_globals("policy", config.seed or 0):

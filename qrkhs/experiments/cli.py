@@ -24,6 +24,7 @@ from qrkhs._core.errors import (
     first_line,
     normal_name,
     unknown,
+    whole,
 )
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
@@ -42,6 +43,7 @@ class Parser(jsonargparse.ArgumentParser):
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(prog=f"qrkhs {command}", description=description, allow_abbrev=False)
         self._settings: list[str] = []
+        self._file: dict[Any, Any] = {}
 
     def add_settings(self, *leave_out: str) -> None:
         """Add `--config` and a flag for each setting of a run."""
@@ -104,8 +106,24 @@ class Parser(jsonargparse.ArgumentParser):
         config = Config()
         if args.config is not None:
             path = Path(args.config).expanduser()
-            config = config.updated(yaml_files.read(path), path.parent)
+            self._file = yaml_files.read(path)
+            config = config.updated(self._file, path.parent)
         return config.updated(self.flags(args))
+
+    def earlier(self, args: Any) -> list[Config]:
+        """After `config`, the file's former stages under the flags; each ends at `iterations`."""
+        path = Path(args.config or "").expanduser()
+        stages = self._file.get("earlier") or []
+        if not isinstance(stages, list) or not all(
+            isinstance(s, dict) and "until" in s for s in stages
+        ):
+            raise InputError(f"earlier in {path} must list mappings such as {{until: 10, lr: 0.1}}")
+        configs = []
+        for stage in stages:
+            settings = self._file | {key: value for key, value in stage.items() if key != "until"}
+            config = Config().updated(settings, path.parent).updated(self.flags(args))
+            configs.append(dataclasses.replace(config, iterations=whole("until", stage["until"])))
+        return configs
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise InputError(f"{' '.join(message.split())}; see {self.prog} --help")

@@ -120,6 +120,8 @@ def _checked(settings: Mapping[Any, Any]) -> dict[str, Any]:
             if version > CONFIG_FORMAT:
                 raise InputError(f"configuration format {value} is newer than ours; upgrade qrkhs")
             continue
+        if key == "earlier":  # a run's former stages, which only `train` plays again
+            continue
         name, _, inner = str(key).partition(".")
         if normal_name(name) == "out" and isinstance(value, int):
             value = str(value)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qrkhs._core.errors import warn
 from qrkhs._core.recipes import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
@@ -16,6 +17,7 @@ from qrkhs.experiments.loading import load_policy, open_run
 from qrkhs.modules import Policy
 from qrkhs.trainers import evaluate
 from qrkhs.trainers.output import figures
+from qrkhs.trainers.output.changes import landmarks, same_landmarks
 
 _SIDE = 60
 
@@ -23,10 +25,15 @@ _SIDE = 60
 def report(args: Any) -> None:
     """Print the return, and draw the policy if its states have one or two dimensions."""
     run = Path(args.run).expanduser()
-    config, _ = open_run(run)
+    config, saved = open_run(run)
     policy = load_policy(run, device=args.device, trust=args.trust)
     with imports_allowed(args.trust):
         env = build_env(replace(config, device=args.device))
+    if saved.get("landmarks") and not same_landmarks(saved["landmarks"], landmarks(env)):
+        warn(
+            f"the environment that {config.env} gives now is not the one that the run was "
+            "trained on, so this value is not the run's"
+        )
     seed = config.seed if args.seed is None else args.seed
     found = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
     table: dict[str, Any] = {

@@ -4,14 +4,16 @@ import os
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.errors import InputError, first_line
+from qrkhs._core.errors import InputError, first_line, warn
 from qrkhs._core.recipes import PYTHON_OBJECT, imports_allowed, stored_settings
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts
+from qrkhs.envs.playing import normalising
 from qrkhs.envs.spaces import Spaces
 from qrkhs.experiments.build import build_policy
 from qrkhs.experiments.config import Config
@@ -26,13 +28,18 @@ def load_policy(
     device: str | torch.device = "cpu",
     trust: bool = False,
     into: Policy | None = None,
+    env: gymnasium.Env | None = None,
 ) -> Any:
     """The policy in a run folder or checkpoint file. It makes no environment.
 
     Args:
+        run: the folder or file.
+        device: where to put the policy.
         trust: allow the import of a policy or kernel class that the checkpoint names.
         into: a policy built like the saved one, to load into. This is the way for parts that
             have no name, such as a network or a sum of kernels.
+        env: the Gymnasium environment that the policy is to act in, if the run had normalising
+            wrappers. Its own are given the run's statistics, and stop updating them.
     """
     where = as_device(device)
     config, saved = open_run(Path(run).expanduser())
@@ -49,6 +56,14 @@ def load_policy(
         with imports_allowed(trust), stored_settings():
             into = build_policy(config, _SpacesOnly(spaces))
     load_state(into, state)
+    into.spaces.statistics = spaces.statistics
+    if env is not None:
+        normalising.fix(env, spaces.statistics)
+    elif any(part["kind"] == "obs_rms" for part in spaces.statistics or ()):
+        warn(
+            "this policy takes normalised observations; to give a new wrapper the run's "
+            "statistics, call load_policy(run, env=the wrapped environment)"
+        )
     return into.to(where)
 
 

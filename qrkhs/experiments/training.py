@@ -1,14 +1,13 @@
 """Starting and resuming a run from its settings."""
 
 import inspect
-import shlex
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from qrkhs._core import files
+from qrkhs._core import console, files
 from qrkhs._core.errors import InputError, Interrupted, whole
 from qrkhs._core.members import unshadowed
 from qrkhs._core.recipes import stored_settings
@@ -22,13 +21,21 @@ from qrkhs.trainers.output.folder import only_begun
 from qrkhs.trainers.output.settings import settings
 
 
-def start(config: Config) -> None:
-    """Train in a new folder."""
+def start(config: Config, earlier: Sequence[Config] = ()) -> None:
+    """Train in a new folder, first through the `earlier` stages of a run whose settings changed."""
     names = Path(config.env or "state-control").stem, config.algo or "cqrac", config.estimator
     folder = cli.output_folder(config.out, "-".join(filter(None, names)))
     files.check_unused(folder, ", or continue that run with --resume")
-    trainer = build_trainer(config, folder, progress=True)
-    _fit(trainer, config, folder)
+    end = math.inf if config.iterations is None else config.iterations
+    for number, stage in enumerate([*earlier, config]):
+        if number:
+            trainer = build_trainer(stage, progress=True).resume(folder)
+        else:
+            trainer = build_trainer(stage, folder, progress=True)
+        if stage is config or (stage.iterations or 0) > end:
+            _fit(trainer, replace(stage, iterations=config.iterations), folder)
+            return
+        _fit(trainer, stage, folder, report=False)
 
 
 def resume(folder: Path, flags: dict[str, Any]) -> None:
@@ -63,10 +70,10 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
 def print_config(config: Config) -> None:
     """Print every setting of the run that `config` describes."""
     trainer = build_trainer(config)
-    complete = settings(trainer, _total(config, trainer))  # type: ignore[arg-type]
+    complete = settings(trainer, _total(config, trainer))
     complete |= {"total_steps": _total_steps(config, trainer).get("total_steps")}
     complete |= {"env": config.env} if trainer.env._recipe is None else {}
-    print(yaml.safe_dump(complete, sort_keys=False, allow_unicode=True), end="")
+    print(yaml_files.dump(complete), end="")
 
 
 def _total(config: Config, trainer: Trainer) -> int | None:
@@ -96,15 +103,17 @@ def _total_steps(config: Config, trainer: Trainer) -> dict[str, int]:
     return option
 
 
-def _fit(trainer: Trainer, config: Config, folder: Path) -> None:
+def _fit(trainer: Trainer, config: Config, folder: Path, report: bool = True) -> None:
     total = _total(config, trainer)
     more = None if total is None else total - trainer.iteration
-    quoted = shlex.quote(str(folder))
+    quoted = console.quoted(folder)
     try:
         result = trainer.fit(more, **_total_steps(config, trainer))
     except Interrupted as stop:
         message = f"{stop}; continue with: python -m qrkhs.train --resume {quoted}"
         raise Interrupted(message, stop.signal) from None
+    if not report:
+        return
     table = {
         "value": result.value,
         "optimal value": result.optimal_value,

@@ -72,7 +72,7 @@ class Basis(nn.Module):
                 limits.check_size("centres", len(centres), limits.CENTRES, "use fewer")
         self.register_buffer("centres", centres.clone())
         grows = chosen and spaces.states is None
-        self.room = Room.of(self.kernel, len(centres), asked, most) if grows else None
+        self.room = Room.of(self.kernel, centres, asked, most) if grows else None
         self._cached: tuple[list[Tensor], Tensor | int] | None = None
 
     def __len__(self) -> int:

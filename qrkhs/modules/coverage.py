@@ -21,6 +21,7 @@ _LISTED_WEIGHTS = 2048  # states × actions
 _GLANCE = 256  # states of a batch that show whether it has left the centres behind
 _LEAST_SHARE = 0.05  # of them that must have, so that one stray episode changes nothing
 _CANDIDATES = 512
+_CROWDED = 0.95  # the likeness of a typical centre to its nearest neighbour
 
 
 def lattice(spaces: Spaces, points: Tensor) -> Tensor:
@@ -60,15 +61,20 @@ class Room:
     lost: float | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, found: int, asked: int | None, usual: int) -> Self | None:
-        """For `found` centres where the user `asked` for so many, or left it at the `usual`."""
+    def of(cls, kernel: Kernel, centres: Tensor, asked: int | None, usual: int) -> Self | None:
+        """For these `centres`, where the user `asked` for so many, or left it at the `usual`."""
         if isinstance(kernel, DeltaKernel):
             return cls(asked or limits.CENTRES, 0.5)
         if not kernel.is_stationary:  # then features do not fade with distance
             return None
-        if found < (asked or usual):  # the states are few and far between
+        if len(centres) < (asked or usual):  # the states are few and far between
             return cls(asked or usual, 0.95)
-        return None if asked else cls(2 * usual, 0.6, lost=0.1)
+        if asked:
+            return None
+        # Crowded centres show a survey that stayed in a small region. Others are left as they are.
+        likeness = gram(kernel, centres, centres).detach()
+        crowded = likeness.topk(2).values[:, 1].median() > _CROWDED * likeness[0, 0]
+        return cls(2 * usual, 0.6, lost=0.1) if crowded else None
 
     @torch.no_grad()
     def missed(self, kernel: Kernel, centres: Tensor, states: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qrkhs._core import limits
-from qrkhs._core.errors import InputError, first_line, warn, whole, within
+from qrkhs._core.errors import InputError, warn, whole, within
 from qrkhs._core.members import added, added_property, unshadowed
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import seeded
@@ -314,17 +314,12 @@ class Trainer(Configurable):
         return self.__loop.run(self, length, self._folder, lambda: self.__configured().schedules)
 
     def resume(self, folder: str | os.PathLike[str]) -> Self:
-        """Take over a run `folder`, whose trainer was built like this one, at its checkpoint."""
+        """Take over a run `folder`, whose trainer was built like this one, at its checkpoint.
+
+        Settings that differ from the run's get a warning, and config.yaml records both stages.
+        """
         self._folder = RunFolder(Path(folder).expanduser(), resume=True)
-        if self._folder.saved is not None:
-            try:
-                self.load_state_dict(self._folder.saved["trainer"])
-            except (KeyError, TypeError) as error:
-                raise InputError(
-                    f"the checkpoint in {folder} is not this kind of trainer's "
-                    f"({first_line(error)}); build it with the run's own settings"
-                ) from None
-            self._folder.saved = None
+        self._folder.restore(self)
         return self
 
     def state_dict(self) -> dict[str, Any]:

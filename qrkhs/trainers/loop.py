@@ -78,7 +78,7 @@ class Loop:
         with contextlib.ExitStack() as stack:
             signals = stack.enter_context(deferred_signals()) if folder else []
             if folder:
-                stack.enter_context(folder.writing(trainer, length.iterations))  # type: ignore[arg-type]
+                stack.enter_context(folder.writing(trainer, length.iterations))
             _call_outside_iterations(trainer, "on_fit_start")
             with tqdm(
                 total=length.total_steps if in_steps else length.iterations,

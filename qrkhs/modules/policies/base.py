@@ -153,7 +153,8 @@ class Policy(Configurable, YieldingModule):
                 reports: the stochastic one on a finite MDP, and the greedy one elsewhere.
             generator: the source of randomness; by default an unseeded one.
         """
-        greedy = self.spaces.states is None if greedy is None else greedy
+        played = self.spaces.states is None or self.spaces.gridded
+        greedy = played if greedy is None else greedy
         states = self.spaces.encode(observation, self.device)
         return self.spaces.action(self.sample(states, generator or self._generator, greedy))
 

@@ -10,17 +10,28 @@ import torch
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError
+from qrkhs.trainers.output import storable
 
 NAME = "checkpoint.pt"
 FORMAT = 2
 _PARTS = ("config", "spaces", "trainer")
 
 
+def packed(contents: dict[str, Any]) -> dict[str, Any]:
+    """`contents` as they are stored. State that has no such form is refused by its name."""
+    return storable.pack({"qrkhs_format": FORMAT, **contents}, "the checkpoint")
+
+
 def save(path: Path, contents: dict[str, Any]) -> None:
-    """Write a checkpoint atomically, unless it could not be read back safely."""
-    _check_plain(contents, "the checkpoint")
+    """Write a checkpoint. It takes the place of the last one only once it has been read back."""
+    stored = packed(contents)
     with files.atomic(path) as file:
-        torch.save({"qrkhs_format": FORMAT, **contents}, file)
+        try:
+            torch.save(stored, file)
+            file.flush()
+            _read(file.name)
+        except (pickle.PickleError, TypeError, AttributeError, ValueError):
+            raise storable.unloadable(stored, "the checkpoint") from None
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -34,9 +45,7 @@ def load(path: Path) -> dict[str, Any]:
                 raise pickle.UnpicklingError  # ours are not compressed; this one could be a bomb
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            contents = torch.load(path, map_location="cpu", weights_only=True)
+        contents = storable.unpack(_read(path))
     except pickle.UnpicklingError:
         contents = None
     except Exception:  # damage can surface as almost any error of the two readers
@@ -61,17 +70,7 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"qrkhs_format": FORMAT, "trainer": trainer}
 
 
-def _check_plain(value: Any, where: str) -> None:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            _check_plain(item, f"{where}[{key!r}]")
-    elif type(value) in (list, tuple, set):
-        for item in value:
-            _check_plain(item, where)
-    elif type(value) not in (type(None), bool, int, float, str, bytes) and not torch.is_tensor(
-        value
-    ):
-        raise InputError(
-            f"{where} holds a {type(value).__name__}; a state_dict may hold only tensors, "
-            "Python numbers, strings, lists and dicts"
-        )
+def _read(path: str | Path) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return torch.load(path, map_location="cpu", weights_only=True)

@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from qrkhs._core.arguments import Configurable, declared_by
+from qrkhs._core.members import unshadowed
 from qrkhs._core.recipes import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
 from qrkhs.envs import TabularMDP
+from qrkhs.envs.recipe import recipe_of
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.modules.critics.factory import CRITICS
 from qrkhs.modules.policies.factory import policy_recipe
@@ -30,22 +32,23 @@ def own_keys(kind: type) -> tuple[str, ...]:
     return *_OWN_KEYS, *(n for n, by in owners if by is None or by.__module__.startswith("qrkhs."))
 
 
-def settings(trainer: "Trainer", iterations: int) -> dict[str, Any]:
+def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
     """Every setting of every part, as `config.yaml` holds them."""
     from qrkhs.trainers.factory import TRAINERS  # whose classes all write through this module
 
     env, critic, own = trainer.env, getattr(trainer, "critic", None), own_keys(type(trainer))
     unnamed = ENV_FILE if isinstance(env, TabularMDP) else PYTHON_OBJECT
-    name, options = env._recipe or (unnamed, {})
+    name, options = recipe_of(env) or (unnamed, {})
     numbers = {key: _number(trainer, key, attribute) for key, attribute in _NUMBERS.items()}
     chosen = {key: value for key, value in trainer._construction.options.items() if key in own}
     optimizer = chosen.get("optimizer")
-    return {
+    found = {
         "format": CONFIG_FORMAT,
         "env": name,
         "gamma": env.gamma,
         "horizon": env.horizon,
         "env_options": options,
+        **getattr(env, "_grid_settings", {}),
         "algo": TRAINERS.name(trainer),
         "algo_options": options_of(trainer, *own),
         **policy_recipe(trainer.policy),
@@ -58,10 +61,12 @@ def settings(trainer: "Trainer", iterations: int) -> dict[str, Any]:
         "callbacks": [{"name": CALLBACKS.name(c), **options_of(c)} for c in _callbacks(trainer)],
         **{key: numbers[key] for key in ("queries", "epsilon", "delta")},
         "iterations": iterations,
+        "total_steps": unshadowed(trainer).run_length.total_steps,
         "lr": numbers["lr"],
         "seed": numbers["seed"],
         "device": str(env.device),
     }
+    return plain(found)
 
 
 def _number(trainer: "Trainer", key: str, attribute: str) -> Any:

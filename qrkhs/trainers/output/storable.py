@@ -1,0 +1,143 @@
+"""State as tensors and plain data, which load without running any code, and back again.
+
+The everyday types that PyTorch's safe loader lacks are stored as `{TAG: kind, "data": ...}`.
+"""
+
+import collections
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from qrkhs._core.errors import InputError
+
+TAG = "qrkhs.type"
+_PLAIN = (type(None), bool, int, float, str)
+_FACTORIES = {kind.__name__: kind for kind in (int, float, bool, str, list, dict, set)}
+# What each kind is made from again.
+_MAKERS: dict[str, Callable[..., Any]] = {
+    "array": lambda raw, dtype, shape: np.frombuffer(raw.numpy(), dtype).reshape(shape).copy(),
+    "number": lambda array: array[()],
+    "bytes": lambda raw: raw.numpy().tobytes(),
+    "complex": complex,
+    "range": range,
+    "path": Path,
+    "set": set,
+    "frozenset": frozenset,
+    "deque": collections.deque,
+    "dict": dict,
+    "OrderedDict": collections.OrderedDict,
+    "Counter": lambda pairs: collections.Counter(dict(pairs)),
+    "defaultdict": lambda pairs, name: collections.defaultdict(_FACTORIES.get(name), pairs),
+}
+
+
+def pack(value: Any, where: str) -> Any:
+    """`value` in storable form. What has none is refused by its place, which `where` begins."""
+    try:
+        return _pack(value, where)
+    except RecursionError:
+        raise InputError(f"{where} holds a list or dict that contains itself; undo that") from None
+
+
+def unpack(value: Any) -> Any:
+    """What `pack` was given."""
+    if type(value) in (list, tuple):
+        return type(value)(map(unpack, value))
+    if not isinstance(value, dict):
+        return value
+    if TAG in value:
+        return _MAKERS[value[TAG]](*unpack(value["data"]))
+    for key, item in value.items():  # in place, to keep a module's version numbers
+        value[key] = unpack(item)
+    return value
+
+
+def unloadable(packed: Any, where: str) -> InputError:
+    """The error for the innermost part of `packed` that PyTorch does not read back."""
+    parts = packed.items() if isinstance(packed, dict) else ()
+    for key, item in enumerate(packed) if isinstance(packed, list | tuple) else parts:
+        try:
+            torch.save(item, file := io.BytesIO())
+            torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+        except Exception:  # pickling can fail in any way
+            return unloadable(item, f"{where}[{key!r}]")
+    return _refusal(packed, where)
+
+
+def _pack(value: Any, where: str) -> Any:
+    kind = type(value)
+    if kind in _PLAIN or kind in (torch.Size, torch.dtype, torch.device):
+        return value
+    if isinstance(value, Tensor):
+        if kind in (Tensor, nn.Parameter) and not vars(value):
+            return value
+        if isinstance(value, nn.UninitializedParameter | nn.UninitializedBuffer):
+            raise InputError(f"{where} belongs to a lazy module that has not run; call it once")
+        return value.detach().as_subclass(Tensor)
+    if kind in (list, tuple):
+        if all(type(item) in _PLAIN for item in value):
+            return value
+        return kind(_pack(item, f"{where}[{i}]") for i, item in enumerate(value))
+    if isinstance(value, dict):
+        return _pack_dict(value, where)
+    if kind is np.ndarray and value.dtype.kind in "biufcSU":
+        return _tagged("array", _raw(value.tobytes()), value.dtype.str, value.shape)
+    if isinstance(value, np.generic):
+        return _tagged("number", _pack(np.asarray(value), where))
+    if kind in (set, frozenset):
+        return _tagged(kind.__name__, _pack(list(value), where))
+    if kind is collections.deque:
+        return _tagged("deque", _pack(list(value), where), value.maxlen)
+    if kind is bytes:
+        return _tagged("bytes", _raw(value))
+    if kind is complex:
+        return _tagged("complex", value.real, value.imag)
+    if kind is range:
+        return _tagged("range", value.start, value.stop, value.step)
+    if isinstance(value, Path):
+        return _tagged("path", value.as_posix())
+    raise _refusal(value, where)
+
+
+def _pack_dict(value: dict[Any, Any], where: str) -> Any:
+    kind = type(value)
+    pairs = [
+        (_pack(key, f"a key of {where}"), _pack(item, f"{where}[{key!r}]"))
+        for key, item in value.items()
+    ]
+    if kind in (dict, collections.OrderedDict):
+        if TAG in value or not all(type(key) in _PLAIN for key in value):
+            return _tagged(kind.__name__, pairs)
+        packed = kind(pairs)
+        if hasattr(value, "_metadata"):
+            packed._metadata = value._metadata  # type: ignore[attr-defined]
+        return packed
+    if kind is collections.Counter:
+        return _tagged("Counter", pairs)
+    factory = getattr(value, "default_factory", None)
+    if kind is collections.defaultdict and factory in (None, *_FACTORIES.values()):
+        return _tagged("defaultdict", pairs, factory and factory.__name__)
+    raise _refusal(value, where)
+
+
+def _tagged(kind: str, *data: Any) -> dict[str, Any]:
+    return {TAG: kind, "data": data}
+
+
+def _raw(data: bytes) -> Tensor:
+    return torch.tensor(np.frombuffer(data, np.uint8))
+
+
+def _refusal(value: Any, where: str) -> InputError:
+    what = f"holds a {type(value).__name__}"
+    if isinstance(value, collections.defaultdict):
+        what += " with a function of its own"
+    return InputError(
+        f"{where} {what}, which could not be loaded again; a state_dict may hold only tensors, "
+        "NumPy arrays, numbers, strings, and Python's own containers of them"
+    )
