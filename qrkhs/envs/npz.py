@@ -63,9 +63,9 @@ def _check_header(what: str, file: Any) -> None:
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
-    if dtype.kind not in "biuf":
+    if dtype.kind not in "biufc":
         kind = "pickled objects, which could run code" if dtype.hasobject else f"type {dtype}"
-        raise InputError(f"{what} holds {kind}; save plain arrays of real numbers")
+        raise InputError(f"{what} holds {kind}; save plain arrays of numbers")
     limits.check_size(f"entries of {what}", math.prod(shape), limits.ENTRIES, "use successors")
 
 
@@ -83,6 +83,9 @@ def write_npz(env: TabularMDP, file: BinaryIO) -> None:
         "actions": spaces.actions if spaces.vector_actions else None,
     }
     arrays = {name: array.cpu().numpy() for name, array in arrays.items() if array is not None}
+    for name in ("states", "actions"):
+        if getattr(spaces, f"complex_{name}"):
+            arrays[name] = np.ascontiguousarray(arrays[name]).view(np.complex128)
     arrays |= {"discrete_states": spaces.discrete_states, "first_state": spaces.first_state}
     if spaces.action_format:
         arrays["first_action"] = spaces.action_format["values"][0]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
+from qrkhs._core.complexes import as_numbers, paired
 from qrkhs._core.errors import InputError
 from qrkhs._core.recipes import option_parameters
 from qrkhs.envs import nesting
@@ -40,6 +41,9 @@ class Spaces(nn.Module):
         state_format: the layout of observations that are a Tuple or Dict.
         gridded: `states` are a grid laid over a real task, whose observations fall between them.
         statistics: those of the environment's normalising wrappers, outermost first.
+        complex_states: the states lie in ℂ^(D/2), and `states` holds the real and the imaginary
+            part of each coordinate in turn.
+        complex_actions: the same for the actions.
     """
 
     states: Tensor | None
@@ -60,8 +64,11 @@ class Spaces(nn.Module):
         state_format: dict[str, Any] | None = None,
         gridded: bool = False,
         statistics: list[dict[str, Any]] | None = None,
+        complex_states: bool = False,
+        complex_actions: bool = False,
     ) -> None:
         super().__init__()
+        self.complex_states, self.complex_actions = complex_states, complex_actions
         self.state_dim, self.first_state = state_dim, first_state
         self.discrete_states, self.vector_actions = discrete_states, vector_actions
         self.state_ranges, self.action_format = state_ranges, action_format or {}
@@ -89,11 +96,13 @@ class Spaces(nn.Module):
 
     def state_vectors(self, states: Tensor) -> Tensor:
         """Vectors [B, D] for a batch of `states`, given as such or by number."""
+        states = paired(states) if self.complex_states else states
         return states if self.states is None or states.is_floating_point() else self.states[states]
 
     def action_vectors(self, actions: Tensor) -> Tensor:
         """Vectors [B, m] for a batch of `actions`, clipped as the environment would clip them."""
         if self.actions is not None:
+            actions = paired(actions) if self.complex_actions else actions
             return actions if actions.is_floating_point() else self.actions[actions]
         ends = [
             (end - self._middle) / np.maximum(self._radius, 1e-300)
@@ -103,6 +112,9 @@ class Spaces(nn.Module):
 
     def encode(self, observation: Any, device: torch.device) -> Tensor:
         """One `observation` of the environment as a float64 batch [1, D] on `device`."""
+        if self.complex_states and np.asarray(observation).dtype.kind not in "iu":
+            given = as_numbers("the observation", observation).flatten()
+            observation = paired(given + 0j if 2 * len(given) == self.state_dim else given).cpu()
         if self.state_format and isinstance(observation, Mapping | tuple | list):
             array = nesting.flatten(self.state_format, observation)
         else:
