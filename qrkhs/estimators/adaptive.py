@@ -11,8 +11,8 @@ from qrkhs._core import limits
 from qrkhs.estimators import costs, laws
 from qrkhs.estimators.amplified import amplify_until, extent, queries_to_amplify
 from qrkhs.estimators.base import Estimator, Target
+from qrkhs.estimators.bernstein import bernstein_mean, bernstein_samples
 from qrkhs.estimators.bounded import Readout, best_centre, phase_scale, read_mean
-from qrkhs.estimators.classical import samples_for
 from qrkhs.estimators.device import Device
 from qrkhs.estimators.tally import Tally
 
@@ -157,27 +157,25 @@ def _for_error(device: Device, target: Target) -> Tensor:
     readout = min(readouts, key=lambda readout: readout.half_width)
     windowed = _queries_of_window(device, readout, centre[0], epsilon)
 
+    def queries_to_sample(variance: Tensor) -> np.ndarray:
+        return bernstein_samples(variance, width, device.dim, epsilon, delta).cpu().numpy()
+
     tally = Tally(device)
-    worst = float(_queries_to_sample(width**2 / 4, width, device.dim, epsilon, delta))
-    tally.sample(np.full(device.trials, float(_pilot_size(min(windowed, worst)))))
+    most = min(windowed, float(queries_to_sample(centre.new_tensor(width**2 / 4))))
+    tally.sample(np.full(device.trials, float(_pilot_size(most))))
     tally.read(_GROUPS)
     chance = tally.tensor(tally.chance())[:, None]
-    variance = chance * (tally.hit_variance() + (1 - chance) * tally.hit_mean().square())
-    sampled = _queries_to_sample(variance.amax(1).cpu().numpy(), width, device.dim, epsilon, delta)
+    mean, within = tally.hit_mean(), tally.hit_variance()
+    sampled = queries_to_sample((chance * (within + (1 - chance) * mean.square())).amax(1))
 
     cheapest = np.minimum(sampled, windowed)
-    hopeful = queries_to_amplify(device, tally.chance(), epsilon, risk) < cheapest
-    value, done = amplify_until(device, epsilon, risk, cheapest * hopeful)
-    if (going := ~done & (sampled <= windowed)).any():
-        value = torch.where(
-            tally.tensor(going)[:, None],
-            _sample(device, epsilon, delta, tally.tensor(going)),
-            value,
-        )
-    if (going := ~done & (sampled > windowed)).any():
-        errors = tally.tensor(np.where(going, epsilon, math.inf))
-        read = centre + read_mean(device, readout, centre, None, errors)
-        value = torch.where(tally.tensor(going)[:, None], read, value)
+    amplified = queries_to_amplify(device, tally.chance(), mean, within.sqrt(), epsilon, risk)
+    value, done = amplify_until(device, epsilon, risk, cheapest * (amplified < cheapest))
+    if (going := tally.tensor(~done & (sampled <= windowed))).any():
+        value[going] = bernstein_mean(device, epsilon, delta, going)[going]
+    if (going := tally.tensor(~done & (sampled > windowed))).any():
+        errors = torch.where(going, centre.new_tensor(epsilon), math.inf)
+        value[going] = (centre + read_mean(device, readout, centre, None, errors))[going]
     return value
 
 
@@ -185,16 +183,6 @@ def _queries_of_window(device: Device, readout: Readout, centre: Tensor, epsilon
     """What `read_mean` takes to reach `epsilon`."""
     l1, l2, _ = device.bounds.about(centre)
     strength = math.pi * readout.half_width * l1 / epsilon
-    limits.check_queries(float(strength))
+    limits.check_queries(float(strength.sqrt()))  # which even the first hit would take
     strength = strength * 2 / (l1 * phase_scale(strength, l1, l2, device.dim, readout.tolerance))
     return costs.phase_queries(float(strength), readout.tolerance)
-
-
-def _queries_to_sample(variance: Any, width: float, dim: int, epsilon: float, delta: float) -> Any:
-    return 0 * variance + math.log(2 * dim / delta) / 2 * (width / epsilon) ** 2
-
-
-def _sample(device: Device, epsilon: float, delta: float, going: Tensor) -> Tensor:
-    factor = math.log(2 * device.dim / delta) / 2
-    samples = samples_for(extent(device.bounds)[1], Target(None, epsilon, delta), factor)
-    return device.sample_means(samples * going.double())[:, 0]

@@ -1,19 +1,20 @@
 """The experiments that an estimator may run on an oracle, and nothing else about it."""
 
 import functools
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.errors import InputError
+from qrkhs._core.errors import InputError, warn
 from qrkhs.estimators import costs
 from qrkhs.estimators.ledger import Ledger
 from qrkhs.oracles import draws
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.events import Event, SureEvent, event_of
+
+_ROUNDING = 1e-6  # of a user's oracle in single precision, relative to its bounds
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,14 @@ class Device(Ledger, ABC):
             means = draws.means(self._oracle, counts, self._generator)
         else:
             means = self._sample_means(samples, self.trials * groups)
-        return means.view(self.trials, groups, -1)
+        if means.numel() != self.trials * groups * self.dim:
+            raise InputError(
+                f"{type(self._oracle).__name__}.sample_means gave the shape {list(means.shape)}; "
+                f"it must be [count, d] = [{self.trials * groups}, {self.dim}]"
+            )
+        means = means.view(self.trials, groups, -1)
+        self._check_within(means[samples > 0] if isinstance(samples, Tensor) else means)
+        return means
 
     def sample_moments(self, samples: int | Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the plain (1/n) variance of `samples` classical draws, [trials, d] each.
@@ -130,15 +138,23 @@ class Device(Ledger, ABC):
 
         They were measured already, so this is free. A count of 0 gives zeros.
         """
-        counts = self._per_trial(counts)
-        left = self._unread_hits - counts.sum(1)
-        if not min(float(left.min()), float(counts.min())) >= 0:
-            raise InputError("the estimator read hits that it does not have; each is read once")
-        self._unread_hits = left
+        counts = self._take_hits(counts)
         means, some = counts.new_zeros(*counts.shape, self.dim), counts > 0
         if some.any():
-            means[some] = self._read_hits(counts)
+            means[some] = found = self._read_hits(counts)
+            self._check_within(found)
         return means
+
+    def read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and plain variance of the next `counts` [trials] unread hits, [trials, d] each.
+
+        It is free, as `read_hits` is. A count of 0 gives zeros.
+        """
+        counts = self._take_hits(counts)[:, 0]
+        means, variances = counts.new_zeros(2, self.trials, self.dim)
+        if (some := counts > 0).any():
+            means[some], variances[some] = self._read_hit_moments(counts)
+        return means, variances
 
     def amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None = None) -> Tensor:
         """How many of `shots` read 1 after `rounds` Grover rounds, for the flags of `shell`."""
@@ -211,9 +227,32 @@ class Device(Ledger, ABC):
         """One mean for each count that is not 0, row by row."""
         raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
 
+    def _read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """One mean and one variance for each count that is not 0."""
+        raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
+
+    def _take_hits(self, counts: Tensor) -> Tensor:
+        """`counts` as [trials, n], after marking that many hits as read."""
+        counts = self._per_trial(counts)
+        left = self._unread_hits - counts.sum(1)
+        if not min(float(left.min()), float(counts.min())) >= 0:
+            raise InputError("the estimator read hits that it does not have; each is read once")
+        self._unread_hits = left
+        return counts
+
     @functools.cached_property
     def _oracle_event(self) -> Event:
         return event_of(self._oracle, self._generator)
+
+    def _check_within(self, means: Tensor) -> None:
+        """Warn if `means` [..., d] of X prove the declared ranges wrong."""
+        low, high = self.bounds.low, self.bounds.high
+        slack = _ROUNDING * torch.maximum(-low, high).max()
+        if ((means < low - slack) | (means > high + slack)).any():
+            warn(
+                f"a mean of {type(self._oracle).__name__} lies outside its own bounds(), to which "
+                "estimates are clipped; widen them to hold every outcome"
+            )
 
     def _lacks_event(self) -> bool:
         """Whether the sure event stands in for one that cannot be emulated."""
@@ -236,11 +275,10 @@ class Device(Ledger, ABC):
         if self._stood_in:
             ran = self._per_trial(shots).sum(1) > 0
             self.emulation_error = torch.where(ran, 1, self.emulation_error)
-            warnings.warn(
+            warn(
                 f"the outcomes of {type(self._oracle).__name__} cannot be listed, so the circuits "
                 "ran on a pool of samples and emulation_error is 1; the estimate is no better than "
-                "its floor (qbounded, qwindowed and qadaptive need no pool on the emulator)",
-                stacklevel=1,
+                "its floor (qbounded, qwindowed and qadaptive need no pool on the emulator)"
             )
 
     def _norms(self, centre: Tensor) -> Tensor:

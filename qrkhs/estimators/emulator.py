@@ -18,7 +18,9 @@ class Emulator(Device):
 
     @functools.cached_property
     def _mean(self) -> Tensor:
-        return self._oracle.mean()
+        mean = self._oracle.mean()
+        self._check_within(mean)
+        return mean
 
     @functools.cached_property
     def _coordinate_angles(self) -> Tensor:
@@ -70,6 +72,9 @@ class Emulator(Device):
         # Amplification leaves the law within the event as it was, so a hit's value does not depend
         # on its circuit, and can be drawn as late as this.
         return self._oracle_event.sample_means(counts[counts > 0], self._generator).to(counts)
+
+    def _read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        return self._oracle_event._moments(counts[counts > 0], self.bounds, self._generator)
 
     def _search(self, rounds: Tensor, shots: Tensor, shell: Shell) -> Tensor:
         if self._ranking is None or self._ranking[0] is not shell.centre:

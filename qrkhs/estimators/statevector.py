@@ -136,12 +136,18 @@ class StatevectorDevice(Device):
         return hits
 
     def _read_hits(self, counts: Tensor) -> Tensor:
-        values, means = self._listed_event.listing.values, []
-        for trial, column in counts.nonzero().tolist():
-            count, outcomes = int(counts[trial, column]), self._measured[trial]
-            means.append(values[outcomes[:count]].mean(0))
-            self._measured[trial] = outcomes[count:]
-        return torch.stack(means)
+        places = counts.nonzero().tolist()
+        return torch.stack([self._next(trial, counts[trial, n]).mean(0) for trial, n in places])
+
+    def _read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        parts = [self._next(trial, counts[trial]) for (trial,) in counts.nonzero().tolist()]
+        means = torch.stack([part.mean(0) for part in parts])
+        return means, torch.stack([part.var(0, correction=0) for part in parts])
+
+    def _next(self, trial: int, count: Tensor) -> Tensor:
+        """The values of a trial's next `count` hits, [count, d]."""
+        outcomes, self._measured[trial] = self._measured[trial].tensor_split([int(count)])
+        return self._listed_event.listing.values[outcomes]
 
     def _search(self, rounds: Tensor, shots: Tensor, shell: Shell) -> Tensor:
         found, norms = torch.full_like(shell.inner, -torch.inf), self._norms(shell.centre)

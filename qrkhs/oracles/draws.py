@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.sampling import binomial, tallies
-from qrkhs.oracles.base import POOL_SIZE, FiniteOracle, Oracle, speaks_for
+from qrkhs.oracles.base import POOL_SIZE, Bounds, FiniteOracle, Oracle, speaks_for
 
 _NUMBERS_AT_ONCE = 2**21
 _ROUNDING = 1e-9  # of a mean, relative to the mean norm
@@ -37,39 +37,41 @@ def moments(oracle: Oracle, counts: Tensor, generator: Generator) -> tuple[Tenso
 
     Both are zeros where a count is 0. Unless the samples can be listed, each one is drawn.
     """
-    law = sample_law(oracle, generator)
-    centre = oracle.mean() if law is None else law.mean()  # so that squares lose no digits
-    if law is not None:
-        sums = _listed_powers(law, centre, counts, generator)
-    elif speaks_for(oracle, "_own_event", "mean", "sample_means"):
-        event = unchecked(oracle)._own_event
-        hits = binomial(counts, counts.new_tensor(event.chance), generator)
-        sums = _drawn_powers(
-            lambda n: event.sample_means(hits.new_ones(n), generator), centre, hits
+    if (law := sample_law(oracle, generator)) is not None:
+        return listed_moments(law, law.probs, counts, generator)
+    if not speaks_for(oracle, "_own_event", "mean", "sample_means"):
+        return drawn_moments(
+            lambda n: oracle.sample_means(1, n, generator), oracle.bounds(), counts
         )
-        sums += (counts - hits)[:, None] * torch.stack([-centre, centre.square()])[:, None]
-    else:
-        sums = _drawn_powers(lambda n: oracle.sample_means(1, n, generator), centre, counts)
-    first, second = sums / counts.clamp_min(1)[:, None]
-    return (centre + first) * (counts > 0)[:, None], (second - first.square()).clamp_min(0)
+    event = unchecked(oracle)._own_event
+    hits = binomial(counts, counts.new_tensor(event.chance), generator)
+    mean, variance = drawn_moments(
+        lambda n: event.sample_means(hits.new_ones(n), generator), oracle.bounds(), hits
+    )
+    share = (hits / counts.clamp_min(1))[:, None]
+    return share * mean, share * (variance + (1 - share) * mean.square())
 
 
-def _listed_powers(
-    law: FiniteOracle, centre: Tensor, counts: Tensor, generator: Generator
-) -> Tensor:
-    """Σ (X − centre) and Σ (X − centre)² over `counts` [n] draws from `law`, [2, n, d]."""
-    sums, step = counts.new_zeros(2, len(counts), law.dim), _NUMBERS_AT_ONCE // len(law.probs) + 1
+def listed_moments(
+    law: FiniteOracle, probs: Tensor, counts: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """`moments` of `counts` [n] draws among the outcomes of `law`, with weights `probs` [K]."""
+    centre = law._rows.combine(probs / probs.sum())
+    sums, step = counts.new_zeros(2, len(counts), law.dim), _NUMBERS_AT_ONCE // len(probs) + 1
     for part, total in zip(counts.split(step), sums.split(step, 1), strict=True):
-        drawn, done = tallies(part, law.probs, generator), 0
+        drawn, done = tallies(part, probs, generator), 0
         for block in law._rows.blocks():
             gaps = block - centre
             total += drawn[:, done : done + len(block)] @ torch.stack([gaps, gaps.square()])
             done += len(block)
-    return sums
+    return _from_sums(sums, centre, counts)
 
 
-def _drawn_powers(draw: Callable[[int], Tensor], centre: Tensor, counts: Tensor) -> Tensor:
-    """The same, where `draw(n)` gives n single samples."""
+def drawn_moments(
+    draw: Callable[[int], Tensor], bounds: Bounds, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`moments` of `counts` [n] draws within `bounds`, where `draw(k)` gives k of them, [k, d]."""
+    centre = ((bounds.low + bounds.high) / 2).nan_to_num(0, 0, 0)
     ends, step = counts.long().cumsum(0), max(1, _NUMBERS_AT_ONCE // len(centre))
     sums, total = counts.new_zeros(2, len(counts), len(centre)), int(ends[-1])
     limits.check_size("samples to draw one by one", total, limits.PLAYED_STEPS, "raise epsilon")
@@ -79,7 +81,13 @@ def _drawn_powers(draw: Callable[[int], Tensor], centre: Tensor, counts: Tensor)
         owner = torch.searchsorted(ends, numbers, right=True)
         sums[0].index_add_(0, owner, gaps)
         sums[1].index_add_(0, owner, gaps.square())
-    return sums
+    return _from_sums(sums, centre, counts)
+
+
+def _from_sums(sums: Tensor, centre: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """From Σ (X − centre) and Σ (X − centre)², which lose no digits where X is far from 0."""
+    first, second = sums / counts.clamp_min(1)[:, None]
+    return (centre + first) * (counts > 0)[:, None], (second - first.square()).clamp_min(0)
 
 
 def effort(oracle: Oracle, samples: float) -> float:

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
 from qrkhs.oracles import draws
-from qrkhs.oracles.base import FiniteOracle, Oracle, speaks_for
+from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle, speaks_for
 
 # A declared chance may pass 1 by this much, as a sum of rounded probabilities does.
 _ROUNDING = 1e-9
@@ -31,6 +31,14 @@ class Event(ABC):
 
         Counts are whole numbers of at least 1, as float64. All randomness comes from `generator`.
         """
+
+    def _moments(
+        self, counts: Tensor, bounds: Bounds, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and the plain variance of `counts` [n] such draws, [n, d] each."""
+        return draws.drawn_moments(
+            lambda n: self.sample_means(counts.new_ones(n), generator), bounds, counts
+        )
 
 
 class EventfulOracle(Oracle):
@@ -57,6 +65,11 @@ class ListedEvent(Event):
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         return draws.listed_means(self.listing, self._weights, counts, generator)
 
+    def _moments(
+        self, counts: Tensor, bounds: Bounds, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        return draws.listed_moments(self.listing, self._weights, counts, generator)
+
 
 class SureEvent(Event):
     """All outcomes of `oracle`. There is nothing to amplify, and a hit is a classical sample.
@@ -72,6 +85,11 @@ class SureEvent(Event):
 
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         return draws.means(self._oracle, counts, generator)
+
+    def _moments(
+        self, counts: Tensor, bounds: Bounds, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        return draws.moments(self._oracle, counts, generator)
 
 
 def event_of(oracle: Oracle, generator: Generator) -> Event:

@@ -112,6 +112,14 @@ def test_played_hits_follow_the_statevector(generator):
     assert_follows(names[len(values) :], law)
 
 
+@pytest.mark.parametrize("kind", [Emulator, StatevectorDevice])
+def test_the_moments_of_hits(kind, generator):
+    device = kind(FiniteOracle([0.9, 0.025, 0.075], [0, 1, 5]), 500, generator)
+    hits = device.amplify_event(column(2, 500), column(30, 500))
+    means, variances = device.read_hit_moments(hits[:, 0])
+    assert_mean(torch.cat([means, variances * hits / (hits - 1)], 1), torch.tensor([4, 3]))
+
+
 def test_a_hit_is_read_once(generator):
     device = Emulator(coin(1), 1, generator)
     device.read_hits(device.amplify_event(column(0), column(3)))
@@ -136,6 +144,18 @@ def test_amplification_gains_the_root_of_the_chance(chance, queries):
     # A shot at its best depth for hits has 4·1.17²/p of Fisher's information for 1.17/√p queries.
     best = (chance**1.5 / (1.17 * queries)) ** 0.5
     assert 0.9 * best < rms(found) < 1.5 * best
+
+
+def test_an_epsilon_on_a_lock_takes_far_fewer_queries_than_its_range_suggests():
+    lock = Lock(length=20)
+    oracle = ReinforceOracle(lock, make_policy("softmax", lock))
+    found, windowed = (
+        estimator.estimate(oracle, epsilon=2e-7, generator=seeded(0), trials=100)
+        for estimator in (QAmplified(), QWindowed())
+    )
+    missed = ((found.value - oracle.mean()).abs().amax(1) > 2e-7).sum()
+    assert missed <= stats.binom.isf(LEVEL, 100, 0.05)
+    assert found.queries.max() < windowed.queries.min() / 30
 
 
 def opened(name, lock, queries, trials):
@@ -266,3 +286,13 @@ def test_qbounded_is_biased_upwards_on_a_rare_event():
     """Its error dwarfs the mean, and clipping to the range removes the negative half of it."""
     found = errors(make_estimator("qbounded"), coin(1e-6), 1e4, 4000)
     assert stats.ttest_1samp(found[:, 0], 100 * 1e-6, alternative="greater").pvalue < LEVEL
+
+
+@pytest.mark.parametrize("name", ["mc", "qbounded", "qadaptive"])
+def test_bounds_that_the_mean_breaks_are_not_clipped_to_in_silence(name):
+    class Narrow(Coin):
+        def bounds(self):
+            return Bounds(column(0)[0], column(0.5)[0], 0.5, 0.5)
+
+    with pytest.warns(UserWarning, match="outside its own bounds"):
+        make_estimator(name).estimate(Narrow(0.9), 1e4, generator=seeded(0))

@@ -137,7 +137,7 @@ def test_algorithms_see_nothing_but_outcomes(name, target, generator):
 def test_a_device_shows_only_experiments_bounds_and_its_ledger(generator):
     public = {name for name in dir(Emulator(SPREAD, 1, generator)) if not name.startswith("_")}
     experiments = {"sample_means", "amplify", "search", "estimate_phase", "read_phases"}
-    experiments |= {"sample_moments", "amplify_event", "read_hits"}
+    experiments |= {"sample_moments", "amplify_event", "read_hits", "read_hit_moments"}
     ledger = {"queries", "depth", "qubits", "emulation_error"}
     assert public == experiments | ledger | {"dim", "bounds", "trials", "random"}
     other = FiniteOracle(SPREAD.probs.flip(0), SPREAD.values)

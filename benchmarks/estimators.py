@@ -1,0 +1,118 @@
+"""The tables of docs/emulation.md that are no error curves, in Markdown.
+
+python benchmarks/estimators.py [window] [rare] [choice] [epsilon] [variance]
+"""
+
+import sys
+
+import torch
+
+from qrkhs.envs import make_env
+from qrkhs.estimators import MonteCarlo, QWindowed, make_estimator
+from qrkhs.modules import make_policy
+from qrkhs.oracles import FiniteOracle, ReinforceOracle
+from qrkhs.trainers import CQRAC, CQRNAC
+
+GENERATOR = torch.Generator().manual_seed(0)
+SINE = QWindowed(window="sine")
+
+
+def coin(chance):
+    return FiniteOracle([1 - chance, chance], [0, 1])
+
+
+def reinforce(task, policy="softmax", **options):
+    env = make_env(task, **options)
+    return ReinforceOracle(env, make_policy(policy, env, simulator="closed-form"))
+
+
+def errors(estimator, oracle, queries, trials=4000):
+    found = make_estimator(estimator).estimate(oracle, queries, generator=GENERATOR, trials=trials)
+    return found.value - oracle.mean()
+
+
+def rms(*arguments):
+    return float(errors(*arguments).square().mean().sqrt())
+
+
+def table(heads, rows):
+    for row in (heads, ["---"] * len(heads), *rows):
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else cell for cell in row)
+        print("|", " | ".join(cells), "|")
+
+
+def window():
+    """RMS error × queries on a coin of chance 0.3."""
+    budgets, estimators = (1e2, 1e3, 1e4, 1e6, 1e9), {"sine": SINE, "kaiser": "qwindowed"}
+    rows = [
+        [name, *(queries * rms(estimator, coin(0.3), queries, 100_000) for queries in budgets)]
+        for name, estimator in (estimators | {"qbounded": "qbounded"}).items()
+    ]
+    table(["estimator", *budgets], rows)
+
+
+def rare():
+    """Bias and RMS error on a coin of chance 1e-6, both in units of that chance."""
+    budgets, rows = (1e4, 1e5, 1e6, 1e7), []
+    for name in ("mc", "qbounded", "sine", "qamplified", "qadaptive"):
+        found = [errors({"sine": SINE}.get(name, name), coin(1e-6), n, 20_000) for n in budgets]
+        sizes = [(1e6 * e.mean(), 1e6 * e.square().mean().sqrt()) for e in found]
+        rows.append([name, *(f"{bias:+.2f}, {error:.2f}" for bias, error in sizes)])
+    table(["estimator", *budgets], rows)
+
+
+def choice():
+    """qadaptive's RMS error over the least of its three ways', and which of them that is."""
+    budgets, ways = (1e2, 1e3, 1e4, 1e6, 1e9), {"mc": "mc", "sine": SINE, "amp": "qamplified"}
+    oracles = {"coin": coin(0.3), "state control": reinforce("state-control", "kronecker")}
+    rows = []
+    for name, oracle in (oracles | {"lock": reinforce("lock", length=10)}).items():
+        rows.append([name])
+        trials = 40_000 // oracle.dim
+        for queries in budgets:
+            least, way = min((rms(ways[way], oracle, queries, trials), way) for way in ways)
+            rows[-1].append(f"{rms('qadaptive', oracle, queries, trials) / least:.2f} {way}")
+    table(["oracle", *budgets], rows)
+
+
+def epsilon():
+    """The median queries for an ε at δ = 0.05."""
+    names = {"hoeffding": MonteCarlo(bound="hoeffding")}
+    names |= {name: make_estimator(name) for name in ("mc", "qwindowed", "qamplified", "qadaptive")}
+    rows = []
+    for name, oracle, error in [
+        ("coin 0.3", coin(0.3), 1e-3),
+        ("coin 0.01", coin(0.01), 1e-3),
+        ("state control", reinforce("state-control", "kronecker"), 1e-3),
+        ("lock 20", reinforce("lock", length=20), 2e-7),
+    ]:
+        rows.append([name, error])
+        for estimator in names.values():
+            try:
+                found = estimator.estimate(oracle, epsilon=error, generator=GENERATOR, trials=101)
+                rows[-1].append(float(found.queries.median()))
+            except ValueError:
+                rows[-1].append("over 1e15")
+    table(["oracle", "epsilon", *names], rows)
+
+
+def variance():
+    """The summed variance of one step over that of a whole episode, at the first policy."""
+    rows = []
+    for task in ("state-control", "point-mass", "qubit-control", "FrozenLake-v1"):
+        rows.append([task])
+        for algorithm in (CQRAC, CQRNAC):
+            oracle = algorithm(task).gradient_oracle()
+            steps = torch.stack([oracle.listed(GENERATOR).variance().sum() for _ in range(50)])
+            episodes = oracle.sample_means(100, 2000, GENERATOR).var(0).sum() * 100
+            rows[-1].append(float(steps.mean() / episodes))
+    table(["task", "CQRAC", "CQRNAC"], rows)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    tables = {make.__name__: make for make in (window, rare, choice, epsilon, variance)}
+    for chosen in sys.argv[1:] or tables:
+        GENERATOR.manual_seed(0)
+        tables[chosen]()
+        print()
