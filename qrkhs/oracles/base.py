@@ -135,6 +135,7 @@ class FiniteOracle(Oracle):
 
     @functools.cached_property
     def floor(self) -> float | None:
+        """For a pool, the largest standard error of its mean; otherwise None."""
         if self._pool_size is None:
             return None
         return float(self.variance().max() / max(1, self._pool_size - 1)) ** 0.5

@@ -71,6 +71,7 @@ class TrajectoryOracle(Oracle):
 
     @functools.cached_property
     def listable(self) -> bool:
+        """Whether the trajectories are few enough to list."""
         return self._length == self._env.horizon and paths.can_list(self._env)
 
     def listed(self, generator: Generator) -> FiniteOracle:

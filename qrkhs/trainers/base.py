@@ -106,7 +106,8 @@ class Trainer(Configurable):
             self.estimator._check_kind(parts.oracle)
         dim = sum(parameter.numel() for parameter in self.policy.trainable())
         if queries is None and epsilon is None:
-            played = self.estimator.classical and task.plays_samples(parts.oracle)
+            samples = self.estimator.classical or self.estimator._amplifies
+            played = samples and task.plays_samples(parts.oracle)
             queries = default_budget(self.estimator, dim, limits.checked_delta(delta), played)
         target = self.estimator._target(dim, queries, epsilon, delta)
         self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta

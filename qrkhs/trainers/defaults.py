@@ -80,5 +80,5 @@ def default_budget(estimator: Estimator, dim: int, delta: float, plays_samples: 
     """The queries of one estimate in `dim` dimensions."""
     least, most = _BUDGET_EXPONENTS
     usual = 10 ** min(most, max(least, round(4 + 2 * math.log10(dim))))
-    budget = _PLAYED_BUDGET if estimator.classical and plays_samples else usual
+    budget = _PLAYED_BUDGET if plays_samples else usual
     return max(budget, estimator.least_queries(dim, delta))
