@@ -22,6 +22,7 @@ from qrkhs.modules.policies.factory import make_policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.network import DeterministicPolicy, NetworkPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
+from qrkhs.modules.policies.reuploading import ReuploadingPolicy
 from qrkhs.modules.policies.softmax import SoftmaxPolicy
 from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
 from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
@@ -47,6 +48,7 @@ __all__ = [
     "PowerFidelityKernel",
     "QuantumKernel",
     "RBFKernel",
+    "ReuploadingPolicy",
     "Ridge",
     "RotationKernel",
     "Softmax1PQCBSPolicy",

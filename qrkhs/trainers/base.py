@@ -20,6 +20,7 @@ from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
 from qrkhs.estimators import Estimate, Estimator, make_estimator
 from qrkhs.modules.policies.base import step_scale
+from qrkhs.modules.policies.starts import built_for_run
 from qrkhs.modules.state import load_state
 from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers import truths
@@ -95,7 +96,8 @@ class Trainer(Configurable):
         self.env = make_env(env)
         self.finite = isinstance(self.env, TabularMDP)
         self.__task = task = task_kind(self.env)(self.env, self.__charge)
-        self.policy = parts.make_policy(policy, self.env)
+        with built_for_run(seed):
+            self.policy = parts.make_policy(policy, self.env)
         if not self.policy.trainable():
             raise InputError("the policy has no trainable parameters")
         where = self.policy.device if device is None else as_device(device)

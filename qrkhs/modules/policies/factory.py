@@ -19,6 +19,7 @@ from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.network import NETWORKS, DeterministicPolicy, NetworkPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
+from qrkhs.modules.policies.reuploading import ReuploadingPolicy
 from qrkhs.modules.policies.softmax import SoftmaxPolicy
 from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
 from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
@@ -35,6 +36,7 @@ POLICIES: Registry[Policy] = Registry(
         "softmax-1-pqc": Softmax1PQCPolicy,
         "softmax-pqc-bs": SoftmaxPQCBSPolicy,
         "softmax-1-pqc-bs": Softmax1PQCBSPolicy,
+        "reuploading": ReuploadingPolicy,
     },
 )
 

@@ -1,0 +1,43 @@
+"""The data re-uploading circuit of Jerbi et al. (arXiv:2103.05577), gate by gate."""
+
+import math
+
+from torch import Tensor
+
+from qrkhs.circuits.circuit import Circuit, Wire
+
+
+def ring(qubits: int) -> list[tuple[int, int]]:
+    """The pairs of neighbours in a ring of that many `qubits`, each pair once."""
+    return [(i, (i + 1) % qubits) for i in range(qubits if qubits > 2 else qubits - 1)]
+
+
+def reuploading_circuit(angles: Tensor, encodings: Tensor, measured: int) -> Circuit:
+    """L layers of rotations, a ring of CZ gates and an encoding; then rotations once more.
+
+    Args:
+        angles: of R_X, R_Y and R_Z, in that order, on each qubit; [..., L + 1, n, 3].
+        encodings: the angles of the R_X gates that carry the state, [..., L, n].
+        measured: the last so many qubits are the register "action", and the rest are "work".
+    """
+    layers, qubits = encodings.shape[-2:]
+    sizes = {"work": qubits - measured, "action": measured}
+    circuit = Circuit(**{name: size for name, size in sizes.items() if size})
+    wires = circuit.wires
+    for layer in range(layers + 1):
+        for i, wire in enumerate(wires):
+            x, y, z = angles[..., layer, i, :].unbind(-1)
+            circuit = _rx(circuit, wire, x).ry(wire, y).rz(wire, z)
+        if layer == layers:
+            break
+        for i, j in ring(qubits):
+            circuit = circuit.phase(math.pi, when={wires[i]: 1, wires[j]: 1})
+        for i, wire in enumerate(wires):
+            circuit = _rx(circuit, wire, encodings[..., layer, i])
+    return circuit
+
+
+def _rx(circuit: Circuit, wire: Wire, angles: Tensor) -> Circuit:
+    """R_X = S† R_Y S."""
+    turned = circuit.phase(math.pi / 2, when={wire: 1}).ry(wire, angles)
+    return turned.phase(-math.pi / 2, when={wire: 1})
