@@ -16,6 +16,7 @@ def _main(argv: Sequence[str] | None) -> None:
     parser.add_argument(
         "--device", default="cpu", metavar="X", help="cpu (default), cuda or cuda:N"
     )
+    parser.add_argument("--gif", metavar="FILE", help="show one episode, if the task renders")
     parser.add_trust()
     args = parser.read(argv)
     from qrkhs.experiments import evaluation

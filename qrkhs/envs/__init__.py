@@ -4,6 +4,7 @@ from qrkhs.envs.base import Environment
 from qrkhs.envs.circuit_mdp import CircuitMDP
 from qrkhs.envs.factory import make_env
 from qrkhs.envs.grid import Grid
+from qrkhs.envs.gridding.factory import discretise
 from qrkhs.envs.gym_task import GymTask
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular import TabularMDP
@@ -21,5 +22,6 @@ __all__ = [
     "Rollouts",
     "StateControl",
     "TabularMDP",
+    "discretise",
     "make_env",
 ]

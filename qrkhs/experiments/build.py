@@ -17,13 +17,15 @@ from qrkhs._core.recipes import (
 )
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
-from qrkhs.envs import make_env
+from qrkhs.envs import discretise, make_env
+from qrkhs.envs.gridding.mdp import GriddedMDP
 from qrkhs.estimators import make_estimator
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.experiments.config import Config
 from qrkhs.modules import make_critic
 from qrkhs.modules.critics.factory import CRITICS, CriticRecipe
 from qrkhs.modules.policies.factory import POLICIES, is_network
+from qrkhs.modules.policies.starts import built_for_run
 from qrkhs.oracles import ValueOracle
 from qrkhs.oracles.trajectory import finite
 from qrkhs.trainers import ActorCritic, Callback, Parts, Trainer
@@ -41,9 +43,22 @@ def build_env(config: Config) -> Any:
     options = config.env_options or {}
     if options.keys() & {"env", "gamma", "horizon"}:
         raise InputError("env, gamma and horizon are settings of their own, not env_options")
-    return make_env(config.env or "state-control", config.gamma, config.horizon, **options).to(
-        device
-    )
+    source = config.env or "state-control"
+    if config.discretise is not None:
+        return _gridded(source, options, config).to(device)
+    if config.discretise_options:
+        raise InputError("discretise_options go with --discretise BITS; give that too")
+    return make_env(source, config.gamma, config.horizon, **options).to(device)
+
+
+def _gridded(source: Any, options: dict[str, Any], config: Config) -> Any:
+    """The task's table. `gamma` and `horizon` are the table's; the task keeps its time limit."""
+    if isinstance(source, GriddedMDP) and source._grid_settings["discretise"] == config.discretise:
+        return make_env(source, config.gamma, config.horizon, **options)  # it was built earlier
+    own = "env", "bits", "gamma", "horizon"
+    grid = checked_options("discretise", discretise, config.discretise_options or {}, *own)
+    task = make_env(source, **options) if options or isinstance(source, str) else source
+    return discretise(task, config.discretise, gamma=config.gamma, horizon=config.horizon, **grid)
 
 
 def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> Any:  # noqa: B008
@@ -61,7 +76,7 @@ def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> A
         options["kernel_options"] = (options.get("kernel_options") or {}) | config.kernel_options
     if simulated or config.simulator not in (None, "closed-form"):
         options |= config.given("simulator")
-    with seeded_globals("policy", config.seed or 0):
+    with seeded_globals("policy", config.seed or 0), built_for_run(config.seed or 0):
         return parts.make_policy(name, env, **options).to(env.device)
 
 

@@ -11,7 +11,7 @@ from qrkhs.experiments.migrations import upgraded
 
 # What no longer applies when a flag names another part than the file does.
 _DEPENDENTS = {
-    "env": ("env_options",),
+    "env": ("env_options", "discretise_options"),
     "algo": ("algo_options", "critic", "critic_options"),
     "policy": ("policy_options", "simulator"),
     "kernel": ("kernel_options",),
@@ -37,8 +37,8 @@ class Config:
     algo: str | None = _setting("parts", "cqrac (default), reinforce, dcqrac, cqrnac or numerical")
     policy: str | None = _setting(
         "parts",
-        "gaussian, softmax, kronecker, gip, softmax-pqc, softmax-1-pqc, softmax-pqc-bs or "
-        "softmax-1-pqc-bs",
+        "gaussian, softmax, kronecker, gip, softmax-pqc, softmax-1-pqc, softmax-pqc-bs, "
+        "softmax-1-pqc-bs or reuploading",
     )
     kernel: str | None = _setting(
         "parts", "matern, rbf, delta, squared-cosine, rotation, fidelity or power-fidelity"
@@ -57,6 +57,9 @@ class Config:
     delta: float | None = _setting("budget", "the chance that an estimate may fail (0.05)")
     iterations: int | None = _setting("run", "steps of the policy, in total")
     total_steps: int | None = _setting("run", "instead, environment steps in total, such as 1e6")
+    discretise: int | list[int] | None = _setting(
+        "run", "train on the task's exact table, with this many bits a coordinate (or 5,4,…)"
+    )
     gamma: float | None = _setting("run", "the discount, in (0, 1]")
     horizon: int | None = _setting("run", "the most steps in an episode")
     lr: float | None = _setting("run", "the learning rate")
@@ -64,6 +67,9 @@ class Config:
     device: str | None = _setting("run", "cpu (default), cuda or cuda:N")
     out: str | None = _setting("run", "a new folder; by default one under runs/")
     env_options: dict[str, Any] | None = _setting("options", "such as --env-options.bits 3")
+    discretise_options: dict[str, Any] | None = _setting(
+        "options", "such as --discretise-options.action_bits 2"
+    )
     algo_options: dict[str, Any] | None = _setting("options", "such as --algo-options.rollouts 500")
     policy_options: dict[str, Any] | None = _setting(
         "options", "such as --policy-options.centres 64"
@@ -134,7 +140,18 @@ def _checked(settings: Mapping[Any, Any]) -> dict[str, Any]:
             if not isinstance(value, dict):
                 raise InputError(f"{name} must be a mapping such as {{name: value}}, not {value!r}")
             value = checked.get(name, {}) | {str(k): v for k, v in value.items()}
+        elif name == "discretise":
+            value = _bits(value)
         elif name == "callbacks" and not isinstance(value, list):
             value = [value]
         checked[name] = value
     return upgraded(checked, version)
+
+
+def _bits(value: Any) -> int | list[int]:
+    """One number of bits, or one for each coordinate; a flag gives them as text."""
+    if isinstance(value, str):
+        words = [word.strip() for word in value.strip("[] ").split(",")]
+        value = [int(word) if word.isdecimal() else word for word in words]
+    each = [whole("discretise", x) for x in (value if isinstance(value, list | tuple) else [value])]
+    return each[0] if len(set(each)) == 1 else each

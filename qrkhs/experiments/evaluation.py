@@ -11,7 +11,8 @@ from qrkhs._core.errors import warn
 from qrkhs._core.recipes import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
-from qrkhs.experiments import cli
+from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.experiments import animation, cli
 from qrkhs.experiments.build import build_env
 from qrkhs.experiments.loading import load_policy, open_run
 from qrkhs.modules import Policy
@@ -25,6 +26,7 @@ _SIDE = 60
 def report(args: Any) -> None:
     """Print the return, and draw the policy if its states have one or two dimensions."""
     run = Path(args.run).expanduser()
+    gif = None if args.gif is None else animation.gif_path(args.gif)
     config, saved = open_run(run)
     policy = load_policy(run, device=args.device, trust=args.trust)
     with imports_allowed(args.trust):
@@ -35,6 +37,7 @@ def report(args: Any) -> None:
             "trained on, so this value is not the run's"
         )
     seed = config.seed if args.seed is None else args.seed
+    shown = gif and animation.save_gif(env, policy, gif, seeded("animation", seed))
     found = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
     table: dict[str, Any] = {
         "value": found.value,
@@ -44,6 +47,12 @@ def report(args: Any) -> None:
         table |= {"from": "dynamic programming, exactly", "optimal value": env.optimal_value()}
     else:
         table["from"] = f"the undiscounted returns of {args.episodes} greedy episodes"
+    if isinstance(env, GriddedMDP):
+        real = evaluate(env.real, policy, seeded("evaluation", seed), args.episodes)
+        table["real value"] = real.value
+        table["its 95% interval"] = f"[{real.low:.5g}, {real.high:.5g}]"
+    if gif is not None:
+        table["animation"] = f"{gif}, an episode with the return {shown:.5g}"
     if policy.spaces.state_dim <= 2:
         stem = (run if run.is_dir() else run.parent) / "policy"
         figures.save(policy_figure(policy, env.typical_states()), stem, ("png",))

@@ -117,6 +117,7 @@ def _fit(trainer: Trainer, config: Config, folder: Path, report: bool = True) ->
     table = {
         "value": result.value,
         "optimal value": result.optimal_value,
+        "real value": result.real_value,
         "iterations": result.iterations,
         "queries charged": result.queries,
         "environment steps played": result.env_steps,

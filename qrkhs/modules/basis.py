@@ -17,6 +17,8 @@ from qrkhs.modules.kernels.factory import KERNELS, Kernel, gram, kernel_recipe, 
 from qrkhs.modules.kernels.fit import check_fit
 from qrkhs.modules.kernels.quantum import spread
 
+_DISTANCES_AT_ONCE = 2**22
+
 
 class Basis(nn.Module):
     """The features κ(s, c_i) for centres c_1 … c_N.
@@ -83,6 +85,8 @@ class Basis(nn.Module):
         flat = points.reshape(-1, points.shape[-1]) if points.dim() != 2 else points
         size = len(flat) * len(self)
         limits.check_size("inputs × centres", size, limits.ENTRIES, "use fewer centres")
+        if self.spaces.gridded and isinstance(self.kernel, DeltaKernel):
+            flat = _on_grid(self.spaces, flat)
         features = gram(self.kernel, flat.to(self.centres.dtype), self.centres)
         return features.reshape(*points.shape[:-1], -1) if points.dim() != 2 else features
 
@@ -138,6 +142,18 @@ def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:
         return None
     ratio = points.new_tensor(spaces.state_ranges) / (6 * spread(points.std(0, correction=0)))
     return torch.where(ratio < 100, ratio.clamp(1, 10), 1)
+
+
+def _on_grid(spaces: Spaces, points: Tensor) -> Tensor:
+    """`points` with their states moved to the nearest of the grid: none between has a centre."""
+    table = spaces.states
+    assert table is not None
+    if points is table:
+        return points
+    states, rest = points.to(table).tensor_split([spaces.state_dim], 1)
+    unit, step = spread(table.std(0)), max(1, _DISTANCES_AT_ONCE // len(table))
+    nearest = [torch.cdist(part / unit, table / unit).argmin(1) for part in states.split(step)]
+    return torch.cat([table[torch.cat(nearest)], rest], 1)
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -42,6 +42,8 @@ class Result:
         iterations: steps of the policy.
         seconds: the time that they took.
         floor: the standard error of the last pool of rollouts, if one stood in for the oracle.
+        real_value: on a table from `discretise`, the mean return of 100 greedy episodes of the
+            real task; elsewhere None.
     """
 
     value: float
@@ -51,6 +53,7 @@ class Result:
     iterations: int
     seconds: float
     floor: float | None = None
+    real_value: float | None = None
 
 
 class Loop:
@@ -140,7 +143,9 @@ class Loop:
         self.seconds += time.perf_counter() - start
 
     def _result(self, trainer: "Trainer") -> Result:
-        task = unshadowed(trainer).task
+        task, real = unshadowed(trainer).task, None
+        if task.diagnostics:
+            real = task.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
         return Result(
             task.worth(trainer.policy, seeded("evaluation", trainer.seed)).value,
             task.optimum,
@@ -149,6 +154,7 @@ class Loop:
             trainer.iteration,
             self.seconds,
             trainer.history[-1].get("gradient/floor") if trainer.history else None,
+            None if real is None else real.value,
         )
 
 

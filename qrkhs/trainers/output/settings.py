@@ -37,7 +37,7 @@ def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
     from qrkhs.trainers.factory import TRAINERS  # whose classes all write through this module
 
     env, critic, own = trainer.env, getattr(trainer, "critic", None), own_keys(type(trainer))
-    unnamed = ENV_FILE if isinstance(env, TabularMDP) else PYTHON_OBJECT
+    unnamed = ENV_FILE if isinstance(env, TabularMDP) and not env.spaces.gridded else PYTHON_OBJECT
     name, options = recipe_of(env) or (unnamed, {})
     numbers = {key: _number(trainer, key, attribute) for key, attribute in _NUMBERS.items()}
     chosen = {key: value for key, value in trainer._construction.options.items() if key in own}

@@ -64,7 +64,7 @@ class Task(ABC):
             `dear_steps`.
         return_range: (low, high) as the user has declared it, or None to read it off the table.
         diagnostics: set it to False to skip what is computed only to be logged: the errors of
-            each estimate, and the exact value after each step.
+            each estimate, the exact value after each step, and a grid's `real_value`.
     """
 
     habits: ClassVar[Habits]
@@ -202,6 +202,15 @@ class Task(ABC):
     @abstractmethod
     def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
         """The value of `policy`: exact, or from greedy `episodes` drawn by `generator`."""
+
+    def real_worth(
+        self, policy: Policy, generator: Generator, episodes: int = 100
+    ) -> Evaluation | None:
+        """The `worth` of `policy` in the real task that this one is a grid of, or else None.
+
+        It plays that many greedy `episodes`, drawn by `generator`.
+        """
+        return None
 
     @abstractmethod
     def standing(self, policy: Policy) -> dict[str, float]:

@@ -1,0 +1,1 @@
+"""Real tasks as finite MDPs on a k-bit grid."""

@@ -1,0 +1,18 @@
+"""The answers of a real task's table: exact on the grid, and played where the real task counts."""
+
+from torch import Generator
+
+from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.modules import Policy
+from qrkhs.trainers.tasks.base import Evaluation
+from qrkhs.trainers.tasks.exact import ExactTask
+from qrkhs.trainers.tasks.played import PlayedTask
+
+
+class GriddedTask(ExactTask):
+    """Training never sees the real task. It only judges the result, at nobody's charge."""
+
+    env: GriddedMDP
+
+    def real_worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
+        return PlayedTask(self.env.real, self._charge).worth(policy, generator, episodes)
