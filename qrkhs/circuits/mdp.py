@@ -75,7 +75,8 @@ class MDPCircuits:
         """U_P, the superposition of all trajectories, on "state0", "action0", "state1", …
 
         Args:
-            policy: the policy oracle Π, which prepares "action" given "state".
+            policy: the policy oracle Π, which prepares "action" given "state". A register "theta"
+                that it only reads is shared by all steps.
             horizon: T, the number of steps.
             rewards: also write each step's reward code, into "reward0", "reward1", …
         """
@@ -167,18 +168,9 @@ class MDPCircuits:
                 the registers at zero with chance γ^T.
         """
         copied = ("state", "action") if actions else ("state",)
-        circuit = self.trajectory(policy, horizon).then(
-            Circuit(discount=horizon, **{name: self.transition.registers[name] for name in copied})
+        circuit = stop_at_random(
+            self.trajectory(policy, horizon), gamma, horizon, copied, geometric
         )
-        discount = circuit["discount"]
-        for step in range(horizon):
-            remaining = math.fsum(gamma**k for k in range(horizon - step))
-            go_on = torch.tensor(gamma if geometric else 1 - 1 / remaining, dtype=torch.float64)
-            circuit = circuit.ry(discount[step], chance_angle(go_on))
-            stops = dict.fromkeys(discount[:step], 1) | {discount[step]: 0}
-            for name in copied:
-                for source, copy in zip(circuit[f"{name}{step}"], circuit[name], strict=True):
-                    circuit = circuit.x(copy, when=stops | {source: 1})
         if gradient is None:
             return circuit
         if gradient.is_floating_point() or gradient.dim() != len(copied) + 1 or gradient.min() < 0:
@@ -192,6 +184,24 @@ class MDPCircuits:
             circuit = circuit.then(Circuit(**{f"gradient{i}": qubits_for(int(codes.max()) + 1)}))
             circuit = write_integers(circuit, f"gradient{i}", codes.flatten(), controls)
         return circuit
+
+
+def stop_at_random(
+    circuit: Circuit, gamma: float, horizon: int, copied: tuple[str, ...], geometric: bool
+) -> Circuit:
+    """A trajectory's `circuit`, and then U_γ: the `copied` registers take one of T steps."""
+    sizes = {name: circuit.registers[f"{name}0"] for name in copied}
+    circuit = circuit.then(Circuit(discount=horizon, **sizes))
+    discount = circuit["discount"]
+    for step in range(horizon):
+        remaining = math.fsum(gamma**k for k in range(horizon - step))
+        go_on = torch.tensor(gamma if geometric else 1 - 1 / remaining, dtype=torch.float64)
+        circuit = circuit.ry(discount[step], chance_angle(go_on))
+        stops = dict.fromkeys(discount[:step], 1) | {discount[step]: 0}
+        for name in copied:
+            for source, copy in zip(circuit[f"{name}{step}"], circuit[name], strict=True):
+                circuit = circuit.x(copy, when=stops | {source: 1})
+    return circuit
 
 
 def state_control_circuits(bits: int) -> MDPCircuits:
@@ -210,6 +220,8 @@ def state_control_circuits(bits: int) -> MDPCircuits:
 def _at_step(circuit: Circuit, step: int, owner: str) -> Circuit:
     """The circuit on the registers of one time step, with workspace of its own."""
     names = {name: f"{owner}{step}_{name}" for name in circuit.registers}
+    if not any(wire[0] == "theta" for gate in circuit.gates for wire in gate.targets):
+        names.pop("theta", None)  # the parameters, which all steps read
     names |= {name: f"{name}{step}" for name in ("state", "action", "reward")}
     return circuit.renamed(**names | {"next": f"state{step + 1}"})
 

@@ -3,6 +3,7 @@
 from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs.oracles.base import Bounds, FiniteOracle, GradientOracle, Oracle
 from qrkhs.oracles.baselines import LearnedValue
+from qrkhs.oracles.circuits import oracle_circuit
 from qrkhs.oracles.events import Event, EventfulOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.reinforce import ReinforceOracle
@@ -27,4 +28,5 @@ __all__ = [
     "StateOccupancyOracle",
     "SummedRows",
     "ValueOracle",
+    "oracle_circuit",
 ]
