@@ -14,7 +14,7 @@ from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.experiments.build import build_env
 from qrkhs.experiments.comparison.traces import Goal, idle_trainer, value_of
 from qrkhs.experiments.config import Config
-from qrkhs.trainers import Reinforce, Trainer
+from qrkhs.trainers import CQRNAC, Reinforce, Trainer
 
 _ITERATIONS = 300
 _CAP = 10**12
@@ -24,6 +24,7 @@ _MOST_VARIANTS = 1000
 # Options that are tuned beside the budget and the learning rate, unless the user sets them.
 _USUALLY_TUNED: dict[type, dict[str, list[Any]]] = {
     Reinforce: {"algo_options.baseline": ["none", "usual", "value"]},
+    CQRNAC: {"algo_options.kl": [0.05, 0.5, 0.15, 1.5, 0.015]},  # its lr only caps the step
     CentralDifference: {
         "estimator_options.step": [None, 0.25, 0.5, 1.0, 2.0],
         "estimator_options.order": [3, 2, 1],
