@@ -9,7 +9,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qrkhs.experiments.comparison.plan import Setting
 from qrkhs.experiments.comparison.runner import Runner
@@ -32,14 +32,16 @@ _BETTER = 0.87
 # Lower budgets in more iterations often do just as well, so that luck would lead to ever longer
 # runs. So beyond this many iterations, twice as many must gain a factor of 2^0.2, or 15%.
 _SHORT_RUN, _LENGTH_POWER = 12, 0.2
-_FINALISTS = 2
+_FINALISTS = 3
 # Where no setting gets there, one is nearer if it gains this share of the way.
 _NEARER = 0.02
 # A seed that is not there at _LATE times the figure is taken to have gone over a cliff, and
 # counts as if it had needed _CLIFF times the figure.
 _LATE, _CLIFF = 4, 100
+# This share of such seeds hardly endangers the figure, and counts at _LATE times it.
+_HARMLESS = 1 / 40
 # A score this many times the figure shows a cliff.
-_STEEP = 3
+_STEEP = 2
 
 
 class _Point(NamedTuple):
@@ -81,9 +83,10 @@ def score(traces: Sequence[Trace]) -> float:
     totals = [max(1, standings.least_total(count)) for count in range(needed(seeds), seeds + 1)]
     if totals[0] == math.inf:
         return math.inf
-    return statistics.geometric_mean(
-        total if total <= _LATE * totals[0] else _CLIFF * totals[0] for total in totals
-    )
+    late = sum(total > _LATE * totals[0] for total in totals)
+    over_a_cliff = max(0, late - int(_HARMLESS * seeds))
+    mean = statistics.geometric_mean(min(total, _LATE * totals[0]) for total in totals)
+    return mean * (_CLIFF / _LATE) ** (over_a_cliff / len(totals))
 
 
 class Search:
@@ -93,6 +96,7 @@ class Search:
         self._runner, self._name, self._seeds = runner, name, seeds
         self._plan, self._entrant = runner.plan, runner.plan.entrants[name]
         self.trials: list[Trial] = []
+        self._latest: dict[Setting, tuple[_Point, Trial]] = {}  # each one's trial on most seeds
 
     def best(self, on_stage: Callable[[], None]) -> Trial:
         """The best setting, or the one that came nearest. `on_stage` is called `STAGES` times."""
@@ -152,14 +156,31 @@ class Search:
         """The same setting on more `seeds`, or a safer one if those show a cliff."""
         stop = Stop(min(self._plan.cap, _LATE * trial.score), trial.figure)
         found = self._best_of([point], seeds, stop, spare=seeds)
-        if found[1].score < _STEEP * found[1].figure:
+        tried = {found[1].setting}
+        while found[1].score >= _STEEP * found[1].figure:
+            limit = min(self._plan.cap, found[1].score, _LATE**2 * trial.score)
+            points = [p for p in self._safer(found[0]) if self._setting(p) not in tried]
+            tried |= set(map(self._setting, points))
+            others = self._ranked(points, seeds, replace(stop, limit=limit), spare=1)
+            if not others or others[0][1].score >= found[1].score:
+                break
+            found = others[0]
+        if found[1].score < math.inf:
             return found
-        safer = self._around(point, [(1, 0), (2, 0), (0, -2), (2, -2)])
-        stop = replace(stop, limit=min(stop.limit, found[1].score))
-        other = self._best_of(safer, seeds, stop, spare=1)
-        if other[1].score == found[1].score == math.inf:
-            other = self._climb(safer[1::2], 2, seeds, Stop(self._plan.cap, 0, stalled=True), 1)
-        return other if other[1].score < found[1].score else found
+        points = self._around(point, [(2, 0), (2, -2)])
+        other = self._climb(points, 2, seeds, Stop(self._plan.cap, 0, stalled=True), spare=1)
+        return other if other[1].score < math.inf else found
+
+    def _safer(self, point: _Point) -> list[_Point]:
+        """Larger budgets and shorter steps nearby, and the best so far with a larger budget."""
+        larger = [
+            found
+            for found in self._latest.values()
+            if found[0].budget > point.budget and found[1].score < math.inf
+        ]
+        larger.sort(key=lambda found: _cost(found[1]))
+        nearby = self._around(point, [(1, 0), (0, -1), (2, -1)])
+        return nearby + self._distinct(larger)[:_FINALISTS]
 
     def _descend(self, point: _Point, trial: Trial, step: int, few: int) -> tuple[_Point, Trial]:
         """Move to a better neighbour for as long as there is one.
@@ -167,16 +188,26 @@ class Search:
         The neighbours are ranked on a `few` seeds. In the last stage the best of them then run on
         all seeds, and far enough to show the seeds that pass the goal and fall back.
         """
+        finalists = {setting for setting, found in self._latest.items() if found[1].seeds > few}
         while True:
             limit = min(self._plan.cap, trial.score)
             ranked = self._ranked(self._neighbours(point, step, trial), few, Stop(limit, 0), 1)
             ranked = [found for found in ranked if found[1].score < math.inf]
             if step == 1:
-                finalists = [found[0] for found in ranked[:_FINALISTS]]
-                ranked = self._ranked(finalists, self._seeds, Stop(limit, trial.figure), 1)
+                new = [p for p in self._distinct(ranked) if self._setting(p) not in finalists]
+                finalists |= set(map(self._setting, new[:_FINALISTS]))
+                ranked = self._ranked(new[:_FINALISTS], self._seeds, Stop(limit, trial.figure), 1)
             if not ranked or _cost(ranked[0][1]) > _BETTER * _cost(trial):
                 return point, trial
             point, trial = ranked[0]
+
+    @staticmethod
+    def _distinct(ranked: list[tuple[_Point, Trial]]) -> list[_Point]:
+        """The points in order; of variants that act alike, the first."""
+        points: dict[tuple[Any, ...], _Point] = {}
+        for point, trial in ranked:
+            points.setdefault((trial.setting.budget, trial.setting.lr, trial.score), point)
+        return list(points.values())
 
     def _neighbours(self, point: _Point, step: int, trial: Trial) -> list[_Point]:
         """The points `step` away and the other variants, if they could beat the point's `trial`."""
@@ -209,7 +240,11 @@ class Search:
         trials = self._runner.each(lambda setting: self._try(setting, seeds, stop, spare), distinct)
         self.trials += trials
         ranked = sorted(trials, key=lambda trial: (_cost(trial), -trial.progress))
-        return [(distinct[trial.setting], trial) for trial in ranked]
+        found = [(distinct[trial.setting], trial) for trial in ranked]
+        for point, trial in found:
+            if trial.seeds >= self._latest.get(trial.setting, (point, trial))[1].seeds:
+                self._latest[trial.setting] = point, trial
+        return found
 
     def _try(self, setting: Setting, seeds: int, stop: Stop, spare: int) -> Trial:
         """Run seed after seed, and give up when more than a tenth, plus `spare`, are late."""
