@@ -35,7 +35,16 @@ _USUALLY_TUNED: dict[type, dict[str, list[Any]]] = {
     },
 }
 _NOT_TUNABLE = (
-    *("env", "env-options", "gamma", "horizon", "algo", "estimator"),
+    *(
+        "env",
+        "env-options",
+        "discretise",
+        "discretise-options",
+        "gamma",
+        "horizon",
+        "algo",
+        "estimator",
+    ),
     *("queries", "epsilon", "lr", "iterations", "total-steps", "seed", "device", "out"),
 )
 

@@ -17,6 +17,8 @@ _SUMMARY = ("value", "optimal_value", "queries", "env_steps", "iterations", "sec
 def write_report(sweep: Path, jobs: list[Job], errors: dict[str, str]) -> None:
     """Write results.csv and the plots, and print the mean of each point over its seeds."""
     rows = []
+    real = any((job.summary() or {}).get("real_value") is not None for job in jobs)
+    columns = (*_SUMMARY, "real_value") if real else _SUMMARY
     groups: dict[str, list[tuple[Job, dict[str, Any]]]] = {}
     for job in jobs:
         summary = job.summary()
@@ -25,7 +27,7 @@ def write_report(sweep: Path, jobs: list[Job], errors: dict[str, str]) -> None:
         rows.append(
             point
             | {"seed": job.config.seed, "status": "done" if summary else "failed"}
-            | {key: (summary or {}).get(key) for key in _SUMMARY}
+            | {key: (summary or {}).get(key) for key in columns}
             | {"run": job.name, "error": errors.get(job.name)}
         )
         if summary:
@@ -50,6 +52,9 @@ def write_report(sweep: Path, jobs: list[Job], errors: dict[str, str]) -> None:
                 "queries": queries,
             }
         )
+        if real:  # of a gridded task; NaN for a point that has no grid
+            reals = np.array([summary.get("real_value") for _, summary in runs], dtype=float)
+            table[-1]["real value"] = float(reals.mean())
     by_iteration.set(xlabel="iteration", ylabel="value: mean ± standard error")
     by_queries.set(
         xlabel="queries", xscale="symlog" if min(r["queries"] for r in table) == 0 else "log"
