@@ -68,8 +68,8 @@ def choice():
     rows = []
     for name, oracle in (oracles | {"lock": reinforce("lock", length=10)}).items():
         rows.append([name])
-        trials = 40_000 // oracle.dim
         for queries in budgets:
+            trials = 40_000 if queries <= 100 else 40_000 // oracle.dim  # lucky hits dominate there
             least, way = min((rms(ways[way], oracle, queries, trials), way) for way in ways)
             rows[-1].append(f"{rms('qadaptive', oracle, queries, trials) / least:.2f} {way}")
     table(["oracle", *budgets], rows)

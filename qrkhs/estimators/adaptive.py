@@ -17,7 +17,7 @@ from qrkhs.estimators.device import Device
 from qrkhs.estimators.tally import Tally
 
 _GROUPS = 12  # of the hits at each look, from whose means a variance is estimated
-_ENOUGH_HITS = 4  # with fewer, the pilot has not measured a variance
+_ENOUGH_HITS = 2  # with fewer, the pilot has not measured a variance
 _COMMON = 0.25  # above this chance, Grover rounds gain too little to pay for estimating it
 # Amplification has _HIT_YIELD·√p hits a query, and H hits give p a relative variance of
 # _CHANCE_VARIANCE / H. Both follow from the ceiling at which `Tally` settles.
