@@ -51,6 +51,7 @@ def make_kernel(
     """
     if isinstance(kernel, Kernel):
         return KERNELS.build(kernel, **options)
+    device = None if points is None else points.device
     found, points = KERNELS.find(kernel), points if calibrate else None
     if found in _STATIONARY:
         unused = ("kind", "points") if found is _STATIONARY[0] else ("kind", "points", "nu")
@@ -65,7 +66,7 @@ def make_kernel(
         if points is not None and isinstance(made, QuantumKernel):
             made.to(points.device).calibrate(points)
     made._recipe = KERNELS.name(made), plain(options | {"calibrate": calibrate})
-    return made
+    return made.to(device)
 
 
 def _stationary(
