@@ -28,8 +28,7 @@ TASKS = [
     ("FrozenLake-v1", {}),
 ]
 # The many comparisons of `algorithms` and `numerical` use fewer seeds and shorter runs.
-LIGHT = {"seeds": 20, "tuning_seeds": 5, "iterations": 100}
-ROLLOUTS = {"algo_options.rollouts": [100, 10, 1000]}
+LIGHT = {"seeds": 20, "tuning_seeds": 10, "iterations": 100}
 
 
 class Bench:
@@ -133,12 +132,13 @@ def pair(bench, env, options, algo, names, **settings):
 
 def algorithms(bench):
     row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
-    built_in = [("state-control", {}), ("faint", {"gap": 1e-3}), ("lock", {"length": 8})]
+    built_in = [("state-control", {}), ("faint", {"gap": 1e-2}), ("lock", {"length": 8})]
     for env, options in [*built_in, ("point-mass", {}), ("qubit-control", {})]:
         for algo in ("reinforce", "cqrac", "dcqrac", "cqrnac"):
             if algo == "dcqrac" and options:  # it needs actions that are vectors
                 continue
-            grid = None if algo == "reinforce" else ROLLOUTS
+            rollouts = [10_000, 100, 1000] if env == "faint" else [100, 10, 1000]
+            grid = None if algo == "reinforce" else {"algo_options.rollouts": rollouts}
             pair(bench, env, options, algo, ("mc", "qbounded"), grid=grid)
 
 

@@ -53,11 +53,11 @@ class MadeUp:
         made.finished = True
         return made
 
-    def result(self):
-        search = Search(self, self.name, 40)
+    def result(self, tuning_seeds=40):
+        search = Search(self, self.name, tuning_seeds)
         best = search.best(lambda: None)
         self.tuning_seeds, self.seeds = set(self.seeds), []
-        return measure(self, best, search.trials, 40)
+        return measure(self, search, best, 40)
 
 
 def test_a_seed_that_falls_back_does_not_stand_at_the_goal():
@@ -112,6 +112,15 @@ def test_the_search_keeps_away_from_a_cliff():
     totals = [MadeUp(arrival, seed).result().queries for seed in range(0, 2000, 100)]
     assert None not in totals
     assert 1.6e6 < np.median(totals) <= 5.6e6
+
+
+def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():
+    def arrival(setting, random):
+        return 1 if random.random() < (1 if setting.budget >= 1e4 else 0.7) else math.inf
+
+    results = [MadeUp(arrival, seed).result(tuning_seeds=5) for seed in range(0, 2000, 100)]
+    assert any(found.retries for found in results)
+    assert None not in [found.queries for found in results]
 
 
 def test_the_sentences():

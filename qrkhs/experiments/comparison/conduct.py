@@ -147,7 +147,7 @@ def _results(
         best = search.best(lambda: advance(1))
         if all(trial.failure and not trial.progress for trial in search.trials):
             raise TrainingError(f"every run of {name} failed; {search.trials[0].failure}")
-        found = measure(runner, best, search.trials, seeds)
+        found = measure(runner, search, best, seeds)
         advance(1)
         return found
 

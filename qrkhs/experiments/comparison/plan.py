@@ -26,11 +26,11 @@ _USUALLY_TUNED: dict[type, dict[str, list[Any]]] = {
     Reinforce: {"algo_options.baseline": ["none", "usual", "value"]},
     CQRNAC: {"algo_options.kl": [0.05, 0.5, 0.15, 1.5, 0.015]},  # its lr only caps the step
     CentralDifference: {
-        "estimator_options.step": [None, 0.25, 0.5, 1.0, 2.0],
+        "estimator_options.step": [None, 0.25, 0.5, 1.0, 2.0, 4.0],
         "estimator_options.order": [3, 2, 1],
     },
     QGradient: {
-        "estimator_options.edge": [None, 0.25, 0.5, 1.0, 2.0],
+        "estimator_options.edge": [None, 0.25, 0.5, 1.0, 2.0, 4.0],
         "estimator_options.order": [None, 3, 2, 1],
     },
 }

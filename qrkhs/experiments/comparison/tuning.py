@@ -96,6 +96,7 @@ class Search:
         self._runner, self._name, self._seeds = runner, name, seeds
         self._plan, self._entrant = runner.plan, runner.plan.entrants[name]
         self.trials: list[Trial] = []
+        self._rejected: set[Setting] = set()
         self._latest: dict[Setting, tuple[_Point, Trial]] = {}  # each one's trial on most seeds
 
     def best(self, on_stage: Callable[[], None]) -> Trial:
@@ -112,6 +113,13 @@ class Search:
         if trial.score < math.inf:  # it may have won by luck, so it must hold on new seeds too
             point, trial = self._confirmed(point, trial, 2 * self._seeds)
         return trial
+
+    def instead_of(self, trial: Trial) -> Trial:
+        """A safer setting than that of `trial`, found on twice its seeds; its score may be ∞."""
+        self._rejected.add(trial.setting)
+        point = self._latest[trial.setting][0]
+        failed = point, replace(trial, score=math.inf)
+        return self._made_safe(failed, trial, 2 * trial.seeds)[1]
 
     def _first_success(self, seeds: int) -> tuple[_Point, Trial]:
         """Raise the budget tenfold until a setting gets there, dropping runs that stall."""
@@ -156,12 +164,18 @@ class Search:
         """The same setting on more `seeds`, or a safer one if those show a cliff."""
         stop = Stop(min(self._plan.cap, _LATE * trial.score), trial.figure)
         found = self._best_of([point], seeds, stop, spare=seeds)
-        tried = {found[1].setting}
+        return self._made_safe(found, trial, seeds)
+
+    def _made_safe(
+        self, found: tuple[_Point, Trial], before: Trial, seeds: int
+    ) -> tuple[_Point, Trial]:
+        """Move away from what was `found` while that shows a cliff. `before` gives the scale."""
+        point, tried = found[0], {found[1].setting, *self._rejected}
         while found[1].score >= _STEEP * found[1].figure:
-            limit = min(self._plan.cap, found[1].score, _LATE**2 * trial.score)
+            limit = min(self._plan.cap, found[1].score, _LATE**2 * before.score)
             points = [p for p in self._safer(found[0]) if self._setting(p) not in tried]
             tried |= set(map(self._setting, points))
-            others = self._ranked(points, seeds, replace(stop, limit=limit), spare=1)
+            others = self._ranked(points, seeds, Stop(limit, before.figure), spare=1)
             if not others or others[0][1].score >= found[1].score:
                 break
             found = others[0]
@@ -169,7 +183,8 @@ class Search:
             return found
         points = self._around(point, [(2, 0), (2, -2)])
         other = self._climb(points, 2, seeds, Stop(self._plan.cap, 0, stalled=True), spare=1)
-        return other if other[1].score < math.inf else found
+        usable = other[1].score < math.inf and other[1].setting not in self._rejected
+        return other if usable else found
 
     def _safer(self, point: _Point) -> list[_Point]:
         """Larger budgets and shorter steps nearby, and the best so far with a larger budget."""

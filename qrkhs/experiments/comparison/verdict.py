@@ -61,6 +61,7 @@ class Comparison:
                 "options": found.options,
                 "iterations": found.iterations,
                 "cap": found.cap,
+                "retries": found.retries,
                 "seeds": len(found.traces),
                 "settings_tried": len({trial.setting for trial in found.trials}),
             }
@@ -170,6 +171,11 @@ def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
             notes.append(
                 f"{name} took {found.iterations} of the {iterations} iterations allowed; with "
                 "more --iterations it may do better."
+            )
+        if found.retries:
+            notes.append(
+                f"The first tuned setting of {name} fell short on the reported seeds, so the tuning "
+                "went on to a safer one; more --tuning-seeds make that rarer."
             )
         reasons = Counter(trace.failure for trace in found.traces if trace.failure)
         notes += [f"{count} of {name}'s runs failed: {why}." for why, count in reasons.items()]
