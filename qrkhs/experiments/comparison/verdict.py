@@ -174,8 +174,8 @@ def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
             )
         if found.retries:
             notes.append(
-                f"The first tuned setting of {name} fell short on the reported seeds, so the tuning "
-                "went on to a safer one; more --tuning-seeds make that rarer."
+                f"The first tuned setting of {name} fell short on the reported seeds, so the "
+                "tuning went on to a safer one; more --tuning-seeds make that rarer."
             )
         reasons = Counter(trace.failure for trace in found.traces if trace.failure)
         notes += [f"{count} of {name}'s runs failed: {why}." for why, count in reasons.items()]
