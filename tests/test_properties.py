@@ -50,7 +50,7 @@ def test_gram_matrices_are_positive_semi_definite(name, seed, count, dim, scale)
     policies,
     sizes,
     st.sampled_from([Reinforce, CQRAC, CQRNAC]),
-    st.sampled_from(list(ESTIMATORS.classes)[:-2]),
+    st.sampled_from(list(ESTIMATORS.classes)[:-3]),
     seeds,
 )
 def test_nothing_is_nan(env, name, size, kind, estimator, seed):

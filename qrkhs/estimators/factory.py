@@ -13,6 +13,7 @@ from qrkhs.estimators.iterative import IterativeAE
 from qrkhs.estimators.likelihood import MaximumLikelihoodAE
 from qrkhs.estimators.numerical import CentralDifference, QGradient
 from qrkhs.estimators.shells import QEstimator
+from qrkhs.estimators.shift import ParameterShift
 
 ESTIMATORS: Registry[Estimator] = Registry(
     "estimator",
@@ -31,6 +32,7 @@ ESTIMATORS: Registry[Estimator] = Registry(
         "exact": Exact,
         "central-difference": CentralDifference,
         "qgradient": QGradient,
+        "parameter-shift": ParameterShift,
     },
 )
 

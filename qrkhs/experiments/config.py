@@ -47,7 +47,7 @@ class Config:
         "parts",
         "qbounded (default), qadaptive, qwindowed, qamplified, qestimator, ae, iae, mlae, mc, "
         "median-of-means or exact; "
-        "for numerical: qgradient (default) or central-difference",
+        "for numerical: qgradient (default), central-difference or parameter-shift",
     )
     critic: str | None = _setting("parts", "compatible, deterministic, kernel-ridge or tabular")
     optimizer: str | None = _setting("parts", "adam (default; sgd for cqrnac) or sgd")

@@ -29,7 +29,8 @@ from tests.support import (
     seeded,
 )
 
-MEANS = [n for n in ESTIMATORS.classes if n not in ("exact", "central-difference", "qgradient")]
+OTHERS = ("exact", "central-difference", "qgradient", "parameter-shift")
+MEANS = [name for name in ESTIMATORS.classes if name not in OTHERS]
 
 
 def coin(chance):

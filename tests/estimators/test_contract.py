@@ -10,10 +10,11 @@ from qrkhs.estimators import Estimator, Target, make_estimator
 from qrkhs.estimators.emulator import Emulator
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.estimators.gradient_device import GradientDevice
-from qrkhs.oracles import FiniteOracle, ValueOracle
+from qrkhs.estimators.shift import ShiftDevice
+from qrkhs.oracles import FiniteOracle, Oracle, ValueOracle
 from tests.support import close, outlier_oracle, randn, random_mdp, random_policy, refused, seeded
 
-NUMERICAL = ["central-difference", "qgradient"]
+NUMERICAL = [name for name, kind in ESTIMATORS.classes.items() if Oracle not in kind._oracles]
 MEANS = [name for name in ESTIMATORS.classes if name not in NUMERICAL]
 ALGORITHMS = [name for name in ESTIMATORS.classes if name != "exact"]
 SPREAD = FiniteOracle(randn(30).softmax(0), randn(30, 3, seed=1))
@@ -129,6 +130,7 @@ class Recorder:
 def test_algorithms_see_nothing_but_outcomes(name, target, generator):
     """The estimate is a function of the device's public answers: with no oracle it is the same."""
     kind = GradientDevice if name in NUMERICAL else Emulator
+    kind = ShiftDevice if name == "parameter-shift" else kind
     recorder = Recorder(kind(usual_oracle(name), 5, generator))
     value = make_estimator(name).run(recorder, target)
     assert torch.equal(make_estimator(name).run(Recorder(tape=recorder.tape), target), value)

@@ -29,7 +29,7 @@ def share(trainer, iterations):
 
 
 @pytest.mark.parametrize("kind", [Reinforce, CQRAC, DCQRAC, CQRNAC])
-@pytest.mark.parametrize("estimator", list(ESTIMATORS.classes)[:-2])
+@pytest.mark.parametrize("estimator", list(ESTIMATORS.classes)[:-3])
 def test_any_estimator_goes_with_any_trainer(kind, estimator):
     trainer = kind("state-control", estimator=estimator)
     assert share(trainer, 20) > 0.95
