@@ -5,18 +5,13 @@ checkpoints never meet a complex number, and `module.to(float64)` cannot drop an
 """
 
 import contextlib
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qrkhs._core.errors import InputError
 from qrkhs._core.tensors import as_real, is_sparse
-
-# For each coordinate of a vector, whether it is complex and so takes two real columns.
-Layout = Sequence[bool]
 
 
 def as_numbers(name: str, data: Any, device: torch.device | None = None) -> Tensor:
@@ -33,35 +28,15 @@ def as_numbers(name: str, data: Any, device: torch.device | None = None) -> Tens
     return torch.complex(as_real(name, data.real, device), as_real(name, data.imag, device))
 
 
-def paired(vectors: Tensor, layout: Layout | None = None) -> Tensor:
-    """Complex `vectors` [..., D] as real ones [..., 2D]. Real ones are returned as they are.
-
-    With a `layout`, the coordinates that it calls real take one column.
-    """
+def paired(vectors: Tensor) -> Tensor:
+    """Complex `vectors` [..., D] as real ones [..., 2D]. Real ones are returned as they are."""
     if not vectors.is_complex():
         return vectors
-    parts = torch.stack([vectors.real, vectors.imag], -1).flatten(-2).double()
-    if layout is None:
-        return parts
-    if vectors.shape[-1] != len(layout):
-        raise InputError(
-            f"complex vectors have {len(layout)} coordinates here, not {vectors.shape[-1]}"
-        )
-    return parts[..., _columns(layout)]
+    return torch.stack([vectors.real, vectors.imag], -1).flatten(-2).double()
 
 
-def unpaired(vectors: Tensor, layout: Layout) -> Tensor:
-    """The inverse of `paired`: complex vectors [..., D] from real `vectors` in that `layout`."""
-    columns = _columns(layout)
-    if vectors.shape[-1] != len(columns):
-        raise InputError(
-            f"these inputs are {len(layout)} complex numbers, or their {len(columns)} real and "
-            f"imaginary parts, not {vectors.shape[-1]} real ones; active_dims cannot select them"
-        )
-    if not all(layout):
-        padded = torch.cat([vectors, torch.zeros_like(vectors[..., :1])], -1)
-        places = {column: place for place, column in enumerate(columns)}
-        vectors = padded[..., [places.get(i, len(columns)) for i in range(2 * len(layout))]]
+def unpaired(vectors: Tensor) -> Tensor:
+    """The inverse of `paired`: complex vectors [..., D] from real `vectors` [..., 2D]."""
     return torch.complex(vectors[..., 0::2].double(), vectors[..., 1::2].double())
 
 
@@ -77,8 +52,3 @@ def real_matrix(matrices: Tensor) -> Tensor:
     """
     rows = paired(matrices.to(torch.complex128).conj().resolve_conj())
     return torch.stack([rows, times_i(rows)], -2).flatten(-3, -2)
-
-
-def _columns(layout: Layout) -> list[int]:
-    """Which of all 2D real and imaginary parts are kept."""
-    return [2 * i + part for i, both in enumerate(layout) for part in range(1 + both)]

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from qrkhs._core import limits
 from qrkhs._core.autodiff import is_followed
+from qrkhs._core.complexes import as_numbers, paired
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import pick
 from qrkhs._core.tensors import as_distribution, as_real
@@ -36,6 +37,7 @@ class TabularMDP(Environment):
         horizon: T, the most steps in an episode.
         states: a vector for each state, [S, D], for kernels. By default, its number.
         actions: a vector for each action, [A, m], for Gaussian policies. By default, one-hot.
+            Either may be complex. `spaces` then holds each real and imaginary part in turn.
         successors: [S, A, K]. With it, `transitions[s, a, k]` is the chance of moving to
             `successors[s, a, k]`, where −1 ends the episode, and `rewards` may be [S, A, K] too.
 
@@ -80,17 +82,17 @@ class TabularMDP(Environment):
         self.initial = as_distribution("initial", initial)
         numbers = torch.arange(self.n_states, device=device)
         vectors = _vectors("states", numbers if states is None else states, self.n_states, device)
+        moves = torch.eye(self.n_actions) if actions is None else actions
+        moves = _vectors("actions", moves, self.n_actions, device)
+        complex_states, vectors = vectors.is_complex(), paired(vectors)
         if states is not None and len(vectors.unique(dim=0)) < self.n_states:
             raise InputError("two states have the same vector; give each its own")
         self.spaces = Spaces(
             vectors.shape[1],
             vectors,
-            _vectors(
-                "actions",
-                torch.eye(self.n_actions) if actions is None else actions,
-                self.n_actions,
-                device,
-            ),
+            paired(moves),
+            complex_states=complex_states,
+            complex_actions=moves.is_complex(),
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
@@ -241,7 +243,7 @@ class TabularMDP(Environment):
 
 
 def _vectors(name: str, data: Any, count: int, device: torch.device) -> Tensor:
-    vectors = as_real(name, data, device).clone()
+    vectors = as_numbers(name, data, device).clone()
     if vectors.dim() not in (1, 2) or len(vectors) != count or not vectors.numel():
         raise InputError(f"{name} has shape {list(vectors.shape)}; it must have {count} rows")
     return vectors.reshape(count, -1)

@@ -103,6 +103,7 @@ class QubitControl(TabularMDP):
         bits: there are 2·4^bits states.
         action_bits: there are 4^action_bits pulses.
         noise: the share by which a faulty pulse is too long or too short.
+        amplitudes: show each state as its two complex amplitudes (cos θ/2, e^(iφ) sin θ/2).
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class QubitControl(TabularMDP):
         bits: int = 3,
         action_bits: int = 2,
         noise: float = 0.2,
+        amplitudes: bool = False,
     ) -> None:
         noise, rings = within("noise", noise, "[0, 1]"), 2 ** whole("bits", bits, 1, 6)
         cell, numbers = math.pi / rings, torch.arange(2 * rings**2)
@@ -135,13 +137,14 @@ class QubitControl(TabularMDP):
                 row, column = ring.floor() + down, spoke.floor() + right
                 chances.append(lengths * (1 - (ring - row).abs()) * (1 - (spoke - column).abs()))
                 successors.append(row.clamp(max=rings - 1) * 2 * rings + column % (2 * rings))
+        ket = torch.stack([(polar / 2).cos() + 0j, torch.polar((polar / 2).sin(), azimuth)], 1)
         super().__init__(
             torch.cat(chances, -1),
             ((1 + states[:, 2:]) / 2).expand(-1, len(pulses)),
             polar.sin() / polar.sin().sum(),
             gamma,
             horizon,
-            states=states,
+            states=ket if amplitudes else states,
             actions=pulses,
             successors=torch.cat(successors, -1),
         )

@@ -4,7 +4,7 @@ import warnings
 
 with warnings.catch_warnings():  # importing GPyTorch warns of its own use of torch.jit
     warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
-    from gpytorch.kernels import MaternKernel, RBFKernel
+    from qrkhs.modules.kernels.stationary import MaternKernel, RBFKernel
 
 from qrkhs.modules.critics.base import Critic
 from qrkhs.modules.critics.compatible import CompatibleCritic, DeterministicCritic
@@ -18,6 +18,7 @@ from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
 from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.controlled import controlled_circuit
 from qrkhs.modules.policies.factory import make_policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.network import DeterministicPolicy, NetworkPolicy
@@ -58,6 +59,7 @@ __all__ = [
     "SoftmaxPolicy",
     "SquaredCosineKernel",
     "TabularCritic",
+    "controlled_circuit",
     "independent_parameters",
     "make_critic",
     "make_kernel",

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
+from qrkhs._core.complexes import as_numbers, times_i, unpaired
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.rows import OuterRows
-from qrkhs._core.tensors import as_real
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.coverage import Room, discrete_centres, lattice
 from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.factory import KERNELS, Kernel, gram, kernel_recipe, make_kernel
 from qrkhs.modules.kernels.fit import check_fit
-from qrkhs.modules.kernels.quantum import spread
+from qrkhs.modules.kernels.quantum import QuantumKernel, spread
+from qrkhs.modules.vectors import real_states
 
 _DISTANCES_AT_ONCE = 2**22
 
@@ -31,8 +32,11 @@ class Basis(nn.Module):
 
     Attributes:
         room: how training may add centres for states that these miss, if it may.
+        complex_weights: whether weights are pairs of real and imaginary parts, so that the kernel
+            may have complex values.
     """
 
+    complex_weights = False
     centres: Tensor
 
     def __init__(
@@ -50,9 +54,11 @@ class Basis(nn.Module):
         wide = points if stretch is None else points + (points - points.mean(0)) * (stretch - 1)
         by_label = isinstance(kernel, str) and issubclass(KERNELS.find(kernel), DeltaKernel)
         wide = lattice(spaces, points) if by_label else wide
+        wide = unpaired(wide) if spaces.complex_states else wide
         made = make_kernel(kernel, wide, **kernel_options or {})
         self.kernel = (made if isinstance(kernel, str) else copy.deepcopy(made)).to(points)
         self.kernel.requires_grad_(False)
+        _read_pairs_as_complex(self.kernel, spaces)
         check_fit(self.kernel, points)
         self.recipe = kernel_recipe(self.kernel, None if isinstance(kernel, str) else wide)
         delta = isinstance(self.kernel, DeltaKernel)
@@ -67,7 +73,10 @@ class Basis(nn.Module):
         elif chosen:
             centres = points[farthest_points(points, asked or most, stretch)]
         else:
-            centres = as_real("centres", centres, points.device)
+            centres = as_numbers("centres", centres, points.device)
+            if spaces.complex_states and centres.shape[-1:] == (points.shape[1] // 2,):
+                centres = centres + 0j
+            centres = real_states(spaces, centres, "centres")
             if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
                 raise InputError(f"centres must be a count or an array [N, {points.shape[1]}]")
             if not delta:
@@ -82,17 +91,25 @@ class Basis(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         """Dense features [..., N] of vectors [..., D]."""
+        points = real_states(self.spaces, points)
         flat = points.reshape(-1, points.shape[-1]) if points.dim() != 2 else points
         size = len(flat) * len(self)
         limits.check_size("inputs × centres", size, limits.ENTRIES, "use fewer centres")
         if self.spaces.gridded and isinstance(self.kernel, DeltaKernel):
             flat = _on_grid(self.spaces, flat)
         features = gram(self.kernel, flat.to(self.centres.dtype), self.centres)
+        if features.is_complex() and not self.complex_weights:
+            raise InputError(
+                "the kernel has complex values, which only a gaussian policy over complex actions "
+                "can use; take its real part or its squared modulus"
+            )
         return features.reshape(*points.shape[:-1], -1) if points.dim() != 2 else features
 
     def expand(self, weights: Tensor, states: Tensor) -> Tensor:
         """Σ_i κ(s, c_i) weights[..., i, :] for state vectors [B, D], as [..., B, m]."""
         features = self._table() if states is self.spaces.states else self(states)
+        if isinstance(features, Tensor) and features.is_complex():
+            return features.real @ weights + features.imag @ times_i(weights)
         return weights if isinstance(features, int) else features @ weights
 
     def rows(self, states: Tensor, factors: Tensor) -> OuterRows:
@@ -100,6 +117,13 @@ class Basis(nn.Module):
         if states.is_floating_point():
             return OuterRows(self(states), torch.arange(len(states), device=states.device), factors)
         return OuterRows(self._table(), states, factors)
+
+    @torch.no_grad()
+    def is_complex(self) -> bool:
+        """Whether the features are complex. A gradient is then no product of them and a factor."""
+        if not self.complex_weights or type(self.kernel) in KERNELS.classes.values():
+            return False
+        return self(self.centres[:1]).is_complex()
 
     @torch.no_grad()
     def overlap(self) -> float:
@@ -130,6 +154,15 @@ class Basis(nn.Module):
             features = len(states) if one_hot else self(states).detach()
             self._cached = [tensor.detach().clone() for tensor in key], features
         return self._cached[1]
+
+
+def _read_pairs_as_complex(kernel: Kernel, spaces: Spaces) -> None:
+    """Let quantum kernels encode complex states as such. Others see real and imaginary parts."""
+    for part in kernel.modules():
+        if spaces.complex_states and getattr(part, "active_dims", None) is not None:
+            raise InputError("active_dims cannot select among complex coordinates; leave it out")
+        if isinstance(part, QuantumKernel):
+            part._paired_width = spaces.state_dim if spaces.complex_states else None
 
 
 def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:

@@ -9,9 +9,8 @@ from qiskit.quantum_info import Statevector
 from qrkhs.circuits import Circuit, probabilities, statevector, to_qiskit
 from qrkhs.circuits.preparation import write_integers
 from qrkhs.envs import TabularMDP, make_env
-from qrkhs.modules import make_policy
+from qrkhs.modules import controlled_circuit, make_policy
 from qrkhs.modules.policies.base import probabilities_at
-from qrkhs.modules.policies.controlled import controlled_circuit
 from qrkhs.oracles import FiniteOracle, ReinforceOracle, oracle_circuit
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 from tests.support import autograd_gradient, close, random_policy, refused, seeded, trajectories

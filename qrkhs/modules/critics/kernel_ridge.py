@@ -15,6 +15,7 @@ from qrkhs.modules.basis import Basis, farthest_points
 from qrkhs.modules.critics.base import Critic, is_redefined, slope_in_action
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.vectors import has_complex_pairs, side_by_side
 
 _NEGLIGIBLE = 1e-10  # an eigenvalue of the centres' Gram matrix, as a share of the largest
 _TYPICAL_ACTIONS = 16  # random continuous actions, from which the kernel takes its scales
@@ -58,9 +59,12 @@ class KernelRidgeCritic(Critic):
                 - 1
             )
         pairs = torch.arange(len(states) * len(actions), device=env.device)
-        points = torch.cat([states[pairs // len(actions)], actions[pairs % len(actions)]], 1)
+        points = side_by_side(
+            env.spaces, states[pairs // len(actions)], actions[pairs % len(actions)]
+        )
         listed = env.spaces.discrete_states or env.spaces.states is not None
         spaces = Spaces(points.shape[1], None, actions, discrete_states=listed)
+        spaces.complex_states = has_complex_pairs(env.spaces)
         self.basis = Basis(spaces, points, kernel, 1, kernel_options)
         self.register_buffer("whitening", points.new_zeros(1, 0))
 
@@ -74,7 +78,7 @@ class KernelRidgeCritic(Critic):
             actions = self.policy.spaces.action_vectors(self.policy.expected_action(states))
         with torch.enable_grad():
             actions = actions.clone().requires_grad_()
-            points = torch.cat([self.policy.spaces.state_vectors(states), actions], 1)
+            points = self._points(states, actions)
             total = (self.basis(points) @ (self.whitening @ self.weights.detach())).sum()
             if not total.requires_grad:
                 return super().action_gradient(states)
@@ -91,4 +95,4 @@ class KernelRidgeCritic(Critic):
 
     def _points(self, states: Tensor, actions: Tensor) -> Tensor:
         spaces = self.policy.spaces
-        return torch.cat([spaces.state_vectors(states), spaces.action_vectors(actions)], 1)
+        return side_by_side(spaces, spaces.state_vectors(states), spaces.action_vectors(actions))

@@ -12,7 +12,8 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 class CircuitKernel(QuantumKernel):
     """The fidelity kernel of `encoding`, which maps inputs [..., D] to a batched `Circuit`.
 
-    If the encoding is an `nn.Module`, its parameters are the kernel's.
+    If the encoding is an `nn.Module`, its parameters are the kernel's. The `options` are those of
+    `QuantumKernel`.
     """
 
     def __init__(self, encoding: Callable[[Tensor], Circuit], **options: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qrkhs._core.complexes import paired
 from qrkhs._core.errors import InputError, whole
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.preparation import write_integers
@@ -12,13 +13,15 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 
 
 class DeltaKernel(QuantumKernel):
-    """κ = 1 where x and x′ round to the same whole numbers, else 0.
+    """κ = 1 where x and x′ round to the same whole numbers, else 0. A complex one counts as two.
 
     Args:
         bits: qubits for each coordinate in the circuit. `calibrate` sets them, and makes the
             smallest gap between the points the unit of rounding.
+        options: those of `QuantumKernel`.
     """
 
+    _real_encoding = True
     bits: Tensor
 
     def __init__(self, bits: int = 4, **options: Any) -> None:
@@ -26,6 +29,7 @@ class DeltaKernel(QuantumKernel):
         self.register_buffer("bits", torch.tensor(whole("bits", bits, 1, 62)))
 
     def calibrate(self, points: Tensor) -> None:
+        points = paired(points)
         gaps = points.sort(0).values.diff(dim=0, append=points.amax(0, keepdim=True))
         rounding = 1e-9 * points.abs().amax(0)
         self.shift = points.amin(0)
@@ -33,7 +37,7 @@ class DeltaKernel(QuantumKernel):
         self.bits.fill_(max(1, int(self.codes(points).max()).bit_length()))
 
     def codes(self, points: Tensor) -> Tensor:
-        """The whole numbers that raw points round to."""
+        """The whole numbers [..., D] that raw `points` [..., D] round to."""
         return _rounded(self._scaled(points))
 
     def encode(self, x: Tensor) -> Circuit:

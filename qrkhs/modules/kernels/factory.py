@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from qrkhs._core.complexes import paired
 from qrkhs._core.errors import InputError, choice, within
 from qrkhs._core.recipes import (
     PYTHON_OBJECT,
@@ -23,15 +24,22 @@ from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
 from qrkhs.modules.kernels.quantum import QuantumKernel, spread
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
+from qrkhs.modules.kernels.stationary import MaternKernel, RBFKernel
 
-_STATIONARY = (gpytorch.kernels.MaternKernel, gpytorch.kernels.RBFKernel)
+# GPyTorch's own classes go by the names of ours, which only add complex inputs.
+_STATIONARY = {
+    MaternKernel: MaternKernel,
+    RBFKernel: RBFKernel,
+    gpytorch.kernels.MaternKernel: MaternKernel,
+    gpytorch.kernels.RBFKernel: RBFKernel,
+}
 
 KERNELS: Registry[Any] = Registry(
     "kernel",
     Kernel,
     {
-        "matern": gpytorch.kernels.MaternKernel,
-        "rbf": gpytorch.kernels.RBFKernel,
+        "matern": MaternKernel,
+        "rbf": RBFKernel,
         "delta": DeltaKernel,
         "squared-cosine": SquaredCosineKernel,
         "rotation": RotationKernel,
@@ -44,17 +52,23 @@ KERNELS: Registry[Any] = Registry(
 def make_kernel(
     kernel: str | Kernel, points: Tensor | None = None, /, calibrate: bool = True, **options: Any
 ) -> Kernel:
-    """A float64 kernel. A named one takes its scales from typical inputs [n, D], if `calibrate`.
+    """A float64 kernel. Every named one takes real or complex inputs.
 
-    Matérn takes `nu`. It and RBF take `lengthscale`, or else `width`: each length scale is then
-    width·√D times that coordinate's standard deviation.
+    Args:
+        kernel: a name such as "matern" or "fidelity", "module.Class", or a kernel, which is
+            returned as it is.
+        points: typical inputs [n, D], from which a named kernel takes its scales.
+        calibrate: false ignores the points.
+        options: for the kernel's class. Matérn takes `nu`. It and RBF take `lengthscale`, or else
+            `width`: each length scale is then width·√D times that coordinate's standard deviation.
     """
     if isinstance(kernel, Kernel):
         return KERNELS.build(kernel, **options)
     device = None if points is None else points.device
     found, points = KERNELS.find(kernel), points if calibrate else None
     if found in _STATIONARY:
-        unused = ("kind", "points") if found is _STATIONARY[0] else ("kind", "points", "nu")
+        found = _STATIONARY[found]
+        unused = ("kind", "points") if found is MaternKernel else ("kind", "points", "nu")
         defaults = {
             k: p.default for k, p in option_parameters(_stationary).items() if k not in unused
         }
@@ -73,12 +87,16 @@ def _stationary(
     kind: type, points: Tensor | None, nu: float = 1.5, width: float = 0.6, lengthscale: Any = None
 ) -> Kernel:
     smoothness = {"nu": float(choice("nu", str(nu), ("0.5", "1.5", "2.5")))}
-    options: dict[str, Any] = smoothness if kind is _STATIONARY[0] else {}
+    options: dict[str, Any] = smoothness if kind is MaternKernel else {}
+    parts = 2 if points is not None and points.is_complex() else 1
+    points = points if points is None else paired(points)
     width = within("width", width, "(0, inf)")
     if lengthscale is not None:
         lengths = as_real(
             "lengthscale", lengthscale, None if points is None else points.device
         ).flatten()
+        if points is not None and len(lengths) > 1 and parts * len(lengths) == points.shape[1]:
+            lengths = lengths.repeat_interleave(parts)
         sizes = (1, len(lengths) if points is None else points.shape[1])
         if len(lengths) not in sizes or lengths.min() <= 0:
             raise InputError("lengthscale must be one positive number, or one for each coordinate")
@@ -112,7 +130,7 @@ def kernel_recipe(kernel: Kernel, points: Tensor | None = None) -> tuple[str, di
         return name, next(
             (t for t in tries if _same_state(make_kernel(name, points, **t), kernel)), options
         )
-    name = KERNELS.name(kernel)
+    name = KERNELS.name(_STATIONARY.get(type(kernel), kernel))
     if isinstance(kernel, QuantumKernel):
         return name, options_of(kernel) | {"calibrate": False}
     if type(kernel) in _STATIONARY:

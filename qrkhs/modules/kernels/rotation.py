@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from qrkhs._core.complexes import paired
 from qrkhs._core.errors import within
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.policies import rotations
@@ -13,11 +14,17 @@ from qrkhs.modules.kernels.quantum import QuantumKernel, spread
 
 
 class RotationKernel(QuantumKernel):
-    """κ = Π_j cos²(x_j − x′_j). Calibrated, the two ends of each coordinate are orthogonal."""
+    """κ = Π_j cos²(x_j − x′_j). Calibrated, the two ends of each coordinate are orthogonal.
 
+    A complex coordinate counts as two. `simulator`, `shots`, `generator` and `active_dims` are as
+    in `QuantumKernel`.
+    """
+
+    _real_encoding = True
     _span = math.pi / 2
 
     def calibrate(self, points: Tensor) -> None:
+        points = paired(points)
         self.shift = points.amin(0)
         self.scale = spread(points.amax(0) - self.shift) / self._span
 
@@ -33,7 +40,10 @@ class RotationKernel(QuantumKernel):
 
 
 class SquaredCosineKernel(RotationKernel):
-    """κ = Π_j cos²(c (x_j − x′_j) / 2), with a learnable bandwidth c."""
+    """κ = Π_j cos²(c (x_j − x′_j) / 2), with a learnable `bandwidth` c.
+
+    Its other `options` are those of `QuantumKernel`.
+    """
 
     _span = math.pi
 
@@ -44,7 +54,7 @@ class SquaredCosineKernel(RotationKernel):
 
     @property
     def bandwidth(self) -> Tensor:
-        """c."""
+        """The present bandwidth c, a scalar."""
         return self.log_bandwidth.exp()
 
     def _angles(self, x: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
 from qrkhs.modules.state import match_pruning
 from qrkhs.modules.stock import is_stock
+from qrkhs.modules.vectors import real_states
 
 
 class Policy(Configurable, YieldingModule):
@@ -34,7 +35,8 @@ class Policy(Configurable, YieldingModule):
     [..., D], or one state [D].
 
     Where a method takes `states` or `actions`, floats are vectors and integers are numbers of
-    the states of a finite MDP or of listed actions.
+    the states of a finite MDP or of listed actions. Complex states may be given as they are;
+    `forward` gets the real and the imaginary part of each coordinate in turn.
 
     Args:
         env: the environment, from `make_env`. Only its spaces are kept.
@@ -60,6 +62,8 @@ class Policy(Configurable, YieldingModule):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         states = args[0] if len(args) == 1 else None
+        if isinstance(states, Tensor) and states.is_complex():
+            return self(real_states(self.spaces, states), **kwargs)
         vectors = isinstance(states, Tensor) and states.is_floating_point()
         if not vectors or args[0].dim() == 2 or args[0].shape[-1:] != (self.spaces.state_dim,):
             return super().__call__(*args, **kwargs)
@@ -193,6 +197,7 @@ class Policy(Configurable, YieldingModule):
 
     def _outputs(self, states: Tensor) -> Tensor:
         """`forward` for states given as vectors or by number."""
+        states = real_states(self.spaces, states)
         return self(states) if states.is_floating_point() else self.probabilities()[states]
 
     def _law_of(self, outputs: Tensor) -> Distribution:
@@ -241,7 +246,7 @@ def score_batch(policy: Policy, states: Tensor, actions: Tensor) -> Batch:
     def log_prob(states: Tensor, actions: Tensor) -> Tensor:
         return policy._log_likelihood_of(policy._outputs(states), actions)
 
-    vectors = policy.spaces.state_vectors
+    states, vectors = real_states(policy.spaces, states), policy.spaces.state_vectors
     return Batch(policy, policy.trainable(), log_prob, states.detach(), actions.detach(), vectors)
 
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from qrkhs._core.errors import InputError
 from qrkhs.envs.spaces import Spaces
+from qrkhs.modules.vectors import real_states
 
 
 def as_states(spaces: Spaces, states: Any) -> Tensor:
     """Vectors [..., D], or on a finite MDP numbers [...]."""
     held = next(spaces.buffers(), None)
-    states = _tensor(states, None if held is None else held.device)
+    states = real_states(spaces, _tensor(states, None if held is None else held.device))
     if spaces.states is not None and not states.is_floating_point():
         return _numbers("states", states, len(spaces.states))
     return _vectors("states", states, spaces.state_dim)
@@ -25,7 +26,7 @@ def as_actions(spaces: Spaces, actions: Any, device: torch.device) -> Tensor:
     actions = _tensor(actions, device)
     if spaces.actions is None:
         return _vectors("actions", actions, spaces.action_dim)
-    if actions.is_floating_point():
+    if actions.is_floating_point() or actions.is_complex():
         raise InputError("these actions are listed, so give their numbers as integers")
     return _numbers("actions", actions, len(spaces.actions))
 
@@ -47,6 +48,8 @@ def _numbers(name: str, numbers: Tensor, count: int) -> Tensor:
 
 
 def _vectors(name: str, vectors: Tensor, length: int) -> Tensor:
+    if vectors.is_complex():
+        raise InputError(f"{name} must be real, as the environment's are")
     if vectors.shape[-1:] != (length,):
         raise InputError(f"{name} has shape {list(vectors.shape)}; it must be [..., {length}]")
     return vectors if vectors.is_floating_point() else vectors.double()

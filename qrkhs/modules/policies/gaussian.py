@@ -1,31 +1,44 @@
 """Gaussian policies, on a grid of actions or on continuous ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
-from torch.distributions import Distribution, MultivariateNormal
+from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 
+from qrkhs._core.complexes import as_numbers, paired
 from qrkhs._core.errors import InputError, within
+from qrkhs._core.members import added
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal
-from qrkhs._core.tensors import as_real
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.policies import kitaev_webb_circuit
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.batches import as_states
+from qrkhs.modules.policies.covariance import (
+    StateCovariance,
+    constant_covariance,
+    import_path,
+    is_function,
+    on_real_actions,
+)
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
 from qrkhs.modules.policies.kernel_policy import KernelPolicy, kernel_matrix, state_basis
+from qrkhs.modules.vectors import real_states
 
 
 class Gaussian(Policy):
-    """π(a|s) ∝ exp(−½ (a − μ(s))ᵀ Σ⁻¹ (a − μ(s))), for a `mean` that a subclass gives.
+    """π(a|s) ∝ exp(−½ (a − μ(s))ᵀ Σ(s)⁻¹ (a − μ(s))), for a `mean` that a subclass gives.
 
     Where actions can be listed it is normalised over their vectors. Otherwise `forward` is μ.
+    Complex actions count as their real and imaginary parts, so that m is twice their length.
 
     Args:
-        sigma: the standard deviation; by default half the range of the actions.
+        sigma: the standard deviation; by default half the range of the actions. Or Σ(s), as a
+            function or module from states [B, D] to deviations [B, m] or covariances [B, m, m].
         covariance: Σ instead, as its diagonal [m] or in full [m, m].
     """
 
@@ -35,30 +48,36 @@ class Gaussian(Policy):
     def __init__(
         self,
         env: Environment,
-        sigma: float | None = None,
+        sigma: float | str | Callable[[Tensor], Tensor] | None = None,
         covariance: Any = None,
         simulator: str = "closed-form",
     ) -> None:
         super().__init__(env, simulator)
-        actions, dim = self.spaces.actions, self.spaces.action_dim
-        if actions is None and self.simulator == "circuit":
+        if self.spaces.actions is None and self.simulator == "circuit":
             raise InputError("a circuit needs a grid of actions; use the closed-form simulator")
         if sigma is not None and covariance is not None:
             raise InputError("give either sigma or covariance, not both")
-        if covariance is None:
-            half = 1.0 if actions is None else float((actions.amax(0) - actions.amin(0)).max()) / 2
-            sigma = within("sigma", (half or 1.0) if sigma is None else sigma, "(0, inf)")
-            covariance = [sigma**2] * dim
-        matrix = as_real("covariance", covariance, env.device).clone()
-        matrix = matrix.diag() if matrix.dim() == 1 else matrix
-        square = matrix.shape == (dim, dim) and torch.allclose(matrix, matrix.T)
-        if not square or torch.linalg.cholesky_ex(matrix).info:
-            raise InputError(f"covariance must be {dim} variances or a positive definite matrix")
+        self._state_covariance: StateCovariance | None = None
+        if is_function(sigma):
+            self._state_covariance = StateCovariance(sigma, env)
+            options, path = self._construction.options, import_path(sigma)
+            if path and options.get("sigma") is sigma:  # so that a saved run can name it
+                options["sigma"] = path
+            sigma = 1.0
+        matrix = constant_covariance(self.spaces, sigma, covariance, env.device)
         self.register_buffer("covariance", matrix)
 
     def mean(self, states: Tensor) -> Tensor:
         """The mean action μ(s) for `states` [B, D], as [B, m]."""
         raise NotImplementedError
+
+    @added
+    def covariances(self, states: Any) -> Tensor:
+        """Σ(s) as it has shrunk so far, [..., m, m], for `states` [..., D] or numbers [...]."""
+        states = self.spaces.state_vectors(as_states(self.spaces, states))
+        found = self._covariances(states.reshape(-1, states.shape[-1]))
+        square = self.covariance.shape
+        return found.expand(states.shape[:-1].numel(), *square).reshape(*states.shape[:-1], *square)
 
     def pullback(self, states: Tensor, directions: Tensor) -> OuterRows:
         """∇_θ ⟨μ(s_b), directions[b]⟩ for each b; `.dense()` gives [B, d].
@@ -88,12 +107,16 @@ class Gaussian(Policy):
         if greedy:
             return mean
         noise = normal(mean.shape, generator, mean.device).to(mean.dtype)
+        if self._state_covariance is not None:
+            roots = torch.linalg.cholesky(self._covariances(states)).to(mean.dtype)
+            return mean + (roots @ noise[..., None])[..., 0]
         return mean + noise @ torch.linalg.cholesky(self.covariance).T
 
     def expected_action(self, states: Tensor) -> Tensor:
         """E[a|s] for `states` [B, D] or [B], as [B, m]. On a grid it differs from μ(s)."""
-        outputs = self._outputs(states)
-        return outputs if self.spaces.actions is None else outputs @ self.spaces.actions
+        if self.spaces.actions is None:
+            return self(states)
+        return self._outputs(states) @ self.spaces.actions
 
     def circuit(self) -> Circuit:
         """Kitaev-Webb state preparation, controlled on the state."""
@@ -108,15 +131,39 @@ class Gaussian(Policy):
 
     def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
         """∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])."""
+        varying = self._state_covariance
+        if varying is not None and any(p.requires_grad for p in varying.parameters()):
+            return []
         return [lambda: self.pullback(batch.states, self._pulls(batch.states, batch.partners))]
 
     def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
         return []
 
+    def _covariances(self, states: Tensor) -> Tensor:
+        """Σ(s) [B, m, m] for `states` [B, D] or [B]; or the one Σ [m, m] of all states."""
+        if self._state_covariance is None:
+            return self.covariance
+        if states.is_floating_point():
+            found = self._state_covariance(states.reshape(-1, states.shape[-1]))
+            found = found.reshape(*states.shape[:-1], *self.covariance.shape)
+        else:
+            found = self._state_covariance(self._all_states())[states]
+        return found * self.covariance[0, 0]
+
+    def _outputs(self, states: Tensor) -> Tensor:
+        """For continuous actions and a Σ(s), the mean is followed by Σ(s)'s Cholesky factor."""
+        outputs = super()._outputs(states)
+        if self.spaces.actions is not None or self._state_covariance is None:
+            return outputs
+        roots = torch.linalg.cholesky(self._covariances(states)).flatten(-2)
+        return torch.cat([outputs, roots.expand(*outputs.shape[:-1], -1)], -1)
+
     def _law_of(self, outputs: Tensor) -> Distribution:
         if self.spaces.actions is not None:
             return super()._law_of(outputs)
-        root = torch.linalg.cholesky(self.covariance)
+        root, dim = torch.linalg.cholesky(self.covariance), self.spaces.action_dim
+        if self._state_covariance is not None:
+            outputs, root = outputs[..., :dim], outputs[..., dim:].unflatten(-1, (dim, dim))
         return MultivariateNormal(outputs, scale_tril=root, validate_args=False)
 
     def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
@@ -126,7 +173,10 @@ class Gaussian(Policy):
 
     def _pulls(self, states: Tensor, actions: Tensor) -> Tensor:
         vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
-        return (vectors - self.expected_action(states)) @ self.covariance.inverse()
+        gaps = vectors - self.expected_action(states)
+        if self._state_covariance is None:
+            return gaps @ self.covariance.inverse()
+        return (self._covariances(states).inverse() @ gaps[..., None])[..., 0]
 
     def _sigma(self) -> float:
         return deviation(self)
@@ -134,12 +184,16 @@ class Gaussian(Policy):
     def _divergence(self, old: Tensor, new: Tensor) -> Tensor:
         if self.spaces.actions is not None:
             return super()._divergence(old, new)
+        if self._state_covariance is not None:
+            return kl_divergence(self._law_of(old), self._law_of(new))
         return ((new - old) @ self.covariance.inverse() * (new - old)).sum(-1) / 2
 
     def _on_grid(self, states: Tensor) -> Tensor:
         actions = self.spaces.actions
         assert actions is not None
-        pulled = actions @ self.covariance.inverse()
+        pulled = actions @ self._covariances(states).inverse()
+        if self._state_covariance is not None:
+            return ((self.mean(states)[..., None, :] - actions / 2) * pulled).sum(-1).softmax(-1)
         return (self.mean(states) @ pulled.T - (pulled * actions).sum(1) / 2).softmax(-1)
 
     def _wave_function(self, probs: Tensor) -> Circuit:
@@ -154,12 +208,14 @@ class Gaussian(Policy):
             for i in range(dim)
         )
         diagonal = torch.equal(self.covariance, self.covariance.diagonal().diag())
+        diagonal &= self._state_covariance is None or self._state_covariance.diagonal
         return kitaev_webb_circuit(probs, dim if product and diagonal else 1)
 
 
 def deviation(policy: Gaussian) -> float:
-    """σ: the root of the mean variance of the action's coordinates."""
-    return float(policy.covariance.detach().diagonal().mean().sqrt())
+    """σ: the root of the mean variance of the action's coordinates, over typical states."""
+    variance, varying = policy.covariance.detach().diagonal().mean(), policy._state_covariance
+    return float((variance if varying is None else variance * varying.mean_variance()).sqrt())
 
 
 def mean_actions(policy: Gaussian, states: Tensor) -> Tensor:
@@ -177,7 +233,8 @@ def pullback_batch(policy: Gaussian, states: Tensor, directions: Tensor) -> Batc
     def along(states: Tensor, directions: Tensor) -> Tensor:
         return (mean_actions(policy, states) * directions).sum(-1)
 
-    vectors = policy.spaces.state_vectors
+    states, vectors = real_states(policy.spaces, states), policy.spaces.state_vectors
+    directions = paired(directions)
     return Batch(policy, policy.trainable(), along, states.detach(), directions.detach(), vectors)
 
 
@@ -191,15 +248,19 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         kernel: κ, as a name or a GPyTorch kernel; by default "delta" on discrete states and
             "matern" on vectors.
         centres: how many to choose from the environment's typical states, or an array [N, D].
-        mixing: M, [m, m], positive semidefinite; by default the identity.
+        mixing: M, [m, m], positive semidefinite; by default the identity. Over complex actions
+            it may be Hermitian.
         learn_kernel: train the kernel's parameters along with the weights.
         kernel_options: the options of a named kernel; see `make_kernel`.
-        options: `sigma`, the standard deviation, by default half the range of the actions; or
-            `covariance`, Σ as its diagonal [m] or in full [m, m]; and `simulator`.
+        options: `sigma`, the standard deviation, by default half the range of the actions, or a
+            function or module from states [B, D] to deviations [B, m] or covariances [B, m, m],
+            whose parameters then train too; or `covariance`, a constant Σ as its diagonal [m] or
+            in full [m, m]; and `simulator`.
 
     Attributes:
-        weights: β, [N, m].
-        covariance: Σ, [m, m].
+        weights: β, [N, m]. Over complex actions, m counts each real and imaginary part.
+        covariance: Σ, [m, m]. Where `sigma` is a function, it is the identity times the factor by
+            which Σ(s) has shrunk; see `covariances`.
     """
 
     _broadcasts = True
@@ -221,6 +282,9 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         self.basis = state_basis(self, env, kernel, centres, kernel_options, learn_kernel)
         actions, dim = self.spaces.actions, self.spaces.action_dim
         self.weights = nn.Parameter(self.centres.new_zeros(len(self.basis), dim))
+        self.basis.complex_weights = self.spaces.complex_actions
+        if mixing is not None and self.spaces.complex_actions:
+            mixing = on_real_actions(self.spaces, as_numbers("mixing", mixing))
         self.register_buffer("mixing", kernel_matrix("mixing", mixing, dim, env.device))
         middle = self.centres.new_zeros(dim) if actions is None else actions.mean(0)
         self.register_buffer("middle", middle)

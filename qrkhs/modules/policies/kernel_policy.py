@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
+from qrkhs._core.complexes import paired
 from qrkhs._core.errors import InputError
 from qrkhs._core.recipes import refuse_unless_stored
 from qrkhs._core.rows import OuterRows
@@ -17,6 +18,7 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gradients import Batch, by_common_shift, trains_only
 from qrkhs.modules.state import assign, is_pruned, match_shape
+from qrkhs.modules.vectors import real_states
 
 
 class KernelPolicy(Policy):
@@ -47,6 +49,7 @@ class KernelPolicy(Policy):
         """
         if not isinstance(self.weights, nn.Parameter):
             raise InputError("centres cannot change while the weights are pruned or parametrised")
+        centres, weights = real_states(self.spaces, centres, "centres"), paired(weights)
         limits.check_size(
             "centres", len(centres), max(limits.CENTRES, len(self.basis)), "use fewer"
         )
@@ -61,7 +64,8 @@ class KernelPolicy(Policy):
         raise NotImplementedError
 
     def _only_weights_train(self) -> bool:
-        return trains_only(self.trainable(), self.weights)
+        """Whether a gradient is the real κ(s, ·) times a short factor."""
+        return trains_only(self.trainable(), self.weights) and not self.basis.is_complex()
 
     def _through_expansion(self, batch: Batch) -> OuterRows | None:
         """Gradients that keep the form κ(s, ·) ⊗ factor, whatever a subclass does with f(s)."""

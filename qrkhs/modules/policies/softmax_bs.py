@@ -14,6 +14,7 @@ from qrkhs.modules.basis import Basis
 from qrkhs.modules.kernels.factory import Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, prepared_basis
+from qrkhs.modules.vectors import has_complex_pairs, side_by_side
 
 
 class Softmax1PQCBSPolicy(Policy):
@@ -48,6 +49,7 @@ class Softmax1PQCBSPolicy(Policy):
         pairs, discrete = self._pairs(env.typical_states()), self.spaces.discrete_states
         table = None if self.spaces.states is None else pairs
         spaces = Spaces(pairs.shape[1], table, self.spaces.actions, discrete_states=discrete)
+        spaces.complex_states = has_complex_pairs(self.spaces)
         if kernel is None:
             kernel = "delta" if discrete else "squared-cosine"
         basis = Basis(spaces, pairs, kernel, centres, kernel_options)
@@ -67,8 +69,8 @@ class Softmax1PQCBSPolicy(Policy):
 
     def _pairs(self, states: Tensor) -> Tensor:
         actions = self.spaces.action_vectors(torch.arange(self.n_actions, device=states.device))
-        return torch.cat(
-            [states.repeat_interleave(len(actions), 0), actions.repeat(len(states), 1)], 1
+        return side_by_side(
+            self.spaces, states.repeat_interleave(len(actions), 0), actions.repeat(len(states), 1)
         )
 
     def _step_scale(self) -> float:

@@ -108,7 +108,9 @@ class SoftmaxPQCPolicy(Policy):
     def _leave_saddle(self, states: Tensor) -> None:
         """At π/2 a product such as ZZ and all its slopes are zero, and nothing would ever train."""
         representer: Any = self.representer
-        angles = representer.bias if isinstance(representer, GIPPolicy) else representer.weights
+        angles: Any = (
+            representer.bias if isinstance(representer, GIPPolicy) else representer.weights
+        )
         with closed_form(self), torch.enable_grad():
             gaps = self._observed(states).diff()
             mixed = (gaps * normal(gaps.shape, seeded("check"), gaps.device)).sum()

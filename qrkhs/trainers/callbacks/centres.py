@@ -41,6 +41,8 @@ class _CentreCallback(Callback):
         """Refuse a `trainer` whose policy has no centres that this can change."""
         if not isinstance(trainer.policy, KernelPolicy):
             raise InputError(f"{type(self).__name__} needs the gaussian or the softmax policy")
+        if trainer.policy.basis.is_complex():
+            raise InputError(f"{type(self).__name__} needs a kernel with real values")
 
 
 class GrowCentres(_CentreCallback):
