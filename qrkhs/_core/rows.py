@@ -16,6 +16,7 @@ from torch import Tensor
 from qrkhs._core import limits
 
 _BLOCK_ENTRIES = 2**21  # 16 MB of float64
+_CACHED_ENTRIES = 2**16  # so many stay in the processor's cache between two passes
 
 
 class Rows(ABC):
@@ -183,17 +184,24 @@ class OuterRows(Rows):
         return norms * torch.linalg.vector_norm(self.features, order, dim=1)[self.groups]
 
     def ranges(self) -> tuple[Tensor, Tensor]:
+        if isinstance(self.features, int) and self.features == 1 and len(self.factors):
+            return self.factors.amin(0).clamp_max(0), self.factors.amax(0).clamp_min(0)
         index = self.groups[:, None].expand_as(self.factors)
         zero = self.factors.new_zeros(self.feature_shape[0], self.factors.shape[1])
         low, high = (zero.scatter_reduce(0, index, self.factors, end) for end in ("amin", "amax"))
         if isinstance(self.features, int):
             return low.flatten(), high.flatten()
-        least, most = [], []
-        for j in range(low.shape[1]):
-            ends = [torch.aminmax(self.features * end[:, j, None], dim=0) for end in (low, high)]
-            least.append(torch.minimum(ends[0].min, ends[1].min))
-            most.append(torch.maximum(ends[0].max, ends[1].max))
-        return torch.stack(least, 1).flatten(), torch.stack(most, 1).flatten()
+        # Each `low` is at most 0 and each `high` at least 0, so a feature's sign says which counts.
+        least = most = self.features.new_zeros(low.shape[1], self.features.shape[1])
+        step = max(1, _CACHED_ENTRIES // least.numel())
+        parts = (
+            part.split(step) for part in (self.features[:, None], low[..., None], high[..., None])
+        )
+        for features, below, above in zip(*parts, strict=True):
+            for down, up in [(below, above), (above, below)][: 1 + bool(features.amin() < 0)]:
+                least = torch.minimum(least, (features * down).amin(0))
+                most = torch.maximum(most, (features * up).amax(0))
+        return least.T.flatten(), most.T.flatten()
 
     def weighted_squares(self, weights: Tensor) -> Tensor:
         features = self.features if isinstance(self.features, int) else self.features.square()

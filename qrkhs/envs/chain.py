@@ -6,8 +6,10 @@ small step for each of T times, which NumPy does several times as fast as PyTorc
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Generator, Tensor
 
@@ -19,6 +21,7 @@ from qrkhs.envs.tabular import TabularMDP
 # A state's edges share this many whole numbers, so that one search in one sorted array draws the
 # next edge of every episode. With a million states it still fits 63 bits.
 _TICKS = 2**42
+_MANY_EDGES = 2**13  # from here on a sparse product pays for being set up
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,12 @@ def _edges_of(env: TabularMDP) -> _Edges:
     tables = (t.flatten(1).cpu().numpy() for t in (env._chances, env._successors, env._payoffs))
     chances, successors, payoffs = tables
     return _Edges(chances, successors, payoffs, env.initial.cpu().numpy())
+
+
+@remembered
+def _latest_prospects(env: TabularMDP) -> dict[str, Any]:
+    """A policy stays as it is while its estimates find no event, and so does that sweep."""
+    return {}
 
 
 class Chain:
@@ -134,11 +143,28 @@ class Chain:
 
         It is a sum of positive terms, so a chance of 1e-100 keeps all its digits.
         """
-        prospects = np.zeros((self._length + 1, self._env.n_states + 2))
+        (count, width), kept = self._weights.shape, _latest_prospects(self._env)
+        if kept.get("for") == (self._length, self._usual) and np.array_equal(
+            kept["weights"], self._weights
+        ):
+            return kept["prospects"]
+        prospects = np.zeros((self._length + 1, count + 2))
         prospects[:-1, -2], prospects[:, -1] = self._usual != 0, 1
+        if self.size < _MANY_EDGES:
+            for step in reversed(range(self._length)):
+                after = prospects[step + 1].take(self._onward)
+                np.einsum("se,se->s", self._weights, after, out=prospects[step, :-2])
+            return prospects
+        rows = np.arange(0, self.size + 1, width, dtype=np.int32)
+        entries = self._weights.ravel(), self._onward.ravel().astype(np.int32), rows
+        matrix = scipy.sparse.csr_array(entries, (count, count + 2))
         for step in reversed(range(self._length)):
-            after = prospects[step + 1].take(self._onward)
-            np.einsum("se,se->s", self._weights, after, out=prospects[step, :-2])
+            prospects[step, :-2] = matrix @ prospects[step + 1]
+        kept |= {
+            "for": (self._length, self._usual),
+            "weights": self._weights,
+            "prospects": prospects,
+        }
         return prospects
 
     @functools.cached_property

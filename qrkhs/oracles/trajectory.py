@@ -24,6 +24,8 @@ from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
 
+_PLACES_AT_ONCE = 2**16  # pairs of a state and a step, in one call of a critic's baseline
+
 
 def finite(env: Environment, user: str) -> TabularMDP:
     """`env`, if it has a table."""
@@ -278,8 +280,11 @@ class CriticGradientOracle(TrajectoryOracle):
         self._advantages = torch.zeros_like(self._table)
         if len(critic.weights):
             self._advantages = self._vectors.dot(critic.weights).view_as(self._table)
-        steps = torch.arange(env.horizon, device=env.device).repeat_interleave(len(states))
-        self._baseline = critic.baseline(states.repeat(env.horizon), steps).view(env.horizon, -1)
+        self._baseline = self._table.new_empty(env.horizon, len(states))
+        times = torch.arange(env.horizon, device=env.device)
+        for steps in times.split(max(1, _PLACES_AT_ONCE // len(states))):
+            places = states.repeat(len(steps)), steps.repeat_interleave(len(states))
+            self._baseline[steps] = critic.baseline(*places).view(len(steps), -1).double()
         # A critic that has seen no reward yet leaves X zero until one comes.
         self._usual = None if self._baseline.any() or self._advantages.any() else 0.0
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.func import grad, hessian, jvp, vmap
 
-from qrkhs.envs import TabularMDP, dynamics
+from qrkhs.envs import TabularMDP, chain, dynamics
 from tests.support import close, randn, seeded
 
 SIZES = pytest.mark.parametrize("states", [5, 70], ids=["dense", "sparse"])
@@ -124,3 +124,14 @@ def test_sparse_sweeps_on_a_gpu():
     env, table = listed_mdp(70), randn(70, 2).softmax(1)
     weights = env.value_weights(table)
     close(env.to("cuda").value_weights(table).cpu(), weights)
+
+
+def test_the_chance_of_an_event_on_a_large_table(monkeypatch):
+    env, tables = listed_mdp(70), randn(2, 70, 2).softmax(-1)
+    env._payoffs = (env._payoffs > 1.5).double()
+    cases = [(tables[0], 4, 0), (tables[0], 4, 0), (tables[1], 4, 0), (tables[1], 3, 0)]
+    cases.append((tables[1], 3, 1))
+    plain = [chain.Chain(env, *case).chance for case in cases]
+    monkeypatch.setattr(chain, "_MANY_EDGES", 1)
+    close([chain.Chain(env, *case).chance for case in cases], plain)
+    assert len(set(plain)) == 4
