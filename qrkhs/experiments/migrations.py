@@ -21,4 +21,9 @@ def upgraded(settings: dict[str, Any], version: int) -> dict[str, Any]:
     ):
         options = settings.get("estimator_options", {})
         settings["estimator_options"] = {"bound": "hoeffding"} | options
+    # Its CQRNAC kept the first centres. A subclass learns that from the checkpoint.
+    if normal_name(settings.get("algo")) == "cqrnac":
+        options = settings.get("algo_options", {})
+        if "follow" not in map(normal_name, options):
+            settings["algo_options"] = options | {"follow": False}
     return settings

@@ -16,6 +16,7 @@ from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.factory import KERNELS, Kernel, gram, kernel_recipe, make_kernel
 from qrkhs.modules.kernels.fit import check_fit
 from qrkhs.modules.kernels.quantum import QuantumKernel, spread
+from qrkhs.modules.origin import Origin
 from qrkhs.modules.vectors import real_states
 
 _DISTANCES_AT_ONCE = 2**22
@@ -32,11 +33,13 @@ class Basis(nn.Module):
 
     Attributes:
         room: how training may add centres for states that these miss, if it may.
+        origin: which of the centres and scales were left to qrkhs to choose.
         complex_weights: whether weights are pairs of real and imaginary parts, so that the kernel
             may have complex values.
     """
 
     complex_weights = False
+    origin: Origin | None = None
     centres: Tensor
 
     def __init__(
@@ -85,6 +88,8 @@ class Basis(nn.Module):
         grows = chosen and spaces.states is None
         self.room = Room.of(self.kernel, centres, asked, most) if grows else None
         self._cached: tuple[list[Tensor], Tensor | int] | None = None
+        self.origin = Origin(*self.recipe) if isinstance(kernel, str) else None
+        self.note_chosen(grows)
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -124,6 +129,15 @@ class Basis(nn.Module):
         if not self.complex_weights or type(self.kernel) in KERNELS.classes.values():
             return False
         return self(self.centres[:1]).is_complex()
+
+    def is_as_chosen(self) -> bool:
+        """Whether qrkhs chose both the centres and the length scales, and nobody changed them."""
+        return self.origin is not None and self.origin.holds(self.kernel, self.centres)
+
+    def note_chosen(self, chosen: bool = True) -> None:
+        """Record whether the present centres and length scales were `chosen` by qrkhs."""
+        if self.origin is not None:
+            self.origin.note(self.kernel, self.centres, chosen)
 
     @torch.no_grad()
     def overlap(self) -> float:

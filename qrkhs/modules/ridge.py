@@ -26,18 +26,22 @@ class Ridge:
         weights: how much each counts, [K]. They are scaled to sum to 1.
         penalty: λ, relative to `scale`.
         least_scale: the least that `scale` may be.
+        metric: for rows κ(s, c) ⊗ factor, the Gram matrix K [N, N] of the centres c. The penalty
+            is then on the RKHS norm, as if the features were whitened by K's Cholesky factor.
+            Wherever λ is added to G, it stands for λ K ⊗ I.
     """
 
     def __init__(
-        self, rows: OuterRows, weights: Tensor, penalty: float, least_scale: float = 0
+        self,
+        rows: OuterRows,
+        weights: Tensor,
+        penalty: float,
+        least_scale: float = 0,
+        metric: Tensor | None = None,
     ) -> None:
         self.rows, self.weights = rows, weights / weights.sum()
         self._matrix = gram = self._gram()
-        diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        self.scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(
-            max(least_scale, _NOTHING)
-        )
-        diagonal += penalty * self.scale
+        self.scale = _add_penalty(gram, penalty, max(least_scale, _NOTHING), metric)
         self._factor, failed = torch.linalg.cholesky_ex(gram)
         self._spectral = penalty < _UNPENALISED or bool(failed.any())
         if self._spectral:
@@ -96,3 +100,17 @@ class Ridge:
         for block in rooted.blocks():
             gram.addmm_(block.T, block)
         return gram[None]
+
+
+def _add_penalty(gram: Tensor, penalty: float, least: float, metric: Tensor | None) -> Tensor:
+    """Add the penalty's matrix to the blocks of `gram` in place, and give its scale."""
+    if metric is None:
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(least)
+        diagonal += penalty * scale
+        return scale
+    count, dim = len(metric), gram.shape[-1]
+    alike = gram.view(count, dim // count, count, -1).diagonal(dim1=1, dim2=3)  # [N, N, m]
+    scale = (torch.linalg.solve(metric, alike.sum(-1)).trace() / dim).clamp_min(least)
+    alike += penalty * scale * metric[:, :, None]
+    return scale

@@ -31,7 +31,7 @@ def is_stock(module: nn.Module) -> bool:
     )
 
 
-def is_changed(module: nn.Module, *methods: str) -> bool:
+def is_changed(module: object, *methods: str) -> bool:
     """Whether one of these methods is overridden or patched, or `forward` among them is hooked."""
     hooked = "forward" in methods and any(
         getattr(module, hooks) or getattr(torch_module, f"_global{hooks}") for hooks in _HOOKS

@@ -8,19 +8,22 @@ from torch import Tensor, nn
 
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.members import added, unshadowed
-from qrkhs.envs import TabularMDP
-from qrkhs.estimators import Estimate, Estimator, Exact
+from qrkhs.envs import Rollouts, TabularMDP
+from qrkhs.estimators import Estimate, Estimator, Exact, MonteCarlo
 from qrkhs.modules import CompatibleCritic, Ridge
+from qrkhs.modules.recentring import centres_gram
+from qrkhs.modules.stock import is_changed, is_stock
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle
 from qrkhs.oracles.mapping import mapped
 from qrkhs.trainers import truths
 from qrkhs.trainers.actor_critic import ActorCritic
 from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.following import Following
+from qrkhs.trainers.span import USUAL, USUAL_STEPS, Span, left_open
 from qrkhs.trainers.tasks.base import Task
 from qrkhs.trainers.trust_region import TrustRegion
 
-_PLAYED_STEPS = 100_000  # the default length of a run on a task without a table
 _LEAST_KL = 0.1  # `kl` decays to this share of itself
 _FLAT = 1e-12  # the least curvature that the plain critic's step is divided by
 
@@ -32,6 +35,9 @@ class CQRNAC(ActorCritic):
     matrix F̂ sampled from the rollouts. The policy's step along w then has a KL divergence of
     `kl`, but changes no parameter by more than `lr`. Plain, as in the paper, w is kept from
     iteration to iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
+
+    On a task without a table, the defaults of `steps`, `kl_decay` and `shrink` suit 100,000 steps.
+    Those that are left out, or None, stretch to the `total_steps` that `fit` is given.
 
     Args:
         env: an environment, or whatever `make_env` takes.
@@ -47,6 +53,13 @@ class CQRNAC(ActorCritic):
             whenever the declared bounds promise a smaller error that way.
         return_range: the (low, high) of the return that estimators are told. By default they get
             the table's own extremes, for free.
+        follow: on a task without a table, let the centres and length scales of policy and baseline
+            follow the visited states, put the penalty λ on the RKHS norm, and revise the baseline
+            rather than fit it anew. None, the default, does so for the preconditioned step, but
+            leaves alone centres, kernels and policies that are the user's own. True moves those
+            centres too. False keeps all centres where they are.
+        steps: the steps that each environment takes an iteration, on a task without a table.
+        shrink: a Gaussian policy's Σ is multiplied by this after each step.
         lr_decay: the learning rate is multiplied by this after each step.
         options: those of `ActorCritic` and `Trainer`.
     """
@@ -61,15 +74,22 @@ class CQRNAC(ActorCritic):
         *,
         precondition: bool = True,
         kl: float = 0.05,
-        kl_decay: float = 0.97,
+        kl_decay: float | None = 0.97,
         critic_steps: int = 1,
         critic_lr: float | None = None,
         whiten: bool = True,
         return_range: tuple[float, float] | None = None,
+        follow: bool | None = None,
+        steps: int | None = 100,
+        shrink: float | None = 0.97,
         lr_decay: float = 1.0,
         **options: Any,
     ) -> None:
         self.precondition = precondition
+        spanning = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
+        left = left_open(self._construction, spanning)
+        options |= {name: USUAL[name] if v is None else v for name, v in spanning.items()}
+        kl_decay = options.pop("kl_decay")
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         if type(self.critic).features is not CompatibleCritic.features:
             raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
@@ -81,7 +101,11 @@ class CQRNAC(ActorCritic):
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
         self.__whiten = whiten
         self.__oracle: Oracle | None = None
-        unshadowed(self).task.declare_range(return_range)
+        task = unshadowed(self).task
+        task.declare_range(return_range)
+        self.__span = Span(self._construction, left if task.habits.dear_steps else [])
+        self.__metric: Tensor | None = None
+        self.__following = self.__new_following(follow)
 
     def gradient_oracle(self) -> Oracle:
         """(R − Q̂) ∇log π, whose mean ∇V − F w is minus the gradient of the critic's loss."""
@@ -93,23 +117,29 @@ class CQRNAC(ActorCritic):
 
     def training_step(self) -> None:
         """Take `critic_steps` steps of w, then one of the policy along it."""
+        ours = unshadowed(self)
+        self.__span.stretch(self, ours.task, ours.run_length.planned_steps)
+        if following := self.__follower():
+            following.move(self)
         for _ in range(self.critic_steps):
             gradient = self.estimate(self.gradient_oracle()).value
             self.critic.weights = self.critic.weights.detach() + self.__critic_step(gradient)
+        if following:
+            following.remember(self.samples().states, self.env.typical_states(), self.generator)
         direction = self.critic.weights.detach().double()
         if not self.precondition:
             self.step(direction)
             return
         allowed = self.kl * max(self.kl_decay**self.iteration, _LEAST_KL)
         region = TrustRegion(self.policy, self.samples(), self.__fisher, allowed)
-        self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"]))
+        self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"], self.__metric))
         self.log("policy/kl", region.taken())
 
     @added
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the `oracle`; the critic's in whitened coordinates, where that can help."""
-        linear = self.estimator.classical or isinstance(self.estimator, Exact)
-        wanted = self.__whiten and self.precondition and self.budget is not None and not linear
+        spared = self.__is_linear() or (self.estimator.classical and self.__metric is None)
+        wanted = self.__may_whiten() and not spared
         white = _whitened(oracle, self.__fisher) if wanted and oracle is self.__oracle else None
         if white is None:
             return super().spend(oracle)
@@ -117,10 +147,22 @@ class CQRNAC(ActorCritic):
         return replace(estimate, value=self.__fisher.colour(estimate.value), floor=oracle.floor)
 
     @added
+    def critic_targets(
+        self, played: Rollouts, counted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """As `ActorCritic`'s, with `played`, `counted` and `weights`; `follow` revises V̂."""
+        baseline, later = self.critic.baseline, self.iteration > 0 and self.targets == "bootstrap"
+        if later and self.__follower() and not is_changed(baseline, "bootstrap"):
+            return baseline.bootstrap(played, weights, self.env.gamma, self.trace, revise=True)
+        return super().critic_targets(played, counted, weights)
+
+    @added
     def fit_critic(self, samples: Samples) -> None:
         """Take the Fisher matrix from `samples`. It is the estimator's part to move w."""
+        self.__metric = self.__rkhs_metric()
+        metric = {} if self.__metric is None else {"metric": self.__metric}
         self.__fisher = unshadowed(self.critic).regression(
-            samples.states, samples.actions, samples.weights
+            samples.states, samples.actions, samples.weights, **metric
         )
         self.__mass = samples.weights.sum()
         if self.precondition or not len(self.critic.weights):
@@ -129,13 +171,64 @@ class CQRNAC(ActorCritic):
     @added
     def default_pace(self, task: Task) -> Pace:
         """`kl` bounds a preconditioned step on any `task`, so its learning rate is only a cap."""
-        pace = replace(super().default_pace(task), iterations=150, played_steps=_PLAYED_STEPS)
+        pace = replace(super().default_pace(task), iterations=150, played_steps=USUAL_STEPS)
         return replace(pace, stride=10 if self.precondition else 0.5, lr_decay=1.0)
 
     @added
     def true_gradient(self, mdp: TabularMDP) -> Tensor:
         """∇V − F w on the `mdp`."""
         return truths.residual_gradient(mdp, self.policy, self.critic.weights)
+
+    def state_dict(self) -> dict[str, Any]:
+        following = self.__following and self.__following.state_dict(self)
+        return super().state_dict() | {"qrkhs.following": following}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        saved = state.get("qrkhs.following")
+        if self.__following and saved:
+            self.__following.load_state_dict(saved, self)
+        elif self.__following:  # the run did not follow, as none of format 1 did
+            self.__following, record = None, self._construction
+            if "follow" in record.options.keys() - record.shadowed:
+                record.options["follow"] = False
+
+    def __new_following(self, follow: bool | None) -> Following | None:
+        if follow is not None and not isinstance(follow, bool):
+            raise InputError(f"follow must be true, false or None, not {follow!r}")
+        possible = self.precondition and unshadowed(self).task.habits.dear_steps
+        if follow and not possible:
+            raise InputError(
+                "follow needs the preconditioned step and a task without a table; leave it out"
+            )
+        if follow is False or not possible:
+            return None
+        following = Following(insist=bool(follow))
+        if follow:
+            following.moves_policy(self)  # refuses one whose centres cannot move
+        return following
+
+    def __follower(self) -> Following | None:
+        """A curriculum may have moved on to a table, and a callback may change the step."""
+        possible = self.precondition and unshadowed(self).task.habits.dear_steps
+        return self.__following if possible else None
+
+    def __rkhs_metric(self) -> Tensor | None:
+        """The centres' Gram matrix, unless its inverse would magnify the estimator's errors."""
+        following = self.__follower()
+        if following is None or not (self.__is_linear() or self.__may_whiten()):
+            return None
+        usual = is_stock(self.policy) and is_stock(self.critic)
+        if usual and not is_changed(self, "gradient_oracle") and following.moves_policy(self):
+            return centres_gram(self.policy.kernel, self.policy.centres)
+        return None
+
+    def __is_linear(self) -> bool:
+        """Whether estimates are averages of the oracle's rows, which no whitening changes."""
+        return isinstance(self.estimator, Exact | MonteCarlo)
+
+    def __may_whiten(self) -> bool:
+        return self.__whiten and self.precondition and self.budget is not None
 
     def __critic_step(self, gradient: Tensor) -> Tensor:
         if self.precondition:

@@ -41,7 +41,9 @@ def cover_new_states(trainer: "Trainer") -> None:
     centres = torch.cat([policy.centres, missed[:spare]])
     weights = nn.functional.pad(policy.weights.detach(), (0, 0, 0, len(centres) - known))
     sources = torch.arange(len(centres), device=centres.device)
+    chosen = policy.basis.is_as_chosen()
     trainer.resize(centres, weights, sources.masked_fill(sources >= known, -1))
+    policy.basis.note_chosen(chosen)
 
 
 def _can_grow(trainer: "Trainer", more: int) -> bool:

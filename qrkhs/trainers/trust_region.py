@@ -27,9 +27,16 @@ class TrustRegion:
         self._planned = self._start, 0.0
 
     @torch.no_grad()
-    def longest(self, direction: Tensor, lr: float) -> Tensor:
-        """A multiple of `direction`, no entry above 1, such that `lr` times it stays inside."""
-        direction = direction / direction.abs().max().clamp_min(_TINY)
+    def longest(self, direction: Tensor, lr: float, metric: Tensor | None = None) -> Tensor:
+        """A multiple of `direction`, no entry above 1, such that `lr` times it stays inside.
+
+        With the Gram matrix [N, N] of the centres as `metric`, weights that cancel may be larger.
+        The expansion then changes at no centre by more than entries of 1 could change it.
+        """
+        sizes = direction
+        if metric is not None:
+            sizes = metric @ direction.view(len(metric), -1) / metric.abs().sum(1, keepdim=True)
+        direction = direction / sizes.abs().max().clamp_min(_TINY)
         stride = lr * direction
         curvature = float(self._fisher.weights @ self._fisher.rows.dot(stride).square())
         share = min(1.0, (2 * self._allowed / max(curvature, _TINY)) ** 0.5)

@@ -134,7 +134,9 @@ class Critic(Configurable, FittedModule):
 
     @added
     @torch.no_grad()
-    def regression(self, states: Tensor, actions: Tensor, weights: Tensor) -> Ridge:
+    def regression(
+        self, states: Tensor, actions: Tensor, weights: Tensor, metric: Tensor | None = None
+    ) -> Ridge:
         """The factorised ridge problem that `fit` would solve, without changing w.
 
         For the compatible critic its Gram matrix is the sampled Fisher matrix.
@@ -143,10 +145,12 @@ class Critic(Configurable, FittedModule):
             states: a batch of B states. Repeats of numbered pairs are merged into one row.
             actions: their actions.
             weights: how much each counts, [B].
+            metric: the Gram matrix [N, N] of a kernel policy's centres, to penalise the RKHS norm
+                of w instead of its plain one.
         """
         states, actions, _, weights = self._merged(states, actions, weights, weights)
         unshadowed(self).adapt(states, actions)
-        return self._ridge(states, actions, weights)
+        return self._ridge(states, actions, weights, metric)
 
     @added
     def adapt(self, states: Tensor, actions: Tensor) -> None:
@@ -193,9 +197,11 @@ class Critic(Configurable, FittedModule):
         optimizer.step()
         optimizer.zero_grad()
 
-    def _ridge(self, states: Tensor, actions: Tensor, weights: Tensor) -> Ridge:
+    def _ridge(
+        self, states: Tensor, actions: Tensor, weights: Tensor, metric: Tensor | None = None
+    ) -> Ridge:
         rows = self._rows(states, actions).detached()
-        ridge = Ridge(rows, weights.to(rows.factors), self.penalty, float(self.scale))
+        ridge = Ridge(rows, weights.to(rows.factors), self.penalty, float(self.scale), metric)
         self.scale = ridge.scale.to(self.scale)
         return ridge
 

@@ -14,6 +14,7 @@ from qrkhs.modules.critics.weights import FittedModule, Weights
 from qrkhs.modules.ridge import Ridge
 
 _PENALTY = 1e-3  # of the ridge regression, relative to the features' mean square
+_REVISION_PENALTY = 1e-2  # the same, on the change from the last fit
 _MOST_CENTRES = 192
 _MOST_SWEEPS, _SETTLED = 40, 1e-5  # of the bootstrap: it stops at this relative change
 # Far from all data a bootstrapped value falls back to this share of the mean value. Where rewards
@@ -71,17 +72,24 @@ class StateValue(FittedModule):
 
     @torch.no_grad()
     def bootstrap(
-        self, played: Rollouts, weights: Tensor, gamma: float, trace: float
+        self, played: Rollouts, weights: Tensor, gamma: float, trace: float, revise: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Fit V̂ to its own λ-returns, with λ = `trace`. Give them and V̂ for the live steps.
 
         Only termination ends the return: after a truncation it goes on with V̂ of the next state.
         `weights` has one entry for each live step of `played`, and `gamma` is the discount.
+
+        With `revise`, the penalty draws V̂ to its last fit and not to a constant. It then keeps
+        what earlier batches showed of rare events, and takes less of this batch's luck for value.
         """
         alive, cut = played.alive, played.last & played.alive
         here = self._rows(played.states[alive], None, timed=False).detached()
         beyond = self._rows(played.next_states[cut], None, timed=False).detached()
-        ridge = Ridge(here, weights, _PENALTY)
+        ridge = Ridge(here, weights, _REVISION_PENALTY if revise else _PENALTY)
+        start = weights.new_zeros(1 + len(self.basis))
+        if revise and len(self.level) == 1:
+            start = torch.cat([self.level, self.weights]).to(start)
+        before = start[0] + here.dot(start[1:])
         (live,), (ends,) = (mask.flatten().nonzero(as_tuple=True) for mask in (alive, cut))
         onward = gamma * (alive & ~played.terminated).double()
 
@@ -94,11 +102,11 @@ class StateValue(FittedModule):
             return fitted + played.accumulate(errors, gamma * trace).take(live)
 
         def refit(state: Tensor) -> Tensor:
-            targets = returns(state)
+            targets = returns(state) - before
             level = _FAR_LEVEL * (ridge.weights @ targets)
-            return torch.cat([level[None], ridge.fit(targets - level)])
+            return start + torch.cat([level[None], ridge.fit(targets - level)])
 
-        state = _fixed_point(refit, weights.new_zeros(1 + len(self.basis)))
+        state = _fixed_point(refit, start)
         self.level, self.weights = state[:1].clone(), state[1:].clone()
         return returns(state), self._predict(here)
 
