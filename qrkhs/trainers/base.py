@@ -1,5 +1,6 @@
 """What all algorithms share: the parts, and the hooks between which the loop runs."""
 
+import functools
 import json
 import os
 from collections.abc import Iterable
@@ -95,7 +96,7 @@ class Trainer(Configurable):
         parts = parts_of(type(self))
         self.env = make_env(env)
         self.finite = isinstance(self.env, TabularMDP)
-        self.__task = task = task_kind(self.env)(self.env, self.__charge)
+        self.__task = task = task_kind(self.env)(self.env, functools.partial(_charge, self))
         with built_for_run(seed):
             self.policy = parts.make_policy(policy, self.env)
         if not self.policy.trainable():
@@ -196,7 +197,7 @@ class Trainer(Configurable):
     def task(self) -> Task:
         """The environment as a `Task`, which plays and makes oracles with or without a table."""
         if self.__task.env is not self.env:  # a curriculum has moved on
-            self.__task = task_kind(self.env)(self.env, self.__charge)
+            self.__task = task_kind(self.env)(self.env, functools.partial(_charge, self))
         return self.__task
 
     @added_property
@@ -259,7 +260,7 @@ class Trainer(Configurable):
         estimate = self.estimator.estimate(
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
         )
-        self.__charge(estimate.queries, oracle.env_steps - played)
+        _charge(self, estimate.queries, oracle.env_steps - played)
         unshadowed(self).task.observe(oracle)
         self.__loop.journal.note_cost(self.log, estimate)
         return estimate
@@ -373,10 +374,11 @@ class Trainer(Configurable):
         main = self.optimizer
         return optimisers if main is optimisers.main else Optimisers(main)
 
-    def __charge(self, queries: int, env_steps: int) -> None:
-        total = self.queries + queries
-        limits.check_size("queries of the run", total, limits.TOTAL_QUERIES, "stop here")
-        self.queries, self.env_steps = total, self.env_steps + env_steps
+
+def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
+    total = trainer.queries + queries
+    limits.check_size("queries of the run", total, limits.TOTAL_QUERIES, "stop here")
+    trainer.queries, trainer.env_steps = total, trainer.env_steps + env_steps
 
 
 def default_iterations(trainer: Trainer) -> int:

@@ -1,6 +1,8 @@
 """Subclasses of trainers: optimisers, terms, fixed options. The referee is a plain loop."""
 
+import copy
 import json
+import pickle
 import runpy
 from pathlib import Path
 
@@ -285,3 +287,12 @@ def test_a_fixed_option_is_refused_unless_it_asks_for_nothing_else():
     old = {"format": 1, "algo": algo, "lr": 0.3, "queries": 50, "algo_options": {"rollouts": None}}
     Path("old.yaml").write_text(yaml.safe_dump(old))
     assert command("train", "--config", "old.yaml", "--print-config")[0] == 0
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda part: pickle.loads(pickle.dumps(part))])
+def test_a_copied_trainer_goes_on_by_itself(clone):
+    trainer = CQRNAC("state-control")
+    spent = trainer.fit(1).queries
+    result = clone(trainer).fit(1)
+    assert trainer.queries == spent < result.queries
+    assert trainer.fit(1).value == result.value

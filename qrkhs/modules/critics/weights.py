@@ -22,6 +22,9 @@ class Weights(nn.Parameter):
     def numpy(self, *, force: bool = False) -> Any:
         return self.detach().numpy(force=force)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return Weights, (self.data, self.requires_grad)
+
 
 def _without_graph(method: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(method)(torch.no_grad()(lambda *args, **kwargs: method(*args, **kwargs)))
