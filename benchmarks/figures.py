@@ -1,25 +1,30 @@
 """Make the figures in docs/figures/, and print the numbers that the docs quote from them.
 
-python benchmarks/figures.py [errors] [returns] [learning]
+python benchmarks/figures.py [errors] [more_errors] [returns]
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
-from results import in_parallel, row
+from results import row
 
 from qrkhs.envs import make_env
-from qrkhs.estimators import error_curves
-from qrkhs.experiments.sweeps.report import draw_band
+from qrkhs.estimators import CentralDifference, ErrorCurves, QGradient, QWindowed, error_curves
 from qrkhs.modules import make_policy
 from qrkhs.oracles import FiniteOracle, ReinforceOracle, ReturnOracle, ValueOracle
-from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, NumericalGradient, Reinforce
 from qrkhs.trainers.output import figures
 
 FOLDER = Path(__file__).parent.parent / "docs" / "figures"
-MEANS = ["mc", "qbounded", "qwindowed", "qestimator", "ae", "iae", "mlae", "median-of-means"]
+MEANS = {
+    **{name: name for name in ("mc", "qbounded", "qwindowed", "qadaptive", "qestimator")},
+    "qwindowed, sine": QWindowed(window="sine"),
+    **{name: name for name in ("iae", "mlae", "ae", "median-of-means")},
+}
+BUDGETS = np.logspace(2.5, 9, 14).round()
+TRIALS = 400
 
 
 def kronecker():
@@ -27,28 +32,77 @@ def kronecker():
     return env, make_policy("kronecker", env, simulator="closed-form")
 
 
+def print_curves(curves):
+    """The 95th percentile and the RMS of the error, the slope and the crossover."""
+    for name, found in curves.summary().items():
+        points = {point["queries"]: point for point in curves.rows if point["estimator"] == name}
+        cells = (
+            "{error_p95:.1e}, {error_rms:.1e}".format(**points[n]) if n in points else "too few"
+            for n in (10**3, 10**4, 10**6, 10**9)
+        )
+        clearest = max(
+            (p["bias"] / p["bias_noise"], p["queries"]) for p in points.values() if p["bias_noise"]
+        )
+        row(name, *cells, found, "clearest bias: {:.0f} standard errors, at {:,}".format(*clearest))
+
+
 def errors():
-    generator, budgets = torch.Generator().manual_seed(0), np.logspace(2.5, 9, 14).round()
+    generator, (env, policy) = torch.Generator().manual_seed(0), kronecker()
+    value = env.value(policy.probabilities()).item()
+    curves, plain = (
+        error_curves(
+            ReinforceOracle(env, policy, baseline=b), names, BUDGETS, TRIALS, generator=generator
+        )
+        for b, names in ((value, MEANS), ("none", ["mc", "qbounded", "qadaptive"]))
+    )
+    print_curves(curves)
+    print("without a baseline")
+    print_curves(plain)
+    figures.save(figures.curves_figure(curves), FOLDER / "errors", ("png",))
+
+
+def tuned(oracle, candidates, generator):
+    """At each budget, new trials of the candidate with the least error in trials of its own."""
+
+    def point(estimator, budget, trials):
+        return error_curves(oracle, {"": estimator}, [budget], trials, generator=generator)
+
+    def error(estimator, budget):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rows = point(estimator, budget, 50).rows
+        return rows[0]["error_p95"] if rows and rows[0]["emulation_error"] <= 0.05 else np.inf
+
+    best = [min(candidates, key=lambda estimator: error(estimator, n)) for n in BUDGETS]
+    return [point(estimator, n, TRIALS) for estimator, n in zip(best, BUDGETS, strict=True)]
+
+
+def more_errors():
+    generator = torch.Generator().manual_seed(0)
     values = torch.cat([torch.randn(1000, 4, generator=generator), torch.full((1, 4), 1000.0)])
     outlier = FiniteOracle([(1 - 1e-6) / 1000] * 1000 + [1e-6], values)
-    panels = {
-        "REINFORCE on state control": (ReinforceOracle(*kronecker()), MEANS),
-        "a rare outlier": (outlier, MEANS[:4]),
-        "numerical gradient": (ValueOracle(*kronecker()), ["central-difference", "qgradient"]),
-    }
-    measured = {}
-    for title, (oracle, names) in panels.items():
-        curves = measured[title] = error_curves(oracle, names, budgets, 400, generator=generator)
+    rare = error_curves(outlier, list(MEANS)[:5], BUDGETS, TRIALS, generator=generator)
+    oracle, lengths = ValueOracle(*kronecker()), (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+    numerical = ErrorCurves(rare.budgets)
+    kinds = {"central-difference": CentralDifference, "qgradient": QGradient}
+    for name, kind in kinds.items():
+        grid = [kind(order, length) for order in (1, 2, 3, 5, 8) for length in lengths]
+        points = tuned(oracle, [kind(), *grid], generator)
+        numerical.errors[name] = np.concatenate([point.errors[""] for point in points])
+        numerical.rows += [r | {"estimator": name} for point in points for r in point.rows]
+    defaults = {f"{name}, untuned": name for name in kinds}
+    untuned = error_curves(oracle, defaults, BUDGETS, TRIALS, generator=generator)
+    numerical.errors |= untuned.errors
+    numerical.rows += untuned.rows
+    figure, axes = figures.new_figure(2, width=4.8)
+    for ax, title, curves in zip(
+        axes, ("a rare outlier", "numerical gradient"), (rare, numerical), strict=True
+    ):
         print(title, "- largest emulation error", max(r["emulation_error"] for r in curves.rows))
-        for name, found in curves.summary().items():
-            p95 = dict(zip(curves.budgets, np.quantile(curves.errors[name], 0.95, 1), strict=True))
-            row(name, *(f"{p95[10**k]:.1e}" for k in (3, 4, 6, 9)), found)
-    for stem, titles in (("errors", list(panels)[:1]), ("more_errors", list(panels)[1:])):
-        figure, axes = figures.new_figure(len(titles), width=6.4 if len(titles) == 1 else 4.8)
-        for ax, title in zip(axes, titles, strict=True):
-            figures.draw_curves(ax, measured[title])
-            ax.set_title(title)
-        figures.save(figure, FOLDER / stem, ("png",))
+        print_curves(curves)
+        figures.draw_curves(ax, curves)
+        ax.set_title(title)
+    figures.save(figure, FOLDER / "more_errors", ("png",))
 
 
 def returns():
@@ -70,39 +124,8 @@ def returns():
     figures.save(figure, FOLDER / "returns", ("png",))
 
 
-def history(kind, task, queries, estimator, seed):
-    options = {"rollouts": 200} if hasattr(kind, "update_critic") else {}
-    policy = "kronecker" if kind is NumericalGradient else "gaussian"
-    trainer = kind(task, policy, estimator, queries=queries, seed=seed, **options)
-    trainer.fit(50)
-    return trainer.history
-
-
-def learning():
-    figure, axes = figures.new_figure(5, 2, width=3.0)
-    kinds = (Reinforce, CQRAC, DCQRAC, CQRNAC, NumericalGradient)
-    for line, (task, queries) in enumerate([("state-control", 2000), ("qubit-control", 50_000)]):
-        optimum = make_env(task).optimal_value()
-        for kind, ax in zip(kinds, axes[5 * line :], strict=False):
-            names = ["central-difference", "qgradient"] if kind is NumericalGradient else MEANS[:3]
-            if line and kind is NumericalGradient:
-                ax.set_visible(False)
-                continue
-            cases = [(kind, task, queries, name) for name in names]
-            for index, (case, runs) in enumerate(in_parallel(history, cases, 5)):
-                draw_band(ax, runs, "train/queries", case[-1], index)
-                row(
-                    *case, *(f"{np.mean([r[i]['train/value'] for r in runs]):.3f}" for i in (9, -1))
-                )
-            ax.axhline(optimum, color="grey", linestyle=":")
-            ax.set(xscale="log", xlabel="total queries", title=f"{kind.__name__}\n{task}")
-            ax.legend(frameon=False, fontsize=8)
-            ax.sharey(axes[5 * line])
-        axes[5 * line].set_ylabel("value: mean ± standard error")
-    figures.save(figure, FOLDER / "learning", ("png",))
-
-
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for name in sys.argv[1:] or ["errors", "returns", "learning"]:
-        {"errors": errors, "returns": returns, "learning": learning}[name]()
+    parts = {part.__name__: part for part in (errors, more_errors, returns)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,6 +1,6 @@
 """The learning results in docs/algorithms/, as Markdown tables.
 
-python benchmarks/results.py [finite] [numerical] [gymnasium] [thinning] [variance]
+python benchmarks/results.py [finite] [numerical] [gymnasium] [thinning] [variance] [whitening]
 """
 
 import statistics
@@ -12,6 +12,7 @@ import torch
 from qrkhs.envs import make_env
 from qrkhs.modules import make_policy
 from qrkhs.modules.policies.factory import POLICIES
+from qrkhs.oracles import ReinforceOracle, draws
 from qrkhs.trainers import (
     CQRAC,
     CQRNAC,
@@ -41,13 +42,15 @@ def row(*cells):
 
 
 def progress(kind, env, policy, estimator, seed):
-    """The share of the way from the initial to the optimal value, and of the optimum."""
+    """The share of the way from the initial to the optimal value, and of the optimum; the budget."""
     trainer = kind(env, policy, estimator, seed=seed)
     start = trainer.env.value(trainer.policy.probabilities()).item()
     result = trainer.fit()
-    return (result.value - start) / (
-        result.optimal_value - start
-    ), result.value / result.optimal_value
+    return (
+        (result.value - start) / (result.optimal_value - start),
+        result.value / result.optimal_value,
+        trainer.budget,
+    )
 
 
 def shares(cases):
@@ -58,9 +61,11 @@ def shares(cases):
         "estimator",
         "least share of the way",
         "least share of the optimum",
+        "queries an estimate",
     )
     for case, runs in in_parallel(progress, cases, 3):
-        row(*case, *(f"{min(column):.1%}" for column in zip(*runs, strict=True)))
+        *columns, budgets = zip(*runs, strict=True)
+        row(*case, *(f"{min(column):.1%}" for column in columns), f"{budgets[0]:.0e}")
 
 
 def finite():
@@ -120,20 +125,44 @@ def thinning():
 
 
 def variance():
-    row("task", "REINFORCE", "CQRAC", "ratio")
+    """Of one classical sample, summed over the coordinates; from 100,000 where it is not exact."""
+    row("task", "REINFORCE", "with the value as baseline", "CQRAC", "ratio, with the baseline")
     generator = torch.Generator().manual_seed(0)
+
+    def summed(oracle):
+        law = draws.sample_law(oracle, generator)
+        if law is not None:
+            return law.variance().sum().item()
+        return draws.moments(oracle, torch.tensor([1e5]).double(), generator)[1].sum().item()
+
     for name in (*TASKS, "FrozenLake-v1"):
         env = make_env(name)
         policy = make_policy("softmax" if name == "FrozenLake-v1" else "gaussian", env)
-        oracle = Reinforce(env, policy).gradient_oracle()
-        pools = [oracle.listed(generator) for _ in range(1 if oracle.listable else 25)]
-        plain = statistics.mean(pool.variance().sum().item() for pool in pools)
-        critic = CQRAC(env, policy, exact_critic=True).gradient_oracle().variance().sum().item()
-        row(name, f"{plain:.3g}", f"{critic:.3g}", f"{plain / critic:.3g}")
+        value = env.value(policy.probabilities()).item()
+        plain, centred = (summed(ReinforceOracle(env, policy, baseline=b)) for b in ("none", value))
+        critic = summed(CQRAC(env, policy, exact_critic=True).gradient_oracle())
+        row(name, *(f"{x:.3g}" for x in (plain, centred, critic, centred / critic)))
+
+
+def whitened(task, queries, estimator, whiten, seed):
+    trainer = CQRNAC(task, None, estimator, queries=queries, rollouts=200, whiten=whiten, seed=seed)
+    return trainer.fit(50).value
+
+
+def whitening():
+    row("task", "queries an estimate", "estimator", "whiten", "mean value")
+    budgets = [("state-control", 2000), ("qubit-control", 50_000), ("qubit-control", 500_000)]
+    cases = [(*budget, "qwindowed", whiten) for budget in budgets for whiten in (False, True)]
+    cases += [("state-control", 2000, "mc", False), ("qubit-control", 500, "mc", False)]
+    for case, values in in_parallel(whitened, cases, 3):
+        row(*case, f"{statistics.mean(values):.3f}")
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (finite, numerical, gymnasium, thinning, variance)}
+    tables = {
+        table.__name__: table
+        for table in (finite, numerical, gymnasium, thinning, variance, whitening)
+    }
     for table in sys.argv[1:] or tables:
         tables[table]()
         print()
