@@ -13,6 +13,12 @@ import resource
 import subprocess
 import sys
 
+ACTING_PEERS = ["act_pennylane:default.qubit", "act_pennylane:lightning.qubit"]
+GRADIENT_PEERS = [
+    "gradient_pennylane:default.qubit:torch:backprop",
+    "gradient_pennylane:default.qubit:autograd:backprop",
+    "gradient_pennylane:lightning.qubit:torch:adjoint",
+]
 # For each work: its module, ours, the peers, and the least that (fastest peer / ours) may be.
 RACES = {
     "cartpole": ("learning", "cqrnac:CartPole-v1", ["ppo:CartPole-v1"], 3),
@@ -20,9 +26,13 @@ RACES = {
     "pendulum-sac": ("learning", "cqrnac:Pendulum-v1", ["sac:Pendulum-v1"], None),
     "circuit": ("quantum", "circuit_ours", ["circuit_lightning", "circuit_aer"], 4),
     "gram": ("quantum", "gram_ours", ["gram_pennylane"], 2),
+    "sweeps": ("sweeps", "ours", ["scipy_loop"], 1 / 1.5),
+    "reuploading-act": ("reuploading", "act_ours", ACTING_PEERS, 10),
+    "reuploading-gradient": ("reuploading", "gradient_ours", GRADIENT_PEERS, 10),
     "iae": ("quantum", "iae_ours", ["iae_qiskit"], 100),
     "help": ("scaling", "start:help", ["start:torch"], 0.5),
 }
+SINGLE_PRECISION = ("circuit",)  # on every side; in the other races every side is in double
 # For each work: the figures that it must stay below.
 CEILINGS = {
     "curve": ("curve", {"seconds": 3}),
@@ -66,9 +76,10 @@ def race(name, threads):
         gaps = [
             abs(a - b) for a, b in zip(ours.get("answer", []), peer.get("answer", []), strict=True)
         ]
-        assert max(gaps, default=0) < 1e-4, "the two did not compute the same thing"
+        tolerance = 1e-4 if name in SINGLE_PRECISION else 1e-10
+        assert max(gaps, default=0) < tolerance, "the two did not compute the same thing"
     ratio = min(peer["seconds"] for peer in theirs) / ours["seconds"]
-    print(f"  {ratio:.3g} times as fast" + (f"; the target is {target}" if target else ""))
+    print(f"  {ratio:.3g} times as fast" + (f"; the target is {target:.3g}" if target else ""))
     cheaper = all(ours.get("queries", 0) <= peer.get("queries", 0) for peer in theirs)
     return ratio >= (target or 0) and cheaper and ours.get("unfinished", 0) < 2
 

@@ -91,7 +91,7 @@ def circuit_aer():
 
 
 def gram_ours():
-    """Each encoding is a layer of R_Y, a chain of CNOTs, and a layer of R_Z."""
+    """Each encoding is a layer of R_Y, a chain of CNOTs, and a layer of R_Z; complex128."""
     import itertools
 
     import torch

@@ -36,6 +36,15 @@ def statevector(circuit: Circuit) -> Tensor:
 
     The leading axes are its batch shape. The first wire is the most significant bit.
     """
+    return _amplitudes(circuit, exact=False)
+
+
+def exact_statevector(circuit: Circuit) -> Tensor:
+    """As `statevector`, but in complex128 throughout, and so without TorchQuantum."""
+    return _amplitudes(circuit, exact=True)
+
+
+def _amplitudes(circuit: Circuit, exact: bool) -> Tensor:
     check_width(circuit.qubits)
     limits.check_size(
         "amplitudes of the batch",
@@ -44,11 +53,12 @@ def statevector(circuit: Circuit) -> Tensor:
         "ask for the probabilities of a few registers, or use the closed form",
     )
     parts = []
-    for state in _run(circuit):
+    for state in _run(circuit, exact):
         state.touch(circuit.wires)
         axes = [1 + state.wires.index(wire) for wire in circuit.wires]
         parts.append(state.amplitudes.permute(0, *axes).reshape(len(state.amplitudes), -1))
-    return torch.cat(parts).to(torch.complex64).reshape(*circuit.batch_shape, -1)
+    kind = torch.complex128 if exact else torch.complex64
+    return torch.cat(parts).to(kind).reshape(*circuit.batch_shape, -1)
 
 
 def probabilities(circuit: Circuit, *registers: str) -> Tensor:

@@ -11,7 +11,8 @@ from gymnasium.envs import classic_control
 class Preset:
     """The `ranges` of a task's state, its `periodic` coordinates, and the table's `horizon`.
 
-    Time and memory grow with the horizon, and a task that is about holding still needs no long one.
+    Time and memory grow with the horizon. It need only be long enough for a mistake to show: in 60
+    steps no cart leaves its track, and policies that drift are then not told from better ones.
     """
 
     ranges: list[tuple[float, float]]
@@ -29,7 +30,7 @@ def preset_of(env: Any) -> Preset | None:
         return Preset([turn, _within(env.max_speed)], (0,), 100)
     if isinstance(env, classic_control.CartPoleEnv):
         limits = env.x_threshold, 2.0, env.theta_threshold_radians, 2.0
-        return Preset([_within(limit) for limit in limits], (), 60)
+        return Preset([_within(limit) for limit in limits], (), 150)
     if isinstance(env, classic_control.AcrobotEnv):
         return Preset([turn, turn, _within(5.0), _within(10.0)], (0, 1))
     if isinstance(env, classic_control.MountainCarEnv | classic_control.Continuous_MountainCarEnv):

@@ -49,7 +49,7 @@ def discretise(
             many as give at most 2¹⁶ states.
         action_bits: of each coordinate of a continuous action. Discrete actions stay as they are.
         gamma: the table's discount; by default the task's, which is 0.99.
-        horizon: the table's; by default the task's time limit, but 60 for CartPole, 100 for
+        horizon: the table's; by default the task's time limit, but 150 for CartPole, 100 for
             Pendulum and 200 for the other classic tasks. The real task keeps its own limit. For
             a function it is that of both, and by default 100.
         ranges: (low, high) for each coordinate of the state, [D, 2]. A state beyond them is moved

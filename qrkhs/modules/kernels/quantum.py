@@ -11,6 +11,7 @@ from qrkhs._core.errors import choice, whole
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import binomial, seeded
 from qrkhs.circuits import Circuit, statevector
+from qrkhs.circuits.simulator import exact_statevector
 
 SIMULATORS = ("circuit", "closed-form")
 
@@ -123,8 +124,9 @@ class QuantumKernel(Configurable, gpytorch.kernels.Kernel):
         super().__setattr__(name, value)
 
     def _simulated(self, x1: Tensor, x2: Tensor) -> Tensor:
-        left = statevector(self.encode(x1)).expand(*x1.shape[:-1], -1)
-        right = left if x1 is x2 else statevector(self.encode(x2)).expand(*x2.shape[:-1], -1)
+        run = statevector if self.simulator == "circuit" else exact_statevector
+        left = run(self.encode(x1)).expand(*x1.shape[:-1], -1)
+        right = left if x1 is x2 else run(self.encode(x2)).expand(*x2.shape[:-1], -1)
         overlaps = left @ right.mH
         return (overlaps.real**2 + overlaps.imag**2).double()
 
