@@ -42,7 +42,7 @@ def row(*cells):
 
 
 def progress(kind, env, policy, estimator, seed):
-    """The share of the way from the initial to the optimal value, and of the optimum; the budget."""
+    """The share of the way to the optimal value, the share of that value, and the budget."""
     trainer = kind(env, policy, estimator, seed=seed)
     start = trainer.env.value(trainer.policy.probabilities()).item()
     result = trainer.fit()
