@@ -4,6 +4,8 @@ To act is to find both actions' probabilities in 16 states. The gradient is that
 of log-probabilities over 256 states, in all 94 parameters, which are new at each call.
 """
 
+import itertools
+
 import numpy as np
 
 from works import timed
@@ -42,9 +44,10 @@ def gradient_ours():
 
     policy = our_policy()
     states, actions, advantages = map(torch.tensor, (STATES, ACTIONS, ADVANTAGES))
+    nudges = itertools.cycle((1e-15, -1e-15))
 
     def work():
-        policy.angles.data += 1e-15  # so that the layers are fused again
+        policy.angles.data += next(nudges)  # so that the layers are fused again
         return policy.scores(states, actions).combine(advantages)
 
     seconds, gradient = timed(work, 101)

@@ -183,8 +183,10 @@ class _State:
         step = self._spread(flips.long(), controls) << len(self.wires) - 1 - self.wires.index(
             target
         )
-        moved = self.amplitudes.reshape(len(self.amplitudes), -1).index_select(
-            1, (numbers ^ step).view(-1)
+        flat, order = self.amplitudes.reshape(len(self.amplitudes), -1), (numbers ^ step).view(-1)
+        # Each way is the faster in its precision.
+        moved = (
+            flat.gather(1, order.expand_as(flat)) if self._exact else flat.index_select(1, order)
         )
         self.amplitudes = moved.view(self.amplitudes.shape)
 
