@@ -14,7 +14,7 @@ from qrkhs.envs.playing import dice
 from qrkhs.envs.playing.copies import Copies
 from qrkhs.envs.playing.game import is_gymnasiums, is_unchanged, layers
 from qrkhs.envs.playing.guide import Outcomes
-from qrkhs.envs.playing.table_check import Mismatch, TableCheck, Unplayable
+from qrkhs.envs.playing.table_check import Mismatch, TableCheck, Unplayable, reachable
 from qrkhs.envs.spaces import read_actions
 from qrkhs.envs.tabular import TabularMDP
 from qrkhs.envs.transitions import check_size
@@ -38,6 +38,8 @@ def read_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP | None:
     try:
         return _checked_table(copies, gamma, horizon)
     except Mismatch as mismatch:
+        if getattr(env.step, "__func__", None) is gymnasium.Env.step:  # so it cannot be played
+            raise InputError(f"{type(env).__name__} has no step, and {mismatch}") from None
         warn(
             f"the table P of {type(env).__name__} is not used, because {mismatch}; it is played "
             "as a task without a table, so its value is a mean of undiscounted returns, not exact"
@@ -54,19 +56,24 @@ def _checked_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP:
         raise Mismatch("it does not know of the fickle passenger")
     first, count = int(env.observation_space.start), int(env.observation_space.n)
     _, layout = read_actions(env.action_space)
-    table = _array(env.P, first, count, layout["values"])
+    table, blanks = _array(env.P, first, count, layout["values"])
     stated = next(
         (getattr(env, n) for n in ("initial_state_distrib", "isd") if hasattr(env, n)), None
     )
-    mdp = TabularMDP(
-        table[..., 0],
-        table[..., 2],
-        np.full(count, 1 / count) if stated is None else stated,
-        gamma,
-        horizon,
-        states=_cells(env, count),
-        successors=table[..., 1],
-    )
+    try:
+        mdp = TabularMDP(
+            table[..., 0],
+            table[..., 2],
+            np.full(count, 1 / count) if stated is None else stated,
+            gamma,
+            horizon,
+            states=_cells(env, count),
+            successors=table[..., 1],
+        )
+    except InputError as error:
+        if "above the limit" in str(error):
+            raise
+        raise Mismatch(f"it is no table of chances ({error})") from None
     spare, quick = copies.spare(), is_gymnasiums(copies.example)
     bare: Any = spare.unwrapped
     generators = [] if quick else dice.find(spare)
@@ -74,11 +81,14 @@ def _checked_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP:
     with dice.borrowed(generators), _unseen(bare):
         dice.seed(generators, 0)
         initial = check.start(None if stated is None else mdp.initial.numpy())
+        outcomes = _outcomes(table)
+        if blanks and (met := blanks.intersection(reachable(outcomes, initial, horizon))):
+            raise Mismatch(f"{_FORM} for every action in state {min(met) + first}")
         try:
-            check.steps(_outcomes(table), initial, horizon)
+            check.steps(outcomes, initial, horizon)
         except Unplayable as error:
             warn(f"the table P of {type(env).__name__} is used unchecked, because {error}")
-    if not quick and not np.array_equal(table, _array(bare.P, first, count, layout["values"])):
+    if not quick and not np.array_equal(table, _array(bare.P, first, count, layout["values"])[0]):
         raise Mismatch("it changes during play")
     mdp.initial = torch.from_numpy(initial)
     mdp.spaces.first_state, mdp.spaces.action_format = first, layout
@@ -86,11 +96,16 @@ def _checked_table(copies: Copies, gamma: float, horizon: int) -> TabularMDP:
     return mdp
 
 
-def _array(table: Any, first: int, count: int, actions: list[int]) -> np.ndarray:
-    """[S, A, K, 3]: the chance, next state (−1 ends the episode) and reward of each outcome."""
+def _array(table: Any, first: int, count: int, actions: list[int]) -> tuple[np.ndarray, set[int]]:
+    """[S, A, K, 3]: the chance, next state (−1 ends the episode) and reward of each outcome.
+
+    Also the states for which something is left out, as it often is for terminal ones.
+    """
     check_size(count, count * len(actions))
     try:
-        lists = [table[first + state][action] for state in range(count) for action in actions]
+        lists = [_entry(table, first + state, a) for state in range(count) for a in actions]
+        blanks = {pair // len(actions) for pair, outcomes in enumerate(lists) if not len(outcomes)}
+        lists = [outcomes if len(outcomes) else [(1, 0, 0, True)] for outcomes in lists]
         width = max(map(len, lists))
         check_size(count, len(lists) * width)
         rows = [
@@ -98,13 +113,20 @@ def _array(table: Any, first: int, count: int, actions: list[int]) -> np.ndarray
             + [(0, -1, 0)] * (width - len(outcomes))
             for outcomes in lists
         ]
-        return np.array(rows, dtype=np.float64).reshape(count, -1, width, 3)
+        return np.array(rows, dtype=np.float64).reshape(count, -1, width, 3), blanks
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
         raise Mismatch(
             f"{_FORM} for every state and action ({type(error).__name__}: {first_line(error)})"
         ) from None
+
+
+def _entry(table: Any, state: int, action: int) -> Any:
+    try:
+        return table[state][action]
+    except KeyError:
+        return ()
 
 
 def _outcomes(table: np.ndarray) -> Outcomes:

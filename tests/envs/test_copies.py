@@ -252,6 +252,23 @@ def test_an_environment_that_goes_through_a_list_of_episodes_goes_through_all():
     assert sorted(played(env, 5).totals().tolist()) == [0, 6, 12, 18, 24]
 
 
+def test_shared_state_that_matters_only_at_the_end_of_a_long_episode_is_found():
+    class Diary(Stairs):
+        pages = []  # noqa: RUF012
+
+        def reset(self, **options):
+            self.pages.clear()
+            return super().reset(**options)
+
+        def step(self, action):
+            self.pages.append(action)
+            self.height += 1
+            return np.zeros(1), len(self.pages) * (self.height == 60), self.height == 60, False, {}
+
+    with told("share state"):
+        assert played(make_env(Diary(), horizon=80), 2).totals().tolist() == [60, 60]
+
+
 def test_randomness_without_a_seed_is_named():
     with told("does not repeat itself"):
         make_env(changed(Stairs(), pay=lambda: np.random.default_rng().random()))

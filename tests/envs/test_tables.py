@@ -172,6 +172,7 @@ FAULTS = {
     "fickle": lambda: gymnasium.make("Taxi-v4", fickle_passenger=True),
     "wrapper ClipReward": lambda: wrappers.ClipReward(FrozenLakeEnv(), 0, 0.5),
     "starts at random": lambda: without("initial_state_distrib"),
+    "sums to 0.5": lambda: without("P", {s: [[(0.5, 2, 0, True)]] * 2 for s in range(2, 6)}),
     r"must list \(chance": lambda: without("P", np.eye(4)),
 }
 
@@ -208,6 +209,16 @@ def test_a_step_of_ones_own_that_follows_the_table_stays_exact(make):
         warnings.simplefilter("error")
         assert isinstance(make_env(game), TabularMDP)
     assert not getattr(game, "steps", 0)
+
+
+def test_a_table_may_leave_out_the_states_in_which_episodes_have_ended():
+    lake = FrozenLakeEnv()
+    lake.P[15] = {action: [] for action in range(4)}
+    del lake.P[5]
+    assert make_env(lake).optimal_value() == make_env(FrozenLakeEnv()).optimal_value()
+    del lake.P[14][0]
+    with pytest.warns(UserWarning, match="every action in state 14"):
+        assert isinstance(make_env(lake), GymTask)
 
 
 def test_a_reset_to_one_fixed_state_overrules_the_stated_distribution():

@@ -66,7 +66,7 @@ class Copies:
             normalising.settle(self.example, spaces, horizon, lambda: self._playing(spaces))
             if not is_gymnasiums(self.example):
                 with contextlib.suppress(NotImplementedError):  # it may serve for its spaces only
-                    cause = self._entangled(spaces) or cause
+                    cause = self._entangled(spaces, horizon) or cause
         if cause == UNSEEDED:
             warn(cause)
         elif cause == UNLIKE and self._function is not None:  # which may be what its author wants
@@ -143,7 +143,7 @@ class Copies:
         )
         return found if found or (rebuilt and contents.holds_opaque(self.example)) else None
 
-    def _entangled(self, spaces: Spaces) -> str | None:
+    def _entangled(self, spaces: Spaces, horizon: int) -> str | None:
         """Find the generators, and say why an episode depends on other episodes, if it does."""
         envs = self._make(3) if self.single is None else [self.single]
         for env in envs:
@@ -155,7 +155,8 @@ class Copies:
             self.common = trial.drawn_from(self._game(envs[-1], spaces), self._shared)
             if self.single is not None:
                 return None
-            cause = trial.entanglement(*(self._game(env, spaces) for env in envs[:2]))
+            game, twin = (self._game(env, spaces) for env in envs[:2])
+            cause = trial.entanglement(game, twin, horizon)
         if cause is None:  # closing a copy could otherwise end what it shares with the example
             for env in envs:
                 env.close()

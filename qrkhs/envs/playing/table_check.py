@@ -89,7 +89,7 @@ class TableCheck:
             while budget > 0:
                 budget -= self._episode(guide, min(horizon, budget), horizon)
             if not self._quick:
-                self._visit_the_rest(guide, _reachable(table, initial, horizon))
+                self._visit_the_rest(guide, reachable(table, initial, horizon))
         if _rejected(guide.tests()):
             raise Mismatch("step gives the outcomes in P with other chances than P says")
 
@@ -177,7 +177,7 @@ class TableCheck:
         return int(observation) - self._first
 
 
-def _reachable(table: Outcomes, initial: np.ndarray, horizon: int) -> list[int]:
+def reachable(table: Outcomes, initial: np.ndarray, horizon: int) -> list[int]:
     """The states in which an action can be taken within the horizon."""
     newest = set(np.flatnonzero(initial).tolist())
     found = set(newest)

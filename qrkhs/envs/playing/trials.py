@@ -16,6 +16,7 @@ from qrkhs.envs.playing.game import Game
 from qrkhs.envs.spaces import Spaces
 
 _STEPS, _LONGEST_EPISODE = 64, 32
+_LONG_EPISODE = 500  # steps, for a second look at copies that have something in common
 _GLANCES = (1, 2, 3, _STEPS)  # the calls after which an idle copy is searched for changes
 SHARED = (
     "copies of the environment share state, such as a class attribute, a global variable or a "
@@ -57,7 +58,7 @@ class Trial:
         self, spaces: Spaces, steps: int = _STEPS, longest: int = _LONGEST_EPISODE
     ) -> None:
         actions = RandomPlay(spaces).sample(torch.empty(steps), seeded("trial"))
-        self._actions, self._longest = spaces.decode(actions), longest
+        self._spaces, self._actions, self._longest = spaces, spaces.decode(actions), longest
 
     def steps(self, game: Game, other: bool = False) -> Iterator[np.ndarray]:
         """The numbers that each reset and step gives. `other` takes other seeds and actions."""
@@ -92,7 +93,7 @@ class Trial:
         found = zip(generators, *starts, before, dice.positions(generators), strict=True)
         return [die for die, one, two, old, new in found if one != two and old != new]
 
-    def entanglement(self, game: Game, twin: Game) -> str | None:
+    def entanglement(self, game: Game, twin: Game, horizon: int) -> str | None:
         """What an episode of two new copies depends on besides its seed, if anything."""
         idle, touched, parts = contents.fingerprint(twin.env, code=True), False, []
         for part in self.steps(game):
@@ -104,11 +105,19 @@ class Trial:
             if self.same(first, self.trace(twin)):
                 return CARRIED
             return SHARED if touched else UNSEEDED
-        # The twin plays other episodes in between, at twice the pace so that it is not in step.
+        if self._disturbed(game, twin, first):
+            return SHARED
+        if not self.same(first, self.trace(twin)):
+            return UNLIKE
+        if touched:  # it may be a harmless counter, or matter only late in an episode
+            whole = Trial(self._spaces, 2 * min(horizon, _LONG_EPISODE), horizon)
+            return SHARED if whole._disturbed(game, twin, whole.trace(game)) else None
+        return None
+
+    def _disturbed(self, game: Game, twin: Game, alone: np.ndarray) -> bool:
+        """Whether the play changes if a twin plays in between, at twice the pace."""
         beside, parts = itertools.chain(self.steps(twin, True), self.steps(twin, True)), []
         for part in self.steps(game):
             parts.append(part)
             list(itertools.islice(beside, 2))
-        if not self.same(first, np.concatenate(parts)):
-            return SHARED
-        return None if self.same(first, self.trace(twin)) else UNLIKE
+        return not self.same(alone, np.concatenate(parts))
