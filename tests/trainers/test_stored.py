@@ -197,6 +197,12 @@ def test_settings_changed_at_a_resume_are_told_and_recorded(tmp_path, change):
     assert_described(run, result)
 
 
+def test_another_optimizer_cannot_take_over(tmp_path):
+    quick(out=tmp_path).fit(1)
+    with refused("another optimizer than SGD"):
+        quick(optimizer="sgd").resume(tmp_path)
+
+
 def test_settings_changed_between_fits_are_recorded(tmp_path):
     trainer = quick(estimator="mc", queries=10, out=tmp_path / "run")
     for budget in (10, 20, 30):

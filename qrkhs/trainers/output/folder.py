@@ -11,21 +11,20 @@ import torch
 import yaml
 
 from qrkhs._core import files
-from qrkhs._core.errors import InputError, first_line, warn
+from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.sampling import seeded
-from qrkhs.envs import GymTask, TabularMDP
-from qrkhs.envs.npz import write_npz
+from qrkhs.envs import GymTask
 from qrkhs.estimators import ErrorCurves, error_curves
 from qrkhs.estimators.curves import beside_baseline
 from qrkhs.oracles import GradientOracle, Oracle
-from qrkhs.trainers.output import changes, checkpoint, figures
+from qrkhs.trainers.output import checkpoint, figures
 from qrkhs.trainers.output.board import Board
-from qrkhs.trainers.output.settings import ENV_FILE, settings
+from qrkhs.trainers.output.changes import Description
+from qrkhs.trainers.output.settings import ENV_FILE
 
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer
 
-_OLD_ENV_FILE = "env-until-{}.npz"
 _SAVE_SECONDS = 2.0  # the least time between two checkpoints
 # Error curves: the default trials of a point, the coordinates that they may add up to, and the most
 # episodes that a classical estimate may play.
@@ -45,9 +44,7 @@ class RunFolder:
         self.board: Board | None = None
         self._curves: ErrorCurves | None = None
         self._times: list[float] = []
-        self._config: dict[str, Any] = {}
-        self._landmarks: list[float] | None = None  # of the environment; format 1 has none
-        self._overruled: dict[str, Any] = {}  # settings of the trainer that were found to be void
+        self._description = Description()
         if not resume:
             files.check_unused(path, ", or resume that run")
         elif not only_begun(path):
@@ -56,7 +53,7 @@ class RunFolder:
             with files.locked(path):
                 self.saved = checkpoint.load(path)
             self._times = self.saved["times"].tolist()
-            self._config, self._landmarks = self.saved["config"], self.saved.get("landmarks")
+            self._description = Description(self.saved["config"], self.saved.get("landmarks"))
             self._curves = self.saved["curves"] and ErrorCurves._from_state(self.saved["curves"])
         self._stamp = self._checkpoint_stamp()
 
@@ -75,7 +72,7 @@ class RunFolder:
                 f"the checkpoint in {self.path} is not this kind of trainer's "
                 f"({first_line(error)}); build it with the run's own settings"
             ) from None
-        self._describe(trainer, self._config.get("iterations"), resumed=True)
+        self._description.update(trainer, saved["config"].get("iterations"), resumed=True)
 
     @contextlib.contextmanager
     def writing(self, trainer: "Trainer", total: int | None) -> Iterator[None]:
@@ -133,69 +130,30 @@ class RunFolder:
         files.write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
 
     def _begin(self, trainer: "Trainer", total: int | None) -> None:
-        self._describe(trainer, total)
+        self._description.update(trainer, total)
         checkpoint.packed(self._contents(trainer))  # a refusal then leaves the folder as it was
         (self.path / "summary.json").unlink(missing_ok=True)
-        self._write_table(trainer)
+        self._description.write_table(trainer, self.path)
         text = yaml.safe_dump(
-            self._config, sort_keys=False, allow_unicode=True, default_flow_style=None
+            self._description.config, sort_keys=False, allow_unicode=True, default_flow_style=None
         )
         files.write_text(self.path / "config.yaml", text)
         self.save(trainer)
         self._next_save = 0.0  # a state is often empty at first, so try it after one iteration too
         self._rewrite_metrics(trainer)
         self.board = Board(self.path)
-        self.board.hyperparameters({k: v for k, v in self._config.items() if k != "earlier"})
+        self.board.hyperparameters(
+            {k: v for k, v in self._description.config.items() if k != "earlier"}
+        )
         for row, when in zip(trainer.history, self._times, strict=False):
             self.board.row(row, when)
         if self._curves is not None:
             self.board.curves(self._curves)
 
-    def _describe(self, trainer: "Trainer", total: int | None, resumed: bool = False) -> None:
-        """Take the trainer's settings. Any that they replace become an earlier stage."""
-        old, new = self._config, settings(trainer, total)
-        before, self._landmarks = self._landmarks, changes.landmarks(trainer.env)
-        if not old or not trainer.iteration:
-            self._config = new
-            return
-        new |= {key: old[key] for key, value in self._overruled.items() if new[key] == value}
-        new |= {"total_steps": old.get("total_steps")} if resumed else {}  # `fit` will say
-        held = changes.held_by_state(trainer, old, new, resumed)
-        self._overruled |= {key: new[key] for key in held}
-        new |= held
-        keys = changes.changed(old, new)
-        if before and changes.same_landmarks(before, self._landmarks):  # by whatever name
-            keys = [key for key in keys if key not in ("env", "env_options")]
-        elif before and old["env"] == ENV_FILE and not {"env", "gamma", "horizon"} & set(keys):
-            keys.append("env")
-        elif before and not {"env", "env_options", "gamma", "horizon"} & set(keys):
-            warn(f"{new['env']} is not the environment that it was when the run was saved")
-        if keys and resumed:
-            warn(
-                f"the run goes on after iteration {trainer.iteration} with another "
-                f"{changes.described(keys, old, new)}; config.yaml will record both stages"
-            )
-        if "env" in keys and old["env"] == ENV_FILE:
-            old = old | {"env": _OLD_ENV_FILE.format(trainer.iteration)}
-        keys += [f"{key}_options" for key in keys if f"{key}_options" in old]
-        earlier = changes.with_stage(old, keys, trainer.iteration)
-        self._config = new | ({"earlier": earlier} if earlier else {})
-
-    def _write_table(self, trainer: "Trainer") -> None:
-        """Save an MDP that has no name, and keep one that an earlier stage had."""
-        present, retired = self.path / ENV_FILE, _OLD_ENV_FILE.format(trainer.iteration)
-        needed = any(stage.get("env") == retired for stage in self._config.get("earlier", ()))
-        if needed and present.exists() and not (self.path / retired).exists():
-            with files.atomic(self.path / retired) as file:
-                file.write(present.read_bytes())
-        if isinstance(trainer.env, TabularMDP) and self._config["env"] == ENV_FILE:
-            with files.atomic(present) as file:
-                write_npz(trainer.env, file)
-
     def _contents(self, trainer: "Trainer") -> dict[str, Any]:
         return {
-            "config": self._config,
-            "landmarks": self._landmarks,
+            "config": self._description.config,
+            "landmarks": self._description.landmarks,
             "spaces": trainer.policy.spaces.arguments(),
             "trainer": trainer.state_dict(),
             "times": torch.tensor(self._times, dtype=torch.float64),
