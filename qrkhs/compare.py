@@ -30,6 +30,9 @@ def _main(argv: Sequence[str] | None) -> None:
     parser.add_argument(
         "--grid", action="append", metavar="KEY=A,B", help="a further setting to tune; repeatable"
     )
+    parser.add_argument(
+        "--fix", action="append", metavar="KEY=X", help="such as mc.queries=1e6 or mc.lr=0.3"
+    )
     parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
     flags.add_workers(parser)
     args = parser.read(argv)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import gymnasium
 import numpy as np
@@ -8,7 +9,10 @@ import yaml
 from PIL import Image
 
 from qrkhs.envs import discretise, make_env
+from qrkhs.experiments.comparison.traces import Goal, Stop, train
+from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import load_policy
+from qrkhs.modules import make_policy
 from qrkhs.trainers import Reinforce, evaluate
 from tests.envs.test_gridding import Slider, few_resets, slide  # noqa: F401
 from tests.support import command, seeded
@@ -74,32 +78,31 @@ def test_a_gridded_run_resumes_loads_and_evaluates(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "words",
-    [
-        ("curves", "--algo", "reinforce", "--budgets", "1e4,1e5", "--trials", 2),
-        ("resources",),
-        (
-            *(
-                "compare",
-                "--algo",
-                "reinforce",
-                "--estimators",
-                "mc",
-                "--queries",
-                50,
-                "--lr",
-                1,
-                "--iterations",
-                2,
-            ),
-            *("--seeds", 2, "--workers", 1, "--algo-options.baseline", "value", "--reach", 0.01),
-        ),
-    ],
-    ids=lambda words: words[0],
+    "words", [("curves", "--algo", "reinforce", "--budgets", "1e4", "--trials", 2), ("resources",)]
 )
-def test_every_command_takes_a_grid(words, tmp_path):
-    code, _, err = command(*words, *PENDULUM, "--out", tmp_path / "out")
+def test_reports_take_a_grid(words, tmp_path):
+    grid = "--env", "MountainCar-v0", "--discretise", 2, "--horizon", 3
+    code, _, err = command(*words, *grid, "--policy-options.centres", 1, "--out", tmp_path / "out")
     assert code == 0, err
+
+
+def test_a_comparison_gives_the_real_value_and_says_what_was_fixed(tmp_path):
+    shared = *PENDULUM, "--algo", "reinforce", "--algo-options.baseline", "value", "--lr", 1
+    own = "--estimators", "mc", "--iterations", 3, "--seeds", 2, "--tuning-seeds", 1, "--workers", 1
+    words = "compare", *shared, *own, "--reach", 0.1, "--out", tmp_path / "all"
+    assert "did you mean 'mc.queries'" in command(*words, "--fix", "mc.budget=1")[2]
+    code, out, _ = command(*words, "--fix", "mc.queries=5e3")
+    found = summary(tmp_path / "all")
+    assert code == 0 and "mc.queries = 5000" in out and found["estimators"]["mc"]["budget"] == 5000
+    assert "other settings (fix)" in command(*words, "--fix", "mc.queries=7")[2]
+    length = found["details"]["mc"]["iterations"]
+    table = discretise(make_env("Pendulum-v1", horizon=10), (3, 2), 2, horizon=5)
+    options = {"estimator": "mc", "queries": 5000, "lr": 1, "baseline": "value"}
+    policies = (make_policy("gaussian", table, centres=3) for _ in range(2))
+    runs = [
+        Reinforce(table, p, seed=seed, **options).fit(length) for seed, p in enumerate(policies)
+    ]
+    assert found["real_value"] == pytest.approx(np.mean([run.real_value for run in runs]))
 
 
 def test_a_grid_from_python_is_made_again_or_refused(tmp_path):
@@ -158,3 +161,12 @@ def test_what_gives_no_gif(env, file, message, tmp_path):
     assert command("train", "--env", env, "--iterations", 0, "--out", tmp_path / "run")[0] == 0
     code, _, err = command("evaluate", tmp_path / "run", "--gif", tmp_path / file)
     assert code == 2 and message in err and not list(tmp_path.rglob("*.gif"))
+
+
+def test_a_run_that_has_settled_does_not_fail_for_playing_long():
+    config = Config(env="point-mass", algo="reinforce", estimator="mc", queries=100, iterations=50)
+    goal, steps = Goal(0.01, None, make_env("point-mass").optimal_value(), 2), 5000
+    trace = train(config, goal, Stop(1e9), steps, 1)
+    assert trace.finished and trace.failure is None and trace.stands_at(1e9)
+    assert len(trace.values) < 7 and "taken to stay" in trace.warnings[0]
+    assert train(config, replace(goal, reach=0.99), Stop(1e9), steps, 1).played_out

@@ -21,7 +21,7 @@ def run(args: Any, given: dict[str, Any]) -> None:
         if args.config is not None or "out" in given:
             raise InputError("--resume takes its settings and its folder from that comparison")
         file, given = Path(args.resume).expanduser() / folder.SETTINGS, given | {"out": args.resume}
-    config, own = flags.read_config(file, given, (*_OWN, "grid"))
+    config, own = flags.read_config(file, given, (*_OWN, "grid", "fix"))
     if args.reach is not None or args.goal is not None:
         own |= {"reach": None, "goal": None}
     if "estimator" in given or args.estimators is not None:
@@ -30,6 +30,7 @@ def run(args: Any, given: dict[str, Any]) -> None:
         if args[key] is not None:
             own[key] = args[key] if key == "estimators" else yaml_files.parse(args[key], key)
     own["grid"] = flags.read_grid(own.get("grid"), args.grid, given) or None
+    own["fix"] = _fixed(own.get("fix"), args.fix) or None
     settings = config.given() | {key: value for key, value in own.items() if value is not None}
     if args.estimators is not None and "estimator" not in given:
         settings.pop("estimator", None)  # a run's own config.yaml names one
@@ -45,3 +46,16 @@ def run(args: Any, given: dict[str, Any]) -> None:
         raise Interrupted(f"{stop}; continue with: {again}", stop.signal) from None
     print_report(comparison)
     print(f"Written to {out}")
+
+
+def _fixed(in_file: Any, entries: list[str] | None) -> dict[str, Any]:
+    """What the file fixes for single estimators, under the `entries` of --fix."""
+    if not isinstance(in_file or {}, dict):
+        raise InputError("fix must be a mapping such as {mc.queries: 1e6}")
+    fixed = dict(in_file or {})
+    for entry in entries or []:
+        key, equals, value = entry.partition("=")
+        if not equals:
+            raise InputError(f"--fix takes NAME.queries=N or NAME.lr=X, not {entry!r}")
+        fixed[key.strip()] = yaml_files.parse(value, "--fix")
+    return fixed

@@ -18,6 +18,7 @@ from qrkhs.experiments.comparison import folder, report
 from qrkhs.experiments.comparison.journal import Journal
 from qrkhs.experiments.comparison.measuring import Measured, measure
 from qrkhs.experiments.comparison.plan import Plan, make_plan
+from qrkhs.experiments.comparison.reality import with_real_value
 from qrkhs.experiments.comparison.runner import Runner, started
 from qrkhs.experiments.comparison.tuning import STAGES, Search
 from qrkhs.experiments.comparison.verdict import Comparison, conclude
@@ -39,6 +40,7 @@ def compare(
     tuning_seeds: int = 40,
     cap: float | None = None,
     grid: Mapping[str, Any] | None = None,
+    fix: Mapping[str, float] | None = None,
     episodes: int = 10,
     workers: int | None = None,
     threads: int = 1,
@@ -66,6 +68,7 @@ def compare(
         tuning_seeds: how many seeds the last stage of the tuning uses.
         cap: the most queries of one run. By default 1e12, or 1e9 steps that are really played.
         grid: further settings to tune, such as {"algo_options.rollouts": [10, 100, 1000]}.
+        fix: a budget or a learning rate that one estimator keeps, such as {"mc.queries": 1e6}.
         episodes: on a task without a table, the free greedy episodes that measure each value.
         workers: runs at a time; by default cores / threads. With 1 they are made in this process.
         threads: for each run.
@@ -93,7 +96,7 @@ def compare(
         raise InputError("give either estimators or estimator, and not both")
     if path:
         folder.check_usable(path)
-    plan = make_plan(config, estimators, reach, goal, episodes, cap, grid or {})
+    plan = make_plan(config, estimators, reach, goal, episodes, cap, grid or {}, fix or {})
     with files.locked(path) if path else contextlib.nullcontext():
         journal = Journal(path)
         if path:
@@ -105,6 +108,7 @@ def compare(
                 "tuning_seeds": tuning_seeds,
                 "cap": cap and plan.cap,
                 "grid": grid or None,
+                "fix": fix or None,
                 "episodes": episodes,
             }
             written = replace(config, estimator=None).given() | own
@@ -113,6 +117,10 @@ def compare(
             folder.write_settings(path, written)
         results = _results(plan, journal, where, seeds, tuning_seeds, progress)
         comparison = conclude(results, plan.goal.optimum, plan.iterations)
+        if fix:
+            given = ", ".join(f"{key} = {value}" for key, value in fix.items())
+            comparison.notes.append(f"Not all had the same tuning, since this was fixed: {given}.")
+        comparison = with_real_value(comparison, plan, where.threads)
         if path:
             report.write_report(comparison, plan, path)
     return comparison

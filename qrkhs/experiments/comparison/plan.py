@@ -7,7 +7,7 @@ from typing import Any
 
 from qrkhs._core import limits
 from qrkhs._core.arguments import declared_by, option_parameters
-from qrkhs._core.errors import InputError, normal_name, whole, within
+from qrkhs._core.errors import InputError, normal_name, unknown, whole, within
 from qrkhs.envs import TabularMDP
 from qrkhs.estimators import CentralDifference, Estimator, Exact, QGradient
 from qrkhs.estimators.factory import ESTIMATORS
@@ -111,6 +111,7 @@ def make_plan(
     episodes: int,
     cap: float | None,
     grid: Mapping[str, Any],
+    fix: Mapping[str, Any],
 ) -> Plan:
     """Check the arguments of `compare`, and build each variant once, before any run is made."""
     iterations = _ITERATIONS if config.iterations is None else config.iterations
@@ -124,8 +125,9 @@ def make_plan(
     options = config.estimator_options or {}
     _check_taken(options, named.values())
     _check_taken(filter(None, map(_estimator_option, grid)), named.values())
+    own = _checked_fix(fix, named)
     entrants = {
-        name: _entrant(replace(config, estimator=given), grid, type(usual))
+        name: _entrant(replace(config, estimator=given).updated(own[name]), grid, type(usual))
         for name, given in named.items()
     }
     for name, entrant in entrants.items():
@@ -210,6 +212,19 @@ def _check_taken(options: Iterable[str], estimators: Iterable[Any]) -> None:
 def _estimator_option(key: str) -> str | None:
     part, _, option = key.partition(".")
     return option if part == "estimator_options" else None
+
+
+def _checked_fix(fix: Mapping[str, Any], names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """For each of the estimators' `names`, the settings that `fix` gives it alone."""
+    own: dict[str, dict[str, Any]] = {name: {} for name in names}
+    spelled = {normal_name(name): name for name in own}
+    for key, value in fix.items():
+        name, _, setting = normal_name(key).rpartition(".")
+        if name not in spelled or setting not in ("queries", "lr"):
+            valid = (f"{name}.{setting}" for name in own for setting in ("queries", "lr"))
+            raise unknown("setting to fix", key, valid)
+        own[spelled[name]][setting] = value
+    return own
 
 
 def _checked_grid(grid: Mapping[str, Any]) -> dict[str, list[Any]]:

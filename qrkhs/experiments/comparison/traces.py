@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from qrkhs._core.errors import InputError, TrainingError, first_line
+from qrkhs._core.errors import InputError, TrainingError, first_line, warn
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
 from qrkhs.experiments.build import build_trainer
@@ -24,6 +24,9 @@ from qrkhs.trainers.factory import TRAINERS
 MOST_EMULATION_ERROR = 0.25
 # A run has settled once it has stood at the goal after this many iterations in a row.
 _SETTLED = 3
+# A settled run ends for good at this share of the steps that a run may play. Once a rare reward is
+# common, a budget that was large enough to find it takes minutes an iteration.
+_SETTLED_SHARE = 0.05
 # A run has stalled if, from this iteration on, its later half closed less than this share of
 # what its earlier half had left to do.
 _STALL_FROM, _STALL_SHARE = 12, 0.1
@@ -143,7 +146,7 @@ def value_of(trainer: Trainer, episodes: int) -> float:
 
 def train(config: Config, goal: Goal, stop: Stop, most_steps: float, threads: int) -> Trace:
     """Run `config` until `stop` says so. It fails once it has played `most_steps` steps."""
-    with _threads(threads), warnings.catch_warnings(record=True) as caught:
+    with using_threads(threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         trainer = idle_trainer(config)
         caught.clear()  # the same was said when the plan was made
@@ -160,7 +163,8 @@ def train(config: Config, goal: Goal, stop: Stop, most_steps: float, threads: in
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[None]:
+def using_threads(count: int) -> Iterator[None]:
+    """Let PyTorch use that many threads inside the block."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -193,12 +197,20 @@ class _Watcher(Callback):
             and trainer.metrics.get("estimator/emulation_error", 0) > MOST_EMULATION_ERROR
         ):
             raise TrainingError(f"the emulation error exceeds {MOST_EMULATION_ERROR}")
-        if trainer.env_steps > self._most_steps:
+        value = value_of(trainer, self._episodes)
+        settled = all(v >= self.trace.goal for v in (*self.trace.values[1 - _SETTLED :], value))
+        if settled and trainer.env_steps > _SETTLED_SHARE * self._most_steps:
+            trainer.should_stop = True
+            warn(
+                "some were taken to stay at the goal once they had settled there, since they had "
+                f"played over {_SETTLED_SHARE * self._most_steps:.0e} steps; give --cap to go on"
+            )
+        elif trainer.env_steps > self._most_steps:
             self.trace.played_out = True
             raise TrainingError(
                 f"over {self._most_steps:.0e} steps had to be played; give --cap to go further"
             )
-        self.record(trainer, value_of(trainer, self._episodes))
+        self.record(trainer, value)
         self.trace.pooled |= pooled
         over = trainer.should_stop or trainer.iteration == self._iterations
         self.left = not over and self._stop.ends(self.trace, len(self.trace.queries) - 1)

@@ -43,6 +43,8 @@ class Comparison:
         goal: the value to stand at; the mean over the seeds if their first values differ.
         optimum: the best value there is, if the task has a table.
         notes: what limits the result, in sentences.
+        real_value: on a task's grid, what the best estimator's policies at its total earn in the
+            real task, as the median of up to ten seeds; elsewhere None.
     """
 
     estimators: dict[str, Measured]
@@ -50,6 +52,7 @@ class Comparison:
     goal: float
     optimum: float | None
     notes: list[str]
+    real_value: float | None = None
 
     def __str__(self) -> str:
         return self.verdict.sentence
@@ -73,6 +76,7 @@ class Comparison:
             "verdict": vars(self.verdict),
             "goal": self.goal,
             "optimum": self.optimum,
+            "real_value": self.real_value,
             "notes": self.notes,
         }
 
