@@ -68,7 +68,7 @@ def draw_curves(ax: Any, curves: ErrorCurves) -> None:
         ax.legend(
             frameon=False,
             fontsize=8,
-            title="95th percentile; band to median",
+            title="95th percentile,\nband to median",
             title_fontsize=8,
             alignment="left",
         )
