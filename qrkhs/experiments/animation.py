@@ -60,9 +60,10 @@ def _drawing(env: Environment) -> gymnasium.Env:
     if name is None or name in TASKS.classes:
         what = name or "a table from a file"
         raise InputError(f"{what} cannot be drawn; --gif needs a Gymnasium id that renders")
-    # pygame would greet, and look for a sound card.
+    # pygame would greet, and look for a sound card and a screen.
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     options = options | {"max_episode_steps": env.horizon}
     with gym_ids.make(name, options) as plain:
         if "rgb_array" not in plain.metadata.get("render_modes", ()):
