@@ -136,6 +136,29 @@ def test_wrappers_count():
     close(table.rewards, -plain.rewards)
 
 
+def test_truncation_ends_an_episode_where_the_state_causes_it():
+    def step(self, action):
+        observation, reward, beyond, *_ = Slider.step(self, action)
+        return observation, reward, False, beyond, {}
+
+    close(discretise(slider(step=step), 6).transitions, discretise(slider(), 6).transitions)
+
+
+def test_actions_and_observations_may_be_nested():
+    box = gymnasium.spaces.Box(-0.2, 0.2, (1,), np.float64)
+    task = slider(
+        action_space=gymnasium.spaces.Dict(push=box),
+        observation_space=gymnasium.spaces.Dict(place=Slider.observation_space),
+        move=lambda self, action: action["push"][0],
+        seen=lambda self: {"place": np.array([self.state])},
+        _get_obs=lambda self: self.seen(),
+    )
+    table = discretise(task, 3, 2, ranges=(-1, 1))
+    close(table.rewards[3], table.points[3] + torch.tensor([-3, -1, 1, 3]).double() / 15)
+    policy = random_policy("gaussian", table, centres=2)
+    assert task.action_space.contains(policy.act(task.reset()[0]))
+
+
 def test_random_steps_need_samples():
     noisy = slider(move=lambda self, action: self.np_random.choice([-0.1, 0.3]))
 

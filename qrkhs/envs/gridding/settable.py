@@ -91,10 +91,13 @@ class SettableSource(Source):
         steps = ((s, a) for s in states.numpy() for a in choices for _ in range(samples))
         with self._borrowed():
             for number, (state, action) in enumerate(steps):
-                if over:
-                    self._game.reset(number)
-                self._write(state)
-                _, rows[number], over = self._step(action)
+                if not over:  # going on with the episode saves a reset
+                    self._write(state)
+                    _, rows[number], over = self._step(action)
+                    if not over or rows[number, -1]:
+                        continue
+                rows[number] = self._first_step(state, action, number)
+                over = bool(rows[number, -1])
             if not self._random:
                 self._check_table(states.numpy(), choices, results[:, :, 0])
         if not np.isfinite(results).all():
@@ -147,6 +150,14 @@ class SettableSource(Source):
         observation, reward, terminated, truncated = self._game.step(action.copy())
         result = np.concatenate([self._read(), (reward, terminated)])
         return observation, result, terminated or truncated
+
+    def _first_step(self, state: np.ndarray, action: Any, seed: int) -> np.ndarray:
+        """The result in a new episode. No time is up yet, so a truncation too is a true end."""
+        self._game.reset(seed)
+        self._write(state)
+        _, result, over = self._step(action)
+        result[-1] = over
+        return result
 
     def _refusal(self, reason: str, mend: str | None = _MEND) -> InputError:
         message = f"{type(self._bare).__name__} cannot be put on a grid, because {reason}"
@@ -203,9 +214,8 @@ class SettableSource(Source):
         rare = np.unique(results[..., -2:].reshape(-1, 2) @ (1, np.pi), return_index=True)[1]
         pairs = [stream.choice(among, _REPEATED_STEPS) for among in (results[..., 0].size, rare)]
         for state, action in zip(*np.divmod(np.concatenate(pairs), len(actions)), strict=True):
-            self._game.reset(int(state))
-            self._write(states[state])
-            if not _alike(self._step(actions[action])[1], results[state, action]):
+            again = self._first_step(states[state], actions[action], int(state))
+            if not _alike(again, results[state, action]):
                 raise self._refusal(
                     f"two steps from the state {states[state].tolist()} ended differently",
                     f"give `samples` if they are random, or else {_MEND}",
