@@ -1,8 +1,8 @@
 """Make the tables and figures of docs/verdict.md, each row by `compare`.
 
-python benchmarks/verdict.py [tasks] [scaling] [algorithms] [numerical] [--workers N] [--out DIR]
+python benchmarks/verdict.py [tasks] [scaling] [algorithms] [control] [numerical] [--workers N]
 
-It resumes from the folder. Delete that after a change to the code.
+It resumes from its folder, --out. Delete that after a change to the code.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from qrkhs.trainers.output import figures
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 ESTIMATORS = ("mc", "qadaptive", "qbounded")
+ALGORITHMS = ("reinforce", "cqrac", "dcqrac", "cqrnac")
 LENGTHS = (8, 12, 16, 20, 24)
 GAPS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 TASKS = [
@@ -132,14 +133,24 @@ def pair(bench, env, options, algo, names, **settings):
 
 def algorithms(bench):
     row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
-    built_in = [("state-control", {}), ("faint", {"gap": 1e-2}), ("lock", {"length": 8})]
-    for env, options in [*built_in, ("point-mass", {}), ("qubit-control", {})]:
-        for algo in ("reinforce", "cqrac", "dcqrac", "cqrnac"):
+    for env, options in [("state-control", {}), ("faint", {"gap": 1e-2}), ("lock", {"length": 8})]:
+        for algo in ALGORITHMS:
             if algo == "dcqrac" and options:  # it needs actions that are vectors
                 continue
             rollouts = [10_000, 100, 1000] if env == "faint" else [100, 10, 1000]
             grid = None if algo == "reinforce" else {"algo_options.rollouts": rollouts}
             pair(bench, env, options, algo, ("mc", "qbounded"), grid=grid)
+
+
+def control(bench):
+    """The two large tasks, with a nearer goal and less to tune."""
+    row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
+    for env in ("qubit-control", "point-mass"):
+        for algo in ALGORITHMS:
+            fixed = {"baseline": "value"} if algo == "reinforce" else {"rollouts": 100}
+            fixed |= {"kl": 0.15} if algo == "cqrnac" else {}
+            shorter = {"reach": 0.7, "iterations": 40, "seeds": 10, "tuning_seeds": 5}
+            pair(bench, env, {}, algo, ("mc", "qbounded"), algo_options=fixed, **shorter)
 
 
 def numerical(bench):
@@ -152,7 +163,7 @@ def numerical(bench):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tasks, scaling, algorithms, numerical)}
+    parts = {part.__name__: part for part in (tasks, scaling, algorithms, control, numerical)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
     parser.add_argument("--workers", type=int, help="by default one for each core")

@@ -2,6 +2,7 @@
 
 import math
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -121,6 +122,18 @@ def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():
     results = [MadeUp(arrival, seed).result(tuning_seeds=5) for seed in range(0, 2000, 100)]
     assert any(found.retries for found in results)
     assert None not in [found.queries for found in results]
+
+
+def test_a_search_takes_over_a_better_setting_from_another():
+    def arrival(setting, random):
+        return 1 if (setting.budget, setting.lr) == (56, 56) else 2 + 1e4 / setting.budget
+
+    search = Search(MadeUp(arrival), "classical", 10)
+    own = search.best(lambda: None)
+    lucky = replace(own, setting=replace(own.setting, budget=56, lr=56))
+    assert own.figure > 1e4
+    assert search.borrow(own, [lucky]).figure == 56
+    assert search.borrow(own, [replace(own, setting=replace(own.setting, budget=1))]) is own
 
 
 def test_the_sentences():

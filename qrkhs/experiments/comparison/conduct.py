@@ -20,7 +20,7 @@ from qrkhs.experiments.comparison.measuring import Measured, measure
 from qrkhs.experiments.comparison.plan import Plan, make_plan
 from qrkhs.experiments.comparison.reality import with_real_value
 from qrkhs.experiments.comparison.runner import Runner, started
-from qrkhs.experiments.comparison.tuning import STAGES, Search
+from qrkhs.experiments.comparison.tuning import STAGES, Search, Trial
 from qrkhs.experiments.comparison.verdict import Comparison, conclude
 from qrkhs.experiments.config import Config
 
@@ -150,15 +150,21 @@ def _results(
             bar.set_postfix_str(f"{len(journal.traces):,} runs", refresh=False)
             bar.update(stages)
 
-    def result(name: str) -> Measured:
-        search = Search(runner, name, tuning_seeds)
+    def tuned(search: Search) -> Trial:
         best = search.best(lambda: advance(1))
         if all(trial.failure and not trial.progress for trial in search.trials):
-            raise TrainingError(f"every run of {name} failed; {search.trials[0].failure}")
-        found = measure(runner, search, best, seeds)
+            reason = search.trials[0].failure
+            raise TrainingError(f"every run of {best.setting.name} failed; {reason}")
+        return best
+
+    def result(name: str) -> Measured:
+        others = [trial for other, trial in winners.items() if other != name]
+        found = measure(runner, searches[name], searches[name].borrow(winners[name], others), seeds)
         advance(1)
         return found
 
     with bar, deferred_signals() as signals, started(plan, where) as submit:
         runner = Runner(plan, journal, submit, where.threads, signals, advance)
-        return dict(zip(plan.entrants, runner.each(result, plan.entrants), strict=True))
+        searches = {name: Search(runner, name, tuning_seeds) for name in plan.entrants}
+        winners = dict(zip(searches, runner.each(tuned, searches.values()), strict=True))
+        return dict(zip(searches, runner.each(result, searches), strict=True))

@@ -114,6 +114,26 @@ class Search:
             point, trial = self._confirmed(point, trial, 2 * self._seeds)
         return trial
 
+    def borrow(self, best: Trial, others: Iterable[Trial]) -> Trial:
+        """Its `best`, or the winner of one of the `others`' searches if that suits it better.
+
+        Estimators that act alike would otherwise differ by the luck of their searches.
+        """
+        for other in others:
+            theirs = self._plan.entrants[other.setting.name].variants[other.setting.variant]
+            options = [variant.options for variant in self._entrant.variants]
+            if other.score == math.inf or theirs.options not in options:
+                continue
+            rungs = _rung(other.setting.budget or 1), _rung(other.setting.lr)
+            point = _Point(options.index(theirs.options), *rungs)
+            setting = self._setting(point)
+            limit = min(self._plan.cap, best.score, _LATE * other.score)
+            if setting != best.setting and (setting.budget or 0) <= 2 * limit:
+                stop = Stop(limit, min(best.figure, other.figure))
+                _, trial = self._best_of([point], 2 * self._seeds, stop, spare=1)
+                best = min(best, trial, key=_cost)
+        return best
+
     def instead_of(self, trial: Trial) -> Trial:
         """A safer setting than that of `trial`, found on twice its seeds; its score may be ∞."""
         self._rejected.add(trial.setting)
