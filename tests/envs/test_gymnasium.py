@@ -32,11 +32,11 @@ def test_a_users_table_is_read_with_termination_and_offsets():
 
 
 def test_optima_of_the_table_environments():
-    assert make_env("CliffWalking-v1", gamma=1).optimal_value() == -13
+    assert make_env("cliffwalking", gamma=1).optimal_value() == -13
     assert make_env("taxi", gamma=1).optimal_value() == pytest.approx(7.93, abs=0.005)
 
 
-@pytest.mark.parametrize("name", ["FrozenLake-v1", "CliffWalking-v1", "taxi"])
+@pytest.mark.parametrize("name", ["FrozenLake-v1", "cliffwalking", "taxi"])
 def test_the_exact_value_is_what_gymnasium_pays(name):
     env = make_env(name, gamma=0.95, horizon=15)
     policy = random_policy("softmax", env)
