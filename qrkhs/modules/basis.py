@@ -88,7 +88,7 @@ class Basis(nn.Module):
         grows = chosen and spaces.states is None
         self.room = Room.of(self.kernel, centres, asked, most) if grows else None
         self._cached: tuple[list[Tensor], Tensor | int] | None = None
-        self.origin = Origin(*self.recipe) if isinstance(kernel, str) else None
+        self.origin = Origin(*self.recipe, asked is None) if isinstance(kernel, str) else None
         self.note_chosen(grows)
 
     def __len__(self) -> int:

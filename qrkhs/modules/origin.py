@@ -15,12 +15,14 @@ class Origin:
     Args:
         name: the kernel's name.
         options: the options that it was made with.
+        open_count: whether the number of centres was left to qrkhs too.
 
     Attributes:
         width: that of a Matérn or RBF kernel whose length scales came from data, or else None.
     """
 
-    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, name: str, options: Mapping[str, Any], open_count: bool) -> None:
+        self.open_count = open_count
         from_data = options.get("calibrate") and options.get("lengthscale") is None
         self.width = options.get("width") if from_data and name in ("matern", "rbf") else None
         self._chosen: list[Tensor] | None = None

@@ -38,7 +38,9 @@ class Move:
 
 
 @torch.no_grad()
-def planned_move(basis: Basis, weights: Tensor, states: Tensor, generator: Generator) -> Move:
+def planned_move(
+    basis: Basis, weights: Tensor, states: Tensor, generator: Generator, count: int = 0
+) -> Move:
     """Exchange the centres that f needs least for states far from the rest, and refit f.
 
     The old centres count as states in the refit, so that f is also kept where play has not been
@@ -49,15 +51,17 @@ def planned_move(basis: Basis, weights: Tensor, states: Tensor, generator: Gener
         weights: β, [N, m].
         states: where the policy goes, [B, D].
         generator: draws the candidates.
+        count: grow to this many centres, as far as the states offer new ones.
     """
     old, kernel = basis.centres, _rescaled(basis, states)
     points = torch.cat([states, old])
     values = basis(points) @ weights
     features = gram(kernel, points, old)
     kept = _most_needed(*_normal_equations(kernel, old, features, values))
-    candidates = drawn(states, min(_CANDIDATES * len(old), _MOST_CANDIDATES), generator)
+    count = max(count, len(old))
+    candidates = drawn(states, min(_CANDIDATES * count, _MOST_CANDIDATES), generator)
     pool = torch.cat([old, candidates])
-    chosen = _filled(gram(kernel, pool, pool), kept, len(old))
+    chosen = _filled(gram(kernel, pool, pool), kept, count)
     centres, known = pool[chosen], chosen < len(old)
     features = torch.cat([features[:, chosen[known]], gram(kernel, points, centres[~known])], 1)
     refitted = torch.linalg.solve(*_normal_equations(kernel, centres, features, values))
@@ -114,14 +118,15 @@ def _most_needed(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def _filled(likeness: Tensor, kept: Tensor, count: int) -> Tensor:
-    """The numbers of `count` points, in order: those `kept`, then each time the least like them.
+    """The sorted numbers of up to `count` points: those `kept`, then each the least like them.
 
     The dropped centres are candidates too, but only once the states offer nothing new.
     """
     chosen = kept.nonzero()[:, 0].tolist()
     nearest = likeness[chosen].amax(0)
-    nearest[: len(kept)] = torch.where(kept, torch.inf, (1 - _JITTER) * likeness[0, 0])
-    while len(chosen) < count:
+    same = (1 - _JITTER) * likeness[0, 0]
+    nearest[: len(kept)] = torch.where(kept, torch.inf, same)
+    while len(chosen) < count and nearest.min() <= same:
         chosen.append(int(nearest.argmin()))
         nearest[len(kept) :] = nearest.maximum(likeness[chosen[-1]])[len(kept) :]
         nearest[chosen[-1]] = torch.inf

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _EVERY = 5  # iterations between two moves
 _REMEMBERED = 4096  # states,
 _RENEWED = 410  # of which each iteration replaces a tenth
+_STEPS_A_CENTRE, _MOST_CENTRES = 10, 512  # a baseline grows with the batch that it learns from
 
 
 class Following:
@@ -35,6 +36,7 @@ class Following:
     def __init__(self, insist: bool) -> None:
         self._insist = insist
         self._states: Tensor | None = None
+        self._batch = 0
 
     def moves_policy(self, trainer: "ActorCritic") -> bool:
         """Whether the centres of the `trainer`'s policy are this object's to move."""
@@ -45,7 +47,7 @@ class Following:
 
     def remember(self, states: Tensor, first: Tensor, generator: Generator) -> None:
         """Take in some of an iteration's `states` [B, D]. The memory begins with the `first`."""
-        fresh = drawn(states, _RENEWED, generator)
+        fresh, self._batch = drawn(states, _RENEWED, generator), len(states)
         old = first if self._states is None else self._states
         self._states = torch.cat([drawn(old, _REMEMBERED - len(fresh), generator), fresh])
 
@@ -61,18 +63,21 @@ class Following:
             trainer.log("policy/refit_error", move.error)
         if type(baseline) is StateValue and is_stock(baseline) and baseline.basis.is_as_chosen():
             weights = baseline.weights.view(len(baseline.basis), -1).double()
-            move = planned_move(baseline.basis, weights, self._states, trainer.generator)
+            grows = baseline.basis.origin and baseline.basis.origin.open_count
+            count = min(self._batch // _STEPS_A_CENTRE, _MOST_CENTRES) if grows else 0
+            move = planned_move(baseline.basis, weights, self._states, trainer.generator, count)
             baseline.basis.centres, baseline.weights = move.centres, move.weights.flatten()
             _complete(baseline.basis, move)
 
     def state_dict(self, trainer: "ActorCritic") -> dict[str, Any]:
         """The memory, and which of the `trainer`'s bases are still as qrkhs chose them."""
         chosen = {name: basis.is_as_chosen() for name, basis in _bases(trainer)}
-        return {"states": self._states, "chosen": chosen}
+        return {"states": self._states, "batch": self._batch, "chosen": chosen}
 
     def load_state_dict(self, state: Mapping[str, Any], trainer: "ActorCritic") -> None:
         """Restore the `state` that `state_dict` gave, once the `trainer`'s modules are loaded."""
         self._states = None if state["states"] is None else state["states"].to(trainer.env.device)
+        self._batch = state["batch"]
         for name, basis in _bases(trainer):
             basis.note_chosen(state["chosen"].get(name, False))
 

@@ -14,8 +14,8 @@ USUAL = {"steps": 100, "kl_decay": 0.97, "shrink": 0.97}
 _USUAL_BATCH = 1600
 _MOST_STEPS = 1000  # that each environment takes in an iteration
 # The logarithm of σ's fall over a run grows as this power of its length: to 0.4 of what it was in
-# the usual run, and to 0.16 in one ten times as long.
-_NARROWING = 0.3
+# the usual run, and to 0.26 in one ten times as long. Noise teaches a margin for error.
+_NARROWING = 0.15
 
 
 def left_open(record: Record, options: Mapping[str, float | None]) -> list[str]:

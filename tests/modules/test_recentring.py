@@ -52,9 +52,9 @@ def test_the_centres_that_carry_the_function_stay():
 def test_a_policy_that_stands_still_gets_no_repeated_centre_and_no_zero_scale():
     basis = basis_of(randn(500, 2))
     states = torch.tensor([[0.3, 7.0], [0.3 + 1e-6, 7.0]]).double().repeat(100, 1)
-    move = planned_move(basis, randn(40, 1), states, seeded(0))
+    move = planned_move(basis, randn(40, 1), states, seeded(0), count=60)
     assert torch.pdist(move.centres).min() > 0.01
-    assert len(move.centres) == 40
+    assert len(move.centres) == 41
     close((move.kernel.lengthscale / basis.kernel.lengthscale)[0], torch.tensor([0.5, 1]).double())
 
 

@@ -107,6 +107,13 @@ def test_a_baselines_given_centres_stay():
     assert moved(small(centres=randn(12, 3))) == (True, False)
 
 
+@pytest.mark.parametrize(("given", "count"), [(None, 240), (12, 12)])
+def test_a_baseline_grows_with_the_batch_unless_its_size_was_given(given, count):
+    trainer = small(centres=given, rollouts=24, steps=100)
+    trainer.fit(FIRST_MOVE)
+    assert (len(trainer.policy.centres), len(trainer.critic.baseline.basis)) == (12, count)
+
+
 @pytest.mark.parametrize(
     ("keep", "moves"),
     [
@@ -181,12 +188,12 @@ def test_a_run_of_format_1_goes_on_without_following():
 
 
 def planned(total, **options):
-    trainer = CQRNAC(ENV, gaussian(), "exact", rollouts=2, **options)
+    trainer = CQRNAC(ENV, gaussian(), "exact", rollouts=2, curve_trials=0, **options)
     trainer.fit(1, total_steps=total)
     return trainer
 
 
-@pytest.mark.parametrize(("total", "steps", "sigma"), [(1e5, 100, 0.386), (1e6, 1000, 0.15)])
+@pytest.mark.parametrize(("total", "steps", "sigma"), [(1e5, 100, 0.386), (1e6, 1000, 0.26)])
 def test_schedules_span_the_run(total, steps, sigma):
     trainer = planned(total)
     iterations = total / (2 * steps)
