@@ -1,5 +1,6 @@
 """What the actor-critics share: classical rollouts, replay, and the critic's targets."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff, limits
-from qrkhs._core.errors import choice, whole, within
+from qrkhs._core.errors import InputError, choice, normal_name, whole, within
 from qrkhs._core.members import added, unshadowed
 from qrkhs.envs import Rollouts, make_env
 from qrkhs.estimators import Estimator
@@ -19,6 +20,7 @@ from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts, parts_of
 from qrkhs.trainers.experience import Replay, Samples
 from qrkhs.trainers.exploration import Exploration
+from qrkhs.trainers.matching import match_episodes
 from qrkhs.trainers.tasks import task_kind
 from qrkhs.trainers.tasks.base import Task, Term
 
@@ -36,7 +38,10 @@ class ActorCritic(Trainer):
         policy: a policy, its name, or a bare network.
         estimator: an estimator or its name.
         critic: a critic or its name.
-        rollouts: episodes an iteration, or environments side by side where `steps` applies.
+        rollouts: episodes an iteration, or environments side by side where `steps` applies. On a
+            finite MDP, "match" gives the critic as many episodes as the estimator has queries, and
+            lets its penalty shrink with them; the attribute is then the latest number. CQRNAC
+            also takes 0.
         steps: with bootstrapped targets on a task without a table, the steps that each
             environment takes an iteration.
         targets: "monte-carlo" (the return up to the horizon; the default on a finite MDP),
@@ -53,6 +58,7 @@ class ActorCritic(Trainer):
     """
 
     default_parts = Parts(oracle=OccupancyOracle)
+    _least_rollouts = 1
 
     def __init__(
         self,
@@ -61,7 +67,7 @@ class ActorCritic(Trainer):
         estimator: str | Estimator | None = None,
         *,
         critic: str | Critic | None = None,
-        rollouts: int | None = None,
+        rollouts: int | str | None = None,
         steps: int = 100,
         targets: str | None = None,
         trace: float = 0.95,
@@ -75,7 +81,9 @@ class ActorCritic(Trainer):
     ) -> None:
         env = make_env(env)
         habits = task_kind(env).habits
-        self.rollouts = whole("rollouts", self._settle("rollouts", rollouts, habits.rollouts))
+        rollouts = self._settle("rollouts", rollouts, habits.rollouts)
+        self.__matching = isinstance(rollouts, str) and normal_name(rollouts) == "match"
+        self.rollouts = habits.rollouts if self.__matching else self.__checked_rollouts(rollouts)
         self.steps = whole("steps", steps)
         targets = self._settle("targets", targets, habits.targets)
         self.targets = choice("targets", targets, ("monte-carlo", "bootstrap", "paper"))
@@ -86,6 +94,10 @@ class ActorCritic(Trainer):
         task, self.exact_critic = unshadowed(self).task, exact_critic
         if exact_critic:
             task.require_table("exact_critic")
+        if self.__matching:
+            task.require_table('rollouts="match"')
+            if exact_critic:
+                raise InputError('exact_critic plays no episodes; leave out rollouts="match"')
         stored = whole("replay", replay) * self.__batch_steps(task)
         limits.check_size(
             "steps in the replay", stored, limits.RECORDED_STEPS, "lower rollouts or replay"
@@ -100,17 +112,16 @@ class ActorCritic(Trainer):
 
     def update_critic(self) -> None:
         """Play and refit, unless that was already done for this policy in this iteration."""
-        if self.__is_fitted():
+        if self.__is_fitted() or not self.rollouts:
             return
-        ours = unshadowed(self)
-        with torch.no_grad():
-            if self.exact_critic:
-                samples = ours.task.exact_samples(self.policy, self.critic, self.targets == "paper")
-            else:
-                samples = self.__played_samples(ours.task)
-            self.__samples = samples
-        ours.fit_critic(samples)
-        self.__fitted_at = self.iteration, self.__point()
+        task = unshadowed(self).task
+        if self.__matching:
+            self.__fit_matched(task)
+        elif self.exact_critic:
+            samples = task.exact_samples(self.policy, self.critic, self.targets == "paper")
+            self.__fit(samples, len(samples.weights))
+        else:
+            self.__fit(self.__samples_with(self.__play(task), task), self.__replay.steps())
 
     @added
     def fit_critic(self, samples: Samples) -> None:
@@ -139,7 +150,7 @@ class ActorCritic(Trainer):
     @added
     def latest_rollouts(self, episodes: int) -> Rollouts:
         """What the critic has just learned from, or new `episodes` if the policy has moved."""
-        fresh = self.__is_fitted() and not self.exact_critic
+        fresh = self.__is_fitted() and not self.exact_critic and not self.__matching
         return self.__replay.newest if fresh else self.rollout(episodes)
 
     @added
@@ -168,7 +179,8 @@ class ActorCritic(Trainer):
         """The samples that the critic last learned from."""
         if self.__samples is None:
             self.update_critic()
-        assert self.__samples is not None
+        if self.__samples is None:
+            raise InputError("there are no samples with rollouts=0; play some with rollout()")
         return self.__samples
 
     def step(self, gradient: Tensor) -> None:
@@ -197,21 +209,56 @@ class ActorCritic(Trainer):
         self.__replay.load_state_dict(state["replay"], self.env.device)
         self.__exploration.least_sigma, self.__fitted_at = state["least_sigma"], None
 
-    def __played_samples(self, task: Task) -> Samples:
-        horizon, newest = self.env.horizon, None
+    def __fit(self, samples: Samples, seen: float) -> None:
+        """Fit the critic to `samples`, which stand for that many steps `seen`."""
+        self.__samples = samples
+        with self.critic._penalty_schedule.told(seen, self.__matching):
+            unshadowed(self).fit_critic(samples)
+        self.__fitted_at = self.iteration, self.__point()
+
+    def __fit_matched(self, task: Task) -> None:
+        earlier, batch = self.__replay, None
+
+        def learn(episodes: int) -> None:
+            nonlocal batch
+            more = task.count(self.policy, episodes, self.generator, self.__episode_length())
+            batch = more if batch is None else batch.plus(more)
+            self.__replay = copy.copy(earlier)
+            self.__fit(self.__samples_with(batch, task), self.__replay.steps())
+
+        self.rollouts = match_episodes(self, task.habits.rollouts, learn)
+
+    def __episode_length(self) -> int | None:
+        return 2 * self.env.horizon - 1 if self.targets == "paper" else None
+
+    @torch.no_grad()
+    def __play(self, task: Task) -> Rollouts:
+        newest = None
         if self.targets == "bootstrap":
             newest = task.carry_on(self.policy, self.rollouts, self.steps, self.generator)
-        if newest is None:
-            newest = self.rollout(
-                self.rollouts, 2 * horizon - 1 if self.targets == "paper" else None
-            )
+        return self.rollout(self.rollouts, self.__episode_length()) if newest is None else newest
+
+    @torch.no_grad()
+    def __samples_with(self, newest: Rollouts, task: Task) -> Samples:
         self.__replay.add(newest)
         played, weights = self.__replay.everything(task.step_weights)
-        counted = played.alive & (played.steps < horizon)
+        counted = played.alive & (played.steps < self.env.horizon)
         returns, values = unshadowed(self).critic_targets(played, counted, weights[counted])
         return Samples(
             played.states[counted], played.actions[counted], returns - values, weights[counted]
         )
+
+    def __checked_rollouts(self, rollouts: Any) -> int:
+        if isinstance(rollouts, str):
+            try:
+                rollouts = float(rollouts)
+            except ValueError:
+                raise InputError(
+                    f'rollouts must be a number or "match", not {rollouts!r}'
+                ) from None
+        if rollouts == 0 and self._least_rollouts:
+            raise InputError("rollouts must be at least 1 here; only cqrnac learns without them")
+        return whole("rollouts", rollouts, self._least_rollouts)
 
     def __batch_steps(self, task: Task) -> int:
         return task.batch_steps(self.rollouts, self.steps if self.targets == "bootstrap" else None)

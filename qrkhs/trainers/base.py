@@ -16,6 +16,7 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, warn, whole, within
 from qrkhs._core.members import added, added_property, unshadowed
 from qrkhs._core.recipes import Configurable
+from qrkhs._core.rounding import checked_bits
 from qrkhs._core.sampling import seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
@@ -23,7 +24,7 @@ from qrkhs.estimators import Estimate, Estimator, make_estimator
 from qrkhs.modules.policies.base import step_scale
 from qrkhs.modules.policies.starts import built_for_run
 from qrkhs.modules.state import load_state
-from qrkhs.oracles import GradientOracle, Oracle
+from qrkhs.oracles import GradientOracle, Oracle, rounding
 from qrkhs.trainers import truths
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.configuring import configured_optimisers
@@ -59,6 +60,9 @@ class Trainer(Configurable):
         device: where environment and policy are moved; by default where the policy is.
         curve_trials: trials for each point of the error curves written to `out`; 0 for no curves.
         progress: show a progress bar.
+        reward_bits: on a finite MDP, round the rewards that oracles and rollouts show to a register
+            of this size. Values and `gradient/true_error` are still those of the true rewards.
+        gradient_bits: round each coordinate of each outcome of the oracle likewise.
 
     Attributes:
         default_parts: the class's `Parts`.
@@ -91,12 +95,16 @@ class Trainer(Configurable):
         device: str | torch.device | None = None,
         curve_trials: int | None = None,
         progress: bool = False,
+        reward_bits: int | None = None,
+        gradient_bits: int | None = None,
     ) -> None:
         self._folder = None if out is None else RunFolder(Path(out).expanduser())
         parts = parts_of(type(self))
         self.env = make_env(env)
         self.finite = isinstance(self.env, TabularMDP)
-        self.__task = task = task_kind(self.env)(self.env, functools.partial(_charge, self))
+        self.__reward_bits = checked_bits("reward_bits", reward_bits)
+        self.__gradient_bits = checked_bits("gradient_bits", gradient_bits)
+        self.__task = task = self.__new_task()
         with built_for_run(seed):
             self.policy = parts.make_policy(policy, self.env)
         if not self.policy.trainable():
@@ -107,6 +115,8 @@ class Trainer(Configurable):
         self.estimator = make_estimator(parts.estimator if estimator is None else estimator)
         if parts.oracle is not None:
             self.estimator._check_kind(parts.oracle)
+            if gradient_bits is not None:
+                rounding.check_kind(parts.oracle, task.plays_samples(parts.oracle))
         dim = sum(parameter.numel() for parameter in self.policy.trainable())
         if queries is None and epsilon is None:
             samples = self.estimator.classical or self.estimator._amplifies
@@ -197,7 +207,7 @@ class Trainer(Configurable):
     def task(self) -> Task:
         """The environment as a `Task`, which plays and makes oracles with or without a table."""
         if self.__task.env is not self.env:  # a curriculum has moved on
-            self.__task = task_kind(self.env)(self.env, functools.partial(_charge, self))
+            self.__task = self.__new_task()
         return self.__task
 
     @added_property
@@ -256,6 +266,8 @@ class Trainer(Configurable):
         """Run the estimator on any `oracle` with the trainer's budget; charge and log the cost."""
         self.estimator._check_kind(type(oracle))
         check_finite(oracle.mean(), "the oracle's mean")
+        if self.__gradient_bits is not None:
+            oracle = rounding.rounded(oracle, self.__gradient_bits, self.generator)
         played = oracle.env_steps
         estimate = self.estimator.estimate(
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
@@ -360,6 +372,11 @@ class Trainer(Configurable):
         self.env_steps, self.__loop.seconds = state["env_steps"], state["seconds"]
         self.history = json.loads(state["history"])
         self.__loop.length = Length(**state.get("qrkhs.length", {}))
+
+    def __new_task(self) -> Task:
+        task = task_kind(self.env)(self.env, functools.partial(_charge, self))
+        task.round_rewards(self.__reward_bits)
+        return task
 
     def __configured(self) -> Optimisers:
         if self.__optimisers is None:

@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from qrkhs._core.errors import InputError, whole, within
@@ -13,9 +14,9 @@ from qrkhs.estimators import Estimate, Estimator, Exact, MonteCarlo
 from qrkhs.modules import CompatibleCritic, Ridge
 from qrkhs.modules.recentring import centres_gram
 from qrkhs.modules.stock import is_changed, is_stock
-from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle
+from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle, OuterRows
 from qrkhs.oracles.mapping import mapped
-from qrkhs.trainers import truths
+from qrkhs.trainers import dataless, truths
 from qrkhs.trainers.actor_critic import ActorCritic
 from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.experience import Samples
@@ -36,6 +37,9 @@ class CQRNAC(ActorCritic):
     `kl`, but changes no parameter by more than `lr`. Plain, as in the paper, w is kept from
     iteration to iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
 
+    With `rollouts=0` it is the paper's algorithm: plain, with no baseline, and with no query but
+    the estimator's.
+
     On a task without a table, the defaults of `steps`, `kl_decay` and `shrink` suit 100,000 steps.
     Those that are left out, or None, stretch to the `total_steps` that `fit` is given.
 
@@ -47,7 +51,8 @@ class CQRNAC(ActorCritic):
         kl: the divergence of a preconditioned step, averaged over the visited states.
         kl_decay: `kl` is multiplied by this after each step, down to a tenth.
         critic_steps: estimates, and steps of w, in an iteration.
-        critic_lr: by default 1 over the largest eigenvalue of F̂.
+        critic_lr: by default 1 over the largest eigenvalue of F̂; with `rollouts=0`, over a
+            bound on that which the policy alone gives.
         whiten: under a budget of queries, let a quantum estimator find (F̂ + λ)^(−1/2) X̄. It errs
             alike in all directions, which the preconditioner would otherwise magnify. It is done
             whenever the declared bounds promise a smaller error that way.
@@ -65,6 +70,7 @@ class CQRNAC(ActorCritic):
     """
 
     default_parts = Parts(optimizer="sgd", oracle=CriticGradientOracle)
+    _least_rollouts = 0
 
     def __init__(
         self,
@@ -85,12 +91,18 @@ class CQRNAC(ActorCritic):
         lr_decay: float = 1.0,
         **options: Any,
     ) -> None:
-        self.precondition = precondition
+        record, plays = self._construction, options.get("rollouts") not in (0, "0")
+        insists = bool(record.passed.get("precondition"))
+        self.precondition = precondition and plays
+        if not plays and "precondition" in record.options.keys() - record.given:
+            record.options["precondition"] = False
         spanning = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
         left = left_open(self._construction, spanning)
         options |= {name: USUAL[name] if v is None else v for name, v in spanning.items()}
         kl_decay = options.pop("kl_decay")
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
+        if not self.rollouts:
+            dataless.check_dataless(self, insists)
         if type(self.critic).features is not CompatibleCritic.features:
             raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
         self.kl, self.critic_steps = (
@@ -110,8 +122,11 @@ class CQRNAC(ActorCritic):
     def gradient_oracle(self) -> Oracle:
         """(R − Q̂) ∇log π, whose mean ∇V − F w is minus the gradient of the critic's loss."""
         self.update_critic()
+        samples, scores = (
+            (self.samples(), self.__fisher.rows) if self.rollouts else self.__unplayed()
+        )
         self.__oracle = unshadowed(self).task.residual_oracle(
-            self.policy, self.critic, self.samples(), self.__fisher.rows, self.targets == "paper"
+            self.policy, self.critic, samples, scores, self.targets == "paper"
         )
         return self.__oracle
 
@@ -230,11 +245,23 @@ class CQRNAC(ActorCritic):
     def __may_whiten(self) -> bool:
         return self.__whiten and self.precondition and self.budget is not None
 
+    def __unplayed(self) -> tuple[Samples, OuterRows]:
+        """Size w and the critic's step from the policy alone. The step never grows without end."""
+        pairs, scores = dataless.all_pairs(self.policy)
+        critic, bound = self.critic, dataless.curvature_bound(pairs, scores)
+        if not len(critic.weights):
+            critic.weights = pairs.weights.new_zeros(scores.shape[1])
+        critic.scale = torch.maximum(critic.scale, bound)
+        self.__curvature = self.env.discounts().sum() * (bound + critic.penalty * critic.scale)
+        return pairs, scores
+
     def __critic_step(self, gradient: Tensor) -> Tensor:
         if self.precondition:
             return self.__fisher.solve(gradient / self.__mass)
         if self.critic_lr is not None:
             return self.critic_lr * gradient
+        if not self.rollouts:
+            return gradient / self.__curvature.clamp_min(_FLAT)
         return gradient / (self.__mass * self.__fisher.largest_eigenvalue()).clamp_min(_FLAT)
 
 

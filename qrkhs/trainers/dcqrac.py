@@ -1,12 +1,13 @@
 """The deterministic compatible quantum RKHS actor-critic."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.errors import InputError, whole
+from qrkhs._core.errors import InputError, choice, whole, within
 from qrkhs._core.members import added, unshadowed
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.estimators import Estimator
@@ -18,6 +19,11 @@ from qrkhs.oracles.occupancy import check_geometric
 from qrkhs.trainers import truths
 from qrkhs.trainers.actor_critic import ActorCritic
 from qrkhs.trainers.defaults import Parts
+from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.priorities import SAMPLINGS, replay_weights
+from qrkhs.trainers.targets import move_target
+
+_AGEING = 0.5
 
 
 class DCQRAC(ActorCritic):
@@ -34,8 +40,12 @@ class DCQRAC(ActorCritic):
         targets: the critic's targets; see `ActorCritic`.
         replay: how many iterations' rollouts the critic learns from.
         ageing: the weight of each batch relative to the next newer one.
-        target_every: iterations between two copies of critic and policy into the targets.
+        target_every: iterations between two updates of the target critic and policy.
         geometric: use the paper's occupancy oracle, which stops with chance 1 − γ at each step.
+        target_rate: τ of those updates, θ⁻ ← (1 − τ) θ⁻ + τ θ. At 1 they are copies.
+        sampling: the distribution over the replay. "aged" weights each step as the gradient does,
+            and each batch by `ageing`. The paper's are "uniform", "occupancy" (∝ γ^t) and
+            "prioritised" (∝ |one-step error|^`priority`), in which all batches count alike.
         options: the others of `ActorCritic` and `Trainer`.
     """
 
@@ -51,9 +61,12 @@ class DCQRAC(ActorCritic):
         *,
         targets: str = "bootstrap",
         replay: int = 3,
-        ageing: float = 0.5,
+        ageing: float = _AGEING,
         target_every: int = 1,
         geometric: bool = False,
+        target_rate: float = 1.0,
+        sampling: str = "aged",
+        priority: float = 0.6,
         **options: Any,
     ) -> None:
         super().__init__(
@@ -66,6 +79,17 @@ class DCQRAC(ActorCritic):
         self.target_every, self.geometric = whole("target_every", target_every), geometric
         if geometric:
             check_geometric(self.env)
+        self.__rate = within("target_rate", target_rate, "(0, 1]")
+        self.__sampling = choice("sampling", sampling, SAMPLINGS)
+        self.__priority = within("priority", priority, "[0, 1]")
+        self.__weights: Tensor | None = None  # of the samples, unless they are their own
+        if self.__rate < 1 and (self.targets != "bootstrap" or self.exact_critic):
+            raise InputError("only bootstrapped targets use a target critic; leave out target_rate")
+        if self.__sampling != "aged" and (self.exact_critic or ageing not in (_AGEING, 1)):
+            raise InputError(
+                f"{self.__sampling} sampling weights the replay by itself; leave out ageing and "
+                "exact_critic"
+            )
         self._target = copy.deepcopy(self.critic)  # with a copy of the policy inside
 
     def gradient_oracle(self) -> Oracle:
@@ -80,9 +104,9 @@ class DCQRAC(ActorCritic):
         )
 
     def step(self, gradient: Tensor) -> None:
-        """Copy critic and policy into the targets if that is due, then climb the `gradient`."""
+        """Move the targets towards critic and policy if that is due, then climb the `gradient`."""
         if self.iteration % self.target_every == 0:
-            self._set_target(self.critic.state_dict(), self.policy.state_dict())
+            move_target(self._target, self.critic, self.__rate)
         super().step(gradient)
 
     def state_dict(self) -> dict[str, Any]:
@@ -98,7 +122,7 @@ class DCQRAC(ActorCritic):
         self, played: Rollouts, counted: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Q(λ) targets from the target critic, for `played` at `counted` with `weights`."""
-        if self.targets != "bootstrap":
+        if self.targets != "bootstrap" and self.__sampling == "aged":
             return super().critic_targets(played, counted, weights)
         states, following, target = (
             played.states[counted],
@@ -109,10 +133,21 @@ class DCQRAC(ActorCritic):
         onward = target(following, target.policy.expected_action(following))
         errors = torch.zeros_like(played.rewards)
         errors[counted] = self.env.gamma * onward * ~played.terminated[counted] - taken
-        returns = (
-            taken + played.accumulate(errors + played.rewards, self.env.gamma * self.trace)[counted]
-        )
+        errors = errors + played.rewards
+        if self.__sampling != "aged":
+            self.__weights = weights = replay_weights(
+                self.__sampling, played, counted, self.env.gamma, errors[counted], self.__priority
+            )
+        if self.targets != "bootstrap":
+            return super().critic_targets(played, counted, weights)
+        returns = taken + played.accumulate(errors, self.env.gamma * self.trace)[counted]
         return returns, self.critic.baseline.fit(states, returns, weights)
+
+    @added
+    def fit_critic(self, samples: Samples) -> None:
+        """Fit the critic to `samples`, weighted as `sampling` says."""
+        weights, self.__weights = self.__weights, None
+        super().fit_critic(samples if weights is None else replace(samples, weights=weights))
 
     @added
     def true_gradient(self, mdp: TabularMDP) -> Tensor:

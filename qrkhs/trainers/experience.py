@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qrkhs.envs import Rollouts
+from qrkhs.envs.counted import CountedRollouts
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,25 @@ class Replay:
         return self._batches[-1]
 
     def add(self, played: Rollouts) -> None:
-        self._batches = [*self._batches, played][-self._size :]
+        """Counted and played steps cannot be mixed, as when a run goes on with other rollouts."""
+        alike = [batch for batch in self._batches if type(batch) is type(played)]
+        self._batches = [*alike, played][-self._size :]
 
     def everything(self, weigh: Callable[[Rollouts], Tensor]) -> tuple[Rollouts, Tensor]:
         """All batches side by side, newest last, and each step's weight: `weigh`'s, aged."""
         shares = [self._ageing**age for age in reversed(range(len(self._batches)))]
-        played = self._batches[0] if len(shares) == 1 else Rollouts._beside(self._batches)
+        played = self._batches[0] if len(shares) == 1 else self.newest._beside(self._batches)
         weights = [
             torch.nn.functional.pad(weigh(batch), (0, 0, 0, len(played.alive) - len(batch.alive)))
             * (share / sum(shares))
             for batch, share in zip(self._batches, shares, strict=True)
         ]
         return played, torch.cat(weights, 1)
+
+    def steps(self) -> float:
+        """How many steps the batches hold."""
+        held = (b.counts if isinstance(b, CountedRollouts) else b.alive for b in self._batches)
+        return sum(float(part.sum()) for part in held)
 
     def state_dict(self) -> list[dict[str, Tensor]]:
         """The batches that the next one will not push out."""
@@ -66,4 +74,5 @@ class Replay:
         ]
 
     def load_state_dict(self, state: list[dict[str, Tensor]], device: torch.device) -> None:
-        self._batches = [Rollouts(**{k: v.to(device) for k, v in batch.items()}) for batch in state]
+        moved = ({name: part.to(device) for name, part in batch.items()} for batch in state)
+        self._batches = [(CountedRollouts if "counts" in b else Rollouts)(**b) for b in moved]

@@ -57,8 +57,10 @@ class NumericalGradient(Trainer):
             check_whole_circuit(self.env, self.policy)
 
     def gradient_oracle(self) -> GradientOracle:
-        declared = unshadowed(self).task.return_range
-        return ValueOracle(self.env, self.policy, self.whole_circuit, return_range=declared)
+        task = unshadowed(self).task
+        return ValueOracle(
+            task.queried, self.policy, self.whole_circuit, return_range=task.return_range
+        )
 
     @added
     def default_pace(self, task: Task) -> Pace:

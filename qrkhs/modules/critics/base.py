@@ -14,6 +14,7 @@ from qrkhs._core.recipes import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
 from qrkhs.modules.critics.baseline import StateValue
+from qrkhs.modules.critics.penalty import PenaltySchedule
 from qrkhs.modules.critics.weights import FittedModule, Weights
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.ridge import Ridge
@@ -44,6 +45,10 @@ class Critic(Configurable, FittedModule):
         feature_steps: if the critic has trainable parameters besides w and V̂, such as a network,
             the steps of Adam that each `fit` takes on them.
         feature_lr: the learning rate of those steps.
+        penalty_decay: with n samples the penalty is multiplied by (n / 1000)^−penalty_decay.
+            "paper" is the exponent with the best rate: (2ν + D) / (2ν + 2D) for a Matérn kernel
+            on D coordinates, and otherwise 1. By default it is that under `rollouts="match"`,
+            and 0 elsewhere.
 
     Attributes:
         weights: w, [F]. It is empty until the first fit, or the first call that records gradients.
@@ -52,6 +57,7 @@ class Critic(Configurable, FittedModule):
 
     _sized_by_data: tuple[str, ...] = ("weights",)
     __in_forward = False
+    __shrinkage = 1.0  # of the penalty, in the present fit
 
     weights: Tensor
     scale: Tensor
@@ -66,6 +72,7 @@ class Critic(Configurable, FittedModule):
         *,
         feature_steps: int = 20,
         feature_lr: float = 0.01,
+        penalty_decay: float | str | None = None,
     ) -> None:
         nn.Module.__init__(self)
         vars(self)["policy"] = policy
@@ -73,6 +80,7 @@ class Critic(Configurable, FittedModule):
         self.penalty = within("penalty", self._settle("penalty", penalty, usual), "[0, inf)")
         self.__steps = whole("feature_steps", feature_steps, 0)
         self.__lr = within("feature_lr", feature_lr, "(0, inf)")
+        self._penalty_schedule = PenaltySchedule(penalty_decay)
         self.baseline = StateValue(env, baseline_centres)
         self.weights = Weights(self.baseline.remaining.new_zeros(0))
         self.register_buffer("scale", self.baseline.remaining.new_zeros(()))
@@ -121,6 +129,7 @@ class Critic(Configurable, FittedModule):
             advantages: the targets [B]: what the baseline leaves of the returns.
             weights: how much each counts, [B].
         """
+        self.__shrinkage = self._penalty_schedule.factor(len(states), self._best_decay())
         data = self._merged(states, actions, advantages, weights)
         unshadowed(self).adapt(*data[:2])
         others, scale = self._other_parameters(), self.scale
@@ -148,6 +157,7 @@ class Critic(Configurable, FittedModule):
             metric: the Gram matrix [N, N] of a kernel policy's centres, to penalise the RKHS norm
                 of w instead of its plain one.
         """
+        self.__shrinkage = self._penalty_schedule.factor(len(states), self._best_decay(), True)
         states, actions, _, weights = self._merged(states, actions, weights, weights)
         unshadowed(self).adapt(states, actions)
         return self._ridge(states, actions, weights, metric)
@@ -164,6 +174,10 @@ class Critic(Configurable, FittedModule):
             sources: each new centre's old number, or −1 if it is new; [N].
             old_count: how many centres there were.
         """
+
+    def _best_decay(self) -> float:
+        """The exponent of λₙ. With finitely many features, 1/n leaves no bias beside the noise."""
+        return 1.0
 
     def _linear_head(self, states: Tensor, actions: Tensor) -> Tensor:
         if not len(self.weights):
@@ -201,7 +215,13 @@ class Critic(Configurable, FittedModule):
         self, states: Tensor, actions: Tensor, weights: Tensor, metric: Tensor | None = None
     ) -> Ridge:
         rows = self._rows(states, actions).detached()
-        ridge = Ridge(rows, weights.to(rows.factors), self.penalty, float(self.scale), metric)
+        ridge = Ridge(
+            rows,
+            weights.to(rows.factors),
+            self.penalty * self.__shrinkage,
+            float(self.scale),
+            metric,
+        )
         self.scale = ridge.scale.to(self.scale)
         return ridge
 

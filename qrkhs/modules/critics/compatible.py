@@ -20,7 +20,8 @@ class CompatibleCritic(Critic):
     Args:
         env: the environment.
         policy: the policy whose scores are the features.
-        penalty: see `Critic`, also for `baseline_centres`, `feature_steps` and `feature_lr`.
+        penalty: see `Critic`, also for `baseline_centres`, `feature_steps`, `feature_lr` and
+            `penalty_decay`.
     """
 
     def features(self, states: Tensor, actions: Tensor) -> OuterRows:

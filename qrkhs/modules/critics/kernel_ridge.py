@@ -93,6 +93,12 @@ class KernelRidgeCritic(Critic):
         kept = values > max(_NEGLIGIBLE, 10 * torch.finfo(values.dtype).eps) * values[-1]
         self.whitening = vectors[:, kept] * values[kept].rsqrt()
 
+    def _best_decay(self) -> float:
+        """2l̂ / (2l + D), for a Q as smooth as the Matérn kernel's space: l = l̂ = ν + D/2."""
+        kernel, dim = self.basis.kernel, self.basis.centres.shape[1]
+        nu = next((part.nu for part in kernel.modules() if hasattr(part, "nu")), None)
+        return 1.0 if nu is None else (2 * nu + dim) / (2 * nu + 2 * dim)
+
     def _points(self, states: Tensor, actions: Tensor) -> Tensor:
         spaces = self.policy.spaces
         return side_by_side(spaces, spaces.state_vectors(states), spaces.action_vectors(actions))

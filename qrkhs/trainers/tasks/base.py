@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, Rows
 from qrkhs.envs import Environment, Rollouts, TabularMDP
+from qrkhs.envs.counted import CountedRollouts
 from qrkhs.modules import Critic, Policy
 from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers.defaults import Pace
@@ -80,6 +81,11 @@ class Task(ABC):
         return None
 
     @property
+    def queried(self) -> Environment:
+        """The environment as its oracles show it: `env`, unless its rewards are rounded."""
+        return self.env
+
+    @property
     def survey_steps(self) -> int:
         """The environment steps that were played to find typical states."""
         return 0
@@ -95,10 +101,19 @@ class Task(ABC):
             generator: the source of randomness.
             horizon: the most steps in each; by default the environment's.
         """
-        played = self.env.rollout(policy, episodes, generator, horizon or self.env.horizon)
+        played = self.queried.rollout(policy, episodes, generator, horizon or self.env.horizon)
         self._mean_return = float(played.rewards[: self.env.horizon].sum(0).mean())
         self._charge(episodes, int(played.alive.sum()))
         return played
+
+    def count(
+        self, policy: Policy, episodes: int, generator: Generator, horizon: int | None = None
+    ) -> CountedRollouts:
+        """As `play` with `policy`, `episodes`, `generator` and `horizon`, for any number of them.
+
+        It keeps only how often each step was taken, and needs a finite MDP.
+        """
+        raise InputError("counting episodes needs a finite MDP; play them instead")
 
     def carry_on(
         self, policy: Policy, copies: int, steps: int, generator: Generator
@@ -192,6 +207,11 @@ class Task(ABC):
         """Tell estimators this `return_range` (low, high) in place of the table's own extremes."""
         if return_range is not None:
             self.require_table("return_range")
+
+    def round_rewards(self, bits: int | None) -> None:
+        """Let oracles and rollouts show rewards in that many `bits`. Values stay the true ones."""
+        if bits is not None:
+            self.require_table("reward_bits")
 
     def require_table(self, user: str) -> None:
         """Refuse a task without a table, naming the `user` that needs one."""

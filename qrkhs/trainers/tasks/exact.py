@@ -11,6 +11,8 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
 from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
+from qrkhs.envs.counted import CountedRollouts, count_episodes
+from qrkhs.envs.rounding import with_rounded_rewards
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import (
@@ -42,14 +44,36 @@ class ExactTask(Task):
         super().__init__(env, charge)
         self._learned = LearnedValue()
         self._watched: ReinforceOracle | None = None  # whose samples teach the baseline
+        self._reward_bits: int | None = None
+        self._rounded: dict[object, TabularMDP] = {}
 
     @functools.cached_property
     def optimum(self) -> float:
         return self.env.optimal_value()
 
+    @property
+    def queried(self) -> TabularMDP:
+        if self._reward_bits is None:
+            return self.env
+        key = self._reward_bits, self.env.gamma, self.env.horizon, self.env.device
+        if key not in self._rounded:
+            self._rounded = {key: with_rounded_rewards(self.env, self._reward_bits)}
+        return self._rounded[key]
+
+    def count(
+        self, policy: Policy, episodes: int, generator: Generator, horizon: int | None = None
+    ) -> CountedRollouts:
+        length = horizon or self.env.horizon
+        played = count_episodes(self.queried, _table(policy), episodes, length, generator)
+        self._charge(episodes, sum(played.counts.sum(1).long().tolist()))
+        return played
+
     def step_weights(self, played: Rollouts) -> Tensor:
         """γ^t, which gives the exact gradient."""
         counted = played.alive & (played.steps < self.env.horizon)
+        if isinstance(played, CountedRollouts):
+            shares = played.counts / played.counts[0].sum()
+            return counted * self.env.gamma ** played.steps.double() * shares
         return counted * self.env.gamma ** played.steps.double() / played.alive.shape[1]
 
     def occupancy_oracle(
@@ -77,7 +101,7 @@ class ExactTask(Task):
         if baseline == "value" and self._learned.stale:
             self._learned.add(pool().totals(self.env.gamma))
         oracle = ReinforceOracle(
-            self.env,
+            self.queried,
             policy,
             baseline,
             learned=self._learned,
@@ -99,7 +123,9 @@ class ExactTask(Task):
         scores: OuterRows,
         full: bool = False,
     ) -> Oracle:
-        return CriticGradientOracle(self.env, policy, critic, full, return_range=self.return_range)
+        return CriticGradientOracle(
+            self.queried, policy, critic, full, return_range=self.return_range
+        )
 
     @torch.no_grad()
     def exact_samples(self, policy: Policy, critic: Critic, full: bool = False) -> Samples:
@@ -107,7 +133,7 @@ class ExactTask(Task):
         occupancy = self.env.occupancy(table)
         states, actions = occupancy.nonzero(as_tuple=True)
         weights = occupancy[states, actions]
-        returns = self.env.value_weights(table, full)[states, actions] / weights
+        returns = self.queried.value_weights(table, full)[states, actions] / weights
         values = critic.baseline.fit(states, returns, weights)
         return Samples(states, actions, returns - values, weights)
 
@@ -116,7 +142,10 @@ class ExactTask(Task):
 
     def declare_range(self, return_range: tuple[float, float] | None) -> None:
         if return_range is not None:
-            self.return_range = paths.declared_range(self.env, return_range)
+            self.return_range = paths.declared_range(self.queried, return_range)
+
+    def round_rewards(self, bits: int | None) -> None:
+        self._reward_bits = bits
 
     def require_table(self, user: str) -> None:
         pass
@@ -136,7 +165,7 @@ class ExactTask(Task):
 
     def plays_samples(self, oracle: type | None) -> bool:
         if oracle is ValueOracle:
-            return paths.return_graph(self.env).values is None
+            return paths.return_graph(self.queried).values is None
         return oracle in (ReinforceOracle, CriticGradientOracle) and not paths.can_list(self.env)
 
     def state_dict(self) -> dict[str, Any]:
