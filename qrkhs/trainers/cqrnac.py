@@ -140,7 +140,7 @@ class CQRNAC(ActorCritic):
             gradient = self.estimate(self.gradient_oracle()).value
             self.critic.weights = self.critic.weights.detach() + self.__critic_step(gradient)
         if following:
-            following.remember(self.samples().states, self.env.typical_states(), self.generator)
+            following.remember(self.samples().states, self.env.typical_states, self.generator)
         direction = self.critic.weights.detach().double()
         if not self.precondition:
             self.step(direction)
@@ -201,9 +201,11 @@ class CQRNAC(ActorCritic):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         saved = state.get("qrkhs.following")
+        if "qrkhs.following" not in state:  # format 1, whose schedules knew no length
+            self.__span.close()
         if self.__following and saved:
             self.__following.load_state_dict(saved, self)
-        elif self.__following:  # the run did not follow, as none of format 1 did
+        elif self.__following and not self.__following.insist:  # the run did not follow
             self.__following, record = None, self._construction
             if "follow" in record.options.keys() - record.shadowed:
                 record.options["follow"] = False

@@ -1,6 +1,6 @@
 """Centres and scales that follow a policy to the states that it reaches as it improves."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -34,21 +34,21 @@ class Following:
     """
 
     def __init__(self, insist: bool) -> None:
-        self._insist = insist
+        self.insist = insist
         self._states: Tensor | None = None
         self._batch = 0
 
     def moves_policy(self, trainer: "ActorCritic") -> bool:
         """Whether the centres of the `trainer`'s policy are this object's to move."""
         obstacle = _obstacle(trainer)
-        if self._insist and obstacle:
+        if self.insist and obstacle:
             raise InputError(f"the centres cannot follow {obstacle}; leave follow out")
-        return self._insist or (not obstacle and _is_left_to_us(trainer))
+        return self.insist or (not obstacle and _is_left_to_us(trainer))
 
-    def remember(self, states: Tensor, first: Tensor, generator: Generator) -> None:
-        """Take in some of an iteration's `states` [B, D]. The memory begins with the `first`."""
+    def remember(self, states: Tensor, first: Callable[[], Tensor], generator: Generator) -> None:
+        """Take in some of an iteration's `states` [B, D]. The memory begins with `first()`."""
         fresh, self._batch = drawn(states, _RENEWED, generator), len(states)
-        old = first if self._states is None else self._states
+        old = first() if self._states is None else self._states
         self._states = torch.cat([drawn(old, _REMEMBERED - len(fresh), generator), fresh])
 
     def move(self, trainer: "ActorCritic") -> None:
@@ -56,7 +56,7 @@ class Following:
         if self._states is None or trainer.iteration % _EVERY:
             return
         policy, baseline = trainer.policy, trainer.critic.baseline
-        if self.moves_policy(trainer) and (self._insist or not _keeps_weights(trainer)):
+        if self.moves_policy(trainer) and (self.insist or not _keeps_weights(trainer)):
             move = planned_move(policy.basis, policy.weights, self._states, trainer.generator)
             trainer.resize(move.centres, move.weights, move.sources)
             _complete(policy.basis, move)

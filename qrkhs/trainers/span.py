@@ -35,8 +35,13 @@ class Span:
     """
 
     def __init__(self, record: Record, names: list[str]) -> None:
-        self._ours = {name: USUAL[name] for name in names}
-        record.options |= dict.fromkeys((record.options.keys() & names) - record.shadowed)
+        self._ours, self._record = {name: USUAL[name] for name in names}, record
+        self._show(dict.fromkeys(names))
+
+    def close(self) -> None:
+        """Keep the present values for good, as if the user had given them."""
+        self._show(self._ours)
+        self._ours = {}
 
     def stretch(self, trainer: "CQRNAC", task: Task, total: int | None) -> None:
         """Suit the `trainer` to a run of `total` steps on a `task`, if there is such a total."""
@@ -51,6 +56,10 @@ class Span:
         pace = share * USUAL_STEPS / _USUAL_BATCH  # usual iterations in one of ours
         self._set(trainer, "kl_decay", USUAL["kl_decay"] ** pace)
         self._set(trainer, "shrink", USUAL["shrink"] ** (pace * longer**_NARROWING))
+
+    def _show(self, values: Mapping[str, float | None]) -> None:
+        shown = self._record.options.keys() - self._record.shadowed
+        self._record.options |= {name: value for name, value in values.items() if name in shown}
 
     def _set(self, trainer: "CQRNAC", name: str, value: float) -> None:
         if name in self._ours:

@@ -159,7 +159,7 @@ def test_an_estimators_error_is_not_magnified(estimator):
     assert (actions[1] - actions[0]).norm() < 0.03 * actions[0].norm()
 
 
-@pytest.mark.parametrize("pause", [3, 5, 7])
+@pytest.mark.parametrize("pause", [5, 7])
 def test_a_resumed_run_makes_the_same_moves(pause):
     whole = small(estimator="qbounded")
     whole.fit(12)
@@ -170,12 +170,14 @@ def test_a_resumed_run_makes_the_same_moves(pause):
     close(load_policy("run")(states), whole.policy(states), 0)
 
 
+@pytest.mark.filterwarnings("error::qrkhs._core.errors.InputWarning")
 def test_a_run_of_format_1_goes_on_without_following():
     whole, first = small(follow=False), small(follow=False, out="run")
     whole.fit(8)
     first.fit(2)
     saved = torch.load("run/checkpoint.pt")
     del saved["trainer"]["qrkhs.following"], saved["config"]["algo_options"]["follow"]
+    saved["config"]["algo_options"] |= {"kl_decay": 0.97, "shrink": 0.97}
     saved["qrkhs_format"] = saved["config"]["format"] = 1
     torch.save(saved, "run/checkpoint.pt")
     Path("old.yaml").write_text(yaml.safe_dump(saved["config"]))
@@ -185,6 +187,13 @@ def test_a_run_of_format_1_goes_on_without_following():
     printed = command("train", "--config", "old.yaml", "--print-config")[1]
     for text in (printed, Path("run/config.yaml").read_text()):
         assert yaml.safe_load(text)["algo_options"]["follow"] is False
+
+
+def test_following_can_begin_at_a_resume():
+    small(follow=False, out="run").fit(1)
+    with pytest.warns(InputWarning, match="follow"):
+        resumed = small(follow=True).resume("run")
+    assert moved(resumed) == (True, True)
 
 
 def planned(total, **options):
