@@ -46,6 +46,7 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
             for column in _BAND:
                 tag = f"{column}_vs_queries/{row['estimator']}"
                 board.writer.add_scalar(tag, row[column], row["queries"])
+        board.layout({"Estimators": {"median value against queries": "value_median_vs_queries/"}})
         board.picture("figures/value_vs_queries", folder / "compare.png")
         board.writer.add_text("verdict", str(comparison))
     finally:

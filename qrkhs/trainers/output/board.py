@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qrkhs._core import files
 from qrkhs.estimators import ErrorCurves
 from qrkhs.trainers.output import figures
@@ -16,6 +18,15 @@ _ERRORS = {
     "median_error": "error_median",
     "rms_error": "error_rms",
     "bias": "bias",
+}
+# TensorBoard has no logarithmic x-axis, so one chart's step is log₁₀(queries) in these parts.
+_STEPS_A_DECADE = 10
+# The Custom Scalars tab: each chart has the curves of all estimators whose tags match.
+_CHARTS = {
+    "Quantum against classical (set Smoothing to 0)": {
+        f"log10 error against {_STEPS_A_DECADE} log10 queries": "log_error_vs_log_queries/",
+        "95th percentile of the error against queries": "error_vs_queries/",
+    }
 }
 
 
@@ -74,7 +85,7 @@ class Board:
         self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)
 
     def curves(self, curves: ErrorCurves) -> None:
-        """Error curves as scalars and, since TensorBoard has no log x-axis, as a figure.
+        """Error curves as scalars, on shared charts and as a figure.
 
         The table and the figure's files go into the folder too.
         """
@@ -83,9 +94,37 @@ class Board:
                 if column in row:  # the curves in an older checkpoint have no RMS and no bias
                     tag = f"{group}_vs_queries/{row['estimator']}"
                     self.writer.add_scalar(tag, row[column], row["queries"])
+        for name in curves.errors:
+            self._log_log(name, [row for row in curves.rows if row["estimator"] == name])
+        self.layout(_CHARTS)
         files.write_csv(self._folder / "curves.csv", curves.rows)
         figures.save(figures.curves_figure(curves), self._folder / "curves")
         self.picture("figures/error_vs_queries", self._folder / "curves.png")
+
+    def _log_log(self, name: str, rows: list[dict[str, Any]]) -> None:
+        """The line through the measured points, at every step.
+
+        TensorBoard smooths over points by default, which with one point a decade would move the
+        crossover tenfold.
+        """
+        points = [
+            (r["queries"], r["error_p95"]) for r in rows if r["queries"] and r["error_p95"] > 0
+        ]
+        if points:
+            decades, errors = np.log10(np.array(sorted(points), dtype=float)).T
+            steps = _STEPS_A_DECADE * decades
+            for step in range(round(steps[0]), round(steps[-1]) + 1):
+                error = np.interp(step, steps, errors)
+                self.writer.add_scalar(f"log_error_vs_log_queries/{name}", error, step)
+
+    def layout(self, groups: dict[str, dict[str, str]]) -> None:
+        """Fill the Custom Scalars tab: in each group, a chart's title and the start of its tags."""
+        self.writer.add_custom_scalars(
+            {
+                group: {title: ["Multiline", [f"^{start}.*"]] for title, start in charts.items()}
+                for group, charts in groups.items()
+            }
+        )
 
     def picture(self, tag: str, path: Path) -> None:
         """Show the PNG at `path` under `tag`."""
