@@ -18,7 +18,7 @@ from qrkhs.modules.state import load_state
 from qrkhs.oracles import OccupancyOracle, Oracle
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts, parts_of
-from qrkhs.trainers.experience import Replay, Samples
+from qrkhs.trainers.experience import Replay, Samples, episode_numbers
 from qrkhs.trainers.exploration import Exploration
 from qrkhs.trainers.matching import match_episodes
 from qrkhs.trainers.tasks import task_kind
@@ -244,9 +244,9 @@ class ActorCritic(Trainer):
         played, weights = self.__replay.everything(task.step_weights)
         counted = played.alive & (played.steps < self.env.horizon)
         returns, values = unshadowed(self).critic_targets(played, counted, weights[counted])
-        return Samples(
-            played.states[counted], played.actions[counted], returns - values, weights[counted]
-        )
+        pairs = played.states[counted], played.actions[counted]
+        episodes = episode_numbers(played, self.env.horizon)[counted]
+        return Samples(*pairs, returns - values, weights[counted], episodes)
 
     def __checked_rollouts(self, rollouts: Any) -> int:
         if isinstance(rollouts, str):

@@ -19,12 +19,21 @@ class Samples:
         actions: numbers [B] where they are listed, otherwise vectors [B, m].
         advantages: the return that followed each, less a baseline, [B].
         weights: [B].
+        episodes: if they were played, a number for the episode of each, [B].
     """
 
     states: Tensor
     actions: Tensor
     advantages: Tensor
     weights: Tensor
+    episodes: Tensor | None = None
+
+
+def episode_numbers(played: Rollouts, horizon: int) -> Tensor:
+    """A number [T, n] for each stretch of a column that is charged as one episode."""
+    length, count = played.alive.shape
+    steps, columns = (torch.arange(n, device=played.alive.device) for n in (length, count))
+    return steps[:, None] // horizon * count + columns
 
 
 def samples_of(played: Rollouts, weights: Tensor, gamma: float, horizon: int) -> Samples:

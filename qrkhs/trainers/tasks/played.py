@@ -15,8 +15,9 @@ from qrkhs.envs.stream import Stream
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import FiniteOracle, Oracle
+from qrkhs.oracles.step_pool import StepPool
 from qrkhs.trainers.defaults import Pace
-from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.experience import Samples, episode_numbers
 from qrkhs.trainers.tasks.base import Evaluation, Habits, Pool, StateTerm, Task, Term, term_rows
 
 _RECENT_EPISODES = 20  # whose mean return is logged, when environments go on between iterations
@@ -74,7 +75,8 @@ class PlayedTask(Task):
         played = pool()
         counted = played.alive & (played.steps < self.env.horizon)
         states, actions = played.states[counted], played.actions[counted]
-        return FiniteOracle.pool(term_rows(term(states, actions), len(states)))
+        episodes = episode_numbers(played, self.env.horizon)[counted]
+        return StepPool(term_rows(term(states, actions), len(states)), episodes)
 
     def state_oracle(
         self, policy: Policy, term: StateTerm, pool: Pool, geometric: bool = False
@@ -106,7 +108,10 @@ class PlayedTask(Task):
         full: bool = False,
     ) -> Oracle:
         residuals = samples.advantages - scores.dot(critic.weights.double())
-        return FiniteOracle.pool(scores.scaled(residuals * samples.weights * len(residuals)))
+        terms = scores.scaled(residuals * samples.weights * len(residuals))
+        if samples.episodes is None:
+            return FiniteOracle.pool(terms)
+        return StepPool(terms, samples.episodes)
 
     @torch.no_grad()
     def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
