@@ -9,9 +9,11 @@ from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
 from qrkhs.estimators.curves import ErrorCurves, error_curves
 from qrkhs.estimators.device import Device, PhaseState, Shell
 from qrkhs.estimators.factory import make_estimator
+from qrkhs.estimators.hardware import Hardware
 from qrkhs.estimators.iterative import IterativeAE
 from qrkhs.estimators.likelihood import MaximumLikelihoodAE
-from qrkhs.estimators.numerical import CentralDifference, QGradient
+from qrkhs.estimators.numerical import CentralDifference
+from qrkhs.estimators.qgradient import QGradient
 from qrkhs.estimators.shells import QEstimator
 from qrkhs.estimators.shift import ParameterShift
 
@@ -23,6 +25,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Exact",
+    "Hardware",
     "IterativeAE",
     "MaximumLikelihoodAE",
     "MedianOfMeans",

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs.estimators import costs, laws
+from qrkhs.estimators import costs, laws, schedules
 from qrkhs.estimators.amplified import amplify_until, extent, queries_to_amplify
 from qrkhs.estimators.base import Estimator, Target
 from qrkhs.estimators.bernstein import bernstein_mean, bernstein_samples
-from qrkhs.estimators.bounded import Readout, best_centre, phase_scale, read_mean
 from qrkhs.estimators.device import Device
+from qrkhs.estimators.hardware import best_search, hardware_of, spares
+from qrkhs.estimators.readouts import Readout, best_centre, phase_scale, queries_to_read, read_mean
+from qrkhs.estimators.shallow import ShallowMean
 from qrkhs.estimators.tally import Tally
 
 _GROUPS = 12  # of the hits at each look, from whose means a variance is estimated
@@ -38,13 +40,18 @@ class QAdaptive(Estimator):
     With an ε, the pilot predicts the queries that each way would take, and the cheapest runs on
     new samples, so that its own guarantee holds.
 
+    On a limited computer each prediction is of what that computer can do, so it falls back on
+    Monte Carlo where the circuits are too shallow or too noisy to pay. It refuses no hardware.
+
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
+        max_depth, noise: the limits of the quantum computer; see `Hardware`.
     """
 
     _amplifies = True
 
     def run(self, device: Device, target: Target) -> Tensor:
+        """Means [trials, d] from `device`, each by the way that meets `target` best."""
         if target.queries is None:
             return _for_error(device, target)
         return _for_budget(device, target.queries, target.delta)
@@ -70,16 +77,16 @@ def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
     tally, window, pilot = Tally(device), _Window(device, budget, delta), _pilot_size(budget)
     tally.sample(np.full(device.trials, float(pilot)))
     sampling = np.ones(device.trials, dtype=bool)  # the trials that have not taken the window
-    variance = np.zeros(device.trials)
+    variance, gain = np.zeros(device.trials), best_search(hardware_of(device))[1]
     for stop in [*_later_looks(pilot, budget), budget]:
         chance, rival = tally.chance(), window.error(budget - tally.spent.max())
         # The window wins only if it beats the worst that the bounds allow. Where it cannot, as at
         # small budgets, the hits need not be read yet.
-        worst = _sampling_error(chance, window.reach**2, 0) / budget
+        worst = _sampling_error(chance, window.reach**2, 0, gain) / budget
         if (sampling & (tally.hits >= _ENOUGH_HITS) & (worst > rival)).any():
             tally.read(_GROUPS)
             within, size = _summed(tally.hit_variance()), _summed(tally.hit_mean().square())
-            errors = _sampling_error(chance, within, size)
+            errors = _sampling_error(chance, within, size, gain)
             variance = np.where(sampling, errors, variance)
             sampling &= (tally.hits < _ENOUGH_HITS) | (errors / budget <= rival)
         if window.error(budget - stop) >= window.reach**2 / budget:
@@ -99,14 +106,16 @@ def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
 
 
 def _sampling_error(
-    chance: np.ndarray, within: np.ndarray | float, size: np.ndarray | float
+    chance: np.ndarray, within: np.ndarray | float, size: np.ndarray | float, gain: float
 ) -> np.ndarray:
     """Queries × the summed mean-square error, of plain or of amplified sampling as `chance` asks.
 
-    Within the event, X has the summed variance `within` and a mean of squared norm `size`.
+    Within the event, X has the summed variance `within` and a mean of squared norm `size`. The
+    device can raise the hits by a factor of `gain` at most.
     """
     plain = chance * (within + (1 - chance) * size)
     amplified = chance**1.5 * (within + _CHANCE_VARIANCE * size) / _HIT_YIELD
+    amplified = np.maximum(amplified, chance * (within + _CHANCE_VARIANCE * size) / gain)
     return np.where(chance > _COMMON, plain, amplified)
 
 
@@ -128,9 +137,14 @@ class _Window:
         self._l1, self._l2, _ = bounds.about(self._centre)
         self._varying = int((bounds.high > bounds.low).sum())
         self._errors: dict[float, float] = {}
+        self._hardware, self._delta = hardware_of(device), delta
 
     def error(self, queries: float) -> float:
         """The mean-square error that `queries` give, summed over the coordinates."""
+        if queries not in self._errors and not self._is_spared(queries):
+            schedule = self._shallow().for_budget(int(queries)) if self._varying else None
+            deviation = math.inf if schedule is None else self._shallow().deviation(schedule)
+            self._errors[queries] = max(1, self._varying) * deviation**2
         if queries not in self._errors:
             tolerance = self._readout.tolerance
             strength = self._l1.new_tensor(costs.strongest_phase(float(queries), tolerance))
@@ -142,7 +156,25 @@ class _Window:
     def read(self, queries: Tensor) -> Tensor:
         """Estimates [trials, d] for `queries` [trials]; a trial with 0 sits out."""
         centre = self._centre.expand(self._device.trials, -1)
-        return centre + read_mean(self._device, self._readout, centre, queries, None)
+        found, deep = centre, queries
+        for budget in queries.unique().tolist():
+            if not self._is_spared(budget):
+                mean = self._shallow(queries == budget)
+                schedule = mean.for_budget(int(budget))
+                assert schedule is not None  # or it would not have been chosen
+                found, deep = found + mean.run(schedule), deep * (queries != budget)
+        if deep.any():
+            found = found + read_mean(self._device, self._readout, centre, deep, None)
+        return found
+
+    def _is_spared(self, queries: float) -> bool:
+        return self._readout.suits(self._hardware, queries, self._delta)
+
+    def _shallow(self, going: Tensor | None = None) -> ShallowMean:
+        device, centre = self._device, self._centre.expand(self._device.trials, -1)
+        return ShallowMean(
+            device, Readout.sine(device.dim, self._delta), self._delta, centre, going
+        )
 
 
 def _for_error(device: Device, target: Target) -> Tensor:
@@ -155,7 +187,11 @@ def _for_error(device: Device, target: Target) -> Tensor:
     delta = target.delta - risk
     readouts = Readout.kaiser(device.dim, delta), Readout.sine(device.dim, delta)
     readout = min(readouts, key=lambda readout: readout.half_width)
-    windowed = _queries_of_window(device, readout, centre[0], epsilon)
+    windowed, schedule = queries_to_read(device.bounds, readout, centre[0], epsilon), None
+    limits.check_queries(windowed**0.5)  # which even the first hit would take
+    if not spares(hardware_of(device), windowed, windowed, delta):
+        schedule = ShallowMean(device, readout, delta, centre).for_error(epsilon)
+        windowed = math.inf if schedule is None else schedules.cost(schedule)
 
     def queries_to_sample(variance: Tensor) -> np.ndarray:
         return bernstein_samples(variance, width, device.dim, epsilon, delta).cpu().numpy()
@@ -174,15 +210,10 @@ def _for_error(device: Device, target: Target) -> Tensor:
     if (going := tally.tensor(~done & (sampled <= windowed))).any():
         value[going] = bernstein_mean(device, epsilon, delta, going)[going]
     if (going := tally.tensor(~done & (sampled > windowed))).any():
-        errors = torch.where(going, centre.new_tensor(epsilon), math.inf)
-        value[going] = (centre + read_mean(device, readout, centre, None, errors))[going]
+        if schedule is None:
+            errors = torch.where(going, centre.new_tensor(epsilon), math.inf)
+            mean = read_mean(device, readout, centre, None, errors)
+        else:
+            mean = ShallowMean(device, readout, delta, centre, going).run(schedule)
+        value[going] = (centre + mean)[going]
     return value
-
-
-def _queries_of_window(device: Device, readout: Readout, centre: Tensor, epsilon: float) -> float:
-    """What `read_mean` takes to reach `epsilon`."""
-    l1, l2, _ = device.bounds.about(centre)
-    strength = math.pi * readout.half_width * l1 / epsilon
-    limits.check_queries(float(strength.sqrt()))  # which even the first hit would take
-    strength = strength * 2 / (l1 * phase_scale(strength, l1, l2, device.dim, readout.tolerance))
-    return costs.phase_queries(float(strength), readout.tolerance)

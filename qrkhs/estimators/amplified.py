@@ -11,6 +11,7 @@ from qrkhs._core.errors import warn
 from qrkhs.estimators import costs
 from qrkhs.estimators.base import Estimator, Target
 from qrkhs.estimators.device import Device
+from qrkhs.estimators.hardware import best_search, hardware_of
 from qrkhs.estimators.iterative import angle_interval
 from qrkhs.estimators.tally import Tally
 from qrkhs.oracles.base import Bounds
@@ -39,8 +40,12 @@ class QAmplified(Estimator):
     is zero. With an ε, the rounds follow a confidence interval for p, and the number of hits
     adapts to their variance.
 
+    On a limited computer the rounds stop at `max_depth`, or at 1/`noise` calls, and the likelihood
+    allows for the hits that noise takes away. Where no round pays, it is Monte Carlo.
+
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
+        max_depth, noise: the limits of the quantum computer; see `Hardware`.
 
     >>> import torch
     >>> from qrkhs.oracles import FiniteOracle
@@ -53,6 +58,7 @@ class QAmplified(Estimator):
     _amplifies = True
 
     def run(self, device: Device, target: Target) -> Tensor:
+        """Means [trials, d] from amplified shots on `device`, as many as `target` asks."""
         if target.epsilon is not None:
             unlimited = np.full(device.trials, math.inf)
             return amplify_until(device, target.epsilon, target.delta, unlimited)[0]
@@ -127,10 +133,13 @@ def amplify_until(
     low, high, calls = zeros + sure * math.pi / 2, zeros + math.pi / 2, zeros + 1
     hits, seen, error = zeros, zeros, zeros + reach
     least, greatest, going = np.sin(low) ** 2, zeros + 1, most > 0
+    most_rounds = best_search(hardware_of(device))[0]
     for look in itertools.count(1):
         risk = delta / (2 * look * (look + 1))
-        deepest = costs.grover_queries(np.floor((_MOST_TURN / high - 1) / 2).clip(0))
-        stays = deepest < _LEAST_DEEPENING * calls
+        rounds = np.floor((_MOST_TURN / high - 1) / 2).clip(0, most_rounds)
+        deepest = costs.grover_queries(rounds)
+        last_step = (rounds == most_rounds) & (deepest > calls)
+        stays = (deepest < _LEAST_DEEPENING * calls) & ~last_step
         calls, hits, seen = np.where(stays, calls, deepest), hits * stays, seen * stays
         shots = np.ceil(np.maximum(2 * math.log(2 / risk), _MORE_SHOTS * seen))
         needed = queries_to_amplify(device, least, values.mean, values.deviation, epsilon, delta)
@@ -143,7 +152,8 @@ def amplify_until(
         hits, seen = hits + found[:, 0], seen + shots * going
         values.read(tally.tensor(found))
         if not sure:
-            ends = angle_interval(hits[going], seen[going], risk, calls[going], 0)
+            lost = 1 - tally.survival(calls[going])
+            ends = angle_interval(hits[going], seen[going], risk, calls[going], 0, (0, lost))
             low[going], high[going] = np.clip(ends, low[going], high[going])
         least, greatest = np.sin(low) ** 2, np.sin(high) ** 2
         gap, top = (tally.tensor(x)[:, None] for x in ((greatest - least) / 2, greatest))
@@ -170,7 +180,9 @@ def queries_to_amplify(
     with np.errstate(over="ignore"):
         hits = logarithm * (2 * (chance * spread / epsilon) ** 2 + 5 * chance * width / epsilon)
         root = np.sqrt(np.maximum(chance, epsilon / max(reach, epsilon)))
-        return (_TO_FIND + _PER_HIT * hits) / root
+        # A limited device has at most `gain` times the hits of sampling.
+        gain = best_search(hardware_of(device))[1]
+        return (_TO_FIND + _PER_HIT * hits) / np.minimum(root, _PER_HIT * gain * root**2)
 
 
 def extent(bounds: Bounds) -> tuple[float, float]:

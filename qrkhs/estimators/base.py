@@ -1,6 +1,7 @@
 """What all estimators share."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -8,10 +9,12 @@ from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, choice, whole, within
+from qrkhs._core.members import added_property
 from qrkhs._core.recipes import Configurable
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.device import Device
 from qrkhs.estimators.emulator import Emulator
+from qrkhs.estimators.hardware import IDEAL, Hardware, best_search
 from qrkhs.estimators.statevector import StatevectorDevice
 from qrkhs.oracles import draws
 from qrkhs.oracles.base import FiniteOracle, GradientOracle, Oracle
@@ -57,6 +60,9 @@ class Estimator(Configurable):
 
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
+        max_depth: the most oracle calls in one circuit. The device refuses a deeper one.
+        noise: the chance that one oracle call depolarises the state. The device draws its outcomes
+            so, and `run` finds both figures in `device.hardware`.
 
     Attributes:
         classical: whether it only draws samples.
@@ -66,9 +72,19 @@ class Estimator(Configurable):
     backend = "emulator"
     _amplifies = False  # whether it samples within the oracle's event
     _oracles: tuple[type, ...] = (Oracle,)
+    _hardware = IDEAL
+    _imposed: tuple[str, ...] = ()  # the limits that came from `limited`, and are no options
 
-    def __init__(self, backend: str = "emulator") -> None:
+    def __init__(
+        self, backend: str = "emulator", *, max_depth: int | None = None, noise: float | None = 0.0
+    ) -> None:
         self.backend = choice("backend", backend, _BACKENDS)
+        self._hardware = Hardware(max_depth, 0.0 if noise is None else noise)
+
+    @added_property
+    def hardware(self) -> Hardware:
+        """The `max_depth` and the `noise` of the computer that it runs on."""
+        return self._hardware
 
     def run(self, device: Any, target: Target) -> Tensor:
         """The algorithm: estimates [trials, d] that meet `target`, from `device` alone."""
@@ -155,7 +171,8 @@ class Estimator(Configurable):
         """At most about how many episodes the emulation of one estimate has to play."""
         if self._amplifies:  # it has up to 1/√p times the hits of sampling
             chance = event_of(oracle, unseeded()).chance
-            return draws.effort(oracle, budget / chance**0.5) if chance else 0
+            gain = best_search(self._hardware)[1]
+            return draws.effort(oracle, min(budget / chance**0.5, budget * gain)) if chance else 0
         return draws.effort(oracle, budget) if self.classical else 0
 
     def _device_for(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Device:
@@ -163,9 +180,31 @@ class Estimator(Configurable):
 
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
         device = self._device_for(oracle, target, trials, generator)
+        device._hardware = self._hardware
         # The mean lies in the declared range, so clipping to it can only lower the error.
         value = self.run(device, target).clamp(device.bounds.low, device.bounds.high)
         return settled(value, device, (device._outcomes() if device._stood_in else oracle).floor)
+
+
+def limited(estimator: Estimator, **asked: Any) -> Estimator:
+    """A copy of `estimator` under the `max_depth` and `noise` that are `asked`, unless None.
+
+    It binds any subclass, whether or not its constructor has these options.
+    """
+    asked = {name: value for name, value in asked.items() if value is not None}
+    if not asked:
+        return estimator
+    hardware = replace(estimator._hardware, **asked)
+    for name in asked:
+        own, new = getattr(estimator._hardware, name), getattr(hardware, name)
+        if own and own != new:
+            raise InputError(
+                f"{name} is {new:g}, but {type(estimator).__name__} has its own {name} of {own:g}; "
+                "give it in one place"
+            )
+    bound = copy.copy(estimator)
+    bound._hardware, bound._imposed = hardware, (*estimator._imposed, *asked)
+    return bound
 
 
 def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:

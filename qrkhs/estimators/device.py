@@ -8,6 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError, warn
+from qrkhs._core.members import added
+from qrkhs._core.sampling import binomial
 from qrkhs.estimators import costs
 from qrkhs.estimators.ledger import Ledger
 from qrkhs.oracles import draws
@@ -68,12 +70,21 @@ def norm_bounds(bounds: Bounds, centre: Tensor, shell: Shell | None) -> tuple[Te
     return tuple(n.minimum(f * shell.outer[:, 0]) for n, f in zip(norms, factors, strict=True))
 
 
+def first_places(values: Tensor) -> Tensor:
+    """Which of `values` [..., n] differ from all those before them."""
+    return ~(values[..., :, None] == values[..., None, :]).tril(-1).any(-1)
+
+
 class Device(Ledger, ABC):
     """Runs experiments for a batch of independent trials, and charges them.
 
     An algorithm sees `dim`, `bounds`, the ledger, and the outcomes of what it runs. A *flag* is
     a qubit that marks a `Shell`. Without a shell there are d flags, and flag i reads 1 with a
     chance of X_i's place in its range. Arguments and results are [trials, flags].
+
+    It is also told the `hardware`. A circuit deeper than its `max_depth` is refused. Under its
+    `noise`, a circuit of m calls gives its ideal outcome with chance (1 − noise)^m, and otherwise a
+    uniformly random one. Classical samples suffer neither.
 
     Args:
         oracle: the random vector X.
@@ -126,10 +137,12 @@ class Device(Ledger, ABC):
 
         Each of the n columns of `rounds` and `shots` [trials, n] is one circuit, and the result
         says how many of its shots fell in the event. With 0 rounds a shot is a classical sample.
-        The values of X that the hits showed are kept for `read_hits`.
+        The values of X that the hits showed are kept for `read_hits`. A shot that noise has spoilt
+        is a miss: its value register does not match its trajectory, so it is discarded.
         """
         self._charge(costs.grover_queries(rounds), shots, rounds.clamp(max=1))
-        hits = self._amplify_event(rounds, shots)
+        sound = self._sound(costs.grover_queries(rounds) * (rounds > 0), shots)
+        hits = self._amplify_event(rounds, sound)
         self._unread_hits = self._unread_hits + hits.sum(1)
         return hits
 
@@ -159,7 +172,10 @@ class Device(Ledger, ABC):
     def amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None = None) -> Tensor:
         """How many of `shots` read 1 after `rounds` Grover rounds, for the flags of `shell`."""
         self._charge(costs.grover_queries(rounds), shots, 1)
-        hits = self._amplify(rounds, shots, shell)
+        sound = self._sound(costs.grover_queries(rounds), shots)
+        hits = self._amplify(rounds, sound, shell)
+        if self._hardware.noise:
+            hits = hits + binomial(shots - sound, torch.full_like(hits, 0.5), self._generator)
         self._admit_pool(shots)
         return hits
 
@@ -167,12 +183,13 @@ class Device(Ledger, ABC):
         """Amplify ‖X − centre‖₂ > `above`, measure, and give that norm, or −∞ on a miss.
 
         `rounds`, `shots` and `above` are [trials, n], and `centre` is [trials, d]. `shots` is 1,
-        or 0 to sit out.
+        or 0 to sit out. A shot that noise has spoilt is a miss, as in `amplify_event`.
         """
         self._charge(costs.grover_queries(rounds), shots, 1)
         norms = self._search(rounds, shots, Shell(centre, above, torch.full_like(above, torch.inf)))
         self._admit_pool(shots)
-        return norms.masked_fill(shots == 0, -torch.inf)
+        sound = self._sound(costs.grover_queries(rounds) * (rounds > 0), shots)
+        return norms.masked_fill(sound == 0, -torch.inf)
 
     def estimate_phase(self, points: Tensor, offsets: Tensor, shell: Shell | None = None) -> Tensor:
         """Phase estimation of each flag of `shell` on M = `points`, once for each offset.
@@ -181,10 +198,40 @@ class Device(Ledger, ABC):
         modulo M, where sin²θ is the flag's chance. A flag with M = 1 sits out.
         """
         runs = offsets.shape[-1] * (points > 1)
-        self._charge(costs.phase_estimation_queries(points), runs, points.log2() + 1)
+        calls = costs.phase_estimation_queries(points)
+        self._charge(calls, runs, points.log2() + 1)
         outcomes = self._estimate_phase(points.long(), offsets, shell)
         self._admit_pool(runs)
-        return outcomes
+        each = (..., None, None)
+        return self._spoil(outcomes[..., None], calls[each], points[each])[..., 0]
+
+    @added
+    def count_phase_estimates(
+        self,
+        points: Tensor,
+        offsets: Tensor,
+        shots: Tensor,
+        watched: Tensor,
+        shell: Shell | None = None,
+    ) -> Tensor:
+        """Run one circuit of `estimate_phase` many times, and count some of its outcomes.
+
+        Args:
+            points, offsets, shots: M, the offset and the runs for each flag, [trials, flags].
+            watched: the outcomes to count, [trials, flags, n]. A repeated one counts at its first
+                place only.
+            shell: whose flags these are.
+
+        Returns:
+            How often each came up, [trials, flags, n].
+        """
+        calls, shots = costs.phase_estimation_queries(points), shots * (points > 1)
+        self._charge(calls, shots, points.log2() + 1)
+        first, sound = first_places(watched), self._sound(calls, shots)
+        chances = self._phase_estimate_chances(points.long(), offsets, watched, shell)
+        self._admit_pool(shots)
+        spoilt = self._split(shots - sound, first / points[..., None].double())
+        return self._split(sound, chances * first) + spoilt
 
     def read_phases(self, state: PhaseState, offsets: Tensor) -> Tensor:
         """Prepare `state`, transform it and measure, once for each of `offsets` [trials, runs, d].
@@ -192,14 +239,34 @@ class Device(Ledger, ABC):
         Outcomes have that shape, and lie near tα·E[Y]/2π + offset, modulo m.
         """
         runs = offsets.shape[1] * (state.strength > 0)
-        calls = costs.for_each(costs.phase_queries, state.strength, state.tolerance)
-        qubits = self.dim * state.points.double().log2()
-        self._charge(calls * costs.grover_queries(state.rounds), runs, qubits)
-        error = runs * (state.tolerance + self._distance(state))
-        self.emulation_error = (self.emulation_error + error).clamp(max=1)
+        calls = self._charge_phases(state, runs)
         outcomes = self._read_phases(state, offsets)
         self._admit_pool(runs)
-        return outcomes
+        return self._spoil(outcomes, calls[:, None, None], state.points[:, None, None])
+
+    @added
+    def count_phases(self, state: PhaseState, offsets: Tensor, shots: int) -> Tensor:
+        """Run one circuit of `read_phases` `shots` times, and count each register's 0s and 1s.
+
+        `state` has the uniform window, `offsets` is [trials, d], and the counts are [trials, d, 2].
+        """
+        if state.window:
+            raise InputError("count_phases needs the uniform grid; give the state window=0")
+        runs = shots * (state.strength > 0).double()
+        sound = self._sound(self._charge_phases(state, runs), runs)
+        counts = self._count_phases(state, offsets, sound)
+        self._admit_pool(runs)
+        even = (1 / state.points.double())[:, None, None].expand_as(counts)
+        return counts + self._split((runs - sound)[:, None], even)
+
+    def _charge_phases(self, state: PhaseState, runs: Tensor) -> Tensor:
+        """Pay for `runs` [trials] of `state`, and give the oracle calls of one."""
+        calls = costs.for_each(costs.phase_queries, state.strength, state.tolerance)
+        calls = calls * costs.grover_queries(state.rounds)
+        self._charge(calls, runs, self.dim * state.points.double().log2())
+        error = runs * (state.tolerance + self._distance(state))
+        self.emulation_error = (self.emulation_error + error).clamp(max=1)
+        return calls
 
     @abstractmethod
     def _sample_means(self, samples: int, count: int) -> Tensor: ...
@@ -219,6 +286,14 @@ class Device(Ledger, ABC):
     @abstractmethod
     def _distance(self, state: PhaseState) -> Tensor:
         """How far one run's outcome is from that of the state as defined, [trials]."""
+
+    def _count_phases(self, state: PhaseState, offsets: Tensor, shots: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} cannot count phases")
+
+    def _phase_estimate_chances(
+        self, points: Tensor, offsets: Tensor, watched: Tensor, shell: Shell | None
+    ) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} cannot count phases")
 
     def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")

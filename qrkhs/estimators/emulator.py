@@ -101,6 +101,16 @@ class Emulator(Device):
             position, state.points[:, None, None], state.window, self._generator
         )
 
+    def _count_phases(self, state: PhaseState, offsets: Tensor, shots: Tensor) -> Tensor:
+        errors = (self._positions(state) + offsets)[..., None] - offsets.new_tensor([0, 1])
+        return self._split(shots[:, None], laws.fejer(errors, state.points[:, None, None]))
+
+    def _phase_estimate_chances(
+        self, points: Tensor, offsets: Tensor, watched: Tensor, shell: Shell | None
+    ) -> Tensor:
+        position = (points * self._angles(shell) / math.pi)[..., None]
+        return laws.mirrored(position, watched - offsets[..., None], points[..., None])
+
     def _distance(self, state: PhaseState) -> Tensor:
         """We draw from the product state, which is the true one unless something is truncated.
 

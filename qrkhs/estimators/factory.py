@@ -2,16 +2,19 @@
 
 from typing import Any
 
-from qrkhs._core.recipes import Registry
+from qrkhs._core.errors import normal_name
+from qrkhs._core.recipes import Registry, checked_options, option_parameters
 from qrkhs.estimators.adaptive import QAdaptive
 from qrkhs.estimators.amplified import QAmplified
 from qrkhs.estimators.amplitude import CanonicalAE
-from qrkhs.estimators.base import Estimator
+from qrkhs.estimators.base import Estimator, limited
 from qrkhs.estimators.bounded import QBounded, QWindowed
 from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
+from qrkhs.estimators.hardware import LIMITS, Hardware
 from qrkhs.estimators.iterative import IterativeAE
 from qrkhs.estimators.likelihood import MaximumLikelihoodAE
-from qrkhs.estimators.numerical import CentralDifference, QGradient
+from qrkhs.estimators.numerical import CentralDifference
+from qrkhs.estimators.qgradient import QGradient
 from qrkhs.estimators.shells import QEstimator
 from qrkhs.estimators.shift import ParameterShift
 
@@ -38,5 +41,16 @@ ESTIMATORS: Registry[Estimator] = Registry(
 
 
 def make_estimator(estimator: str | Estimator, **options: Any) -> Estimator:
-    """The `estimator` of that name or import path, built with `options`; an instance as it is."""
-    return ESTIMATORS.build(estimator, **options)
+    """The `estimator` of that name or import path, built with `options`; an instance as it is.
+
+    `max_depth` and `noise` bind any estimator's device, even where its class has no such option.
+    An instance is then copied.
+    """
+    built = isinstance(estimator, Estimator)
+    own = () if built else option_parameters(ESTIMATORS.find(estimator))  # type: ignore[arg-type]
+    foreign = {normal_name(name) for name in LIMITS if name not in own}
+    asked = {key: options.pop(key) for key in list(options) if normal_name(key) in foreign}
+    asked = checked_options(
+        "estimator", Hardware, {k: v for k, v in asked.items() if v is not None}
+    )
+    return limited(ESTIMATORS.build(estimator, **options), **asked)

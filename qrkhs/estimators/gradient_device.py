@@ -50,8 +50,8 @@ class GradientDevice(Ledger):
     """Runs experiments on a `GradientOracle` for a batch of trials, and charges them.
 
     An algorithm sees `dim`, the range `low` to `high` with its `half_range`, `slope_bound`, the
-    ledger, and the outcomes. The device also knows V, and warns where an algorithm has assumed
-    more smoothness than V has. That tells the algorithm nothing.
+    `hardware`, the ledger, and the outcomes. The device also knows V, and warns where an algorithm
+    has assumed more smoothness than V has. That tells the algorithm nothing.
     """
 
     def __init__(
@@ -117,29 +117,70 @@ class GradientDevice(Ledger):
             residual: the largest nonlinear part of the phase that the algorithm has allowed for.
         """
         runs = offsets.shape[1]
-        self._charge(scheme_queries(order, strength, tolerance), runs, self.dim * math.log2(points))
-        self.emulation_error = self.emulation_error + runs * tolerance
+        calls = self._charge_phases(order, strength, points, tolerance, runs)
         gain = strength / self.half_range
         if self.dim * math.log2(points) <= math.log2(_MOST_FFT_POINTS):
             parts = offsets.flatten(0, 1).split(256)
             probs = (self._exact_law(order, edge, gain, points, part) for part in parts)
             drawn = torch.cat([categorical(p.flatten(1), self._generator) for p in probs])
-            return torch.stack(torch.unravel_index(drawn, (points,) * self.dim), -1).view_as(
-                offsets
-            )
+            outcomes = torch.stack(torch.unravel_index(drawn, (points,) * self.dim), -1)
+            return self._spoil(outcomes.view_as(offsets), calls, points)
+        position = self._linear_part(order, edge, gain, runs, residual) + offsets
+        outcomes = laws.draw_outcomes(
+            position, offsets.new_tensor(points).long(), 0.0, self._generator
+        )
+        return self._spoil(outcomes, calls, points)
+
+    def count_phases(
+        self,
+        order: int,
+        edge: float,
+        strength: float,
+        points: int,
+        tolerance: float,
+        offsets: Tensor,
+        shots: int,
+        residual: float = 0.0,
+    ) -> Tensor:
+        """Run one circuit of `read_phases` `shots` times, and count each register's 0s and 1s.
+
+        `offsets` is [trials, d], and the counts are [trials, d, 2]. `order`, `edge`, `strength`,
+        `points`, `tolerance` and `residual` are as there. Outcomes are those of the linear part.
+        """
+        calls = self._charge_phases(order, strength, points, tolerance, shots)
+        position = self._linear_part(order, edge, strength / self.half_range, shots, residual)
+        chances = laws.fejer((position + offsets)[..., None] - offsets.new_tensor([0, 1]), points)
+        sound = self._sound(calls, self._per_trial(shots))
+        spoilt = self._split(shots - sound, torch.full_like(chances, 1 / points))
+        return self._split(sound, chances) + spoilt
+
+    def _charge_phases(
+        self, order: int, strength: float, points: int, tolerance: float, runs: int
+    ) -> int:
+        """Pay for `runs`, and give the oracle calls of one."""
+        calls = scheme_queries(order, strength, tolerance)
+        self._charge(calls, runs, self.dim * math.log2(points))
+        self.emulation_error = self.emulation_error + runs * tolerance
+        return calls
+
+    def _linear_part(
+        self, order: int, edge: float, gain: float, runs: int, residual: float
+    ) -> Tensor:
+        """The position [d] of the phase's linear part. The rest goes into `emulation_error`."""
         largest = max(
             residual, gain * float(self._residuals(order, edge * self._probes()).abs().max())
         )
         # Phases that differ by at most ρ leave two states a fidelity of at least cos ρ.
         distance = math.sqrt(1 - math.cos(min(largest, math.pi / 2)) ** (2 * runs))
+        if largest < 1e-6 and runs > 10**4:  # the cosine has lost the digits that they add up
+            distance = min(1, math.sqrt(runs) * largest)
         self.emulation_error = (self.emulation_error + distance).clamp(max=1)
         if distance > _MOST_DISTANCE:
             warn(
                 "qgradient's phase is too far from linear to be emulated, so its estimate looks "
                 "better than the real circuit's; lower edge, or raise smoothness or order"
             )
-        position = gain * edge * self._gradient / (2 * math.pi) + offsets
-        return laws.draw_outcomes(position, offsets.new_tensor(points).long(), 0.0, self._generator)
+        return gain * edge * self._gradient / (2 * math.pi)
 
     @property
     def _rounding(self) -> float:

@@ -45,6 +45,17 @@ def exact_law(position: Tensor, points: int, window: Window) -> Tensor:
     return torch.fft.fft(state).abs().square() / points
 
 
+def fejer(error: Tensor, points: Tensor | int) -> Tensor:
+    """The chance of an outcome that is `error` cells from the position, on the uniform grid."""
+    error = error - points * (error / points).round()
+    return (torch.sinc(error) / torch.sinc(error / points)).square()
+
+
+def mirrored(position: Tensor, reading: Tensor, points: Tensor | int) -> Tensor:
+    """The chance that phase estimation of ±`position` gives `reading`: outcome less offset."""
+    return (fejer(reading - position, points) + fejer(reading + position, points)) / 2
+
+
 def amplitudes(points: int, window: Window) -> Tensor:
     """The window's amplitudes at the midpoints of m cells, with norm 1."""
     x = (2 * torch.arange(points, dtype=torch.float64) + 1) / points - 1

@@ -1,5 +1,6 @@
 """Maximum likelihood amplitude estimation."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,8 +8,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from qrkhs._core.errors import InputError
 from qrkhs.estimators.amplitude import ByCoordinate
 from qrkhs.estimators.device import Device
+from qrkhs.estimators.hardware import Hardware, deepest, hardware_of
 
 # With few, doubling depths some angles have a mirror image that fits all the counts. Many close
 # depths with fewer shots each cost the same and leave none.
@@ -16,6 +19,10 @@ _RATIO = 1.25
 _LEVELS_IN_VIEW = 12
 _GRID = 64
 _SAFETY = 1.5
+# Of the queries that a ladder at its limit of depth leaves over, this share goes to all its levels
+# alike, which keeps the mirror images away. The rest goes mostly to the deepest few.
+_EVEN_SHARE = 0.1
+_MANY_SHOTS = 200  # from here on the peak is narrower than the usual grid's step
 
 
 class MaximumLikelihoodAE(ByCoordinate):
@@ -26,40 +33,70 @@ class MaximumLikelihoodAE(ByCoordinate):
     rules out mirror images. That is a likelihood-ratio test and no proof; the tests measure its
     misses.
 
+    On a limited computer the ladder ends at `max_depth`, or at 1/(2·`noise`), where a query tells
+    most. Further queries go to more shots on its upper levels, and the likelihood includes noise.
+
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
+        max_depth, noise: the limits of the quantum computer; see `Hardware`.
     """
 
     def _least(self, delta: float) -> int:
-        return math.ceil(2.5 * math.log(8 / delta))
+        return round(_shots(delta) / self._hardware.survival(1) ** 2)
 
     def _chances(
         self, device: Device, active: Tensor, budget: int | None, error: Tensor | None, delta: float
     ) -> Tensor:
-        shots = self._least(delta)
+        hardware, shots = hardware_of(device), _shots(delta)
+        most = (deepest(hardware, 0.5) - 1) | 1
+
+        def counts_of(calls: Tensor) -> Tensor:
+            return (shots / hardware.survival(calls) ** 2).round() * (calls > 0)
+
         if error is not None:
             # A shot of n calls carries a Fisher information of 4n² about θ.
             information = 4 * shots / (1 - _RATIO**-2)
             top = _SAFETY * -special.ndtri(delta / 2) / (information**0.5 * error)
             top = (top * active).clamp_min(1)
+            calls = _ladder(top.clamp(max=most))
+            counts, contrast = counts_of(calls), hardware.survival(calls) ** 2
+            worth = 4 * calls**2 * (1 - (1 - contrast).sqrt())  # with noise, on average over θ
+            missing = (information * top**2 - (counts * worth).sum(0)).clamp_min(0) * (top > most)
+            counts = counts + _spread(missing, calls, counts, worth).ceil()
         else:
             assert budget is not None
-            deepest = budget / shots * (1 - 1 / _RATIO) + 4
-            while shots * _ladder(device.queries.new_tensor(deepest)).sum() > budget:
-                deepest *= 0.97
-            top = torch.full_like(active, deepest, dtype=torch.float64)
-        calls = _ladder(top)
-        counts = shots * active * (calls > 0)
+            end = min(budget / shots * (1 - 1 / _RATIO) + 4, most)
+            while (counts_of(rungs := _ladder(device.queries.new_tensor(end))) @ rungs) > budget:
+                if end < 1:
+                    raise InputError(f"{budget} queries for a flag are too few at this noise")
+                end *= 0.97
+            calls = _ladder(torch.full_like(active, end, dtype=torch.float64))
+            counts = counts_of(calls)
+            spare = (budget - (counts * calls).sum(0)) * (end == most) * (1 - 1e-14)
+            counts = counts + _spread(spare, calls, counts, calls).floor()
+        counts = counts * active
         hits = _hits(device, calls, counts)
-        chances = _by_flag(_likeliest, calls, counts, hits).sin().square()
+        likeliest, lead_of = (functools.partial(f, hardware) for f in (_likeliest, _lead))
+        chances = _by_flag(likeliest, calls, counts, hits).sin().square()
         while error is not None:
-            lead = _by_flag(_lead, calls, counts, hits, chances[None], error[None])
+            lead = _by_flag(lead_of, calls, counts, hits, chances[None], error[None])
             more = (counts / 2).ceil() * (lead < -math.log(delta))
             if not more.any():
                 break
             counts, hits = counts + more, hits + _hits(device, calls, more)
-            chances = _by_flag(_likeliest, calls, counts, hits).sin().square()
+            chances = _by_flag(likeliest, calls, counts, hits).sin().square()
         return chances
+
+
+def _shots(delta: float) -> int:
+    """On each level of the ladder, where there is no noise."""
+    return math.ceil(2.5 * math.log(8 / delta))
+
+
+def _spread(total: Tensor, calls: Tensor, counts: Tensor, each: Tensor) -> Tensor:
+    """More shots [levels, ...] for a ladder that has `counts`, to add `total` at `each` a shot."""
+    even, steep = (shape / (shape * each).sum(0) for shape in (counts, calls**2))
+    return total * steep.lerp(even, _EVEN_SHARE)
 
 
 def _hits(device: Device, calls: Tensor, shots: Tensor) -> Tensor:
@@ -79,23 +116,27 @@ def _ladder(top: Tensor) -> Tensor:
     return (2 * ((rungs - 1) / 2 + 0.25).floor() + 1) * (rungs >= 1)
 
 
-def _likeliest(calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
+def _likeliest(hardware: Hardware, calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
     """Follow the peak of the likelihood up the ladder, on ever finer grids."""
     best = torch.full_like(calls[0], math.pi / 4)
     grid = torch.linspace(-1, 1, _GRID, dtype=calls.dtype, device=calls.device)
     levels = [*range(4, len(calls) - 1, 4), len(calls) - 1, len(calls) - 1]
+    usual = len(levels)
+    if not hardware.ideal and shots.max() > _MANY_SHOTS:
+        levels += levels[-1:] * math.ceil(math.log(4 * float(shots.max()) / _MANY_SHOTS, 256))
     for step, level in enumerate(levels):
         reach = (2 * math.pi / calls[level].clamp_min(1)).clamp(max=math.pi / 2)
-        if step == len(levels) - 1:
-            reach = reach * 4 / _GRID
+        reach = reach * (4 / _GRID) ** max(0, step + 2 - usual)
         angles = (best[:, None] + reach[:, None] * grid).clamp(0, math.pi / 2)
         view = slice(max(0, level + 1 - _LEVELS_IN_VIEW), level + 1)
-        likelihood = _log_likelihood(angles, calls[view], shots[view], hits[view])
+        likelihood = _log_likelihood(hardware, angles, calls[view], shots[view], hits[view])
         best = angles.gather(1, likelihood.argmax(1, keepdim=True))[:, 0]
     return best
 
 
-def _lead(calls: Tensor, shots: Tensor, hits: Tensor, chance: Tensor, error: Tensor) -> Tensor:
+def _lead(
+    hardware: Hardware, calls: Tensor, shots: Tensor, hits: Tensor, chance: Tensor, error: Tensor
+) -> Tensor:
     """By how much the log-likelihood of `chance` exceeds that of any more than `error` from it."""
     centre, ends = chance.T.sqrt().asin(), chance.T + error.T * chance.new_tensor([-1, 1])
     edges = ends.clamp(0, 1).sqrt().asin()
@@ -105,13 +146,21 @@ def _lead(calls: Tensor, shots: Tensor, hits: Tensor, chance: Tensor, error: Ten
     reach = (2 * math.pi / calls[-1]).clamp(max=math.pi / 2)[:, None] * chance.new_tensor([-1, 1])
     rivals = (edges[..., None] + reach[..., None] * steps).clamp(0, math.pi / 2).flatten(1)
     view = slice(-_LEVELS_IN_VIEW, None)
-    found = _log_likelihood(torch.cat([centre, rivals], 1), calls[view], shots[view], hits[view])
+    found = _log_likelihood(
+        hardware, torch.cat([centre, rivals], 1), calls[view], shots[view], hits[view]
+    )
     possible = ((ends > 0) & (ends < 1)).repeat_interleave(len(steps), 1)
     return found[:, 0] - found[:, 1:].masked_fill(~possible, -torch.inf).amax(1)
 
 
-def _log_likelihood(angles: Tensor, calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
+def _log_likelihood(
+    hardware: Hardware, angles: Tensor, calls: Tensor, shots: Tensor, hits: Tensor
+) -> Tensor:
     """Of `angles` [flags, n], for outcomes [levels, flags]."""
-    chance = (calls[..., None] * angles).sin_().square_().clamp_(1e-300, 1 - 1e-16)
+    chance = (calls[..., None] * angles).sin_().square_()
+    if hardware.noise:
+        survival = hardware.survival(calls[..., None])
+        chance = chance.mul_(survival).add_((1 - survival) / 2)
+    chance = chance.clamp_(1e-300, 1 - 1e-16)
     ones, zeros = hits[..., None], (shots - hits)[..., None]
     return (ones * chance.log() + zeros * (1 - chance).log_()).sum(0)

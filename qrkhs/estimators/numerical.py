@@ -1,35 +1,29 @@
 """Gradients from values alone."""
 
-import bisect
-import functools
 import math
 from typing import Any
 
-import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs.estimators.base import Estimate, Estimator, Target, settled
 from qrkhs.estimators.bernstein import PILOT_SHARE
-from qrkhs.estimators.bounded import Readout, decode, grid_points
 from qrkhs.estimators.gradient_device import (
     GradientDevice,
     coefficients,
     remainder,
-    scheme_queries,
     stencil_weights,
 )
 from qrkhs.oracles.base import GradientOracle
 
-_MOST_ORDER = 16
-_LONGEST_STEP, _LONGEST_EDGE = 1.0, 4.0
-_ORDERS = range(1, 13)  # those that qgradient chooses from
+MOST_ORDER = 16
+_LONGEST_STEP = 1.0
 # A pilot of central differences takes this share of the draws of the worst case.
 _PILOT_DRAWS = 0.01
 
 
-class _GradientEstimator(Estimator):
+class GradientEstimator(Estimator):
     """Both estimators go by an assumed smoothness of V, and see no exact value of it."""
 
     _oracles = (GradientOracle,)
@@ -37,12 +31,13 @@ class _GradientEstimator(Estimator):
 
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
         device = GradientDevice(oracle, trials, generator, target.queries)
+        device._hardware = self._hardware
         if device.half_range == 0:
             return settled(oracle.point.new_zeros(trials, oracle.dim), device)
         return settled(self.run(device, target), device)
 
 
-class CentralDifference(_GradientEstimator):
+class CentralDifference(GradientEstimator):
     """Classical central differences on 2m points a coordinate, each a mean of sampled returns.
 
     For a given ε, a charged pilot bounds each point's variance by its mean's place in the range,
@@ -65,10 +60,10 @@ class CentralDifference(_GradientEstimator):
         shots: int | None = None,
         smoothness: float | None = None,
     ) -> None:
-        self.order = whole("order", order, 1, _MOST_ORDER)
-        self.step = _positive("step", step)
+        self.order = whole("order", order, 1, MOST_ORDER)
+        self.step = positive("step", step)
         self.shots = None if shots is None else whole("shots", shots)
-        self._smoothness = _positive("smoothness", smoothness)
+        self._smoothness = positive("smoothness", smoothness)
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
         """The draws of one shot, or of `shots`, in `dim` dimensions; `delta` has no effect."""
@@ -76,7 +71,7 @@ class CentralDifference(_GradientEstimator):
 
     def run(self, device: GradientDevice, target: Target) -> Tensor:
         """Gradients [trials, d] from as many draws on `device` as `target` pays or calls for."""
-        power, frequency = 2 * self.order, self._smoothness or _frequency(device)
+        power, frequency = 2 * self.order, self._smoothness or frequency_of(device)
         # The bias is at most scale·(ωh)^power.
         scale = device.half_range * frequency * remainder(self.order)
         if target.epsilon is None:
@@ -115,78 +110,7 @@ def _within(device: GradientDevice, order: int, step: float, error: float, delta
     return device.stencil_means(order, step, shots) @ weights
 
 
-class QGradient(_GradientEstimator):
-    """Quantum gradient estimation (Jordan; Gilyén, Arunachalam and Wiebe; Cornelissen).
-
-    A grid around θ takes a central difference of V as its phase, which is nearly linear, and an
-    inverse Fourier transform reads the slope. The estimate is the median of a few runs. Half of
-    δ, and at most 0.025, is set aside for the part that is not linear. Where that part is too
-    large to emulate, it warns, and `emulation_error` says so.
-
-    Args:
-        order: m. By default the one with the least error for its queries.
-        edge: the grid's edge. By default the longest, up to 4, that keeps within that allowance.
-        smoothness: ω, such that V's k-th derivatives along any x in [−1, 1]^d are at most half
-            its range times k!·ω^k: the paper's Gevrey condition with σ = 1, since a softmax has
-            poles. By default as for `CentralDifference`, and √(d/16) times that beyond d = 16.
-    """
-
-    def __init__(
-        self, order: int | None = None, edge: float | None = None, smoothness: float | None = None
-    ) -> None:
-        self.order = None if order is None else whole("order", order, 1, _MOST_ORDER)
-        self.edge = _positive("edge", edge)
-        self._smoothness = _positive("smoothness", smoothness)
-
-    def least_queries(self, dim: int, delta: float = 0.05) -> int:
-        """The cost of all the runs that `dim` and `delta` call for, at t = 2."""
-        readout = Readout.uniform(dim, delta / 2)
-        return readout.runs * scheme_queries(self.order or 1, 2.0, readout.tolerance)
-
-    def run(self, device: GradientDevice, target: Target) -> Tensor:
-        """Gradients [trials, d] from the strongest phase on `device` that `target` asks for."""
-        readout = Readout.uniform(device.dim, target.delta / 2)
-        allowed = 0.9 * min(target.delta / 2, 0.025) / readout.runs**0.5
-        order, edge, strength = self._grid(device, target, readout, allowed)
-        cell = 2 * math.pi * device.half_range / (strength * edge)
-        points = grid_points(device.queries.new_tensor(device.slope_bound / cell + 1))
-        offsets = device.random(readout.runs, device.dim)
-        residual = 0.0 if self.edge else allowed
-        outcomes = device.read_phases(
-            order, edge, strength, int(points), readout.tolerance, offsets, residual
-        )
-        return torch.clamp(
-            cell * decode(outcomes, offsets, points), -device.slope_bound, device.slope_bound
-        )
-
-    def _grid(
-        self, device: GradientDevice, target: Target, readout: Readout, allowed: float
-    ) -> tuple[int, float, float]:
-        """The order, the edge and t, such that t·m!²·(ω·edge/2)^(2m+1) ≤ `allowed`."""
-        half = (self._smoothness or _frequency(device) * max(1, device.dim**0.5 / 4)) / 2
-        grids = []
-        for order in [self.order] if self.order else _ORDERS:
-            room = allowed / (remainder(order) * math.factorial(2 * order + 1))
-            if target.epsilon is None:
-                assert target.queries is not None
-                strength = _strongest(order, target.queries // readout.runs, readout.tolerance)
-                longest = (room / strength) ** (1 / (2 * order + 1)) / half
-                edge = self.edge or min(longest, _LONGEST_EDGE)
-                worth = strength * min(longest, _LONGEST_EDGE)
-            else:
-                product = 2 * math.pi * device.half_range / target.epsilon  # t × edge
-                limits.check_queries(product)
-                longest = (room / (product * half)) ** (1 / (2 * order)) / half
-                edge = self.edge or min(longest, _LONGEST_EDGE)
-                strength = product / edge
-                worth = -scheme_queries(
-                    order, product / min(longest, _LONGEST_EDGE), readout.tolerance
-                )
-            grids.append((worth, order, edge, strength))
-        return max(grids)[1:]
-
-
-def _frequency(device: GradientDevice) -> float:
+def frequency_of(device: GradientDevice) -> float:
     """ω as the declared bound on the slope gives it for k = 1: T·D for a policy.
 
     It has a floor, since a saturated policy has a small slope and bends no more slowly for that.
@@ -194,18 +118,6 @@ def _frequency(device: GradientDevice) -> float:
     return max(2.0, device.slope_bound / device.half_range)
 
 
-def _positive(name: str, value: float | None) -> float | None:
+def positive(name: str, value: float | None) -> float | None:
+    """The option `name` with its `value`, which must be above 0 if it is given."""
     return None if value is None else within(name, value, "(0, inf)")
-
-
-@functools.lru_cache(maxsize=1024)
-def _strongest(order: int, budget: int, tolerance: float) -> float:
-    """The largest t, to a part in a thousand, whose run the budget pays for."""
-
-    def strength(rung: int) -> float:
-        return 1e-3 * 1.001**rung
-
-    affordable = bisect.bisect(
-        range(42_000), budget, key=lambda r: scheme_queries(order, strength(r), tolerance)
-    )
-    return strength(affordable - 1)

@@ -10,13 +10,21 @@ from qrkhs._core import limits
 from qrkhs.estimators import costs
 from qrkhs.estimators.amplitude import estimate_angles, points_for_budget, points_for_error
 from qrkhs.estimators.base import Estimator, Target
-from qrkhs.estimators.bounded import Readout, read_mean
+from qrkhs.estimators.boosting import (
+    ANGLE_SHARE,
+    MOST_EDGES,
+    boosting_rounds,
+    effort,
+    merge,
+    shrinkage,
+)
+from qrkhs.estimators.bounded import least_on
 from qrkhs.estimators.device import Device, Shell
+from qrkhs.estimators.hardware import Hardware, hardware_of, spares
+from qrkhs.estimators.readouts import Readout, read_mean
+from qrkhs.estimators.shallow_shells import shallow_shells
 
-_MOST_EDGES = 10
 _SEARCH_SHARE = 0.05  # of a budget, for the quantiles, and again for their chances
-_ANGLE_SHARE = 0.25  # of a boosted shell's budget or error, for its θ
-_BEST_TURN = 1.17  # the (2k+1)θ at which x / sin²x, a boosted shell's error, is least
 _GROWTH = 1.3
 
 
@@ -32,20 +40,34 @@ class QEstimator(Estimator):
     It needs the list of outcomes. Where there is none it runs on a pool, warns, and reports an
     `emulation_error` of 1.
 
+    On a limited computer the edges are fixed shares of the declared bound, and the rounds leave
+    most of the depth to the phase. Where that allows no round at all, it is `QBounded`.
+
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
+        max_depth, noise: the limits of the quantum computer; see `Hardware`.
     """
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
+        """The cost of the shortest search and the weakest phase, for `dim` and `delta`."""
         search = math.ceil(10 * _chains(delta) / _SEARCH_SHARE)
-        return search + Readout.uniform(dim, delta / 4).least_queries()
+        least = search + Readout.uniform(dim, delta / 4).least_queries()
+        whole = Readout.uniform(dim, delta)
+        return max(least, least_on(self._hardware, whole, dim, delta, type(self).__name__))
 
     def run(self, device: Device, target: Target) -> Tensor:
+        """Means [trials, d], summed over the shells that `device` shows, to meet `target`."""
+
+        def is_spared(hardware: Hardware) -> bool:
+            return spares(hardware, *_most_needed(device, target), target.delta)
+
+        if not is_spared(hardware_of(device)):
+            return shallow_shells(device, target, type(self).__name__, is_spared)
         delta, budget = target.delta / 4, target.queries
         samples = 16 if budget is None else min(max(4, budget // 500), 2000)
         centre = device.sample_means(samples, 5).median(1).values
         centre = centre.clamp(device.bounds.low, device.bounds.high)
-        chains, runs = _chains(target.delta), costs.median_runs(delta / _MOST_EDGES)
+        chains, runs = _chains(target.delta), costs.median_runs(delta / MOST_EDGES)
         if target.epsilon is None:
             assert budget is not None
             allowance = torch.full_like(device.queries, _SEARCH_SHARE * budget / chains)
@@ -63,11 +85,23 @@ class QEstimator(Estimator):
         angles = (estimate_angles(device, points, runs, beyond) + math.pi / points).clamp(
             max=math.pi / 2
         )
-        shells = _merge(edges, angles)
+        shells = merge(edges, angles)
         return centre + _sum_shells(device, centre, shells, target, delta / len(shells))
 
     def _numbers_per_trial(self, oracle: Any) -> int:
         return 4 * super()._numbers_per_trial(oracle)
+
+
+def _most_needed(device: Device, target: Target) -> tuple[float, float]:
+    """Bounds on the depth and on the queries, on a perfect computer."""
+    runs = Readout.uniform(device.dim, target.delta / (4 * MOST_EDGES)).runs
+    if target.epsilon is None:
+        assert target.queries is not None
+        return target.queries / costs.median_runs(target.delta / 4), target.queries
+    # No split into shells takes more than a single one would; 64 covers the angle of a boosted one.
+    span = min(float((device.bounds.high - device.bounds.low).norm()), 2 * device.bounds.l2)
+    depth = 64 * device.dim**0.5 * span / target.epsilon + 256
+    return depth, depth * runs * 2
 
 
 def _chains(delta: float) -> int:
@@ -96,47 +130,9 @@ def _climb(device: Device, centre: Tensor, allowance: Tensor, chains: int) -> Te
 def _edges(norms: Tensor) -> Tensor:
     """Falling quantiles, each at most half of the one before, then zeros; [trials, edges]."""
     edges = [norms.amax(1).clamp_min(0)]
-    while len(edges) < _MOST_EDGES:
+    while len(edges) < MOST_EDGES:
         edges.append(torch.where(norms <= edges[-1][:, None] / 2, norms, 0).amax(1).clamp_min(0))
     return torch.stack(edges, 1)
-
-
-def _rounds(angle: Tensor) -> Tensor:
-    return ((_BEST_TURN / angle - 1) / 2).floor().clamp_min(0)
-
-
-def _shrinkage(angle: Tensor, calls: Tensor) -> Tensor:
-    """sin²θ / sin²(nθ). While nθ ≤ 1.17 it lies between 1/n² and 1.62/n²: it cannot explode."""
-    angle = angle.clamp_min(1e-100)
-    return (angle.sin() / (calls * angle).sin()).square()
-
-
-def _effort(outer: Tensor, angle: Tensor) -> Tensor:
-    """The root of a shell's error × queries, up to a factor common to all shells.
-
-    Total error is least when queries are shared in this proportion, and then grows with its sum.
-    """
-    calls = costs.grover_queries(_rounds(angle))
-    overhead = torch.where(calls > 1, (1 - _ANGLE_SHARE) ** -2, 1)
-    return (outer * calls * _shrinkage(angle, calls) * overhead).sqrt()
-
-
-def _merge(edges: Tensor, angles: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """The cheapest shells with these edges, as (inner, outer, bound on θ), outermost first."""
-    inner = torch.nn.functional.pad(edges, (0, 1))
-    angles = torch.nn.functional.pad(angles, (1, 1), value=math.pi / 2)
-    remaining, following = torch.zeros_like(inner), torch.full_like(inner, _MOST_EDGES).long()
-    for i in reversed(range(_MOST_EDGES)):
-        totals = _effort(edges[:, i, None], angles[:, i + 1 :]) + remaining[:, i + 1 :]
-        remaining[:, i], step = totals.min(1)
-        following[:, i] = i + 1 + step
-    shells: list[tuple[Tensor, Tensor, Tensor]] = []
-    at = torch.zeros_like(following[:, :1])
-    while not shells or inner.gather(1, at).any():
-        below = following.gather(1, at)
-        shells.append((inner.gather(1, below), inner.gather(1, at), angles.gather(1, below)))
-        at = below
-    return shells
 
 
 def _sum_shells(
@@ -147,27 +143,27 @@ def _sum_shells(
     delta: float,
 ) -> Tensor:
     readout, runs = Readout.uniform(device.dim, delta), costs.median_runs(delta)
-    efforts = torch.cat([_effort(outer, angle) for _, outer, angle in shells], 1)
+    efforts = torch.cat([effort(outer, angle) for _, outer, angle in shells], 1)
     shares = efforts / efforts.sum(1, keepdim=True).clamp_min(1e-300)
     spare = (target.queries or 0) - device.queries[:, None]
     total = torch.zeros_like(centre)
     for (inner, outer, bound), share in zip(shells, shares.split(1, 1), strict=True):
-        shell, rounds = Shell(centre, inner, outer), _rounds(bound)
+        shell, rounds = Shell(centre, inner, outer), boosting_rounds(bound)
         calls, boosted = costs.grover_queries(rounds), (rounds > 0) & (outer > 0)
         queries = error = None
         if target.epsilon is None:
             queries = (share * spare * (1 - 1e-14)).floor()
-            points = torch.where(boosted, points_for_budget(_ANGLE_SHARE * queries, runs), 1)
+            points = torch.where(boosted, points_for_budget(ANGLE_SHARE * queries, runs), 1)
             queries = (queries - runs * (points > 1) * costs.phase_estimation_queries(points))[:, 0]
         else:
-            error = 0.75 * target.epsilon * share.clamp_min(1e-100) / _shrinkage(bound, calls)
+            error = 0.75 * target.epsilon * share.clamp_min(1e-100) / shrinkage(bound, calls)
             # The shrinkage's logarithm changes by at most 0.87n for a unit of θ.
-            precision = (_ANGLE_SHARE * error / (0.87 * calls * outer)).clamp(max=math.pi)
+            precision = (ANGLE_SHARE * error / (0.87 * calls * outer)).clamp(max=math.pi)
             points = torch.where(boosted, points_for_error(precision), 1)
-            error = (error * (1 - _ANGLE_SHARE * boosted))[:, 0]
+            error = (error * (1 - ANGLE_SHARE * boosted))[:, 0]
         angle = torch.minimum(estimate_angles(device, points, runs, shell), bound)
         mean = read_mean(device, readout, centre, queries, error, shell, rounds[:, 0])
         # However poor its estimate, a shell cannot add more than its edge times its chance.
         most = outer * torch.minimum(angle + math.pi / points, bound).sin().square()
-        total += (_shrinkage(angle, calls) * mean).clamp(-most, most)
+        total += (shrinkage(angle, calls) * mean).clamp(-most, most)
     return total

@@ -174,6 +174,26 @@ class StatevectorDevice(Device):
             outcomes[trial] = torch.stack(torch.unravel_index(drawn, probs.shape[1:]), -1)
         return outcomes
 
+    def _count_phases(self, state: PhaseState, offsets: Tensor, shots: Tensor) -> Tensor:
+        counts = offsets.new_zeros(*offsets.shape, 2)
+        for (trial,) in shots.nonzero().tolist():
+            probs = probabilities(self._phase_circuit(state, offsets[trial, None], trial))[0]
+            drawn = multinomial(int(shots[trial]), probs.flatten(), self._generator).view_as(probs)
+            for axis in range(self.dim):
+                counts[trial, axis] = drawn.movedim(axis, 0)[:2].reshape(2, -1).sum(1)
+        return counts
+
+    def _phase_estimate_chances(
+        self, points: Tensor, offsets: Tensor, watched: Tensor, shell: Shell | None
+    ) -> Tensor:
+        chances = torch.zeros_like(watched, dtype=torch.float64)
+        for trial, flag in (points > 1).nonzero().tolist():
+            circuit = self._phase_estimation_circuit(
+                int(points[trial, flag]), offsets[trial, flag], shell, trial, flag
+            )
+            chances[trial, flag] = probabilities(circuit, "phase")[watched[trial, flag]]
+        return chances
+
     def _distance(self, state: PhaseState) -> Tensor:
         return torch.zeros_like(state.strength)
 

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from qrkhs.estimators import costs
 from qrkhs.estimators.device import Device
+from qrkhs.estimators.hardware import best_search, hardware_of
 
 # The ceiling on the rounds grows by this factor after a miss. It falls after a hit by as much as
 # keeps it level when _HIT_RATE of the shots hit. That gives 0.59 hits in 1/θ queries; the best
 # ceiling gives 0.64, but at a rate of ½, which far deeper circuits have too.
 _GROWTH = 1.2
 _HIT_RATE = 0.35
+# Where the deepest circuit allowed turns by less than this, all circuits but one take that depth.
+_SMALL_TURN = 0.4
 _CIRCUITS = 4  # run between two looks at the outcomes
 # The likelihood is searched on these multiples of its peak for small angles, which lies too low.
 _GRID = np.geomspace(0.5, 8, 49)
@@ -33,7 +36,9 @@ class Tally:
 
     def __init__(self, device: Device) -> None:
         self._device, self._where = device, device.queries.device
+        self._hardware = hardware_of(device)
         self.hits, self.spent, self._read = np.zeros((3, device.trials))
+        self._exposure = np.zeros(device.trials)  # the hits to expect, over θ², while θ is small
         self._ceiling = np.ones(device.trials)
         self._records: list[np.ndarray] = []  # calls, shots and hits, [3, trials, circuits]
         self._groups: list[tuple[Tensor, Tensor]] = []  # counts and means of the hits read
@@ -44,7 +49,12 @@ class Tally:
         calls = costs.grover_queries(rounds)
         self._records.append(np.stack([calls, shots, hits]))
         self.hits, self.spent = self.hits + hits.sum(1), self.spent + (calls * shots).sum(1)
+        self._exposure = self._exposure + (calls**2 * shots * self.survival(calls)).sum(1)
         return hits
+
+    def survival(self, calls: np.ndarray) -> np.ndarray:
+        """The chance that a shot of that many `calls` escapes the noise. One call is a sample."""
+        return self._hardware.survival(calls * (calls > 1))
 
     def sample(self, shots: np.ndarray) -> None:
         """Take `shots` [trials] classical samples."""
@@ -58,23 +68,33 @@ class Tally:
         """Spend `queries` [trials] on shots whose rounds are random below a moving ceiling.
 
         Shots come in batches that grow with the hits so far, so the time grows only with the
-        logarithm of the budget.
+        logarithm of the budget. No circuit is deeper than the hardware allows, or than pays.
         """
-        left = queries.astype(float)
+        left, most = queries.astype(float), best_search(self._hardware)[0]
+        if not most:
+            self.sample(left)
+            return
         while left.any():
             ceilings = self._ceiling[:, None] * _GROWTH ** np.arange(_CIRCUITS)
             # Once the event has been seen, the batch's own misses are no reason to go deeper.
             ceilings = np.where(self.hits[:, None] > 0, self._ceiling[:, None], ceilings)
-            rounds = np.floor(self._device.random(_CIRCUITS).cpu().numpy() * ceilings)
+            luck = self._device.random(_CIRCUITS).cpu().numpy()
+            rounds = np.floor(luck * np.minimum(ceilings, most + 1))
             shots, batch = np.zeros_like(rounds), np.maximum(1, self.hits // 2)
+            if (capped := self._ceiling > most).any():
+                depth = costs.grover_queries(most)
+                small = (self.hits + 1) * depth**2 < _SMALL_TURN**2 * self._exposure
+                rounds[capped & small, 1:] = most
+                batch = np.maximum(batch, capped * self.spent // (2 * _CIRCUITS * depth))
             for circuit in range(_CIRCUITS):
                 rounds[:, circuit] = np.minimum(rounds[:, circuit], np.maximum(left - 1, 0) // 2)
                 calls = costs.grover_queries(rounds[:, circuit])
                 shots[:, circuit] = np.minimum(batch, left // calls)
                 left = left - shots[:, circuit] * calls
             rates = self.run(rounds, shots) / np.maximum(shots, 1)
+            rates = rates / self.survival(costs.grover_queries(rounds))
             steps = ((shots > 0) - rates / _HIT_RATE).sum(1)
-            self._ceiling = np.maximum(1, self._ceiling * _GROWTH**steps)
+            self._ceiling = np.clip(self._ceiling * _GROWTH**steps, 1, most + 1)
 
     def chance(self) -> np.ndarray:
         """The maximum-likelihood estimate of the event's chance, [trials]."""
@@ -82,7 +102,8 @@ class Tally:
         found = self.hits / np.maximum(shots.sum(1), 1)
         deep = (self.spent > shots.sum(1)) & (found > 0) & (found < 1)
         if deep.any():
-            found[deep] = np.sin(_likeliest_angle(calls[deep], shots[deep], hits[deep])) ** 2
+            outcomes = calls[deep], shots[deep], hits[deep]
+            found[deep] = np.sin(_likeliest_angle(*outcomes, self.survival(calls[deep]))) ** 2
         return found
 
     def read(self, groups: int = 1) -> None:
@@ -126,15 +147,18 @@ class Tally:
         return torch.cat(counts, 1), torch.cat(means, 1)
 
 
-def _likeliest_angle(calls: np.ndarray, shots: np.ndarray, hits: np.ndarray) -> np.ndarray:
-    """The θ that makes `hits` of `shots` likeliest, if each hits with chance sin²(calls·θ).
+def _likeliest_angle(
+    calls: np.ndarray, shots: np.ndarray, hits: np.ndarray, survival: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """The θ that makes `hits` of `shots` likeliest, if each has the chance survival·sin²(calls·θ).
 
     Arguments are [trials, circuits], with a hit and a miss in every trial. Random depths leave one
     peak far above the others, but a circuit near a turning point of its sine puts a second one
     close beside it. So the search is by ever finer grids, where Newton's method would stick.
     """
     misses, trials = shots - hits, np.arange(len(hits))
-    information = (shots * calls**2).sum(1)  # a quarter of Fisher's, whatever θ is
+    information = (shots * calls**2 * survival).sum(1)  # a quarter of Fisher's, at most
+    lost = 1 - np.broadcast_to(survival, calls.shape)[:, None]
 
     def best(grid: np.ndarray) -> np.ndarray:
         grid, heights = np.minimum(grid, math.pi / 2), []
@@ -142,6 +166,8 @@ def _likeliest_angle(calls: np.ndarray, shots: np.ndarray, hits: np.ndarray) -> 
             squares = np.tan(part[:, :, None] * calls[:, None]) ** 2
             # sin² = 1/(1 + 1/tan²) and cos² = 1/(1 + tan²) keep their digits at both ends.
             depths = np.log1p(1 / squares) @ hits[..., None] + np.log1p(squares) @ misses[..., None]
+            if lost.any():  # 1 − s·sin² = (1 + (1 − s)·tan²)·cos²
+                depths -= np.log1p(lost * squares) @ misses[..., None]
             heights.append(-depths[..., 0])
         return grid[trials, np.concatenate(heights, 1).argmax(1)]
 

@@ -140,8 +140,9 @@ def test_a_device_shows_only_experiments_bounds_and_its_ledger(generator):
     public = {name for name in dir(Emulator(SPREAD, 1, generator)) if not name.startswith("_")}
     experiments = {"sample_means", "amplify", "search", "estimate_phase", "read_phases"}
     experiments |= {"sample_moments", "amplify_event", "read_hits", "read_hit_moments"}
+    experiments |= {"count_phases", "count_phase_estimates"}
     ledger = {"queries", "depth", "qubits", "emulation_error"}
-    assert public == experiments | ledger | {"dim", "bounds", "trials", "random"}
+    assert public == experiments | ledger | {"dim", "bounds", "trials", "random", "hardware"}
     other = FiniteOracle(SPREAD.probs.flip(0), SPREAD.values)
     assert repr(other.bounds()) == repr(SPREAD.bounds())
 

@@ -10,10 +10,10 @@ from scipy import special
 
 from qrkhs.circuits import Circuit, prepare_distribution, probabilities, statevector
 from qrkhs.estimators import costs, laws, make_estimator
-from qrkhs.estimators.bounded import Readout
 from qrkhs.estimators.device import PhaseState, Shell
 from qrkhs.estimators.emulator import Emulator
 from qrkhs.estimators.gradient_device import coefficients
+from qrkhs.estimators.readouts import Readout
 from qrkhs.estimators.statevector import StatevectorDevice
 from qrkhs.oracles import FiniteOracle
 from tests.support import assert_follows, close, randn, refused, seeded
