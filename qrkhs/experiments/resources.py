@@ -52,9 +52,18 @@ def resource_report(
     trials: int = 100,
     seed: int = 0,
 ) -> ResourceReport:
-    """Measure the report at the policy's present parameters. `norm` is the paper's p.
+    """Measure the report at the policy's present parameters.
 
     On a finite MDP the critics are exact. Elsewhere constants are extremes over real rollouts.
+
+    Args:
+        env: an environment, or whatever `make_env` takes.
+        policy: the policy, which is copied.
+        epsilon: the largest error of any coordinate of a gradient.
+        delta: the chance with which that error may be exceeded.
+        norm: the paper's p.
+        trials: the estimates made at each budget that is tried.
+        seed: fixes all randomness.
     """
     epsilon, norm = within("epsilon", epsilon, "(0, inf)"), within("norm", norm, "[1, inf]")
     env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
@@ -88,7 +97,7 @@ def resource_report(
 
 def _estimators(algorithm: str) -> tuple[str, ...]:
     if algorithm == "numerical":
-        return "central-difference", "qgradient"
+        return "parameter-shift", "central-difference", "qgradient"
     return ("mc", "qbounded", "qwindowed", *["qestimator"] * (algorithm == "cqrac"))
 
 

@@ -51,8 +51,8 @@ class CQRNAC(ActorCritic):
         kl: the divergence of a preconditioned step, averaged over the visited states.
         kl_decay: `kl` is multiplied by this after each step, down to a tenth.
         critic_steps: estimates, and steps of w, in an iteration.
-        critic_lr: by default 1 over the largest eigenvalue of F̂; with `rollouts=0`, over a
-            bound on that which the policy alone gives.
+        critic_lr: by default 1 over the largest eigenvalue of F̂; with `rollouts=0`, over the
+            largest bound on that which the policy alone has given so far.
         whiten: under a budget of queries, let a quantum estimator find (F̂ + λ)^(−1/2) X̄. It errs
             alike in all directions, which the preconditioner would otherwise magnify. It is done
             whenever the declared bounds promise a smaller error that way.
@@ -248,13 +248,16 @@ class CQRNAC(ActorCritic):
         return self.__whiten and self.precondition and self.budget is not None
 
     def __unplayed(self) -> tuple[Samples, OuterRows]:
-        """Size w and the critic's step from the policy alone. The step never grows without end."""
+        """Size w and the critic's step from the policy alone.
+
+        The step never grows: a saturated policy has no curvature left to take noise out of w again.
+        """
         pairs, scores = dataless.all_pairs(self.policy)
         critic, bound = self.critic, dataless.curvature_bound(pairs, scores)
         if not len(critic.weights):
             critic.weights = pairs.weights.new_zeros(scores.shape[1])
         critic.scale = torch.maximum(critic.scale, bound)
-        self.__curvature = self.env.discounts().sum() * (bound + critic.penalty * critic.scale)
+        self.__curvature = self.env.discounts().sum() * critic.scale
         return pairs, scores
 
     def __critic_step(self, gradient: Tensor) -> Tensor:

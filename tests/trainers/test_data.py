@@ -92,10 +92,11 @@ def test_a_budget_is_matched_and_learns(control, kind):
     assert trainer.queries == 25 * 2 * 5000
 
 
-def test_cqrnac_learns_without_classical_data(control):
-    trainer = CQRNAC(control, rollouts=0)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_cqrnac_learns_without_classical_data(control, seed):
+    trainer = CQRNAC(control, rollouts=0, seed=seed)
     start = control.value(trainer.policy.probabilities()).item()
-    assert trainer.fit(40).value - start > 0.9 * (control.optimal_value() - start)
+    assert trainer.fit().value - start > 0.9 * (control.optimal_value() - start)
     assert trainer.env_steps == 0
     assert trainer.queries == sum(row["estimator/queries"] for row in trainer.history)
 
