@@ -207,6 +207,12 @@ def limited(estimator: Estimator, **asked: Any) -> Estimator:
     return bound
 
 
+def imposed_limits(estimator: Estimator) -> dict[str, Any]:
+    """What `limited` has set of `max_depth` and `noise`, and None for the rest."""
+    found = vars(estimator._hardware).items()
+    return {name: value if name in estimator._imposed else None for name, value in found}
+
+
 def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:
     """A batch's values with its ledger."""
     queries, depth, qubits = (

@@ -20,7 +20,9 @@ from qrkhs._core.tensors import as_device
 from qrkhs.envs import discretise, make_env
 from qrkhs.envs.gridding.mdp import GriddedMDP
 from qrkhs.estimators import make_estimator
+from qrkhs.estimators.base import limited
 from qrkhs.estimators.factory import ESTIMATORS
+from qrkhs.estimators.hardware import LIMITS
 from qrkhs.experiments.config import Config
 from qrkhs.modules import make_critic
 from qrkhs.modules.critics.factory import CRITICS, CriticRecipe
@@ -91,6 +93,7 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
     estimator = make_estimator(
         config.estimator or parts.estimator, **config.estimator_options or {}
     )
+    estimator = limited(estimator, **config.given(*LIMITS))
     callbacks = [_callback(entry) for entry in config.callbacks or []]
     env = build_env(config)
     if parts.oracle is ValueOracle:
@@ -104,6 +107,8 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
     with seeded_globals("trainer", config.seed or 0):
         trainer = _constructed(kind, env, policy, options)
     _check_parts(trainer, config, options | {"policy": policy})
+    if trainer.estimator is not estimator:  # the class brings its own, which the limits bind too
+        trainer.estimator = limited(trainer.estimator, **config.given(*LIMITS))
     trainer.progress = progress
     return trainer
 

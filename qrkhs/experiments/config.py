@@ -55,6 +55,8 @@ class Config:
     queries: int | None = _setting("budget", "oracle calls for one estimate, such as 1e6")
     epsilon: float | None = _setting("budget", "instead, the error to reach in each coordinate")
     delta: float | None = _setting("budget", "the chance that an estimate may fail (0.05)")
+    max_depth: int | None = _setting("budget", "the most oracle calls in one quantum circuit")
+    noise: float | None = _setting("budget", "the chance that one oracle call depolarises (0)")
     iterations: int | None = _setting("run", "steps of the policy, in total")
     total_steps: int | None = _setting("run", "instead, environment steps in total, such as 1e6")
     discretise: int | list[int] | None = _setting(

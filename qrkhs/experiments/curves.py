@@ -11,8 +11,10 @@ from qrkhs._core.errors import InputError, choice
 from qrkhs._core.recipes import imports_allowed, option_parameters
 from qrkhs._core.sampling import seeded
 from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
+from qrkhs.estimators.base import imposed_limits, limited
 from qrkhs.estimators.curves import BUDGETS
 from qrkhs.estimators.factory import ESTIMATORS
+from qrkhs.estimators.hardware import LIMITS
 from qrkhs.experiments import cli
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
@@ -72,21 +74,22 @@ def measure(config: Config, args: Any) -> None:
     names = args.estimators and [name.strip() for name in args.estimators.split(",")]
     estimators = names and [_with_options(name, config) for name in names]
     trainer = trainer_at(config, args.checkpoint, args.trust)
+    limits = imposed_limits(trainer.estimator)  # those of the flags, or of the saved run
     oracle = _return_oracle(trainer) if of_return else trainer.gradient_oracle()
     numerical = isinstance(oracle, GradientOracle)
     usual = ("central-difference", "qgradient") if numerical else ("mc", "qbounded", "qwindowed")
+    estimators = estimators or [_with_options(name, config) for name in usual]
+    estimators = [limited(estimator, **limits) for estimator in estimators]
     curves = error_curves(
         oracle,
-        estimators or [_with_options(name, config) for name in usual],
+        estimators,
         budgets,
         args.trials,
         delta=trainer.delta,
         generator=seeded("curves", trainer.seed),
     )
     if not curves.rows:
-        least = min(
-            make_estimator(e).least_queries(oracle.dim, trainer.delta) for e in estimators or usual
-        )
+        least = min(e.least_queries(oracle.dim, trainer.delta) for e in estimators)
         raise InputError(
             f"no budget could be measured; the least that an estimator takes is {least}"
         )
@@ -105,7 +108,7 @@ def _with_options(name: str, config: Config) -> Any:
     """The estimator, with those of the options that its class takes."""
     options = config.estimator_options or {}
     known = {key for kind in ESTIMATORS.classes.values() for key in option_parameters(kind)}
-    foreign = known - set(option_parameters(ESTIMATORS.find(name)))
+    foreign = known - {*option_parameters(ESTIMATORS.find(name)), *LIMITS}
     return make_estimator(name, **{k: v for k, v in options.items() if k not in foreign})
 
 
