@@ -10,7 +10,7 @@ def _main(argv: Sequence[str] | None) -> None:
     parser = cli.Parser("resources", __doc__)
     parser.add_settings(
         *("algo", "estimator", "critic", "simulator", "queries", "iterations", "lr", "callbacks"),
-        *("algo_options", "estimator_options", "critic_options", "total_steps"),
+        *("algo_options", "estimator_options", "critic_options", "total_steps", "max_depth"),
     )
     parser.add_argument(
         "--norm", type=float, default=2.0, metavar="P", help="the p of B_p and the rest (2)"

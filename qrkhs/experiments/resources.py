@@ -3,7 +3,7 @@
 import copy
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,11 @@ from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.sampling import seeded
 from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import TabularMDP, make_env
-from qrkhs.estimators import make_estimator
+from qrkhs.estimators import Hardware, make_estimator
 from qrkhs.experiments import cli
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.curves import trainer_at
+from qrkhs.experiments.gates import gate_rows
 from qrkhs.modules import GaussianPolicy, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, draws
@@ -35,11 +36,14 @@ class ResourceReport:
         measured: for each algorithm and estimator, the queries that it spends to guarantee ε,
             the budget at which its (1 − δ)-quantile error is really ε, and the guaranteed run's
             depth and qubits. None stands for more than the limit on queries.
+        gates: for each circuit that can be built, the `qubits` and `two_qubit_gates` of one call,
+            and the `error_per_gate` at which that call has the given noise.
     """
 
     constants: dict[str, float]
     formulas: list[dict[str, Any]]
     measured: list[dict[str, Any]]
+    gates: list[dict[str, Any]] = field(default_factory=list)
 
 
 def resource_report(
@@ -51,6 +55,7 @@ def resource_report(
     norm: float = 2,
     trials: int = 100,
     seed: int = 0,
+    noise: float | None = None,
 ) -> ResourceReport:
     """Measure the report at the policy's present parameters.
 
@@ -64,9 +69,12 @@ def resource_report(
         norm: the paper's p.
         trials: the estimates made at each budget that is tried.
         seed: fixes all randomness.
+        noise: that of one oracle call, such as the level that a device map names. It is turned
+            into an error rate per gate, and leaves the measured costs as on a perfect computer.
     """
     epsilon, norm = within("epsilon", epsilon, "(0, inf)"), within("norm", norm, "[1, inf]")
     env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
+    noise = None if noise is None else Hardware(noise=noise).noise
     finite = isinstance(env, TabularMDP)
     shared: dict[str, Any] = {"estimator": "exact", "delta": delta, "seed": seed}
     critics: dict[str, Any] = shared | {"exact_critic": finite}
@@ -92,7 +100,8 @@ def resource_report(
             for algorithm, oracle in oracles.items()
             for name in _estimators(algorithm)
         ]
-    return ResourceReport(constants, _formulas(constants), measured)
+        gates = gate_rows(env, policy, oracles, noise)
+    return ResourceReport(constants, _formulas(constants), measured, gates)
 
 
 def _estimators(algorithm: str) -> tuple[str, ...]:
@@ -221,13 +230,19 @@ def report(config: Config, args: Any) -> None:
         norm=args.norm,
         trials=args.trials,
         seed=trainer.seed,
+        noise=trainer.estimator.hardware.noise or None,
     )
     print("Constants of the task")
     cli.print_table([{"name": k, "value": v} for k, v in found.constants.items()], header=False)
     print("\nThe paper's bounds on queries, without hidden factors; H = 1/(1 - gamma)")
     cli.print_table(found.formulas)
-    print("\nOur estimators: queries to guarantee eps, and the budget that really reaches it")
+    print("\nOn a perfect computer: queries to guarantee eps, and the budget that reaches it")
     cli.print_table(found.measured)
+    if found.gates:
+        print("\nOne oracle call, after Qiskit's transpiler; error_per_gate gives it --noise")
+        cli.print_table(found.gates)
+    else:
+        print("\nNo gates are counted, since this task's circuits cannot be built.")
     if folder:
         with files.locked(folder):
             files.write_text(folder / "resources.json", json.dumps(asdict(found), indent=2) + "\n")
