@@ -33,6 +33,13 @@ def _main(argv: Sequence[str] | None) -> None:
     parser.add_argument(
         "--fix", action="append", metavar="KEY=X", help="such as mc.queries=1e6 or mc.lr=0.3"
     )
+    parser.add_argument(
+        "--device-map",
+        nargs="?",
+        const="",
+        metavar="P,P",
+        help="repeat it at these levels of noise, or a fitting range, to see where the gain goes",
+    )
     parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
     flags.add_workers(parser)
     args = parser.read(argv)

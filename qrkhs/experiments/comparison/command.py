@@ -21,7 +21,7 @@ def run(args: Any, given: dict[str, Any]) -> None:
         if args.config is not None or "out" in given:
             raise InputError("--resume takes its settings and its folder from that comparison")
         file, given = Path(args.resume).expanduser() / folder.SETTINGS, given | {"out": args.resume}
-    config, own = flags.read_config(file, given, (*_OWN, "grid", "fix"))
+    config, own = flags.read_config(file, given, (*_OWN, "grid", "fix", "device_map"))
     if args.reach is not None or args.goal is not None:
         own |= {"reach": None, "goal": None}
     if "estimator" in given or args.estimators is not None:
@@ -29,6 +29,8 @@ def run(args: Any, given: dict[str, Any]) -> None:
     for key in _OWN:
         if args[key] is not None:
             own[key] = args[key] if key == "estimators" else yaml_files.parse(args[key], key)
+    if args.device_map is not None:
+        own["device_map"] = cli.listed(args.device_map, "--device-map") if args.device_map else True
     own["grid"] = flags.read_grid(own.get("grid"), args.grid, given) or None
     own["fix"] = _fixed(own.get("fix"), args.fix) or None
     settings = config.given() | {key: value for key, value in own.items() if value is not None}

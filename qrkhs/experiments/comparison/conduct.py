@@ -1,9 +1,10 @@
 """A comparison from start to end."""
 
 import contextlib
+import functools
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,11 @@ from qrkhs._core.errors import InputError, TrainingError, whole
 from qrkhs._core.signals import deferred_signals
 from qrkhs.experiments.cluster import Workers
 from qrkhs.experiments.comparison import folder, report
+from qrkhs.experiments.comparison.device_map import chart, checked_levels
 from qrkhs.experiments.comparison.journal import Journal
 from qrkhs.experiments.comparison.measuring import Measured, measure
-from qrkhs.experiments.comparison.plan import Plan, make_plan
+from qrkhs.experiments.comparison.noisy import NoisyComparison, check_mappable
+from qrkhs.experiments.comparison.plan import Plan, Setting, make_plan
 from qrkhs.experiments.comparison.reality import with_real_value
 from qrkhs.experiments.comparison.runner import Runner, started
 from qrkhs.experiments.comparison.tuning import STAGES, Search, Trial
@@ -42,6 +45,7 @@ def compare(
     grid: Mapping[str, Any] | None = None,
     fix: Mapping[str, float] | None = None,
     episodes: int = 10,
+    device_map: bool | Iterable[float] = False,
     workers: int | None = None,
     threads: int = 1,
     backend: str = "joblib",
@@ -70,6 +74,8 @@ def compare(
         grid: further settings to tune, such as {"algo_options.rollouts": [10, 100, 1000]}.
         fix: a budget or a learning rate that one estimator keeps, such as {"mc.queries": 1e6}.
         episodes: on a task without a table, the free greedy episodes that measure each value.
+        device_map: also repeat the quantum side at these levels of `noise`, or with True at a
+            range that ends where the gain is gone.
         workers: runs at a time; by default cores / threads. With 1 they are made in this process.
         threads: for each run.
         backend: "joblib", or "ray" with the `address` of a running cluster.
@@ -89,6 +95,7 @@ def compare(
     """
     seeds = whole("seeds", seeds, 2, _MOST_SEEDS)
     tuning_seeds = whole("tuning_seeds", tuning_seeds, 1, _MOST_SEEDS)
+    levels = checked_levels(device_map)
     where = Workers.chosen(workers, threads, backend, address)
     config = _config({"env": env, "algo": algo} | settings)
     path = None if out is None else Path(out).expanduser()
@@ -97,6 +104,9 @@ def compare(
     if path:
         folder.check_usable(path)
     plan = make_plan(config, estimators, reach, goal, episodes, cap, grid or {}, fix or {})
+    if levels:
+        check_mappable(plan)
+    run = functools.partial(_results, where, seeds, tuning_seeds, progress)
     with files.locked(path) if path else contextlib.nullcontext():
         journal = Journal(path)
         if path:
@@ -110,17 +120,21 @@ def compare(
                 "grid": grid or None,
                 "fix": fix or None,
                 "episodes": episodes,
+                "device_map": levels or None,
             }
             written = replace(config, estimator=None).given() | own
             folder.check_settings(path, written)
             folder.check_replay(path, plan, journal, where.threads)
             folder.write_settings(path, written)
-        results = _results(plan, journal, where, seeds, tuning_seeds, progress)
+        results = run(plan, journal)
         comparison = conclude(results, plan.goal.optimum, plan.iterations)
         if fix:
             given = ", ".join(f"{key} = {value}" for key, value in fix.items())
             comparison.notes.append(f"Not all had the same tuning, since this was fixed: {given}.")
         comparison = with_real_value(comparison, plan, where.threads)
+        if levels:
+            noisy = NoisyComparison(plan, results, run, path, where.threads)
+            comparison = replace(comparison, device_map=chart(results, levels, noisy.at))
         if path:
             report.write_report(comparison, plan, path)
     return comparison
@@ -134,10 +148,19 @@ def _config(settings: dict[str, Any]) -> Config:
 
 
 def _results(
-    plan: Plan, journal: Journal, where: Workers, seeds: int, tuning_seeds: int, progress: bool
+    where: Workers,
+    seeds: int,
+    tuning_seeds: int,
+    progress: bool,
+    plan: Plan,
+    journal: Journal,
+    starts: Mapping[str, Setting] | None = None,
+    lent: Sequence[Trial] = (),
 ) -> dict[str, Measured]:
+    """Of all entrants, or of those with `starts`. Each also tries the winners that are `lent`."""
+    begins = starts or dict.fromkeys(plan.entrants)
     bar = tqdm(
-        total=len(plan.entrants) * (STAGES + 1),
+        total=len(begins) * (STAGES + 1),
         bar_format="{l_bar}{bar}| stage {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
         mininterval=0.2 if sys.stderr.isatty() else 10,
         miniters=0,
@@ -152,19 +175,20 @@ def _results(
 
     def tuned(search: Search) -> Trial:
         best = search.best(lambda: advance(1))
-        if all(trial.failure and not trial.progress for trial in search.trials):
+        # In a device map that is a result: the computer is too poor.
+        if not starts and all(trial.failure and not trial.progress for trial in search.trials):
             reason = search.trials[0].failure
             raise TrainingError(f"every run of {best.setting.name} failed; {reason}")
         return best
 
     def result(name: str) -> Measured:
-        others = [trial for other, trial in winners.items() if other != name]
+        others = [*(trial for other, trial in winners.items() if other != name), *lent]
         found = measure(runner, searches[name], searches[name].borrow(winners[name], others), seeds)
         advance(1)
         return found
 
     with bar, deferred_signals() as signals, started(plan, where) as submit:
         runner = Runner(plan, journal, submit, where.threads, signals, advance)
-        searches = {name: Search(runner, name, tuning_seeds) for name in plan.entrants}
+        searches = {n: Search(runner, n, tuning_seeds, start) for n, start in begins.items()}
         winners = dict(zip(searches, runner.each(tuned, searches.values()), strict=True))
         return dict(zip(searches, runner.each(result, searches), strict=True))

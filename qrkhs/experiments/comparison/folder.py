@@ -20,7 +20,7 @@ from qrkhs.experiments.comparison.traces import Stop
 
 SETTINGS = "compare.yaml"
 # These change which runs are made, and none of the runs themselves.
-_MAY_CHANGE = ("seeds", "tuning_seeds", "device")
+_MAY_CHANGE = ("seeds", "tuning_seeds", "device", "device_map")
 _REPLAYED_ITERATIONS = 2
 
 

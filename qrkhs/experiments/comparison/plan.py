@@ -11,6 +11,7 @@ from qrkhs._core.errors import InputError, normal_name, unknown, whole, within
 from qrkhs.envs import TabularMDP
 from qrkhs.estimators import CentralDifference, Estimator, Exact, QGradient
 from qrkhs.estimators.factory import ESTIMATORS
+from qrkhs.estimators.hardware import LIMITS
 from qrkhs.experiments.build import build_env
 from qrkhs.experiments.comparison.traces import Goal, idle_trainer, value_of
 from qrkhs.experiments.config import Config
@@ -34,6 +35,7 @@ _USUALLY_TUNED: dict[type, dict[str, list[Any]]] = {
         "estimator_options.order": [None, 3, 2, 1],
     },
 }
+_NOISE_OPTION = "estimator-options.noise"  # the search would pick the least; see --device-map
 _NOT_TUNABLE = (
     *(
         "env",
@@ -45,7 +47,7 @@ _NOT_TUNABLE = (
         "algo",
         "estimator",
     ),
-    *("queries", "epsilon", "lr", "iterations", "total-steps", "seed", "device", "out"),
+    *("queries", "epsilon", "lr", "iterations", "total-steps", "seed", "device", "out", "noise"),
 )
 
 
@@ -120,7 +122,8 @@ def make_plan(
     env = build_env(config)
     if isinstance(env, TabularMDP):  # one table for all runs, even if it is made at random
         config = replace(config, env=env, env_options=None, gamma=None, horizon=None)  # type: ignore[arg-type]
-    usual = idle_trainer(replace(config, estimator=None, estimator_options=None, queries=None))
+    plain = dict.fromkeys(("estimator", "estimator_options", "queries", *LIMITS))
+    usual = idle_trainer(replace(config, **plain))
     named = _named(_usual_estimators(usual, config) if estimators is None else estimators)
     options = config.estimator_options or {}
     _check_taken(options, named.values())
@@ -134,6 +137,12 @@ def make_plan(
         if (least := min(variant.least for variant in entrant.variants)) > bounds[1]:
             raise InputError(f"one estimate of {name} takes at least {least:,} queries; raise cap")
     return Plan(entrants, _goal(usual, reach, goal, episodes), seed, *bounds)
+
+
+def least_budget(trainer: Trainer) -> int:
+    """The fewest queries that one estimate of `trainer` can be given."""
+    dim = sum(parameter.numel() for parameter in trainer.policy.trainable())
+    return max(1, trainer.estimator.least_queries(dim, trainer.delta))
 
 
 def _cap(cap: float | None) -> int:
@@ -198,9 +207,9 @@ def _class_of(given: Any) -> type:
 
 
 def _takes(given: Any, option: str) -> bool:
-    """Whether an estimator that is still to be built has this option."""
+    """Whether an estimator that is still to be built has this option. All take the device's."""
     names = () if isinstance(given, Estimator) else option_parameters(_class_of(given))
-    return normal_name(option) in map(normal_name, names)
+    return normal_name(option) in map(normal_name, (*names, *LIMITS))
 
 
 def _check_taken(options: Iterable[str], estimators: Iterable[Any]) -> None:
@@ -230,7 +239,7 @@ def _checked_fix(fix: Mapping[str, Any], names: Iterable[str]) -> dict[str, dict
 def _checked_grid(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
     checked = {}
     for key, values in grid.items():
-        if normal_name(key).partition(".")[0] in _NOT_TUNABLE:
+        if normal_name(key).partition(".")[0] in _NOT_TUNABLE or normal_name(key) == _NOISE_OPTION:
             raise InputError(
                 f"{key} cannot be in the grid, which tunes options such as algo_options.rollouts"
             )
@@ -263,12 +272,9 @@ def _entrant(config: Config, grid: dict[str, list[Any]], algorithm: type) -> Ent
     for point in points:
         try:
             trainer = idle_trainer(config.updated(point))
+            variants.append(Variant(point, least_budget(trainer), trainer.lr))
         except InputError as error:
             refusals.append((point, error))
-            continue
-        dim = sum(parameter.numel() for parameter in trainer.policy.trainable())
-        least = trainer.estimator.least_queries(dim, trainer.delta)
-        variants.append(Variant(point, max(1, least), trainer.lr))
     # A combination may be refused, and so may a value that we added; one of the user's may not.
     for point, refusal in refusals:
         asked = [(key, value) for key, value in point.items() if key in grid]

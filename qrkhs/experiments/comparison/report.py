@@ -9,6 +9,7 @@ import numpy as np
 from qrkhs._core import files
 from qrkhs._core.recipes import plain
 from qrkhs.experiments import cli
+from qrkhs.experiments.comparison import map_report
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.verdict import Comparison, number
@@ -24,6 +25,9 @@ def print_report(comparison: Comparison) -> None:
     """Print the table, the notes and the sentence."""
     cli.print_table([_table_row(name, found) for name, found in comparison.estimators.items()])
     print(*(f"\n{note}" for note in comparison.notes), f"\n{comparison}", sep="")
+    if comparison.device_map:
+        print()
+        map_report.print_map(comparison.device_map)
 
 
 def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
@@ -40,6 +44,8 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
     figure, (ax,) = figures.new_figure(width=6.0)
     draw_comparison(ax, comparison)
     figures.save(figure, folder / "compare")
+    if comparison.device_map:
+        map_report.write_map(comparison.device_map, folder)
     board = Board(folder)
     try:
         for row in curves:
@@ -48,6 +54,8 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
                 board.writer.add_scalar(tag, row[column], row["queries"])
         board.layout({"Estimators": {"median value against queries": "value_median_vs_queries/"}})
         board.picture("figures/value_vs_queries", folder / "compare.png")
+        if comparison.device_map:
+            board.picture("figures/gain_vs_noise", folder / f"{map_report.PICTURE}.png")
         board.writer.add_text("verdict", str(comparison))
     finally:
         board.close()

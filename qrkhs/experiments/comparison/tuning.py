@@ -8,7 +8,7 @@ and on ever more seeds. It has no fixed range, so its result never lies on the e
 import math
 import statistics
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 from qrkhs.experiments.comparison.plan import Setting
@@ -90,10 +90,13 @@ def score(traces: Sequence[Trace]) -> float:
 
 
 class Search:
-    """The tuning of the entrant `name` on `seeds` seeds. `trials` lists all that it has tried."""
+    """The tuning of the entrant `name` on `seeds` seeds. `trials` lists all that it has tried.
 
-    def __init__(self, runner: Runner, name: str, seeds: int) -> None:
-        self._runner, self._name, self._seeds = runner, name, seeds
+    It begins at `start`, if a setting is known to be good on a like problem.
+    """
+
+    def __init__(self, runner: Runner, name: str, seeds: int, start: Setting | None = None) -> None:
+        self._runner, self._name, self._seeds, self._start = runner, name, seeds, start
         self._plan, self._entrant = runner.plan, runner.plan.entrants[name]
         self.trials: list[Trial] = []
         self._rejected: set[Setting] = set()
@@ -143,6 +146,12 @@ class Search:
 
     def _first_success(self, seeds: int) -> tuple[_Point, Trial]:
         """Raise the budget tenfold until a setting gets there, dropping runs that stall."""
+        if self._start is not None:
+            _, variant, budget, lr = astuple(self._start)
+            points = self._around(_Point(variant, _rung(budget or 1), _rung(lr)), [(0, 0)])
+            found = self._climb(points, RUNGS // 2, seeds, Stop(self._plan.cap, 0, stalled=True))
+            if found[1].score < math.inf:
+                return found
         variants = list(enumerate(self._entrant.variants))[:_FIRST_VARIANTS]
         points = [
             _Point(index, _rung(max(_FIRST_BUDGET, variant.least)), _rung(variant.lr) + faster)

@@ -3,13 +3,16 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.standing import SHARE, interval
 from qrkhs.experiments.comparison.tuning import RUNGS
+
+if TYPE_CHECKING:
+    from qrkhs.experiments.comparison.device_map import DeviceMap
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Comparison:
         notes: what limits the result, in sentences.
         real_value: on a task's grid, what the best estimator's policies at its total earn in the
             real task, as the median of up to ten seeds; elsewhere None.
+        device_map: if one was asked for, its `levels`, and the noise that the gain is `gone_at`.
     """
 
     estimators: dict[str, Measured]
@@ -53,6 +57,7 @@ class Comparison:
     optimum: float | None
     notes: list[str]
     real_value: float | None = None
+    device_map: "DeviceMap | None" = None
 
     def __str__(self) -> str:
         return self.verdict.sentence
@@ -78,6 +83,7 @@ class Comparison:
             "optimum": self.optimum,
             "real_value": self.real_value,
             "notes": self.notes,
+            **({"device_map": self.device_map.summary()} if self.device_map else {}),
         }
 
 
