@@ -1,4 +1,4 @@
-"""The numbers and the figure of docs/complexity.md, all on state control.
+"""The numbers and the figure of docs/paper.md.
 
 python benchmarks/paper.py [totals] [bits] [learning]
 """
@@ -90,10 +90,9 @@ def learning():
     shares = [share_of_gap(CQRNAC("state-control", rollouts=0, seed=s)) for s in range(3)]
     print(f"cqrnac, rollouts=0: {min(shares):.1%}")
     env = make_env("qubit-control", amplitudes=True)
-    for kind in (CQRAC, CQRNAC):
-        policies = (make_policy("gaussian", env, kernel="fidelity") for _ in range(3))
-        shares = [share_of_gap(kind(env, p, seed=s)) for s, p in enumerate(policies)]
-        print(f"{kind.__name__} on amplitudes: {min(shares):.1%}")
+    policies = (make_policy("gaussian", env, kernel="fidelity") for _ in range(3))
+    shares = [share_of_gap(CQRAC(env, policy, seed=s)) for s, policy in enumerate(policies)]
+    print(f"cqrac on amplitudes: {min(shares):.1%}")
 
 
 if __name__ == "__main__":
