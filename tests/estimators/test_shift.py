@@ -73,6 +73,12 @@ def test_each_use_of_a_shared_parameter_is_shifted():
     assert (weights[:, -1] != 0).sum() > 2
 
 
+def test_a_raw_circuit_is_shifted_at_its_own_gates(control):
+    policy = random_policy("reuploading", control, form="raw", layers=2)
+    close(without_noise(control, policy), autograd_gradient(control, policy))
+    assert (shifted.ShiftedReturns(control, policy).weights != 0).sum(1).max() == 1
+
+
 def test_the_kronecker_rule_is_the_textbook_one(control):
     policy = random_policy("kronecker", control)
     weights = shifted.ShiftedReturns(control, policy).weights
