@@ -22,6 +22,7 @@ _SAFETY = 1.5
 # Of the queries that a ladder at its limit of depth leaves over, this share goes to all its levels
 # alike, which keeps the mirror images away. The rest goes mostly to the deepest few.
 _EVEN_SHARE = 0.1
+_AIMED_SHARE = 0.7  # of those of a budget, for the one depth that suits the θ found so far
 _MANY_SHOTS = 200  # from here on the peak is narrower than the usual grid's step
 
 
@@ -34,7 +35,8 @@ class MaximumLikelihoodAE(ByCoordinate):
     misses.
 
     On a limited computer the ladder ends at `max_depth`, or at 1/(2·`noise`), where a query tells
-    most. Further queries go to more shots on its upper levels, and the likelihood includes noise.
+    most. Further queries go to its upper levels and, from a budget, to the depth that is steepest
+    at the θ found so far. The likelihood includes the noise.
 
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
@@ -47,45 +49,94 @@ class MaximumLikelihoodAE(ByCoordinate):
     def _chances(
         self, device: Device, active: Tensor, budget: int | None, error: Tensor | None, delta: float
     ) -> Tensor:
-        hardware, shots = hardware_of(device), _shots(delta)
-        most = (deepest(hardware, 0.5) - 1) | 1
-
-        def counts_of(calls: Tensor) -> Tensor:
-            return (shots / hardware.survival(calls) ** 2).round() * (calls > 0)
-
-        if error is not None:
-            # A shot of n calls carries a Fisher information of 4n² about θ.
-            information = 4 * shots / (1 - _RATIO**-2)
-            top = _SAFETY * -special.ndtri(delta / 2) / (information**0.5 * error)
-            top = (top * active).clamp_min(1)
-            calls = _ladder(top.clamp(max=most))
-            counts, contrast = counts_of(calls), hardware.survival(calls) ** 2
-            worth = 4 * calls**2 * (1 - (1 - contrast).sqrt())  # with noise, on average over θ
-            missing = (information * top**2 - (counts * worth).sum(0)).clamp_min(0) * (top > most)
-            counts = counts + _spread(missing, calls, counts, worth).ceil()
-        else:
+        if error is None:
             assert budget is not None
-            end = min(budget / shots * (1 - 1 / _RATIO) + 4, most)
-            while (counts_of(rungs := _ladder(device.queries.new_tensor(end))) @ rungs) > budget:
-                if end < 1:
-                    raise InputError(f"{budget} queries for a flag are too few at this noise")
-                end *= 0.97
-            calls = _ladder(torch.full_like(active, end, dtype=torch.float64))
-            counts = counts_of(calls)
-            spare = (budget - (counts * calls).sum(0)) * (end == most) * (1 - 1e-14)
-            counts = counts + _spread(spare, calls, counts, calls).floor()
-        counts = counts * active
-        hits = _hits(device, calls, counts)
-        likeliest, lead_of = (functools.partial(f, hardware) for f in (_likeliest, _lead))
-        chances = _by_flag(likeliest, calls, counts, hits).sin().square()
-        while error is not None:
-            lead = _by_flag(lead_of, calls, counts, hits, chances[None], error[None])
-            more = (counts / 2).ceil() * (lead < -math.log(delta))
-            if not more.any():
-                break
-            counts, hits = counts + more, hits + _hits(device, calls, more)
-            chances = _by_flag(likeliest, calls, counts, hits).sin().square()
+            return _for_budget(device, active, budget, delta)
+        return _for_error(device, active, error, delta)
+
+
+def _for_budget(device: Device, active: Tensor, budget: int, delta: float) -> Tensor:
+    hardware = hardware_of(device)
+    most = _most_calls(hardware)
+    top = min(budget / _shots(delta) * (1 - 1 / _RATIO) + 4, most)
+    while (
+        _counts(hardware, rungs := _ladder(device.queries.new_tensor(top)), delta) @ rungs > budget
+    ):
+        if top < 1:
+            raise InputError(f"{budget} queries for a flag are too few at this noise")
+        top *= 0.97
+    calls = _ladder(torch.full_like(active, top, dtype=torch.float64))
+    counts = _counts(hardware, calls, delta)
+    spare = (budget - (counts * calls).sum(0)) * (top == most) * (1 - 1e-14)
+    counts = (counts + _spread((1 - _AIMED_SHARE) * spare, calls, counts, calls).floor()) * active
+    hits = _hits(device, calls, counts)
+    chances = _chance(hardware, calls, counts, hits)
+    if top < most:
         return chances
+    aimed = _most_telling(hardware, chances.sqrt().asin(), most)[None]
+    shots = (budget - (counts * calls).sum(0)).div(aimed, rounding_mode="floor") * active
+    level = aimed, shots, _hits(device, aimed, shots)
+    # The ladder's deepest level stays the last, since it sets the grids of the search.
+    joined = zip((calls, counts, hits), level, strict=True)
+    return _chance(hardware, *(torch.cat([old[:-1], new, old[-1:]]) for old, new in joined))
+
+
+def _most_telling(hardware: Hardware, angles: Tensor, most: int) -> Tensor:
+    """For each of `angles`, the odd depth up to `most` with the most information a query.
+
+    A circuit is blind near the turning points of its sine. Without noise it is not, but it cannot
+    tell on which side of one θ lies, so it is rated as if there were a little.
+    """
+    steps = torch.arange(_GRID // 2).to(angles)
+    # Neighbours differ in phase unless θ is near 0 or π/2, and then far shallower ones do.
+    tried = torch.cat([most - 2 * steps, 2 * (most * 0.97**steps / 2).floor() + 1]).clamp(1, most)
+    contrast = 0.95 * hardware.survival(tried) ** 2
+    slope = (2 * tried * angles[..., None]).sin().square() + 1e-12
+    return tried[(tried * contrast * slope / (1 - contrast + contrast * slope)).argmax(-1)]
+
+
+def _for_error(device: Device, active: Tensor, error: Tensor, delta: float) -> Tensor:
+    hardware = hardware_of(device)
+    # A shot of n calls carries a Fisher information of 4n² about θ.
+    information, most = 4 * _shots(delta) / (1 - _RATIO**-2), _most_calls(hardware)
+    top = _SAFETY * -special.ndtri(delta / 2) / (information**0.5 * error)
+    top = (top * active).clamp_min(1)
+    calls = _ladder(top.clamp(max=most))
+    usual = _counts(hardware, calls, delta)
+    counts = usual * active
+    hits = _hits(device, calls, counts)
+    if (top > most).any():  # more shots must bring the information that the depth cannot
+        angles = _chance(hardware, calls, counts, hits).sqrt().asin()
+        steepest = (math.pi / 4 - angles).clamp(-1 / most, 1 / most) + angles
+        wanted = information * (top * (2 * steepest).sin()) ** 2
+        # With noise, on average over θ.
+        worth = 4 * calls**2 * (1 - (1 - hardware.survival(calls) ** 2).sqrt())
+        missing = (wanted - (counts * worth).sum(0)).clamp_min(0) * (top > most)
+        more = _spread(missing, calls, usual, worth).ceil()
+        counts, hits = counts + more, hits + _hits(device, calls, more)
+    lead_of = functools.partial(_lead, hardware)
+    while True:
+        chances = _chance(hardware, calls, counts, hits)
+        lead = _by_flag(lead_of, calls, counts, hits, chances[None], error[None])
+        more = (counts / 2).ceil() * (lead < -math.log(delta))
+        if not more.any():
+            return chances
+        counts, hits = counts + more, hits + _hits(device, calls, more)
+
+
+def _most_calls(hardware: Hardware) -> int:
+    """The odd depth at which a query tells most about a flag."""
+    return (deepest(hardware, 0.5) - 1) | 1
+
+
+def _counts(hardware: Hardware, calls: Tensor, delta: float) -> Tensor:
+    """The shots of each level of a ladder, which make up for what noise takes of its contrast."""
+    return (_shots(delta) / hardware.survival(calls) ** 2).round() * (calls > 0)
+
+
+def _chance(hardware: Hardware, calls: Tensor, shots: Tensor, hits: Tensor) -> Tensor:
+    """The likeliest chance of each flag, [trials, flags]."""
+    return _by_flag(functools.partial(_likeliest, hardware), calls, shots, hits).sin().square()
 
 
 def _shots(delta: float) -> int:

@@ -36,10 +36,10 @@ def cramer_rao(chance, queries, max_depth=None, noise=0, register=False):
 @pytest.mark.parametrize(
     ("limit", "factor"), [({"max_depth": 101}, 2), ({"noise": 1e-3}, 3), ({"max_depth": 6}, 2)]
 )
-@pytest.mark.parametrize(("chance", "queries"), [(0.3, 1e5), (0.5, 1e7), (0.02, 1e11)])
+@pytest.mark.parametrize(("chance", "queries"), [(0.3, 1e5), (0.5, 1e7), (0.02, 1e11), (0.25, 1e6)])
 def test_mlae_comes_near_the_cramer_rao_limit(limit, factor, chance, queries):
     error = rms("mlae", FiniteOracle([1 - chance, chance], [0, 1]), queries, **limit)
-    assert error < factor * cramer_rao(chance, queries, **limit)
+    assert 0.88 < error / cramer_rao(chance, queries, **limit) < factor
 
 
 @pytest.mark.parametrize("name", MEANS)
