@@ -13,10 +13,12 @@ from qrkhs.estimators.device import Device, Shell
 from qrkhs.estimators.hardware import Hardware, deepest, hardware_of
 
 _MOST_ROUNDS = 400
+_LEAST_RISK = 1e-12
 _CANDIDATES = np.arange(32)
 # At its limit of depth it changes circuits, and starts its counts afresh, for this much more
 # information a query.
 _WORTH_A_CHANGE = 1.3
+_HELD = math.pi / 4  # half a quadrant
 
 
 class IterativeAE(ByCoordinate):
@@ -70,6 +72,9 @@ def narrow_angles(
     sharpness = -special.ndtri(delta / 8) / (2 * batch**0.5)  # θ's half-width × calls
     hardware, used = hardware_of(device), np.zeros(size)
     most = deepest(hardware, 0.5)
+    if budget is not None:
+        # A wrong quadrant is never put right, and would swamp an error that goes on falling.
+        risk *= np.clip(most * batch / left.clip(1), _LEAST_RISK / delta, 1)
     for _ in range(_MOST_ROUNDS):
         (i,) = going.nonzero()
         if not len(i):
@@ -80,23 +85,20 @@ def narrow_angles(
         else:
             enough = left[i] / batch
         deeper = _deepest(low[i], high[i], calls[i], np.minimum(enough, most))
-        # A flag is held once its interval would allow far deeper circuits than the device.
-        held = (enough > most) & ((high[i] - low[i]) * most < math.pi / 4)
-        if held.any():
-            j = i[held]
-            deeper[held] = _most_telling(low[j], high[j], calls[j], most, hardware)
+        # The flags j are held: their intervals would allow far deeper circuits than the device.
+        j = i[:0] if hardware.ideal else i[(enough > most) & (high - low < _HELD / most)[i]]
+        if len(j):
+            deeper[np.isin(i, j)] = _most_telling(low[j], high[j], calls[j], most, hardware)
         moved = i[deeper != calls[i]]
         calls[i] = deeper
         quadrant[moved] = np.floor(calls[moved] * (low[moved] + high[moved]) / math.pi)
         hits[moved] = seen[moved] = 0
-        shots = np.zeros(size)
-        survival = hardware.survival(calls[i])
-        more = np.maximum(np.floor(seen[i] / 2), held * used[i] // (2 * calls[i]))
-        if budget is not None:  # the last circuit must have most of the budget to itself
-            more = np.where(held & (left[i] < 6 * used[i]), math.inf, more)
-        shots[i] = np.minimum(
-            np.maximum(np.round(batch / survival**2), more), np.floor(left[i] / calls[i])
-        )
+        shots, survival = np.zeros(size), hardware.survival(calls[i]) if hardware.noise else 1
+        shots[i] = np.maximum(np.rint(batch / survival**2), np.floor(seen[i] / 2))
+        if len(j):  # the last circuit of a budget must have most of it to itself
+            more = np.where(left[j] < 6 * used[j], math.inf, used[j] // (2 * calls[j]))
+            shots[j] = np.maximum(shots[j], more)
+        shots = np.minimum(shots, np.floor(left / calls))
         rounds, asked = (
             torch.from_numpy(x).view(active.shape).to(active.device) for x in (calls // 2, shots)
         )
@@ -104,7 +106,7 @@ def narrow_angles(
         seen, left, used = seen + shots, left - shots * calls, used + shots * calls
         spent = risk[i] * np.clip(calls[i] / np.maximum(enough, 1) / 2, 0.01, 0.4)
         risk[i] -= spent
-        spoilt = (1 - survival) / 2, (1 - survival) / 2
+        spoilt = ((1 - survival) / 2,) * 2 if hardware.noise else None
         low[i], high[i] = angle_interval(hits[i], seen[i], spent, calls[i], quadrant[i], spoilt)
         width = np.sin(high[i] + low[i]) * np.sin(high[i] - low[i])
         width = width if shell is None else high[i] - low[i]
@@ -159,20 +161,20 @@ def angle_interval(
     risk: np.ndarray | float,
     calls: np.ndarray,
     quadrant: np.ndarray | int,
-    spoilt: tuple[np.ndarray | float, np.ndarray | float] = (0, 0),
+    spoilt: tuple[np.ndarray | float, np.ndarray | float] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Clopper-Pearson interval of sin²(calls·θ), as one of θ.
 
     `spoilt` holds the chances that noise makes a shot a hit, and that it makes it a miss.
     """
 
-    def least_angle(count: np.ndarray, by_noise: np.ndarray) -> np.ndarray:
+    def least_angle(count: np.ndarray, of_hits: np.ndarray | bool) -> np.ndarray:
         chance = special.betaincinv(np.maximum(count, 1), seen - count + 1, risk / 2)
-        chance = np.clip((chance - by_noise) / (1 - spoilt[0] - spoilt[1]), 0, 1)
+        if spoilt is not None:
+            chance = np.clip((chance - np.where(of_hits, *spoilt)) / (1 - sum(spoilt)), 0, 1)
         return np.arcsin(np.sqrt(chance)) * (count > 0)
 
     even, start = quadrant % 2 == 0, quadrant * math.pi / 2
     rising = np.where(even, hits, seen - hits)
-    low = least_angle(rising, np.where(even, *spoilt))
-    high = least_angle(seen - rising, np.where(even, *spoilt[::-1]))
+    low, high = least_angle(rising, even), least_angle(seen - rising, np.logical_not(even))
     return (start + low) / calls, (start + math.pi / 2 - high) / calls

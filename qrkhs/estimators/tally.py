@@ -49,12 +49,13 @@ class Tally:
         calls = costs.grover_queries(rounds)
         self._records.append(np.stack([calls, shots, hits]))
         self.hits, self.spent = self.hits + hits.sum(1), self.spent + (calls * shots).sum(1)
-        self._exposure = self._exposure + (calls**2 * shots * self.survival(calls)).sum(1)
+        if not self._hardware.ideal:
+            self._exposure = self._exposure + (calls**2 * shots * self.survival(calls)).sum(1)
         return hits
 
-    def survival(self, calls: np.ndarray) -> np.ndarray:
+    def survival(self, calls: np.ndarray) -> np.ndarray | float:
         """The chance that a shot of that many `calls` escapes the noise. One call is a sample."""
-        return self._hardware.survival(calls * (calls > 1))
+        return self._hardware.survival(calls * (calls > 1)) if self._hardware.noise else 1.0
 
     def sample(self, shots: np.ndarray) -> None:
         """Take `shots` [trials] classical samples."""
@@ -81,7 +82,7 @@ class Tally:
             luck = self._device.random(_CIRCUITS).cpu().numpy()
             rounds = np.floor(luck * np.minimum(ceilings, most + 1))
             shots, batch = np.zeros_like(rounds), np.maximum(1, self.hits // 2)
-            if (capped := self._ceiling > most).any():
+            if not self._hardware.ideal and (capped := self._ceiling > most).any():
                 depth = costs.grover_queries(most)
                 small = (self.hits + 1) * depth**2 < _SMALL_TURN**2 * self._exposure
                 rounds[capped & small, 1:] = most
@@ -92,9 +93,10 @@ class Tally:
                 shots[:, circuit] = np.minimum(batch, left // calls)
                 left = left - shots[:, circuit] * calls
             rates = self.run(rounds, shots) / np.maximum(shots, 1)
-            rates = rates / self.survival(costs.grover_queries(rounds))
+            if self._hardware.noise:
+                rates = rates / self.survival(costs.grover_queries(rounds))
             steps = ((shots > 0) - rates / _HIT_RATE).sum(1)
-            self._ceiling = np.clip(self._ceiling * _GROWTH**steps, 1, most + 1)
+            self._ceiling = np.minimum(np.maximum(1, self._ceiling * _GROWTH**steps), most + 1)
 
     def chance(self) -> np.ndarray:
         """The maximum-likelihood estimate of the event's chance, [trials]."""
@@ -158,7 +160,7 @@ def _likeliest_angle(
     """
     misses, trials = shots - hits, np.arange(len(hits))
     information = (shots * calls**2 * survival).sum(1)  # a quarter of Fisher's, at most
-    lost = 1 - np.broadcast_to(survival, calls.shape)[:, None]
+    lost = 1 - survival[:, None] if isinstance(survival, np.ndarray) else None
 
     def best(grid: np.ndarray) -> np.ndarray:
         grid, heights = np.minimum(grid, math.pi / 2), []
@@ -166,7 +168,7 @@ def _likeliest_angle(
             squares = np.tan(part[:, :, None] * calls[:, None]) ** 2
             # sin² = 1/(1 + 1/tan²) and cos² = 1/(1 + tan²) keep their digits at both ends.
             depths = np.log1p(1 / squares) @ hits[..., None] + np.log1p(squares) @ misses[..., None]
-            if lost.any():  # 1 − s·sin² = (1 + (1 − s)·tan²)·cos²
+            if lost is not None:  # 1 − s·sin² = (1 + (1 − s)·tan²)·cos²
                 depths -= np.log1p(lost * squares) @ misses[..., None]
             heights.append(-depths[..., 0])
         return grid[trials, np.concatenate(heights, 1).argmax(1)]

@@ -164,7 +164,7 @@ def test_algorithms_see_nothing_but_outcomes_and_the_two_limits(name, target, ge
 
 @pytest.mark.parametrize("name", MEANS)
 def test_all_run_on_real_noisy_circuits(name, generator):
-    estimator = make_estimator(name, backend="statevector", max_depth=13, noise=2e-3)
+    estimator = make_estimator(name, backend="statevector", max_depth=15, noise=2e-3)
     found = estimator.estimate(COIN, epsilon=0.02, delta=1e-3, generator=generator)
     assert abs(found.value.item() - 0.3) <= 0.02
 
