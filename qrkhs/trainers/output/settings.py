@@ -7,6 +7,7 @@ from qrkhs._core.members import unshadowed
 from qrkhs._core.recipes import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.recipe import recipe_of
+from qrkhs.estimators.base import imposed_limits
 from qrkhs.estimators.factory import ESTIMATORS
 from qrkhs.modules.critics.factory import CRITICS
 from qrkhs.modules.policies.factory import policy_recipe
@@ -60,6 +61,7 @@ def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
         "optimizer_options": plain(chosen.get("optimizer_options") or {}),
         "callbacks": [{"name": CALLBACKS.name(c), **options_of(c)} for c in _callbacks(trainer)],
         **{key: numbers[key] for key in ("queries", "epsilon", "delta")},
+        **imposed_limits(trainer.estimator),
         "iterations": iterations,
         "total_steps": unshadowed(trainer).run_length.total_steps,
         "lr": numbers["lr"],
