@@ -1,0 +1,101 @@
+"""Make the tables and the figure on depth and noise, of docs/emulation.md and docs/verdict.md.
+
+python benchmarks/device.py [limits] [lock] [faint] [figure] [--workers N] [--out DIR]
+
+The maps share the folders of benchmarks/verdict.py, and so its runs on a perfect computer.
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import torch
+from results import row
+from verdict import FIGURES, Bench, task_name, total
+
+from qrkhs.envs import make_env
+from qrkhs.estimators import make_estimator
+from qrkhs.experiments.comparison.map_report import draw_map
+from qrkhs.experiments.comparison.verdict import number
+from qrkhs.experiments.gates import error_per_gate, gate_rows
+from qrkhs.modules import SoftmaxPolicy
+from qrkhs.oracles import FiniteOracle
+from qrkhs.trainers.output import figures
+
+DEPTH, NOISE, TRIALS = 101, 1e-3, 1000
+TASKS = {"lock": {"length": 20}, "faint": {"gap": 1e-3}}
+ON_A_FLAG = ("mlae", "iae")
+ON_A_REGISTER = ("ae", "qbounded", "qwindowed", "qestimator", "qamplified", "qadaptive")
+
+
+def limits(bench):
+    """The RMS error on a coin, over the Cramér-Rao limit for what the estimator measures."""
+    coins = [(0.3, 1e5), (0.3, 1e7), (0.3, 1e10), (1e-6, 1e8)]
+    for options in ({"max_depth": DEPTH}, {"noise": NOISE}):
+        row(str(options), *(f"{chance:g}, {number(queries)}" for chance, queries in coins))
+        for name in (*ON_A_FLAG, *ON_A_REGISTER, "mc"):
+            gain = options.get("max_depth") or 1 / (math.e * NOISE * (1 + (name in ON_A_FLAG)))
+            cells = []
+            for chance, queries in coins:
+                found = make_estimator(name, **options).estimate(
+                    FiniteOracle([1 - chance, chance], [0, 1]),
+                    queries,
+                    trials=TRIALS,
+                    generator=torch.Generator().manual_seed(0),
+                )
+                error = float((found.value - chance).square().mean().sqrt())
+                cells.append(f"{error / math.sqrt(chance * (1 - chance) / (gain * queries)):.3g}")
+            row(f"`{name}`", *cells)
+
+
+def mapped(bench, env):
+    settings = {"policy": "softmax", "device_map": True}
+    return bench.compare("tabular", env, TASKS[env], "reinforce", ("mc", "qadaptive"), **settings)
+
+
+def table(bench, env):
+    comparison = mapped(bench, env)
+    found = comparison.device_map
+    print(task_name(env, TASKS[env]), "with mc at", total(comparison.estimators["mc"]))
+    row("noise", "total of `qadaptive`", "gain", "depth")
+    for level in found.levels:
+        for name, result in level.estimators.items():
+            ends = (number(x) if x else "?" for x in vars(level.gains[name]).values())
+            row(
+                f"{level.noise:g}", total(result), "{} [{}, {}]".format(*ends), number(result.depth)
+            )
+    print(found)
+    task = make_env(env, **TASKS[env])
+    (episode,) = gate_rows(task, SoftmaxPolicy(task), {}, None)
+    rates = [
+        error_per_gate(x or 0, episode["two_qubit_gates"]) for x in (found.holds_at, found.gone_at)
+    ]
+    print(episode, "per gate: holds at {:.2g}, gone at {:.2g}".format(*rates))
+
+
+def lock(bench):
+    table(bench, "lock")
+
+
+def faint(bench):
+    table(bench, "faint")
+
+
+def figure(bench):
+    picture, axes = figures.new_figure(2, width=4.8)
+    for ax, env in zip(axes, TASKS, strict=True):
+        draw_map(ax, mapped(bench, env).device_map)
+        ax.set_title(task_name(env, TASKS[env]).replace("`", ""))
+    figures.save(picture, FIGURES / "device_map", ("png",))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (limits, lock, faint, figure)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
+    parser.add_argument("--workers", type=int, help="by default one for each core")
+    parser.add_argument("--out", type=Path, default=Path("runs/verdict"))
+    args = parser.parse_args()
+    for name in args.parts or parts:
+        parts[name](Bench(args.out, args.workers))
+        print()
