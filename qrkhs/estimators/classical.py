@@ -21,7 +21,7 @@ class Exact(Estimator):
     """The oracle's own mean, for nothing. A reference, not an algorithm: it uses no device.
 
     Args:
-        backend: accepted as every estimator's is, and without effect.
+        backend, max_depth, noise: accepted as a quantum estimator's are, and without effect.
     """
 
     _oracles = (Oracle, GradientOracle)
