@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 from results import row
-from verdict import FIGURES, Bench, task_name, total
+from verdict import ESTIMATORS, FIGURES, Bench, task_name, total
 
 from qrkhs.envs import make_env
 from qrkhs.estimators import make_estimator
@@ -49,21 +49,22 @@ def limits(bench):
 
 
 def mapped(bench, env):
+    # With two parameters, a flag for each is cheap, and flags bear noise best.
+    estimators = (*ESTIMATORS, "mlae") if env == "faint" else ESTIMATORS
     settings = {"policy": "softmax", "device_map": True}
-    return bench.compare("tabular", env, TASKS[env], "reinforce", ("mc", "qadaptive"), **settings)
+    return bench.compare("tabular", env, TASKS[env], "reinforce", estimators, **settings)
 
 
 def table(bench, env):
     comparison = mapped(bench, env)
     found = comparison.device_map
     print(task_name(env, TASKS[env]), "with mc at", total(comparison.estimators["mc"]))
-    row("noise", "total of `qadaptive`", "gain", "depth")
+    row("noise", "estimator", "total", "gain", "depth")
     for level in found.levels:
         for name, result in level.estimators.items():
             ends = (number(x) if x else "?" for x in vars(level.gains[name]).values())
-            row(
-                f"{level.noise:g}", total(result), "{} [{}, {}]".format(*ends), number(result.depth)
-            )
+            gain = "{} [{}, {}]".format(*ends)
+            row(f"{level.noise:g}", f"`{name}`", total(result), gain, number(result.depth))
     print(found)
     task = make_env(env, **TASKS[env])
     (episode,) = gate_rows(task, SoftmaxPolicy(task), {}, None)

@@ -50,8 +50,10 @@ class NoisyComparison:
         rival = min(found.queries or math.inf for found in classical.values())
         cap = int(min(self.plan.cap, max(_LEAST_CAP, _HOPELESS * rival)))
         entrants, refused = {name: self.plan.entrants[name] for name in classical}, {}
-        for name in below:
+        for name, found in below.items():
             try:
+                if (found.queries or 0) > cap:
+                    raise InputError(f"it took over {_HOPELESS} times the classical total before")
                 entrants[name] = _with_noise(self.plan.entrants[name], noise, cap)
             except InputError as error:
                 refused[name] = str(error)
