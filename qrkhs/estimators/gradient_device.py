@@ -61,6 +61,8 @@ class GradientDevice(Ledger):
         self._oracle, self.dim = oracle, oracle.dim
         self.low, self.high = oracle.low, oracle.high
         self.half_range, self.slope_bound = (oracle.high - oracle.low) / 2, oracle.slope_bound()
+        # How much faster than usual the policy's kind bends V when all parameters move at once.
+        self.bending: float = getattr(oracle, "_bending", 1)
 
     def differences(self, order: int, step: float, shots: int) -> Tensor:
         """Central differences [trials, d] of that `order` and `step`, of means of `shots` draws."""

@@ -40,6 +40,7 @@ class QGradient(GradientEstimator):
         smoothness: ω, such that V's k-th derivatives along any x in [−1, 1]^d are at most half
             its range times k!·ω^k: the paper's Gevrey condition with σ = 1, since a softmax has
             poles. By default as for `CentralDifference`, and √(d/16) times that beyond d = 16.
+            A re-uploading policy doubles it.
         max_depth, noise: the limits of the quantum computer; see `Hardware`.
     """
 
@@ -117,7 +118,8 @@ class QGradient(GradientEstimator):
         return Planner(hardware, grids, risk, least, least_runs=readout.runs)
 
     def _half_smoothness(self, device: GradientDevice) -> float:
-        return (self._smoothness or frequency_of(device) * max(1, device.dim**0.5 / 4)) / 2
+        usual = frequency_of(device) * max(1, device.dim**0.5 / 4) * device.bending
+        return (self._smoothness or usual) / 2
 
     def _grid(
         self, device: GradientDevice, target: Target, readout: Readout, allowed: float

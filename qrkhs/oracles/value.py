@@ -46,6 +46,7 @@ class ValueOracle(GradientOracle):
         self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
         self.point = autodiff.flatten(policy.trainable()).detach().double()
         self.low, self.high = paths.declared_range(self._env, return_range)
+        self._bending = getattr(policy, "_bending", 1)
 
     @property
     def listable(self) -> bool:

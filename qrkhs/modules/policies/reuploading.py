@@ -56,6 +56,7 @@ class ReuploadingPolicy(Policy):
     """
 
     _broadcasts = True
+    _bending = 2.0  # every parameter acts on every state, so a joint move bends V this much faster
     shift: Tensor
     unit: Tensor
     eigenvalues: Tensor
