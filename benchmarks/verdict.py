@@ -1,8 +1,8 @@
 """Make the tables and figures of docs/verdict.md, each row by `compare`.
 
-python benchmarks/verdict.py [tasks] [scaling] [algorithms] [control] [numerical] [--workers N]
+python benchmarks/verdict.py [tasks] [scaling] [algorithms] [control] [signals] [numerical]
 
-It resumes from its folder, --out. Delete that after a change to the code.
+It resumes from its folder (see --help). Delete that after a change to the code.
 """
 
 import argparse
@@ -28,7 +28,7 @@ TASKS = [
     ("state-control", {}),
     ("FrozenLake-v1", {}),
 ]
-# The many comparisons of `algorithms` and `numerical` use fewer seeds and shorter runs.
+# The many comparisons under the other algorithms use fewer seeds and shorter runs.
 LIGHT = {"seeds": 20, "tuning_seeds": 10, "iterations": 100}
 
 
@@ -133,13 +133,19 @@ def pair(bench, env, options, algo, names, **settings):
 
 def algorithms(bench):
     row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
-    for env, options in [("state-control", {}), ("faint", {"gap": 1e-2}), ("lock", {"length": 8})]:
-        for algo in ALGORITHMS:
-            if algo == "dcqrac" and options:  # it needs actions that are vectors
-                continue
-            rollouts = [10_000, 100, 1000] if env == "faint" else [100, 10, 1000]
-            grid = None if algo == "reinforce" else {"algo_options.rollouts": rollouts}
-            pair(bench, env, options, algo, ("mc", "qbounded"), grid=grid)
+    for algo in ALGORITHMS:
+        grid = None if algo == "reinforce" else {"algo_options.rollouts": [100, 10, 1000]}
+        pair(bench, "state-control", {}, algo, ("mc", "qbounded"), grid=grid)
+
+
+def signals(bench):
+    """The actor-critics on a faint and a rare reward. DCQRAC needs actions that are vectors."""
+    row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
+    tasks = [("lock", {"length": 8}, [1000, 100]), ("faint", {"gap": 0.03}, [10_000, 100])]
+    for env, options, rollouts in tasks:
+        for algo in ("cqrac", "cqrnac"):
+            grid = {"algo_options.rollouts": rollouts}
+            pair(bench, env, options, algo, ("mc", "qbounded"), grid=grid, iterations=30)
 
 
 def control(bench):
@@ -158,12 +164,13 @@ def numerical(bench):
     row(
         "task", "algorithm", f"`{names[0]}`", "setting", f"`{names[1]}`", "setting", "fewer queries"
     )
-    for env, options in [("state-control", {}), ("faint", {"gap": 1e-3})]:
-        pair(bench, env, options, "numerical", names, simulator="closed-form")
+    pair(bench, "state-control", {}, "numerical", names, simulator="closed-form")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tasks, scaling, algorithms, control, numerical)}
+    parts = {
+        part.__name__: part for part in (tasks, scaling, algorithms, control, signals, numerical)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
     parser.add_argument("--workers", type=int, help="by default one for each core")

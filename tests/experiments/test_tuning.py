@@ -136,6 +136,24 @@ def test_a_search_takes_over_a_better_setting_from_another():
     assert search.borrow(own, [replace(own, setting=replace(own.setting, budget=1))]) is own
 
 
+def test_a_policy_that_wanders_through_the_goal_does_not_win_the_tuning():
+    class Wandering(MadeUp):
+        def run(self, setting, seed, stop):
+            made, luck = Trace(1.0, [0], [0.0], [0]), random.Random(seed)
+            while len(made.queries) == 1 or not stop.ends(made, len(made.queries) - 1):
+                there = made.values[-1] if luck.random() < 0.7 else luck.random() < 0.3
+                made.queries.append(made.queries[-1] + setting.budget)
+                made.values.append(float(there or setting.budget >= 1e6))
+                made.depths.append(1)
+                if len(made.queries) > 300:
+                    return replace(made, finished=True)
+            return made
+
+    search = Search(Wandering(None), "classical", 10)
+    assert search.best(lambda: None).setting.budget == 10**6
+    assert min(trial.setting.budget for trial in search.trials if trial.score < math.inf) == 10**6
+
+
 def test_the_sentences():
     def found(scale, classical, cap=10**12):
         def arrival(setting, random):

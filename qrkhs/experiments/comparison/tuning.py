@@ -33,6 +33,8 @@ _BETTER = 0.87
 # runs. So beyond this many iterations, twice as many must gain a factor of 2^0.2, or 15%.
 _SHORT_RUN, _LENGTH_POWER = 12, 0.2
 _FINALISTS = 3
+# This many of the runs that were left early are followed further, to see that they stay.
+_PROBED = 3
 # Where no setting gets there, one is nearer if it gains this share of the way.
 _NEARER = 0.02
 # A seed that is not there at _LATE times the figure is taken to have gone over a cliff, and
@@ -306,6 +308,7 @@ class Search:
                 trace if trace.stands_at(math.inf) else self._runner.run(setting, seed, longer)
                 for seed, trace in enumerate(traces, first)
             ]
+            traces = self._checked(setting, dict(enumerate(traces, first)))
             found, figure = score(traces), Standings(traces).least_total()
         progress = statistics.mean(trace.progress() for trace in traces)
         failure = next((trace.failure for trace in traces if trace.failure), None)
@@ -314,6 +317,24 @@ class Search:
         if iterations > max(_SHORT_RUN, self._plan.iterations / 2):
             found *= _STEEP  # the last iteration allowed is a cliff too
         return Trial(setting, len(traces), found, figure, iterations, progress, failure, played_out)
+
+    def _checked(self, setting: Setting, traces: dict[int, Trace]) -> list[Trace]:
+        """The `traces` by seed, or longer ones if runs that were left at the goal do not stay.
+
+        A policy that wanders at random also rests at the goal now and then.
+        """
+        figure = Standings(list(traces.values())).least_total()
+        left = [
+            s for s, trace in traces.items() if not trace.finished and trace.queries[-1] < figure
+        ]
+        probed = sorted(left, key=lambda seed: traces[seed].queries[-1])[:_PROBED]
+        stop = Stop(figure)
+        if figure == math.inf or all(
+            self._runner.run(setting, s, stop).stands_at(figure) for s in probed
+        ):
+            return list(traces.values())
+        stop = Stop(min(self._plan.cap, 2 * figure))
+        return [self._runner.run(setting, seed, stop) for seed in traces]
 
     def _other_variants(self, point: _Point) -> list[int]:
         """Those that differ from the point's in one option."""
