@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from qrkhs.experiments.comparison.measuring import measure
-from qrkhs.experiments.comparison.plan import Entrant, Plan, Variant
+from qrkhs.experiments.comparison.plan import Entrant, Plan, Setting, Variant
 from qrkhs.experiments.comparison.standing import Standings, interval
 from qrkhs.experiments.comparison.traces import Stop, Trace
 from qrkhs.experiments.comparison.tuning import Search
@@ -150,8 +150,11 @@ def test_a_policy_that_wanders_through_the_goal_does_not_win_the_tuning():
             return made
 
     search = Search(Wandering(None), "classical", 10)
-    assert search.best(lambda: None).setting.budget == 10**6
-    assert min(trial.setting.budget for trial in search.trials if trial.score < math.inf) == 10**6
+    wanders, stays = (
+        search._try(Setting("classical", 0, budget, 1), 10, Stop(1e7, settled_from=0), spare=1)
+        for budget in (10, 10**6)
+    )
+    assert (wanders.progress, wanders.score, stays.score) == (1, math.inf, pytest.approx(1e6))
 
 
 def test_the_sentences():
