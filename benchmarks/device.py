@@ -67,7 +67,7 @@ def table(bench, env):
             row(f"{level.noise:g}", f"`{name}`", total(result), gain, number(result.depth))
     print(found)
     task = make_env(env, **TASKS[env])
-    (episode,) = gate_rows(task, SoftmaxPolicy(task), {}, None)
+    episode = gate_rows(task, SoftmaxPolicy(task), {}, None)[0]
     rates = [
         error_per_gate(x or 0, episode["two_qubit_gates"]) for x in (found.holds_at, found.gone_at)
     ]
