@@ -12,12 +12,14 @@ from pathlib import Path
 
 import torch
 from results import row
-from verdict import outcome, setting, total
+from verdict import FIGURES, outcome, setting, total
 
 from qrkhs.envs import discretise, make_env
 from qrkhs.experiments import compare
+from qrkhs.experiments.comparison.report import draw_comparison
 from qrkhs.modules import make_policy
 from qrkhs.trainers import CQRNAC, Reinforce, evaluate
+from qrkhs.trainers.output import figures
 
 SEEDS = range(5)
 # A run on these tables takes seconds, so the seeds are few and CQRNAC tunes its budget alone.
@@ -103,6 +105,10 @@ def queries(args):
             best = label == found.verdict.best
             verdict = [outcome(found, *found.estimators), f"{found.real_value:.4g}"] if best else []
             row(name, f"`{label}`", total(result), setting(result), *verdict)
+        if name == "MountainCar-v0":
+            figure, (ax,) = figures.new_figure(width=6.0)
+            draw_comparison(ax, found)
+            figures.save(figure, FIGURES / "mountain_car", ("png",))
 
 
 class Watched(CQRNAC):
