@@ -102,8 +102,7 @@ def draw_comparison(ax: Any, comparison: Comparison) -> None:
         xscale="log", xlabel="total queries", ylabel="value: median, and 10% to 90% of the seeds"
     )
     ax.ticklabel_format(axis="y", useOffset=False)
-    columns = min(4, len(bands) + 1)
-    ax.legend(frameon=False, fontsize=8, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1))
+    ax.legend(frameon=False, fontsize=8, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
 
 
 def _table_row(name: str, found: Measured) -> dict[str, str]:
