@@ -74,9 +74,10 @@ class Ridge:
         blocks = self._root_powers[1]
         return (blocks @ vector.reshape(len(blocks), -1, 1)).flatten()
 
-    def whitening_gain(self) -> float:
-        """The root mean square of the factors by which `whiten` stretches the d coordinates."""
-        return float(self._root_powers[0].square().sum(-1).mean().sqrt())
+    def whitened_error(self, errors: Tensor) -> float:
+        """The RMS coordinate that `whiten` makes of independent `errors` of these sizes, [d]."""
+        blocks = self._root_powers[0]
+        return float((blocks.square() @ errors.view(len(blocks), -1, 1).square()).mean().sqrt())
 
     @functools.cached_property
     def _root_powers(self) -> tuple[Tensor, Tensor]:

@@ -68,9 +68,16 @@ def assign(tensor: Tensor, value: Tensor) -> None:
 
 
 def match_shape(tensor: Any, saved: Any) -> None:
-    """Make room in `tensor` for `saved`, which is about to be loaded into it."""
-    if isinstance(saved, Tensor) and isinstance(tensor, Tensor) and saved.shape != tensor.shape:
-        assign(tensor, tensor.new_zeros(saved.shape))
+    """Make room in `tensor` for `saved`, which is about to be loaded into it.
+
+    It takes on the order in memory too, since a product's rounding depends on that.
+    """
+    if isinstance(saved, Tensor) and isinstance(tensor, Tensor):
+        room = torch.empty_like(saved, dtype=tensor.dtype, device=tensor.device)
+        if room.shape != tensor.shape:
+            assign(tensor, room.zero_())
+        elif room.stride() != tensor.stride():
+            assign(tensor, room.copy_(tensor.detach()))
 
 
 def match_pruning(module: nn.Module, state: Mapping[str, Any], prefix: str) -> None:

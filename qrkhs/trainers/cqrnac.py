@@ -1,6 +1,5 @@
 """The compatible quantum RKHS natural actor-critic."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +10,10 @@ from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.members import added, unshadowed
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.estimators import Estimate, Estimator, Exact, MonteCarlo
-from qrkhs.modules import CompatibleCritic, Ridge
+from qrkhs.modules import CompatibleCritic
 from qrkhs.modules.recentring import centres_gram
 from qrkhs.modules.stock import is_changed, is_stock
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle, OuterRows
-from qrkhs.oracles.mapping import mapped
 from qrkhs.trainers import dataless, truths
 from qrkhs.trainers.actor_critic import ActorCritic
 from qrkhs.trainers.defaults import Pace, Parts
@@ -24,6 +22,7 @@ from qrkhs.trainers.following import Following
 from qrkhs.trainers.span import USUAL, USUAL_STEPS, Span, left_open
 from qrkhs.trainers.tasks.base import Task
 from qrkhs.trainers.trust_region import TrustRegion
+from qrkhs.trainers.whitening import whitened
 
 _LEAST_KL = 0.1  # `kl` decays to this share of itself
 _FLAT = 1e-12  # the least curvature that the plain critic's step is divided by
@@ -155,7 +154,9 @@ class CQRNAC(ActorCritic):
         """Estimate the `oracle`; the critic's in whitened coordinates, where that can help."""
         spared = self.__is_linear() or (self.estimator.classical and self.__metric is None)
         wanted = self.__may_whiten() and not spared
-        white = _whitened(oracle, self.__fisher) if wanted and oracle is self.__oracle else None
+        white = None
+        if wanted and oracle is self.__oracle:
+            white = whitened(oracle, self.__fisher, self.estimator)
         if white is None:
             return super().spend(oracle)
         estimate = super().spend(white)
@@ -268,18 +269,3 @@ class CQRNAC(ActorCritic):
         if not self.rollouts:
             return gradient / self.__curvature.clamp_min(_FLAT)
         return gradient / (self.__mass * self.__fisher.largest_eigenvalue()).clamp_min(_FLAT)
-
-
-def _whitened(oracle: Oracle | GradientOracle, fisher: Ridge) -> Oracle | None:
-    """The whitened oracle, if its rows are known, fit in memory and promise a smaller error.
-
-    A quantum estimate errs in each coordinate in proportion to the declared ℓ1 bound. Whitening
-    changes that bound; without it, the error is whitened afterwards instead.
-    """
-    white = None
-    if isinstance(oracle, Oracle):
-        with contextlib.suppress(InputError):
-            white = mapped(oracle, fisher.whiten)
-        if white and white.bounds().l1 < oracle.bounds().l1 * fisher.whitening_gain():
-            return white
-    return None
