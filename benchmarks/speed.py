@@ -17,7 +17,7 @@ ACTING_PEERS = ["act_pennylane:default.qubit", "act_pennylane:lightning.qubit"]
 GRADIENT_PEERS = [
     "gradient_pennylane:default.qubit:torch:backprop",
     "gradient_pennylane:default.qubit:autograd:backprop",
-    "gradient_pennylane:lightning.qubit:torch:adjoint",
+    "gradient_pennylane:lightning.qubit:autograd:adjoint",  # through torch it keeps 7 digits only
 ]
 # For each work: its module, ours, the peers, and the least that (fastest peer / ours) may be.
 RACES = {
