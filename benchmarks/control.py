@@ -34,7 +34,6 @@ CASES = {
     # The defaults were chosen without a look at these.
     "InvertedDoublePendulum-v5": Case(100_000, 3),
     "Reacher-v5": Case(100_000, 3),
-    "HalfCheetah-v5": Case(1_000_000, 1),
 }
 
 

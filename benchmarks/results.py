@@ -85,9 +85,7 @@ def played(kind, env, estimator, seed):
 
 
 def gymnasium():
-    cases = [(CQRNAC, env, "mc") for env in ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")]
-    cases += [(CQRAC, "Pendulum-v1", "mc"), (DCQRAC, "Pendulum-v1", "mc")]
-    cases += [(kind, "Pendulum-v1", "qbounded") for kind in (CQRNAC, CQRAC, DCQRAC)]
+    cases = [(kind, "Pendulum-v1", e) for e in ("mc", "qbounded") for kind in (CQRAC, DCQRAC)]
     row("algorithm", "task", "estimator", "median", "seeds 0 to 4", "steps", "median seconds")
     for case, runs in in_parallel(played, cases, 5):
         values = [run.value for run in runs]
