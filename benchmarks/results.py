@@ -1,6 +1,6 @@
 """The learning results in docs/algorithms/, as Markdown tables.
 
-python benchmarks/results.py [finite] [numerical] [gymnasium] [thinning] [variance] [whitening]
+python benchmarks/results.py [finite] [gymnasium] [thinning] [variance] [whitening]
 """
 
 import statistics
@@ -17,7 +17,6 @@ from qrkhs.trainers import (
     CQRAC,
     CQRNAC,
     DCQRAC,
-    NumericalGradient,
     Reinforce,
     ThinCentres,
     evaluate,
@@ -73,11 +72,6 @@ def finite():
     cases = [(k, task, "gaussian", e) for k in kinds for task in TASKS for e in ("mc", "qbounded")]
     cases += [(CQRAC, "FrozenLake-v1", "softmax", "qbounded")]
     shares(cases + [(Reinforce, "state-control", name, "qbounded") for name in POLICIES.classes])
-
-
-def numerical():
-    estimators = ("central-difference", "qgradient")
-    shares([(NumericalGradient, "state-control", "kronecker", name) for name in estimators])
 
 
 def played(kind, env, estimator, seed):
@@ -157,10 +151,7 @@ def whitening():
 
 
 if __name__ == "__main__":
-    tables = {
-        table.__name__: table
-        for table in (finite, numerical, gymnasium, thinning, variance, whitening)
-    }
+    tables = {table.__name__: table for table in (finite, gymnasium, thinning, variance, whitening)}
     for table in sys.argv[1:] or tables:
         tables[table]()
         print()
