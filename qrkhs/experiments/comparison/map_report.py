@@ -57,7 +57,7 @@ def draw_map(ax: Any, found: DeviceMap) -> None:
     powers = range(round(math.log10(zero)) + 1, math.ceil(math.log10(noises[-1])) + 1)
     ax.set_xticks([zero, *(10.0**k for k in powers)], ["0", *(f"$10^{{{k}}}$" for k in powers)])
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False, fontsize=8, loc="lower left")
+    ax.legend(frameon=False, fontsize=8, loc="lower center")
 
 
 def _table_row(row: dict[str, Any]) -> dict[str, str]:
