@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+_MANY_TALLIES = 2**18  # from here on PyTorch's tree of binomials beats NumPy's chain of them
+
 
 def seeded(*keys: object) -> Generator:
     """A generator whose stream is fixed by `keys` and unrelated to that of any other keys."""
@@ -83,17 +85,20 @@ def tallies(counts: Tensor, probs: Tensor, generator: Generator) -> Tensor:
 
     The time does not grow with the counts, and an outcome of chance 0 never comes up.
     """
+    if len(counts) * len(probs) > _MANY_TALLIES and (counts == counts[0]).all() and counts[0] > 0:
+        return multinomial(int(counts[0]), probs.expand(len(counts), -1), generator)
     chances, totals = probs.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
-    stream, drawn = numpy_stream(generator), np.zeros((len(totals), len(chances)))
-    if totals.sum() * 4 < drawn.size:
-        cumulative = chances.cumsum()
+    stream, shape = numpy_stream(generator), (len(totals), len(chances))
+    if totals.sum() * 4 < shape[0] * shape[1]:
+        cumulative, drawn = chances.cumsum(), np.zeros(shape)
         picked = cumulative.searchsorted((1 - stream.random(totals.sum())) * cumulative[-1])
         np.add.at(drawn, (np.arange(len(totals)).repeat(totals), picked), 1)
     else:
         # NumPy gives the last outcome what rounding leaves over, so that must be a likely one.
-        order, likeliest = np.arange(len(chances)), int(chances.argmax())
-        order[[likeliest, -1]] = order[[-1, likeliest]]
-        drawn[:, order] = stream.multinomial(totals, chances[order] / chances.sum())
+        pair, swapped = [int(chances.argmax()), -1], chances / chances.sum()
+        swapped[pair] = swapped[pair[::-1]]
+        drawn = stream.multinomial(totals, swapped).astype(np.float64)
+        drawn[:, pair] = drawn[:, pair[::-1]]
     return torch.from_numpy(drawn).to(probs.device)
 
 

@@ -75,7 +75,8 @@ def density(error: Tensor, window: Window) -> Tensor:
         return (torch.sinc(error.abs() - 0.5) / (error.abs() + 0.5)).square() / 2
     square = (math.pi * error) ** 2 - window**2
     root = square.abs().sqrt().clamp_min(1e-100)
-    return (torch.where(square > 0, root.sin(), root.sinh()) / root).square() / _energy(window)
+    wave = torch.where(square > 0, root.sin(), root.sinh()) if window else root.sin()
+    return (wave / root).square() / _energy(window)
 
 
 def limit_distance(points: Tensor, window: Window) -> Tensor:
