@@ -32,6 +32,7 @@ nav:
       - commands.md
       - metrics.md
       - environments.md
+      - grids.md
       - policies.md
       - circuits.md
       - extending.md

@@ -154,6 +154,9 @@ def run(command: Callable[[Sequence[str] | None], int | None], argv: Sequence[st
             return 128 + stop.signal
         except KeyboardInterrupt:
             return 130
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
 
 
 @contextlib.contextmanager
