@@ -25,7 +25,8 @@ class QBounded(Estimator):
 
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth, noise: the limits of the quantum computer; see `Hardware`.
+        max_depth: the most oracle calls in one circuit; see `Hardware`.
+        noise: the chance that one oracle call depolarises the state.
     """
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
@@ -65,7 +66,8 @@ class QWindowed(QBounded):
         backend: "emulator", or "statevector" for real circuits on a small oracle.
         window: "kaiser" has the narrowest interval for d and δ, but its rare misses are large.
             "sine" has the least mean-square error: π‖X‖₁/queries in each coordinate, unbiased.
-        max_depth, noise: the limits of the quantum computer; see `Hardware`.
+        max_depth: the most oracle calls in one circuit; see `Hardware`.
+        noise: the chance that one oracle call depolarises the state.
     """
 
     _sine_window = False

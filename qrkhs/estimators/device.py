@@ -217,7 +217,9 @@ class Device(Ledger, ABC):
         """Run one circuit of `estimate_phase` many times, and count some of its outcomes.
 
         Args:
-            points, offsets, shots: M, the offset and the runs for each flag, [trials, flags].
+            points: M for each flag, [trials, flags].
+            offsets: the offset of each, likewise.
+            shots: the runs of each, likewise.
             watched: the outcomes to count, [trials, flags, n]. A repeated one counts at its first
                 place only.
             shell: whose flags these are.

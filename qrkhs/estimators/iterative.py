@@ -33,7 +33,8 @@ class IterativeAE(ByCoordinate):
 
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth, noise: the limits of the quantum computer; see `Hardware`.
+        max_depth: the most oracle calls in one circuit; see `Hardware`.
+        noise: the chance that one oracle call depolarises the state.
     """
 
     def _least(self, delta: float) -> int:

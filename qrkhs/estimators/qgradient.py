@@ -41,7 +41,8 @@ class QGradient(GradientEstimator):
             its range times k!·ω^k: the paper's Gevrey condition with σ = 1, since a softmax has
             poles. By default as for `CentralDifference`, and √(d/16) times that beyond d = 16.
             A re-uploading policy doubles it.
-        max_depth, noise: the limits of the quantum computer; see `Hardware`.
+        max_depth: the most oracle calls in one circuit; see `Hardware`.
+        noise: the chance that one oracle call depolarises the state.
     """
 
     def __init__(

@@ -45,7 +45,8 @@ class QEstimator(Estimator):
 
     Args:
         backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth, noise: the limits of the quantum computer; see `Hardware`.
+        max_depth: the most oracle calls in one circuit; see `Hardware`.
+        noise: the chance that one oracle call depolarises the state.
     """
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:

@@ -273,9 +273,10 @@ def test_help_loads_no_pytorch():
 
 
 @pytest.mark.parametrize("name", ["lake", "pendulum"])
-def test_runs_of_format_1_still_open(name):
-    """These folders were written by version 0.1.0, and must never be written again."""
-    shutil.copytree(DATA / "format-1" / name, "old")
+@pytest.mark.parametrize("version", [1, 2])
+def test_runs_of_every_format_still_open(version, name):
+    """These folders were written when their format was new, and must never be written again."""
+    shutil.copytree(DATA / f"format-{version}" / name, "old")
     before = list(csv.DictReader(metrics("old").splitlines()))
     value = json.loads(Path("old/summary.json").read_text())["value"]
     assert f"{value:.4g}"[:-1] in command("evaluate", "old")[1].splitlines()[0]
