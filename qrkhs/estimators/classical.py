@@ -21,7 +21,9 @@ class Exact(Estimator):
     """The oracle's own mean, for nothing. A reference, not an algorithm: it uses no device.
 
     Args:
-        backend, max_depth, noise: accepted as a quantum estimator's are, and without effect.
+        backend: accepted as a quantum estimator's are, and without effect.
+        max_depth: likewise.
+        noise: likewise.
     """
 
     _oracles = (Oracle, GradientOracle)
