@@ -30,7 +30,7 @@ CASES = {
     "Pendulum-v1": Case(100_000, 5, -160),
     "LunarLander-v3": Case(500_000, 5, 200),
     "Hopper-v5": Case(1_000_000, 3, 3000),
-    "Swimmer-v5": Case(1_000_000, 3, 282, gamma=0.999),
+    "Swimmer-v5": Case(1_000_000, 3, 282, gamma=0.9999),
     # The defaults were chosen without a look at these.
     "InvertedDoublePendulum-v5": Case(100_000, 3),
     "Reacher-v5": Case(100_000, 3),
