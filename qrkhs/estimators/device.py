@@ -171,8 +171,9 @@ class Device(Ledger, ABC):
 
     def amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None = None) -> Tensor:
         """How many of `shots` read 1 after `rounds` Grover rounds, for the flags of `shell`."""
-        self._charge(costs.grover_queries(rounds), shots, 1)
-        sound = self._sound(costs.grover_queries(rounds), shots)
+        calls = costs.grover_queries(rounds)
+        self._charge(calls, shots, 1)
+        sound = self._sound(calls, shots)
         hits = self._amplify(rounds, sound, shell)
         if self._hardware.noise:
             hits = hits + binomial(shots - sound, torch.full_like(hits, 0.5), self._generator)
