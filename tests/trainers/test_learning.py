@@ -124,10 +124,14 @@ def test_a_solved_task_stays_solved(kind):
 
 
 def test_parts_that_do_not_fit_are_refused():
+    # Each step has 5 qubits of state and 2 of action. Gymnasium's later versions round the chance
+    # of a slip otherwise, which makes more distinct mean rewards.
+    levels = len(make_env("FrozenLake-v1").rewards.unique())
+    wide = f"{100 * (5 + 2 + (levels - 1).bit_length())} qubits.*closed"
     for kind, arguments, options, message in [
         (NumericalGradient, ["CartPole-v1"], {}, "needs a finite MDP"),
         (NumericalGradient, ["state-control", None, "mc"], {}, "central-difference, qgradient"),
-        (NumericalGradient, ["FrozenLake-v1"], {"whole_circuit": True}, "900 qubits.*closed"),
+        (NumericalGradient, ["FrozenLake-v1"], {"whole_circuit": True}, wide),
         (CQRAC, ["state-control", None, "qgradient"], {}, "such as qbounded or mc"),
         (CQRAC, ["state-control"], {"queries": 5}, "the least is 130"),
         (CQRAC, ["state-control"], {"device": "cuda:99"}, "is missing"),
