@@ -63,7 +63,7 @@ class Description:
             _check_optimizer(trainer.optimizer)
         if keys and resumed:
             warn(
-                f"the run goes on after iteration {trainer.iteration} with another "
+                f"the run goes on after iteration {trainer.iteration} with a change of "
                 f"{_described(keys, old, new)}; config.yaml will record both stages"
             )
         if "env" in keys and old["env"] == ENV_FILE:
