@@ -177,7 +177,7 @@ CHANGES = {
     "estimator .exact to mc": lambda: quick(random_mdp(0), lr=0.01, estimator="mc"),
     "algo_options.lr_decay": lambda: quick(random_mdp(0), lr=0.01, lr_decay=0.5),
     "gamma": lambda: quick(random_mdp(0, gamma=0.5), lr=0.01),
-    "another env;": lambda: quick(random_mdp(1), lr=0.01),
+    "a change of env;": lambda: quick(random_mdp(1), lr=0.01),
     "seed .* has no effect": lambda: quick(random_mdp(0), lr=0.01, seed=3),
     "lr .* has no effect": lambda: quick(random_mdp(0)),
 }
