@@ -14,6 +14,7 @@ from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.counted import CountedRollouts
 from qrkhs.modules import Critic, Policy
 from qrkhs.oracles import GradientOracle, Oracle
+from qrkhs.oracles.trajectory import finite
 from qrkhs.trainers.defaults import Pace
 from qrkhs.trainers.experience import Samples
 
@@ -215,9 +216,7 @@ class Task(ABC):
 
     def require_table(self, user: str) -> None:
         """Refuse a task without a table, naming the `user` that needs one."""
-        raise InputError(
-            f"{user} needs a finite MDP: a built-in task, a Gymnasium table or an .npz file"
-        )
+        finite(self.env, user)
 
     @abstractmethod
     def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:

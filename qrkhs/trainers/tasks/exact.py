@@ -147,9 +147,6 @@ class ExactTask(Task):
     def round_rewards(self, bits: int | None) -> None:
         self._reward_bits = bits
 
-    def require_table(self, user: str) -> None:
-        pass
-
     def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
         value = self._value(policy)
         return Evaluation(value, value, value)
