@@ -5,13 +5,11 @@ python benchmarks/device.py [limits] [lock] [faint] [figure] [--workers N] [--ou
 The maps share the folders of benchmarks/verdict.py, and so its runs on a perfect computer.
 """
 
-import argparse
 import math
-from pathlib import Path
 
 import torch
 from results import row
-from verdict import ESTIMATORS, FIGURES, Bench, task_name, total
+from verdict import ESTIMATORS, FIGURES, run_parts, task_name, total
 
 from qrkhs.envs import make_env
 from qrkhs.estimators import make_estimator
@@ -91,12 +89,4 @@ def figure(bench):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (limits, lock, faint, figure)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
-    parser.add_argument("--workers", type=int, help="by default one for each core")
-    parser.add_argument("--out", type=Path, default=Path("runs/verdict"))
-    args = parser.parse_args()
-    for name in args.parts or parts:
-        parts[name](Bench(args.out, args.workers))
-        print()
+    run_parts(__doc__, (limits, lock, faint, figure))

@@ -5,14 +5,13 @@ python benchmarks/grids.py [real] [others] [queries] [steps] [policies] [--worke
 The comparisons resume from the folder. Delete that after a change to the code.
 """
 
-import argparse
 import statistics
 import time
 from pathlib import Path
 
 import torch
 from results import row
-from verdict import FIGURES, outcome, setting, total
+from verdict import FIGURES, outcome, run_parts, setting, total
 
 from qrkhs.envs import discretise, make_env
 from qrkhs.experiments import compare
@@ -97,10 +96,12 @@ def others(_):
     trained("MountainCarContinuous-v0", 6, [(Reinforce, "mc", 40, {"queries": 1000})], [0])
 
 
-def queries(args):
+def queries(bench):
     row("task", "estimator", "total", "setting", "fewer queries", "real value")
     for name, settings in COMPARISONS.items():
-        found = compare(name, **settings, out=args.out / name, workers=args.workers, progress=True)
+        found = compare(
+            name, **settings, out=bench.out / name, workers=bench.workers, progress=True
+        )
         for label, result in found.estimators.items():
             best = label == found.verdict.best
             verdict = [outcome(found, *found.estimators), f"{found.real_value:.4g}"] if best else []
@@ -144,7 +145,7 @@ def steps(_):
         row(f"`{name}`, {options}", size, spread(reached), spread(values))
 
 
-def policies(args):
+def policies(bench):
     """Rows 1 and 3 of the paper's Table 1, and what it proposes in their place."""
     reinforce = {"algo": "reinforce", "algo_options": {"baseline": "value"}, "iterations": 100}
     row("policy", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "real value")
@@ -155,8 +156,8 @@ def policies(args):
                 policy=policy,
                 policy_options=options,
                 estimators=["mc", "qbounded"],
-                out=args.out / f"{policy}-{settings['algo']}",
-                workers=args.workers,
+                out=bench.out / f"{policy}-{settings['algo']}",
+                workers=bench.workers,
                 progress=True,
             )
             cells = (cell(r) for r in found.estimators.values() for cell in (total, setting))
@@ -164,13 +165,5 @@ def policies(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, others, queries, steps, policies)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
-    parser.add_argument("--workers", type=int, help="by default one for each core")
-    parser.add_argument("--out", type=Path, default=Path("runs/grids"))
-    args = parser.parse_args()
     torch.set_num_threads(1)
-    for name in args.parts or parts:
-        parts[name](args)
-        print()
+    run_parts(__doc__, (real, others, queries, steps, policies), Path("runs/grids"))

@@ -167,15 +167,18 @@ def numerical(bench):
     pair(bench, "state-control", {}, "numerical", names, simulator="closed-form")
 
 
-if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (tasks, scaling, algorithms, control, signals, numerical)
-    }
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def run_parts(doc, functions, out=Path("runs/verdict")):
+    """A script's command line: run the named `functions`, or all, each with a `Bench`."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")
     parser.add_argument("--workers", type=int, help="by default one for each core")
-    parser.add_argument("--out", type=Path, default=Path("runs/verdict"))
+    parser.add_argument("--out", type=Path, default=out)
     args = parser.parse_args()
     for name in args.parts or parts:
         parts[name](Bench(args.out, args.workers))
         print()
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, (tasks, scaling, algorithms, control, signals, numerical))
