@@ -10,7 +10,7 @@ from qrkhs._core.errors import InputError, TrainingError
 if TYPE_CHECKING:
     from qrkhs.experiments.loading import load_policy
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "TrainingError", "load_policy"]
 
 
