@@ -11,8 +11,9 @@ import torch
 
 from qrkhs.envs import make_env
 from qrkhs.modules import make_policy
-from qrkhs.modules.policies.factory import POLICIES
-from qrkhs.oracles import ReinforceOracle, draws
+from qrkhs.modules.policies.registry import POLICIES
+from qrkhs.oracles import ReinforceOracle
+from qrkhs.oracles import sampling as draws
 from qrkhs.trainers import (
     CQRAC,
     CQRNAC,

@@ -15,7 +15,7 @@ from qrkhs.__main__ import _dispatch
 from qrkhs.envs import TabularMDP, make_env
 from qrkhs.experiments import cli
 from qrkhs.modules import make_policy
-from qrkhs.modules.policies.factory import POLICIES
+from qrkhs.modules.policies.registry import POLICIES
 from qrkhs.oracles import FiniteOracle, ReinforceOracle
 
 POLICY_NAMES = list(POLICIES.classes)

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qrkhs.estimators import make_estimator
-from qrkhs.estimators.factory import ESTIMATORS
+from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.modules import make_kernel
-from qrkhs.modules.kernels.factory import KERNELS, gram
+from qrkhs.modules.kernels.registry import KERNELS, gram
 from qrkhs.trainers import CQRAC, CQRNAC, Reinforce
 from tests.support import POLICY_NAMES, close, randn, random_mdp, random_policy, seeded
 

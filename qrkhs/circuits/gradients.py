@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.rounding import FixedPoint
+from qrkhs._core.fixed_point import FixedPoint
 from qrkhs.circuits.circuit import Circuit, Wire, qubits_for
 from qrkhs.circuits.mdp import MDPCircuits, stop_at_random
 from qrkhs.circuits.preparation import padded, write_integers

@@ -1,14 +1,14 @@
 """Environments: finite MDPs with exact dynamic programming, and Gymnasium tasks."""
 
 from qrkhs.envs.base import Environment
-from qrkhs.envs.circuit_mdp import CircuitMDP
-from qrkhs.envs.factory import make_env
+from qrkhs.envs.builtin import Faint, Lock, PointMass, QubitControl, StateControl
+from qrkhs.envs.discretisation.api import discretise
 from qrkhs.envs.grid import Grid
-from qrkhs.envs.gridding.factory import discretise
-from qrkhs.envs.gym_task import GymTask
+from qrkhs.envs.gym.task import GymTask
+from qrkhs.envs.registry import make_env
 from qrkhs.envs.rollouts import Rollouts
-from qrkhs.envs.tabular import TabularMDP
-from qrkhs.envs.tasks import Faint, Lock, PointMass, QubitControl, StateControl
+from qrkhs.envs.tabular.circuit_mdp import CircuitMDP
+from qrkhs.envs.tabular.mdp import TabularMDP
 
 __all__ = [
     "CircuitMDP",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from qrkhs.envs.base import Environment
-from qrkhs.envs.tabular import TabularMDP
+from qrkhs.envs.tabular.mdp import TabularMDP
 
 
 def record(env: Environment, name: str, options: dict[str, Any]) -> None:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
-from qrkhs._core.complexes import as_numbers, paired
+from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError
-from qrkhs._core.recipes import option_parameters
-from qrkhs.envs import nesting
+from qrkhs._core.registry import option_parameters
+from qrkhs.envs import nested_spaces as nesting
 
 _MOST_ACTIONS = 4096
 # A bound this far out is its author's way to write "none", such as sys.maxsize or 1e30.

@@ -1,21 +1,21 @@
 """Classical and emulated quantum estimators. They know nothing of reinforcement learning."""
 
-from qrkhs.estimators.adaptive import QAdaptive
-from qrkhs.estimators.amplified import QAmplified
-from qrkhs.estimators.amplitude import CanonicalAE
+from qrkhs.estimators.amplitude.canonical import CanonicalAE
+from qrkhs.estimators.amplitude.iterative import IterativeAE
+from qrkhs.estimators.amplitude.maximum_likelihood import MaximumLikelihoodAE
 from qrkhs.estimators.base import Estimate, Estimator, Target
-from qrkhs.estimators.bounded import QBounded, QWindowed
 from qrkhs.estimators.classical import Exact, MedianOfMeans, MonteCarlo
 from qrkhs.estimators.curves import ErrorCurves, error_curves
-from qrkhs.estimators.device import Device, PhaseState, Shell
-from qrkhs.estimators.factory import make_estimator
-from qrkhs.estimators.hardware import Hardware
-from qrkhs.estimators.iterative import IterativeAE
-from qrkhs.estimators.likelihood import MaximumLikelihoodAE
-from qrkhs.estimators.numerical import CentralDifference
-from qrkhs.estimators.qgradient import QGradient
-from qrkhs.estimators.shells import QEstimator
-from qrkhs.estimators.shift import ParameterShift
+from qrkhs.estimators.devices.base import Device, PhaseState, Shell
+from qrkhs.estimators.devices.hardware import Hardware
+from qrkhs.estimators.gradient.central_difference import CentralDifference
+from qrkhs.estimators.gradient.parameter_shift import ParameterShift
+from qrkhs.estimators.gradient.qgradient import QGradient
+from qrkhs.estimators.mean.qadaptive import QAdaptive
+from qrkhs.estimators.mean.qamplified import QAmplified
+from qrkhs.estimators.mean.qbounded import QBounded, QWindowed
+from qrkhs.estimators.mean.qestimator import QEstimator
+from qrkhs.estimators.registry import make_estimator
 
 __all__ = [
     "CanonicalAE",

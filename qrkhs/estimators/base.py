@@ -8,15 +8,15 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.compat import added_property
 from qrkhs._core.errors import InputError, choice, whole, within
-from qrkhs._core.members import added_property
-from qrkhs._core.recipes import Configurable
+from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import unseeded
-from qrkhs.estimators.device import Device
-from qrkhs.estimators.emulator import Emulator
-from qrkhs.estimators.hardware import IDEAL, Hardware, best_search
-from qrkhs.estimators.statevector import StatevectorDevice
-from qrkhs.oracles import draws
+from qrkhs.estimators.devices.base import Device
+from qrkhs.estimators.devices.emulator import Emulator
+from qrkhs.estimators.devices.hardware import IDEAL, Hardware, best_search
+from qrkhs.estimators.devices.statevector import StatevectorDevice
+from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.base import FiniteOracle, GradientOracle, Oracle
 from qrkhs.oracles.events import event_of
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs.estimators.device import Device
+from qrkhs.estimators.devices.base import Device
 
 # The share of δ with which the bound on the variance may fail.
 PILOT_SHARE = 0.1

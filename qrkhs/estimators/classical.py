@@ -8,10 +8,11 @@ from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import choice
-from qrkhs.estimators import bernstein, costs
+from qrkhs.estimators import bernstein
 from qrkhs.estimators.base import Estimate, Estimator, Target, settled
-from qrkhs.estimators.device import Device
-from qrkhs.estimators.ledger import Ledger
+from qrkhs.estimators.devices import costs
+from qrkhs.estimators.devices.base import Device
+from qrkhs.estimators.devices.ledger import Ledger
 from qrkhs.oracles.base import GradientOracle, Oracle
 
 _GROUP_FAILURE = 0.125

@@ -16,8 +16,8 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.base import Estimator
-from qrkhs.estimators.factory import ESTIMATORS, make_estimator
-from qrkhs.oracles import draws
+from qrkhs.estimators.registry import ESTIMATORS, make_estimator
+from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.base import GradientOracle, Oracle
 
 BUDGETS = (10**3, 10**4, 10**5, 10**6, 10**7, 10**8)

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qrkhs.experiments.comparison.conduct import compare
+    from qrkhs.experiments.comparison.api import compare
     from qrkhs.experiments.curves import save_curves
     from qrkhs.experiments.resources import resource_report
 

@@ -14,11 +14,13 @@ from torch import Generator
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, first_line
-from qrkhs.envs import Environment, gym_ids
-from qrkhs.envs.factory import TASKS
-from qrkhs.envs.gridding.mdp import GriddedMDP
-from qrkhs.envs.playing import dice, normalising
+from qrkhs.envs import Environment
+from qrkhs.envs.discretisation.mdp import GriddedMDP
+from qrkhs.envs.gym import ids as gym_ids
+from qrkhs.envs.gym import normalisation as normalising
+from qrkhs.envs.gym import seeding as dice
 from qrkhs.envs.recipe import recipe_of
+from qrkhs.envs.registry import TASKS
 from qrkhs.modules import Policy
 
 # Viewers show no frame for less than this, so a faster task skips some; and so does a long one.

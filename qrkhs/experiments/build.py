@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qrkhs._core.arguments import declared_by, option_parameters
+from qrkhs._core.constructor_args import declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.recipes import (
+from qrkhs._core.registry import (
     Registry,
     checked_options,
     construct,
@@ -18,23 +18,23 @@ from qrkhs._core.recipes import (
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import discretise, make_env
-from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.estimators import make_estimator
 from qrkhs.estimators.base import limited
-from qrkhs.estimators.factory import ESTIMATORS
-from qrkhs.estimators.hardware import LIMITS
+from qrkhs.estimators.devices.hardware import LIMITS
+from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments.config import Config
 from qrkhs.modules import make_critic
-from qrkhs.modules.critics.factory import CRITICS, CriticRecipe
-from qrkhs.modules.policies.factory import POLICIES, is_network
-from qrkhs.modules.policies.starts import built_for_run
+from qrkhs.modules.critics.registry import CRITICS, CriticRecipe
+from qrkhs.modules.policies.registry import POLICIES, is_network
+from qrkhs.modules.policies.seeding import built_for_run
 from qrkhs.oracles import ValueOracle
 from qrkhs.oracles.trajectory import finite
 from qrkhs.trainers import ActorCritic, Callback, Parts, Trainer
 from qrkhs.trainers.callbacks import CALLBACKS
 from qrkhs.trainers.defaults import parts_of
-from qrkhs.trainers.factory import TRAINERS
 from qrkhs.trainers.output.settings import own_keys
+from qrkhs.trainers.registry import TRAINERS
 
 _PARTS: dict[str, Registry[Any]] = {"policy": POLICIES, "estimator": ESTIMATORS, "critic": CRITICS}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core.errors import InputError, normal_name, whole
-from qrkhs._core.recipes import CONFIG_FORMAT, checked_options
+from qrkhs._core.registry import CONFIG_FORMAT, checked_options
 from qrkhs.experiments.migrations import upgraded
 
 # What no longer applies when a flag names another part than the file does.

@@ -8,21 +8,21 @@ from typing import Any
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.recipes import imports_allowed, option_parameters
+from qrkhs._core.registry import imports_allowed, option_parameters
 from qrkhs._core.sampling import seeded
 from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
 from qrkhs.estimators.base import imposed_limits, limited
 from qrkhs.estimators.curves import BUDGETS
-from qrkhs.estimators.factory import ESTIMATORS
-from qrkhs.estimators.hardware import LIMITS
+from qrkhs.estimators.devices.hardware import LIMITS
+from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments import cli
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import open_run
-from qrkhs.modules.state import load_state
+from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
-from qrkhs.trainers.output.board import Board
+from qrkhs.trainers.output.events import Board
 
 _POOL = 256
 

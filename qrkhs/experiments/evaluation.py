@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import warn
-from qrkhs._core.recipes import imports_allowed
+from qrkhs._core.registry import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
-from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.experiments import animation, cli
 from qrkhs.experiments.build import build_env
 from qrkhs.experiments.loading import load_policy, open_run

@@ -9,16 +9,16 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError, first_line, warn
-from qrkhs._core.recipes import PYTHON_OBJECT, imports_allowed, stored_settings
+from qrkhs._core.registry import PYTHON_OBJECT, imports_allowed, stored_settings
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts
-from qrkhs.envs.playing import normalising
+from qrkhs.envs.gym import normalisation as normalising
 from qrkhs.envs.spaces import Spaces
 from qrkhs.experiments.build import build_policy
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy
-from qrkhs.modules.state import load_state
+from qrkhs.modules.resizing import load_state
 from qrkhs.trainers.output import checkpoint
 
 

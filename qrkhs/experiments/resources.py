@@ -22,7 +22,8 @@ from qrkhs.experiments.curves import trainer_at
 from qrkhs.experiments.gates import gate_rows
 from qrkhs.modules import GaussianPolicy, Policy
 from qrkhs.modules.policies.base import closed_form
-from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, draws
+from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle
+from qrkhs.oracles import sampling as draws
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core import console, files
+from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import InputError, Interrupted, whole
-from qrkhs._core.members import unshadowed
-from qrkhs._core.recipes import stored_settings
+from qrkhs._core.registry import stored_settings
 from qrkhs.experiments import cli, yaml_files
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config

@@ -6,29 +6,29 @@ with warnings.catch_warnings():  # importing GPyTorch warns of its own use of to
     warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
     from qrkhs.modules.kernels.stationary import MaternKernel, RBFKernel
 
+from qrkhs.modules.centres.pursuit import matching_pursuit
 from qrkhs.modules.critics.base import Critic
 from qrkhs.modules.critics.compatible import CompatibleCritic, DeterministicCritic
-from qrkhs.modules.critics.factory import make_critic
 from qrkhs.modules.critics.kernel_ridge import KernelRidgeCritic
+from qrkhs.modules.critics.registry import make_critic
 from qrkhs.modules.critics.tabular import TabularCritic
 from qrkhs.modules.kernels.custom import CircuitKernel
 from qrkhs.modules.kernels.delta import DeltaKernel
-from qrkhs.modules.kernels.factory import make_kernel
 from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel
 from qrkhs.modules.kernels.quantum import QuantumKernel
+from qrkhs.modules.kernels.registry import make_kernel
 from qrkhs.modules.kernels.rotation import RotationKernel, SquaredCosineKernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.controlled import controlled_circuit
-from qrkhs.modules.policies.factory import make_policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.network import DeterministicPolicy, NetworkPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
+from qrkhs.modules.policies.registry import make_policy
 from qrkhs.modules.policies.reuploading import ReuploadingPolicy
 from qrkhs.modules.policies.softmax import SoftmaxPolicy
 from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
 from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
 from qrkhs.modules.pruning import independent_parameters, prune, quantum_fisher
-from qrkhs.modules.pursuit import matching_pursuit
 from qrkhs.modules.ridge import Ridge
 
 __all__ = [

@@ -11,7 +11,7 @@ from qrkhs._core.errors import within
 from qrkhs._core.sampling import uniform
 from qrkhs.circuits import Circuit, prepare_distribution, statevector
 from qrkhs.modules.policies.base import Policy, call_at
-from qrkhs.modules.state import fix_entries
+from qrkhs.modules.resizing import fix_entries
 
 
 def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Tensor:

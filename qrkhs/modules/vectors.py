@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qrkhs._core.complexes import paired
+from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import InputError
 from qrkhs.envs.spaces import Spaces
 

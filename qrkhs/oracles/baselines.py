@@ -5,7 +5,8 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, choice, within
-from qrkhs.envs import TabularMDP, paths
+from qrkhs.envs import TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
 
 BASELINES = ("none", "usual", "value")
 # The past counts for at most this many episodes, since the policy that played them has moved on.

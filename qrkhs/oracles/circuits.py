@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, whole
-from qrkhs._core.rounding import FixedPoint, checked_bits
+from qrkhs._core.fixed_point import FixedPoint, checked_bits
 from qrkhs.circuits import Circuit, gradients
 from qrkhs.oracles.base import Oracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows, Rows, SummedRows
 from qrkhs.envs import Rollouts, TabularMDP
-from qrkhs.envs.chain import Chain
+from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.oracles.base import POOL_SIZE, FiniteOracle
 from qrkhs.oracles.events import Event
 

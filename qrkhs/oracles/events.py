@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
-from qrkhs.oracles import draws
+from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle, speaks_for
 
 # A declared chance may pass 1 by this much, as a sum of rounded probabilities does.

@@ -9,8 +9,9 @@ from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
-from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
-from qrkhs.envs.chain import Chain
+from qrkhs.envs import Environment, Rollouts, TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.gaussian import Gaussian
 from qrkhs.oracles.base import FiniteOracle

@@ -7,7 +7,9 @@ from torch import Generator, Tensor
 
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import tallies
-from qrkhs.envs import Environment, Rollouts, backwards, paths
+from qrkhs.envs import Environment, Rollouts
+from qrkhs.envs.tabular import backward_sampling as backwards
+from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import Policy
 from qrkhs.oracles import baselines
 from qrkhs.oracles.base import Bounds

@@ -4,7 +4,7 @@ import torch
 from torch import Generator
 
 from qrkhs._core.errors import InputError
-from qrkhs._core.rounding import FixedPoint
+from qrkhs._core.fixed_point import FixedPoint
 from qrkhs.oracles.base import Bounds, FiniteOracle, GradientOracle, Oracle
 
 

@@ -17,8 +17,9 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import binomial, pick, tallies
-from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
-from qrkhs.envs.chain import Chain
+from qrkhs.envs import Environment, Rollouts, TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.modules import Critic, Policy
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of

@@ -11,11 +11,12 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import multinomial
 from qrkhs.circuits import MDPCircuits, probabilities
 from qrkhs.circuits.simulator import check_width
-from qrkhs.envs import Environment, TabularMDP, paths
+from qrkhs.envs import Environment, TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import Policy
 from qrkhs.modules.policies.base import broadcasts, call_at, closed_form, probabilities_at
 from qrkhs.oracles.base import GradientOracle
-from qrkhs.oracles.shifted import ShiftedReturns
+from qrkhs.oracles.parameter_shift import ShiftedReturns
 from qrkhs.oracles.trajectory import ReturnOracle, finite
 
 SHIFT_AND_WHOLE_CIRCUIT = (

@@ -1,18 +1,18 @@
 """The fit loop, the paper's algorithms, and callbacks."""
 
-from qrkhs.trainers.actor_critic import ActorCritic
+from qrkhs.trainers.algorithms.actor_critic import ActorCritic
+from qrkhs.trainers.algorithms.cqrac import CQRAC
+from qrkhs.trainers.algorithms.cqrnac import CQRNAC
+from qrkhs.trainers.algorithms.dcqrac import DCQRAC
+from qrkhs.trainers.algorithms.numerical import NumericalGradient
+from qrkhs.trainers.algorithms.reinforce import Reinforce
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.callbacks import Callback, GrowCentres, LearnKernel, ThinCentres
-from qrkhs.trainers.cqrac import CQRAC
-from qrkhs.trainers.cqrnac import CQRNAC
-from qrkhs.trainers.dcqrac import DCQRAC
 from qrkhs.trainers.defaults import Pace, Parts
-from qrkhs.trainers.evaluation import evaluate
-from qrkhs.trainers.experience import Samples
 from qrkhs.trainers.loop import Result
-from qrkhs.trainers.numerical import NumericalGradient
-from qrkhs.trainers.reinforce import Reinforce
+from qrkhs.trainers.replay_buffer import Samples
 from qrkhs.trainers.tasks.base import Task
+from qrkhs.trainers.tasks.evaluation import evaluate
 
 __all__ = [
     "CQRAC",

@@ -13,27 +13,27 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qrkhs._core import limits
+from qrkhs._core.compat import added, added_property, unshadowed
 from qrkhs._core.errors import InputError, warn, whole, within
-from qrkhs._core.members import added, added_property, unshadowed
-from qrkhs._core.recipes import Configurable
-from qrkhs._core.rounding import checked_bits
+from qrkhs._core.fixed_point import checked_bits
+from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
 from qrkhs.estimators import Estimate, Estimator, make_estimator
 from qrkhs.modules.policies.base import step_scale
-from qrkhs.modules.policies.starts import built_for_run
-from qrkhs.modules.state import load_state
+from qrkhs.modules.policies.seeding import built_for_run
+from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import GradientOracle, Oracle, rounding
-from qrkhs.trainers import truths
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.configuring import configured_optimisers
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
-from qrkhs.trainers.experience import Samples, samples_of
-from qrkhs.trainers.length import Length, next_length
 from qrkhs.trainers.loop import Loop, Result, check_finite, mileage_of
 from qrkhs.trainers.optimisers import Choice, Optimisers
 from qrkhs.trainers.output.folder import RunFolder
+from qrkhs.trainers.replay_buffer import Samples, samples_of
+from qrkhs.trainers.stopping import Length, next_length
+from qrkhs.trainers.tasks import exact_gradients as truths
 from qrkhs.trainers.tasks import task_kind
 from qrkhs.trainers.tasks.base import Task, Term
 

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+from qrkhs._core.compat import definition, mentions
 from qrkhs._core.errors import warn
-from qrkhs._core.members import definition, mentions
 from qrkhs.trainers.optimisers import Optimisers, holds, optimizers_in
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from torch import nn
 from qrkhs.envs import Environment
 from qrkhs.estimators import Estimator
 from qrkhs.modules import make_policy
-from qrkhs.modules.policies.factory import around_network, is_network
+from qrkhs.modules.policies.registry import around_network, is_network
 
 # Default budgets: 10⁴d², rounded to a power of ten between these. Below it the quantum mean
 # estimators learn worse than Monte Carlo. A classical sample that must be played costs real time.

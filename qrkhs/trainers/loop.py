@@ -13,16 +13,16 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qrkhs._core import autodiff
+from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
-from qrkhs._core.members import unshadowed
 from qrkhs._core.sampling import seeded
 from qrkhs._core.signals import deferred_signals
 from qrkhs.modules.policies.audit import audit
-from qrkhs.trainers.frontier import cover_new_states
-from qrkhs.trainers.journal import Journal
-from qrkhs.trainers.length import Length, Mileage
+from qrkhs.trainers.centres.growth import cover_new_states
+from qrkhs.trainers.estimate_log import Journal
 from qrkhs.trainers.optimisers import Schedule
 from qrkhs.trainers.output.folder import RunFolder
+from qrkhs.trainers.stopping import Length, Mileage
 
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from qrkhs.circuits import Circuit, phase_estimation, probabilities
-from qrkhs.envs import CircuitMDP, TabularMDP, paths
+from qrkhs.envs import CircuitMDP, TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
 from tests.support import close, random_mdp, random_policy, refused, trajectories
 
 

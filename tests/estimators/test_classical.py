@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from qrkhs.estimators import MaximumLikelihoodAE, MedianOfMeans, MonteCarlo, bernstein
-from qrkhs.estimators.emulator import Emulator
+from qrkhs.estimators.devices.emulator import Emulator
 from qrkhs.oracles import FiniteOracle
 from tests.support import LEVEL, close, refused
 

@@ -7,10 +7,10 @@ import torch
 
 from qrkhs.envs import make_env
 from qrkhs.estimators import Estimator, Target, make_estimator
-from qrkhs.estimators.emulator import Emulator
-from qrkhs.estimators.factory import ESTIMATORS
-from qrkhs.estimators.gradient_device import GradientDevice
-from qrkhs.estimators.shift import ShiftDevice
+from qrkhs.estimators.devices.emulator import Emulator
+from qrkhs.estimators.devices.gradient import GradientDevice
+from qrkhs.estimators.gradient.parameter_shift import ShiftDevice
+from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.oracles import FiniteOracle, Oracle, ValueOracle
 from tests.support import close, outlier_oracle, randn, random_mdp, random_policy, refused, seeded
 

@@ -9,12 +9,12 @@ import yaml
 from PIL import Image
 
 from qrkhs.envs import discretise, make_env
-from qrkhs.experiments.comparison.traces import Goal, Stop, train
+from qrkhs.experiments.comparison.runs import Goal, Stop, train
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import load_policy
 from qrkhs.modules import make_policy
 from qrkhs.trainers import Reinforce, evaluate
-from tests.envs.test_gridding import Slider, few_resets, slide  # noqa: F401
+from tests.envs.discretisation.test_discretise import Slider, few_resets, slide  # noqa: F401
 from tests.support import command, seeded
 
 PENDULUM = (

@@ -19,7 +19,7 @@ from qrkhs.experiments.config import Config
 from tests.support import command, refused
 
 QUICK = ["--algo-options.curve_trials", 0]
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")

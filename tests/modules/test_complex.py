@@ -9,7 +9,7 @@ from qrkhs import load_policy
 from qrkhs.circuits import Circuit, prepare_amplitudes, probabilities
 from qrkhs.envs import TabularMDP, make_env
 from qrkhs.modules import CircuitKernel, FidelityKernel, QuantumKernel, make_kernel, make_policy
-from qrkhs.modules.kernels.factory import KERNELS
+from qrkhs.modules.kernels.registry import KERNELS
 from qrkhs.oracles import ReinforceOracle
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, GrowCentres, LearnKernel, ThinCentres
 from tests.support import (

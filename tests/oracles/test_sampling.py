@@ -5,10 +5,12 @@ import torch
 from scipy import stats
 
 from qrkhs._core.rows import OuterRows
-from qrkhs.envs import Faint, Lock, TabularMDP, backwards, make_env, paths
-from qrkhs.envs.chain import Chain
+from qrkhs.envs import Faint, Lock, TabularMDP, make_env
+from qrkhs.envs.tabular import backward_sampling as backwards
+from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.estimators import make_estimator
-from qrkhs.estimators.emulator import Emulator
+from qrkhs.estimators.devices.emulator import Emulator
 from qrkhs.modules import make_critic, make_policy
 from qrkhs.oracles import (
     CriticGradientOracle,
@@ -17,9 +19,9 @@ from qrkhs.oracles import (
     OccupancyOracle,
     ReinforceOracle,
     ReturnOracle,
-    draws,
 )
-from qrkhs.oracles.mapping import mapped
+from qrkhs.oracles import sampling as draws
+from qrkhs.oracles.linear_maps import mapped
 from tests.support import (
     LEVEL,
     assert_follows,

@@ -18,8 +18,8 @@ from qrkhs.trainers import (
     Reinforce,
     ThinCentres,
 )
-from qrkhs.trainers.experience import Replay
 from qrkhs.trainers.output import checkpoint
+from qrkhs.trainers.replay_buffer import Replay
 from tests.support import Toy, close, random_policy, refused
 
 

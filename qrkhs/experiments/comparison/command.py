@@ -7,7 +7,7 @@ from qrkhs._core.console import quoted
 from qrkhs._core.errors import InputError, Interrupted
 from qrkhs.experiments import cli, flags, yaml_files
 from qrkhs.experiments.comparison import folder
-from qrkhs.experiments.comparison.conduct import compare
+from qrkhs.experiments.comparison.api import compare
 from qrkhs.experiments.comparison.report import print_report
 
 # What a comparison's file may hold beside the settings of a run. Each is a flag too.

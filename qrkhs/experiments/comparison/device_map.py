@@ -7,7 +7,7 @@ from typing import Any
 
 from qrkhs._core.errors import InputError, within
 from qrkhs.experiments.comparison.measuring import Measured
-from qrkhs.experiments.comparison.tuning import RUNGS
+from qrkhs.experiments.comparison.tuning.search import RUNGS
 from qrkhs.experiments.comparison.verdict import judge, number
 
 # A gain of one step of the tuning or less may be the tuning's luck, so it counts as none.

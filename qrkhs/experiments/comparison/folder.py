@@ -10,13 +10,13 @@ import yaml
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError
-from qrkhs._core.recipes import options_of, plain
+from qrkhs._core.registry import options_of, plain
 from qrkhs.estimators import Estimator
 from qrkhs.experiments import yaml_files
-from qrkhs.experiments.comparison.journal import Journal
 from qrkhs.experiments.comparison.plan import Plan
+from qrkhs.experiments.comparison.run_cache import Journal
 from qrkhs.experiments.comparison.runner import make_run
-from qrkhs.experiments.comparison.traces import Stop
+from qrkhs.experiments.comparison.runs import Stop
 
 SETTINGS = "compare.yaml"
 # These change which runs are made, and none of the runs themselves.

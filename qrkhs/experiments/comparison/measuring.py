@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from qrkhs.experiments.comparison.runner import Runner
-from qrkhs.experiments.comparison.standing import Standings, interval, known_total, needed
-from qrkhs.experiments.comparison.traces import Stop, Trace
-from qrkhs.experiments.comparison.tuning import Search, Trial
+from qrkhs.experiments.comparison.runs import Stop, Trace
+from qrkhs.experiments.comparison.statistics import Standings, interval, known_total, needed
+from qrkhs.experiments.comparison.tuning.search import Search, Trial
 
 # The seeds run to 1.6 times the tuning's score. If the figure or its interval is still open, they
 # run three times as far, and so on, but for the interval's sake only up to ten times the figure.

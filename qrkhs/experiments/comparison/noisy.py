@@ -8,11 +8,11 @@ from pathlib import Path
 from qrkhs._core.errors import InputError
 from qrkhs.experiments.comparison import folder, report
 from qrkhs.experiments.comparison.device_map import Results
-from qrkhs.experiments.comparison.journal import Journal
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.plan import Entrant, Plan, Setting, least_budget
-from qrkhs.experiments.comparison.traces import idle_trainer
-from qrkhs.experiments.comparison.tuning import Trial
+from qrkhs.experiments.comparison.run_cache import Journal
+from qrkhs.experiments.comparison.runs import idle_trainer
+from qrkhs.experiments.comparison.tuning.search import Trial
 from qrkhs.experiments.comparison.verdict import conclude
 
 # A run is left at this many times the classical total, but not before the least cap.

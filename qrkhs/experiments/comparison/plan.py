@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qrkhs._core import limits
-from qrkhs._core.arguments import declared_by, option_parameters
+from qrkhs._core.constructor_args import declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name, unknown, whole, within
 from qrkhs.envs import TabularMDP
 from qrkhs.estimators import CentralDifference, Estimator, Exact, QGradient
-from qrkhs.estimators.factory import ESTIMATORS
-from qrkhs.estimators.hardware import LIMITS
+from qrkhs.estimators.devices.hardware import LIMITS
+from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments.build import build_env
-from qrkhs.experiments.comparison.traces import Goal, idle_trainer, value_of
+from qrkhs.experiments.comparison.runs import Goal, idle_trainer, value_of
 from qrkhs.experiments.config import Config
 from qrkhs.trainers import CQRNAC, Reinforce, Trainer
 

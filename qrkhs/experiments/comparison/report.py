@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from qrkhs._core import files
-from qrkhs._core.recipes import plain
+from qrkhs._core.registry import plain
 from qrkhs.experiments import cli
 from qrkhs.experiments.comparison import map_report
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.verdict import Comparison, number
 from qrkhs.trainers.output import figures
-from qrkhs.trainers.output.board import Board
+from qrkhs.trainers.output.events import Board
 
 _POINTS = 200
 # The figure is where the band's lower edge meets the goal.

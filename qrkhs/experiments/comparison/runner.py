@@ -12,9 +12,9 @@ from tqdm.auto import tqdm
 
 from qrkhs._core.errors import Interrupted, TrainingError, first_line
 from qrkhs.experiments import cluster
-from qrkhs.experiments.comparison.journal import Journal
 from qrkhs.experiments.comparison.plan import Plan, Setting
-from qrkhs.experiments.comparison.traces import Stop, Trace, train
+from qrkhs.experiments.comparison.run_cache import Journal
+from qrkhs.experiments.comparison.runs import Stop, Trace, train
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

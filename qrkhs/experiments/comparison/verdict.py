@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qrkhs.experiments.comparison.measuring import Measured
-from qrkhs.experiments.comparison.standing import SHARE, interval
-from qrkhs.experiments.comparison.tuning import RUNGS
+from qrkhs.experiments.comparison.statistics import SHARE, interval
+from qrkhs.experiments.comparison.tuning.search import RUNGS
 
 if TYPE_CHECKING:
     from qrkhs.experiments.comparison.device_map import DeviceMap

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff
+from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.members import added, unshadowed
-from qrkhs._core.recipes import Configurable
+from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
 from qrkhs.modules.critics.baseline import StateValue
 from qrkhs.modules.critics.penalty import PenaltySchedule
 from qrkhs.modules.critics.weights import FittedModule, Weights
+from qrkhs.modules.overrides import is_overridden
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.ridge import Ridge
-from qrkhs.modules.stock import is_changed
 
 Result = TypeVar("Result")
 
@@ -101,7 +101,7 @@ class Critic(Configurable, FittedModule):
 
         `steps` [B] says how far into its episode each state is; by default 0.
         """
-        advantage = self.advantage if is_changed(self, "advantage") else self._linear_head
+        advantage = self.advantage if is_overridden(self, "advantage") else self._linear_head
         return self.baseline(states, steps) + advantage(states, actions)
 
     def advantage(self, states: Tensor, actions: Tensor) -> Tensor:
@@ -271,7 +271,7 @@ class Critic(Configurable, FittedModule):
 
     def _redefines_q(self) -> bool:
         """Whether `forward` was overridden or hooked to give another Q̂, and `advantage` was not."""
-        if not is_changed(self, "forward") or is_changed(self, "advantage"):
+        if not is_overridden(self, "forward") or is_overridden(self, "advantage"):
             return False
         try:
             inspect.signature(self.forward).bind("states", "actions")
@@ -303,4 +303,4 @@ def slope_in_action(critic: Critic, states: Tensor) -> Tensor:
 
 def is_redefined(critic: Critic) -> bool:
     """Whether the closed forms of a built-in critic may no longer describe it."""
-    return is_changed(critic, "forward", "advantage", "features")
+    return is_overridden(critic, "forward", "advantage", "features")

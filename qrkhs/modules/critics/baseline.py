@@ -9,7 +9,7 @@ from torch import Tensor
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment, Rollouts
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.basis import Basis
+from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.critics.weights import FittedModule, Weights
 from qrkhs.modules.ridge import Ridge
 

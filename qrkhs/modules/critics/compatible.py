@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qrkhs._core.compat import added
 from qrkhs._core.errors import InputError
-from qrkhs._core.members import added
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
 from qrkhs.modules.critics.base import Critic, is_redefined, slope_in_action

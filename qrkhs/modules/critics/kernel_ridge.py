@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.compat import added
 from qrkhs._core.errors import whole
-from qrkhs._core.members import added
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.basis import Basis, farthest_points
+from qrkhs.modules.centres.basis import Basis, farthest_points
 from qrkhs.modules.critics.base import Critic, is_redefined, slope_in_action
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.vectors import has_complex_pairs, side_by_side
 

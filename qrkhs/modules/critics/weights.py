@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.members import YieldingModule
-from qrkhs.modules.state import assign, match_shape
+from qrkhs._core.compat import YieldingModule
+from qrkhs.modules.resizing import assign, match_shape
 
 _IN_PLACE = (
     *("__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__"),

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qrkhs._core.complexes import paired
+from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import InputError, whole
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.preparation import write_integers

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.complexes import paired
+from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import within
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.policies import rotations

@@ -5,7 +5,7 @@ from typing import Any
 import gpytorch
 from torch import Tensor
 
-from qrkhs._core.complexes import paired
+from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import InputError
 
 

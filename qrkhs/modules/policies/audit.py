@@ -6,10 +6,10 @@ from qrkhs._core.errors import warn
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
 from qrkhs.envs import Environment
+from qrkhs.modules.overrides import is_overridden
 from qrkhs.modules.policies.base import Policy, score_batch
 from qrkhs.modules.policies.gaussian import Gaussian, pullback_batch
 from qrkhs.modules.policies.gradients import Batch, agrees
-from qrkhs.modules.stock import is_changed
 
 _STATES = 64
 _TOLERANCE = 1e-6  # of the largest entry
@@ -21,16 +21,16 @@ def audit(policy: Policy, env: Environment) -> None:
 
     It is still used, since its author may mean it: scores are sometimes clipped or masked.
     """
-    if not is_changed(policy, "scores", "pullback"):
+    if not is_overridden(policy, "scores", "pullback"):
         return
     generator, typical = seeded("audit"), env.typical_states()
     states = torch.randint(len(typical), (_STATES,), generator=generator).to(typical.device)
     states = typical[states] if policy.spaces.states is None else states
     ours = Gaussian if isinstance(policy, Gaussian) else Policy
-    if is_changed(policy, "scores"):
+    if is_overridden(policy, "scores"):
         actions = ours.sample(policy, states, generator)  # type: ignore[arg-type]
         _compare(policy, "scores", score_batch(policy, states, actions))
-    if isinstance(policy, Gaussian) and is_changed(policy, "pullback"):
+    if isinstance(policy, Gaussian) and is_overridden(policy, "pullback"):
         directions = normal((_STATES, policy.spaces.action_dim), generator, states.device)
         _compare(policy, "pullback", pullback_batch(policy, states, directions))
 

@@ -9,9 +9,9 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, Distribution
 
 from qrkhs._core import autodiff
+from qrkhs._core.compat import YieldingModule, added
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.members import YieldingModule, added
-from qrkhs._core.recipes import Configurable
+from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import categorical, unseeded
 from qrkhs.circuits import Circuit, prepare_distribution
@@ -19,10 +19,10 @@ from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.quantum import SIMULATORS
+from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
-from qrkhs.modules.state import match_pruning
-from qrkhs.modules.stock import is_stock
+from qrkhs.modules.resizing import match_pruning
 from qrkhs.modules.vectors import real_states
 
 
@@ -225,7 +225,9 @@ class Policy(Configurable, YieldingModule):
 
     def _departs_from(self, table: Callable[[], Tensor]) -> bool:
         """Whether the policy was changed so that a built-in circuit's `table` is not its own."""
-        return not is_stock(self) and not torch.allclose(self.probabilities(), table(), 0, 1e-6)
+        return not is_unmodified(self) and not torch.allclose(
+            self.probabilities(), table(), 0, 1e-6
+        )
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
@@ -279,7 +281,7 @@ def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
 def broadcasts(policy: Policy) -> bool:
     """Whether `call_at` takes a batch of parameter vectors."""
     kernel = any(p.requires_grad and ".kernel." in name for name, p in policy.named_parameters())
-    return policy._broadcasts and not kernel and is_stock(policy)
+    return policy._broadcasts and not kernel and is_unmodified(policy)
 
 
 def probabilities_at(policy: Policy, points: Tensor) -> Tensor:

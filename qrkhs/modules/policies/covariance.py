@@ -8,12 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.complexes import as_numbers, real_matrix
+from qrkhs._core.complex_vectors import as_numbers, real_matrix
 from qrkhs._core.errors import InputError, first_line, within
-from qrkhs._core.recipes import construct, import_object, is_import_path, refuse_unless_stored
+from qrkhs._core.registry import construct, import_object, is_import_path, refuse_unless_stored
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.state import match_shape
+from qrkhs.modules.resizing import match_shape
 
 _REFERENCE_STATES = 256  # over which σ is averaged where one number is needed
 _SYMMETRIC = 1e-5  # of the largest entry; a float32 product L Lᵀ is symmetric to about 1e-7

@@ -7,15 +7,15 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 
-from qrkhs._core.complexes import as_numbers, paired
+from qrkhs._core.compat import added
+from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, within
-from qrkhs._core.members import added
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.policies import kitaev_webb_circuit
 from qrkhs.envs import Environment
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.batches import as_states
 from qrkhs.modules.policies.covariance import (

@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 from qrkhs._core import autodiff
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
-from qrkhs.modules.stock import is_stock
+from qrkhs.modules.overrides import is_unmodified
 
 # How far a way's gradient may be from autograd's, as a share of its largest entry.
 _SAME_FORMULA = 1e-9  # a closed form, in float64
@@ -61,7 +61,7 @@ class Batch:
 
 def gradients(batch: Batch, shortcuts: Iterable[Shortcut]) -> OuterRows:
     """Rows [B, d]. A shortcut gives None where it does not apply; the first is a closed form."""
-    stock = is_stock(batch.policy)
+    stock = is_unmodified(batch.policy)
     for place, shortcut in enumerate(shortcuts):
         with torch.no_grad():
             rows = shortcut() if stock and place == 0 else _attempt(shortcut)

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
-from qrkhs._core.complexes import paired
+from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import InputError
-from qrkhs._core.recipes import refuse_unless_stored
+from qrkhs._core.registry import refuse_unless_stored
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.tensors import square_matrix
 from qrkhs.envs import Environment
-from qrkhs.modules.basis import Basis
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.kernels.quantum import QuantumKernel
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gradients import Batch, by_common_shift, trains_only
-from qrkhs.modules.state import assign, is_pruned, match_shape
+from qrkhs.modules.resizing import assign, is_pruned, match_shape
 from qrkhs.modules.vectors import real_states
 
 

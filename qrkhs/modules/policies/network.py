@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.recipes import Registry
+from qrkhs._core.registry import Registry
 from qrkhs.envs import Environment
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gaussian import Gaussian

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.complexes import as_numbers
+from qrkhs._core.complex_vectors import as_numbers
 from qrkhs._core.errors import InputError
 
 _MOST_QUBITS = 10

@@ -15,11 +15,11 @@ from qrkhs.circuits.policies import gip_circuit, kronecker_circuit, rotations
 from qrkhs.circuits.preparation import chance_angle
 from qrkhs.circuits.simulator import density_matrix
 from qrkhs.envs import Environment
-from qrkhs.modules.kernels.factory import KERNELS, Kernel
+from qrkhs.modules.kernels.registry import KERNELS, Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.gradients import Batch, Shortcut, by_common_shift
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, state_basis
-from qrkhs.modules.state import is_pruned
+from qrkhs.modules.resizing import is_pruned
 
 _ANGLES = ("weights", "parametrizations.weights.original")  # as they are, and when pruned
 

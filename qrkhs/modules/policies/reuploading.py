@@ -18,9 +18,9 @@ from qrkhs.envs import Environment
 from qrkhs.modules.kernels.quantum import spread
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.batches import as_states
-from qrkhs.modules.policies.fused import FusedCircuit
 from qrkhs.modules.policies.gradients import Batch, Shortcut
-from qrkhs.modules.policies.starts import RUN_SEED
+from qrkhs.modules.policies.reuploading_closed_form import FusedCircuit
+from qrkhs.modules.policies.seeding import RUN_SEED
 
 _MOST_QUBITS = 10  # a fused layer has 4ⁿ entries
 _AMPLITUDES_AT_ONCE = 2**15  # in one slice of a batch of scores, which then stays in the cache

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from qrkhs._core.errors import within
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.gradients import Batch, Shortcut
 from qrkhs.modules.policies.kernel_policy import (
     KernelPolicy,

@@ -10,8 +10,8 @@ from qrkhs._core.errors import within
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.basis import Basis
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.centres.basis import Basis
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, prepared_basis
 from qrkhs.modules.vectors import has_complex_pairs, side_by_side

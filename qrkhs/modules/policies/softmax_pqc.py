@@ -14,7 +14,7 @@ from qrkhs._core.sampling import normal, seeded
 from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.kernels.factory import Kernel
+from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy, closed_form
 from qrkhs.modules.policies.gradients import Batch, Shortcut, trains_only
 from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, state_basis

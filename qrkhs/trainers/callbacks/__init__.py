@@ -1,6 +1,6 @@
 """Side jobs of a trainer."""
 
-from qrkhs._core.recipes import Registry
+from qrkhs._core.registry import Registry
 from qrkhs.trainers.callbacks.base import Callback
 from qrkhs.trainers.callbacks.centres import GrowCentres, ThinCentres
 from qrkhs.trainers.callbacks.kernel import LearnKernel

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.members import added
-from qrkhs._core.recipes import Configurable
+from qrkhs._core.compat import added
+from qrkhs._core.registry import Configurable
 
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.compat import added
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.members import added
 from qrkhs.modules import DeltaKernel, matching_pursuit
-from qrkhs.modules.basis import farthest_points
-from qrkhs.modules.kernels.factory import gram
+from qrkhs.modules.centres.basis import farthest_points
+from qrkhs.modules.kernels.registry import gram
 from qrkhs.modules.policies.kernel_policy import KernelPolicy, score_factors
 from qrkhs.trainers.callbacks.base import Callback
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from torch import nn
 
 from qrkhs._core import autodiff
+from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.members import added, unshadowed
 from qrkhs.modules import Policy
-from qrkhs.modules.basis import Basis
+from qrkhs.modules.centres.basis import Basis
 from qrkhs.oracles import FiniteOracle, GradientOracle, Oracle
 from qrkhs.trainers.callbacks.base import Callback
 from qrkhs.trainers.defaults import parts_of

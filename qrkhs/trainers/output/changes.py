@@ -13,7 +13,7 @@ from qrkhs._core import files
 from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment, TabularMDP
-from qrkhs.envs.npz import write_npz
+from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.trainers.output.settings import ENV_FILE, settings
 
 if TYPE_CHECKING:

@@ -18,8 +18,8 @@ from qrkhs.estimators import ErrorCurves, error_curves
 from qrkhs.estimators.curves import beside_baseline
 from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers.output import checkpoint, figures
-from qrkhs.trainers.output.board import Board
 from qrkhs.trainers.output.changes import Description
+from qrkhs.trainers.output.events import Board
 from qrkhs.trainers.output.settings import ENV_FILE
 
 if TYPE_CHECKING:

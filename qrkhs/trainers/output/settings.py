@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.arguments import Configurable, declared_by
-from qrkhs._core.members import unshadowed
-from qrkhs._core.recipes import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
+from qrkhs._core.compat import unshadowed
+from qrkhs._core.constructor_args import Configurable, declared_by
+from qrkhs._core.registry import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.recipe import recipe_of
 from qrkhs.estimators.base import imposed_limits
-from qrkhs.estimators.factory import ESTIMATORS
-from qrkhs.modules.critics.factory import CRITICS
-from qrkhs.modules.policies.factory import policy_recipe
+from qrkhs.estimators.registry import ESTIMATORS
+from qrkhs.modules.critics.registry import CRITICS
+from qrkhs.modules.policies.registry import policy_recipe
 from qrkhs.trainers.callbacks import CALLBACKS
 from qrkhs.trainers.optimisers import OPTIMIZERS
 
@@ -35,7 +35,7 @@ def own_keys(kind: type) -> tuple[str, ...]:
 
 def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
     """Every setting of every part, as `config.yaml` holds them."""
-    from qrkhs.trainers.factory import TRAINERS  # whose classes all write through this module
+    from qrkhs.trainers.registry import TRAINERS  # whose classes all write through this module
 
     env, critic, own = trainer.env, getattr(trainer, "critic", None), own_keys(type(trainer))
     unnamed = ENV_FILE if isinstance(env, TabularMDP) and not env.spaces.gridded else PYTHON_OBJECT

@@ -1,11 +1,11 @@
 """The one place that knows whether an environment has a table or can only be played."""
 
 from qrkhs.envs import Environment, TabularMDP
-from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.trainers.tasks.base import Task
 from qrkhs.trainers.tasks.exact import ExactTask
 from qrkhs.trainers.tasks.gridded import GriddedTask
-from qrkhs.trainers.tasks.played import PlayedTask
+from qrkhs.trainers.tasks.sampled import PlayedTask
 
 
 def task_kind(env: Environment) -> type[Task]:

@@ -11,12 +11,12 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, Rows
 from qrkhs.envs import Environment, Rollouts, TabularMDP
-from qrkhs.envs.counted import CountedRollouts
+from qrkhs.envs.tabular.visit_counts import CountedRollouts
 from qrkhs.modules import Critic, Policy
 from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.oracles.trajectory import finite
 from qrkhs.trainers.defaults import Pace
-from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.replay_buffer import Samples
 
 Term = Callable[[Tensor, Tensor], Tensor | Rows]
 StateTerm = Callable[[Tensor], Tensor | Rows]

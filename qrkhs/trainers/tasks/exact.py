@@ -10,9 +10,10 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
-from qrkhs.envs import Environment, Rollouts, TabularMDP, paths
-from qrkhs.envs.counted import CountedRollouts, count_episodes
-from qrkhs.envs.rounding import with_rounded_rewards
+from qrkhs.envs import Environment, Rollouts, TabularMDP
+from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.rounded_rewards import with_rounded_rewards
+from qrkhs.envs.tabular.visit_counts import CountedRollouts, count_episodes
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import (
@@ -26,7 +27,7 @@ from qrkhs.oracles import (
     ValueOracle,
 )
 from qrkhs.trainers.defaults import Pace
-from qrkhs.trainers.experience import Samples
+from qrkhs.trainers.replay_buffer import Samples
 from qrkhs.trainers.tasks.base import Evaluation, Habits, Pool, StateTerm, Task, Term, term_rows
 
 _ZERO_MEAN = 1e-4  # how near to zero a mean must be, relative to its terms; circuits give 1e-6

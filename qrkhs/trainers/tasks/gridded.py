@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from torch import Generator
 
-from qrkhs.envs.gridding.mdp import GriddedMDP
+from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.modules import Policy
 from qrkhs.trainers.tasks.base import Evaluation
 from qrkhs.trainers.tasks.exact import ExactTask
-from qrkhs.trainers.tasks.played import PlayedTask
+from qrkhs.trainers.tasks.sampled import PlayedTask
 
 
 class GriddedTask(ExactTask):

@@ -1,0 +1,1 @@
+"""Continuous tasks as finite MDPs on a k-bit grid."""

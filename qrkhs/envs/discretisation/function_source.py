@@ -1,0 +1,160 @@
+"""A task that is given as a batched function of states and actions."""
+
+import functools
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from torch import Tensor
+
+from qrkhs._core.errors import InputError, whole
+from qrkhs._core.tensors import as_real
+from qrkhs.envs.discretisation.lattice import checked_ranges
+from qrkhs.envs.discretisation.source import RANDOM, Outcomes, Source, observed
+from qrkhs.envs.gym import seeding as dice
+from qrkhs.envs.gym.task import GymTask
+
+_FORM = "(next states [B, D], rewards [B]), and if episodes can end, terminated [B] as a third"
+_HORIZON = 100
+_UNIFORM_STARTS = 2**16
+_REPEATED_STEPS = 1000  # at least so many are taken twice, to see whether they are random
+
+
+def is_step_function(task: Any) -> bool:
+    """Whether `task` wants two arguments, and so is no function that makes an environment."""
+    if not callable(task) or isinstance(task, type | gymnasium.Env):
+        return False
+    try:
+        signature = inspect.signature(task.forward if isinstance(task, torch.nn.Module) else task)
+    except ValueError:
+        return False
+    return _takes(signature, "states", "actions") and not _takes(signature)
+
+
+class FunctionSource(Source):
+    """The arguments are those of `discretise`. `random` says whether steps may be random."""
+
+    def __init__(
+        self,
+        step: Callable[[Tensor, Tensor], Any],
+        ranges: Any,
+        actions: Any,
+        start: Any,
+        observe: Callable[[Tensor], Any] | None,
+        horizon: int | None,
+        random: bool,
+    ) -> None:
+        if ranges is None or actions is None:
+            raise InputError(
+                "a step function needs `ranges`, (low, high) for each coordinate of the state, and "
+                "`actions`, their number or (low, high) for each of their coordinates"
+            )
+        self.ranges, self._random = checked_ranges("ranges", ranges), random
+        self.horizon = _HORIZON if horizon is None else horizon
+        self._step, self._observe = step, observe
+        self._start = self._checked_start(start)
+        self._dice = dice.find([step, observe])
+        with dice.borrowed(self._dice):
+            width = self.observations(self._start[:1]).shape[1]
+            played = functools.partial(_Played, step, observe, self._start, width, _space(actions))
+            self.real = GymTask(played, horizon=self.horizon)
+
+    def starts(self) -> Tensor:
+        return self._start
+
+    def observations(self, states: Tensor) -> Tensor:
+        return states if self._observe is None else observed(self._observe, states)
+
+    def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> Outcomes:
+        shape, choices = (len(states), len(actions)), torch.tensor(actions)
+        pairs = states.repeat_interleave(shape[1], 0), torch.cat([choices] * shape[0])
+        with dice.borrowed(self._dice):
+            dice.seed(self._dice, 0)
+            drawn = [_stepped(self._step, *pairs) for _ in range(samples)]
+            for _ in range(0 if self._random else 1 + _REPEATED_STEPS // len(pairs[0])):
+                if not all(map(torch.equal, drawn[0], _stepped(self._step, *pairs))):
+                    raise InputError(f"the function cannot be put on a grid, because {RANDOM}")
+        parts = zip(*drawn, strict=True)
+        return Outcomes(*(torch.stack(part, 1).unflatten(0, shape) for part in parts))
+
+    def _checked_start(self, start: Any) -> Tensor:
+        dims = len(self.ranges)
+        if start is None:
+            sequence = torch.quasirandom.SobolEngine(dims, scramble=True, seed=0)
+            low, high = self.ranges.T
+            return torch.lerp(low, high, sequence.draw(_UNIFORM_STARTS, dtype=torch.float64))
+        states = as_real("start", start).cpu()
+        if not states.numel() or states.dim() > 2 or (dims > 1 and states.shape[-1:] != (dims,)):
+            raise InputError(
+                f"start has shape {list(states.shape)}; give one state [{dims}], or equally "
+                f"likely ones [n, {dims}]"
+            )
+        return states.reshape(-1, dims).clone()
+
+
+class _Played(gymnasium.Env):
+    """The function itself as a task, off the grid."""
+
+    def __init__(
+        self,
+        step: Callable[[Tensor, Tensor], Any],
+        observe: Callable[[Tensor], Any] | None,
+        starts: Tensor,
+        width: int,
+        actions: gymnasium.Space,
+    ) -> None:
+        self._step, self._observe, self._starts, self._state = step, observe, starts, starts[:1]
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (width,), np.float64)
+        self.action_space = actions
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._state = self._starts[self.np_random.integers(len(self._starts))][None]
+        return self._observation(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._state, reward, ended = _stepped(self._step, self._state, torch.tensor(action)[None])
+        return self._observation(), float(reward), bool(ended), False, {}
+
+    def _observation(self) -> np.ndarray:
+        seen = self._state if self._observe is None else observed(self._observe, self._state)
+        return seen[0].numpy().copy()
+
+
+def _stepped(step: Callable[[Tensor, Tensor], Any], states: Tensor, actions: Tensor) -> Outcomes:
+    """The function's result, checked. It gets copies, which it may change."""
+    with torch.no_grad():
+        result = step(states.clone(), actions.clone())
+    if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+        raise InputError(f"the step function must return {_FORM}")
+    names, count = ("next states", "rewards", "terminated"), len(states)
+    parts = zip(names, (*result, False), strict=False)
+    following, *rest = (as_real(f"the step function's {n}", part).cpu() for n, part in parts)
+    shapes = [list(part.shape) for part in (following, *rest)][: len(result)]
+    fits = following.shape == states.shape or (following.shape, 1) == ((count,), states.shape[1])
+    if not fits or any(shape not in ([], [count], [count, 1]) for shape in shapes[1:]):
+        raise InputError(
+            f"the step function gave shapes {shapes} for states {list(states.shape)}; it must "
+            f"return {_FORM}"
+        )
+    rewards, ended = (part.reshape(-1).expand(count) for part in rest)
+    return Outcomes(following.reshape(states.shape).clone(), rewards.clone(), ended != 0)
+
+
+def _space(actions: Any) -> gymnasium.Space:
+    if isinstance(actions, numbers.Real):
+        return gymnasium.spaces.Discrete(whole("actions", actions))
+    low, high = checked_ranges("actions", actions).T.numpy()
+    return gymnasium.spaces.Box(low, high, dtype=np.float64)
+
+
+def _takes(signature: inspect.Signature, *arguments: str) -> bool:
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        return False
+    return True

@@ -1,0 +1,102 @@
+"""The finite MDP of a task on a grid."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qrkhs._core.errors import InputError, warn
+from qrkhs.envs.discretisation.lattice import Lattice, action_levels
+from qrkhs.envs.discretisation.source import Source
+from qrkhs.envs.spaces import Spaces
+from qrkhs.envs.tabular.mdp import TabularMDP
+from qrkhs.envs.tabular.transitions import check_size
+
+_MOST_ACTIONS = 4096
+
+
+class GriddedMDP(TabularMDP):
+    """What `discretise` gives: a table whose states are a real task's observations on a grid.
+
+    Attributes:
+        real: the task itself, as a `GymTask`.
+        points: the task's own state at each of the table's, [S, D].
+        bits: the bits of each of those D coordinates.
+        ranges: their (low, high), [D, 2].
+    """
+
+    # The settings `discretise` and `discretise_options` that make it again from its `_recipe`.
+    _grid_settings: dict[str, Any]
+
+    def __init__(
+        self,
+        source: Source,
+        lattice: Lattice,
+        action_bits: int,
+        samples: int,
+        gamma: float,
+        horizon: int,
+    ) -> None:
+        self.real, self.points = source.real, lattice.points()
+        self.bits, self.ranges = lattice.bits, lattice.ranges
+        spaces = self.real.spaces
+        vectors, actions = _actions(spaces, action_bits)
+        check_size(len(lattice), len(lattice) * len(actions) * samples * 2 ** len(self.bits))
+        states = source.observations(self.points)
+        if len(states.unique(dim=0)) < len(states):
+            raise InputError(
+                "two points of the grid give the same observation; name an angle that wraps round "
+                "in `periodic`, and let the observation show the whole state"
+            )
+        following, rewards, ended = source.outcomes(self.points, actions, samples)
+        weights, successors = lattice.spread(following)
+        if samples > 1:
+            rewards = rewards[..., None].expand_as(weights).flatten(2)
+        super().__init__(
+            weights.flatten(2) / samples,
+            rewards if samples > 1 else rewards[..., 0],
+            _histogram(lattice, source.starts()),
+            gamma,
+            horizon,
+            states=states,
+            actions=vectors,
+            successors=successors.masked_fill_(ended[..., None], -1).flatten(2),
+        )
+        layout = {k: v for k, v in spaces.action_format.items() if k not in ("low", "high")}
+        self.spaces = Spaces(
+            self.spaces.state_dim,
+            self.spaces.states,
+            self.spaces.actions,
+            vector_actions=spaces.vector_actions,
+            action_format=layout | {"values": actions.tolist()},
+            state_format=spaces.state_format,
+            statistics=spaces.statistics,
+            gridded=True,
+        )
+
+    def to(self, device: str | torch.device) -> Self:
+        """Move the tables and the real task to `device`, in place, and return the environment."""
+        self.real.to(device)
+        return super().to(device)
+
+
+def _actions(spaces: Spaces, bits: int) -> tuple[Tensor, np.ndarray]:
+    """The table's actions as vectors [A, m], and in the real task's own form."""
+    if spaces.actions is not None:
+        return spaces.actions.cpu(), spaces.decode(torch.arange(len(spaces.actions)))
+    if not np.isfinite([spaces.action_format[end] for end in ("low", "high")]).all():
+        raise InputError("a grid of actions needs their bounds; give the action space finite ones")
+    vectors = action_levels(spaces.action_dim, bits, _MOST_ACTIONS)
+    return vectors, spaces.decode(vectors)
+
+
+def _histogram(lattice: Lattice, starts: Tensor) -> Tensor:
+    outside = ~lattice.holds(starts).all(0)
+    if outside.any():
+        warn(
+            f"episodes start outside the ranges of coordinates {outside.nonzero()[:, 0].tolist()}, "
+            "so on the grid they start at the ends of those; widen `ranges`"
+        )
+    weights, numbers = lattice.spread(starts)
+    return numbers.flatten().bincount(weights.flatten(), len(lattice)) / len(starts)

@@ -1,1 +1,0 @@
-"""Real tasks as finite MDPs on a k-bit grid."""

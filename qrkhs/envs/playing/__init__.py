@@ -1,1 +1,0 @@
-"""Playing a Gymnasium environment: faithful copies of it, and what its methods return."""

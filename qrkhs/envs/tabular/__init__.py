@@ -1,0 +1,1 @@
+"""Finite MDPs: their tables, dynamic programming, and exact sampling."""

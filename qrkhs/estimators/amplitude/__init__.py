@@ -1,0 +1,1 @@
+"""Amplitude estimation, one coordinate at a time."""

@@ -1,0 +1,1 @@
+"""The estimators on a computer with limited depth or with noise."""

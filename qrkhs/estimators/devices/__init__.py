@@ -1,0 +1,1 @@
+"""Devices run experiments on an oracle, and count its queries."""

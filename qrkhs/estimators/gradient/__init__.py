@@ -1,0 +1,1 @@
+"""Estimators of a gradient from values alone."""

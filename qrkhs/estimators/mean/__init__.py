@@ -1,0 +1,1 @@
+"""Quantum estimators of the mean of a random vector."""

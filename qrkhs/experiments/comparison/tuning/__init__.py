@@ -1,0 +1,1 @@
+"""Tuning an estimator's budget, learning rate and options."""

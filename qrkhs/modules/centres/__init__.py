@@ -1,0 +1,1 @@
+"""Choosing, adding and moving a kernel expansion's centres."""

@@ -1,0 +1,118 @@
+"""Policies by name."""
+
+from typing import Any
+
+from torch import nn
+
+from qrkhs._core.errors import InputError
+from qrkhs._core.registry import (
+    PYTHON_OBJECT,
+    Registry,
+    import_object,
+    is_import_path,
+    options_of,
+    own_class,
+)
+from qrkhs.envs import Environment
+from qrkhs.modules.centres.basis import Basis
+from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.gaussian import GaussianPolicy
+from qrkhs.modules.policies.network import NETWORKS, DeterministicPolicy, NetworkPolicy
+from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
+from qrkhs.modules.policies.reuploading import ReuploadingPolicy
+from qrkhs.modules.policies.softmax import SoftmaxPolicy
+from qrkhs.modules.policies.softmax_bs import Softmax1PQCBSPolicy, SoftmaxPQCBSPolicy
+from qrkhs.modules.policies.softmax_pqc import Softmax1PQCPolicy, SoftmaxPQCPolicy
+
+POLICIES: Registry[Policy] = Registry(
+    "policy",
+    Policy,
+    {
+        "gaussian": GaussianPolicy,
+        "softmax": SoftmaxPolicy,
+        "kronecker": KroneckerPolicy,
+        "gip": GIPPolicy,
+        "softmax-pqc": SoftmaxPQCPolicy,
+        "softmax-1-pqc": Softmax1PQCPolicy,
+        "softmax-pqc-bs": SoftmaxPQCBSPolicy,
+        "softmax-1-pqc-bs": Softmax1PQCBSPolicy,
+        "reuploading": ReuploadingPolicy,
+    },
+)
+
+
+def make_policy(policy: str | type | nn.Module, env: Environment, **options: Any) -> Any:
+    """A `Policy` for an environment.
+
+    Args:
+        policy: a name such as "softmax" or "gaussian", a class, "module.Class", or a policy,
+            which is returned as it is. Any other `nn.Module` is read as a network from states to
+            logits, or to the mean action where actions are continuous.
+        env: the environment, from `make_env`.
+        options: for the policy's class. `kernel` is a name or any GPyTorch kernel.
+    """
+    if not hasattr(env, "spaces"):
+        raise InputError(f"env is a {type(env).__name__}; pass it through make_env first")
+    if is_network(policy):
+        policy, options = around_network(policy, env.spaces.actions is None, env, options), {}
+    made = POLICIES.build(policy, env, **options)
+    if _sizes(made.spaces) != _sizes(env.spaces):
+        raise InputError(
+            f"the policy is for {_sizes(made.spaces)} but the environment has "
+            f"{_sizes(env.spaces)}; build the policy from this environment"
+        )
+    return made
+
+
+def is_network(policy: object) -> bool:
+    """Whether a `policy` argument is a bare module, or the class of one, and no `Policy`."""
+    if isinstance(policy, str) and is_import_path(policy):
+        policy = import_object(policy)
+    kind = policy if isinstance(policy, type) else type(policy)
+    return issubclass(kind, nn.Module) and not issubclass(kind, Policy)
+
+
+def around_network(
+    network: Any, as_mean: bool, env: Environment, options: dict[str, Any]
+) -> Policy:
+    """The policy of a bare network, whose outputs are logits or else the mean action.
+
+    The options go to the network's class, or to the policy if the network is built already.
+    """
+    kind = DeterministicPolicy if as_mean else NetworkPolicy
+    if isinstance(network, nn.Module):
+        return POLICIES.build(kind, env, network, **options)
+    return kind(env, network, network_options=options)
+
+
+def _sizes(spaces: Any) -> str:
+    states = "continuous" if spaces.states is None else len(spaces.states)
+    actions = "continuous" if spaces.actions is None else len(spaces.actions)
+    return (
+        f"{states} states of length {spaces.state_dim} and "
+        f"{actions} actions of length {spaces.action_dim}"
+    )
+
+
+def policy_recipe(policy: Policy) -> dict[str, Any]:
+    """The policy's part of a configuration."""
+    options = options_of(policy)
+    own = {"kernel", "kernel_options"} <= options.keys()  # neither is fixed by a subclass
+    name = POLICIES.name(policy)
+    if own_class(policy) in (NetworkPolicy, DeterministicPolicy):
+        name = f"qrkhs.modules.{own_class(policy).__name__}"
+        given = policy._construction.options.get("network")
+        options |= {"network": NETWORKS.name(given)} if isinstance(given, type) else {}
+    kernel, kernel_options = options.pop("kernel", None), options.pop("kernel_options", None) or {}
+    bases = [module for module in policy.modules() if isinstance(module, Basis)]
+    if bases and own:
+        kernel, kernel_options = bases[0].recipe
+    elif kernel == PYTHON_OBJECT and own_class(policy) in POLICIES.classes.values():
+        kernel = "delta"  # the Kronecker circuit, which keeps no kernel object
+    return {
+        "policy": name,
+        "simulator": options.pop("simulator", None),
+        "policy_options": options,
+        "kernel": kernel,
+        "kernel_options": kernel_options,
+    }

@@ -1,0 +1,1 @@
+"""The paper's algorithms, one in each file, and their parts."""

@@ -1,0 +1,1 @@
+"""Adapting a kernel policy's centres during training."""

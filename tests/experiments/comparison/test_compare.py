@@ -1,0 +1,214 @@
+import csv
+import json
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from qrkhs._core.errors import TrainingError
+from qrkhs.envs import make_env
+from qrkhs.estimators import Estimator, MonteCarlo
+from qrkhs.experiments import compare
+from qrkhs.experiments.comparison import runner
+from qrkhs.trainers import CQRAC, Reinforce
+from tests.experiments.stand_in_ray import StandInRay
+from tests.support import command, refused
+
+pytestmark = pytest.mark.usefixtures("scratch_folder")
+
+FEW = "--seeds 10 --tuning-seeds 10 --iterations 3"
+FAINT = (
+    f"--env faint --env-options.gap 0.01 --algo reinforce --lr 3 --algo-options.baseline none {FEW}"
+)
+QUICK = {"seeds": 2, "tuning_seeds": 1, "workers": 1}
+
+
+def run(flags, out="c"):
+    return command("compare", *flags.split(), "--out", out)
+
+
+def summary(out="c"):
+    return json.loads(Path(out, "summary.json").read_text())
+
+
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def test_the_command_and_its_files_on_any_workers(monkeypatch):
+    flags = f"{FAINT} --estimators mc,qwindowed --estimator-options.window sine"
+    code, out, _ = run(f"{flags} --workers 1")
+    assert code == 0
+    found = summary()
+    assert found["verdict"]["sentence"] in out
+    assert found["verdict"]["winner"] == "qwindowed"
+    for entry in found["estimators"].values():
+        assert list(entry) == ["queries", "low", "high", "solved", "budget", "lr", "depth"]
+        assert entry["solved"] >= 0.9
+        assert entry["lr"] == 3
+    assert found["estimators"]["mc"]["depth"] == 1 < found["estimators"]["qwindowed"]["depth"]
+    assert [row["estimator"] for row in rows("c/results.csv")] == ["mc", "qwindowed"]
+    assert Path("c/compare.png").exists()
+    assert Path("c/compare.pdf").read_bytes().startswith(b"%PDF")
+    tags = EventAccumulator("c").Reload().Tags()
+    assert "value_median_vs_queries/mc" in tags["scalars"]
+    assert tags["images"] == ["figures/value_vs_queries"]
+
+    monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
+    monkeypatch.setattr("qrkhs.trainers.output.events.Board.picture", lambda *args: None)
+    ray = StandInRay.installed(monkeypatch)
+    assert run(f"{flags} --workers 2", "two")[0] == 0
+    assert run(f"{flags} --backend ray --address head:1", "ray")[0] == 0
+    assert ray.tasks > 0
+    assert summary("two") == summary("ray") == found
+
+
+def test_the_total_is_that_of_plain_runs_with_the_critics_rollouts():
+    options = {"queries": 300, "lr": 0.3}
+    found = compare(
+        "state-control",
+        "cqrac",
+        ["mc"],
+        reach=0.5,
+        algo_options={"rollouts": 50},
+        seed=7,
+        iterations=20,
+        **options | QUICK,
+    )
+    first, optimum = 0.6775, make_env().optimal_value()
+    assert found.goal == pytest.approx((first + optimum) / 2)
+    trainers = [CQRAC("state-control", None, "mc", rollouts=50, seed=s, **options) for s in (7, 8)]
+    while min(trainer.fit(1).value for trainer in trainers) < found.goal:
+        pass
+    assert found.estimators["mc"].queries == trainers[0].queries == 350 * trainers[0].iteration
+
+
+def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
+    flags, made, real = f"{FAINT} --estimators mc --workers 1", [], runner.make_run
+
+    def counted(*args):
+        made.append(args[2:])
+        if len(made) == 5:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return real(*args)
+
+    monkeypatch.setattr(runner, "make_run", counted)
+    monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
+    monkeypatch.setattr("qrkhs.trainers.output.events.Board.picture", lambda *args: None)
+    code, _, err = run(flags)
+    assert (code, len(made)) == (143, 5)
+    assert "--resume c" in err
+    with Path("c/runs.jsonl").open("a") as file:
+        file.write('\n{"format": 1, "sett')
+    assert command("compare", "--resume", "c", "--workers", 1)[0] == 0
+    resumed = len(made)
+    assert run(flags, "whole")[0] == 0
+    assert made[:resumed] == made[resumed:]
+    assert summary() == summary("whole")
+    assert run(flags)[0] == 0
+    assert len(made) == 2 * resumed
+
+    assert "other settings (reach)" in run(f"{flags} --reach 0.8")[2]
+    monkeypatch.setattr(
+        MonteCarlo, "run", lambda self, device, target: device.sample_means(1)[:, 0]
+    )
+    assert "do not repeat" in run(flags)[2]
+    assert summary() == summary("whole")
+
+
+def test_the_baseline_is_tuned_unless_the_user_fixes_it():
+    options = {"env_options": {"gap": 0.1}, "lr": 3, "iterations": 3} | QUICK
+
+    def tried(algo="reinforce", **more):
+        (found,) = compare("faint", algo, "mc", **options | more).estimators.values()
+        return len({trial.setting.variant for trial in found.trials}), list(found.options)
+
+    class Fixed(Reinforce):
+        def __init__(self, env, policy=None, **options):
+            super().__init__(env, policy, baseline="none", **options)
+
+    assert tried() == (3, ["algo_options.baseline"])
+    assert tried(algo_options={"baseline": "value"}) == (1, [])
+    assert tried(Fixed)[0] == 1
+
+
+def test_users_classes_and_built_parts():
+    seen = []
+
+    class Slow(Reinforce):
+        def __init__(self, env, policy=None, **options):
+            super().__init__(env, policy, **options | {"lr": 0.5})
+
+        def on_iteration_end(self):
+            seen.append(self.metrics["train/value"])
+
+    class Halved(Estimator):
+        classical = True
+
+        def run(self, device, target):
+            return device.sample_means(target.queries // 2, 2)[:, 0]
+
+    env = make_env("faint", gap=0.5)
+    options = {"algo_options": {"baseline": "none"}} | QUICK
+    found = compare(env, Slow, {"ours": Halved(), "plain": MonteCarlo}, queries=400, **options)
+    assert {(e.lr, e.queries) for e in found.estimators.values()} == {(0.5, 1600)}
+    assert max(seen) > found.goal == pytest.approx(0.975)
+
+
+def test_a_task_without_a_table_and_an_estimator_that_does_not_get_there():
+    options = {"horizon": 20, "iterations": 2, "queries": 100, "lr": 0.01, "episodes": 2}
+    with refused("give --goal"):
+        compare("CartPole-v1", "cqrac", ["mc"], **options | QUICK)
+    found = compare(
+        "CartPole-v1", "cqrac", "mc", goal=21, algo_options={"steps": 5}, **options | QUICK
+    )
+    assert found.summary()["estimators"]["mc"]["queries"] is None
+    assert "did not get there" in found.notes[0]
+    assert "pool of real rollouts" in found.notes[-1]
+
+
+def test_the_grid_goes_to_the_estimators_that_have_its_options():
+    grid = {
+        "estimator_options.step": [0.5],
+        "estimator_options.edge": 8,
+        "estimator_options.order": 1,
+    }
+    options = {"queries": 1e6, "lr": 0.5, "iterations": 3, "reach": 0.2}
+    with pytest.raises(TrainingError, match="every run of qgradient failed; the emulation error"):
+        compare("state-control", "numerical", grid=grid, **options | QUICK)
+    found = compare(
+        "state-control",
+        "numerical",
+        grid=grid | {"estimator_options.edge": [8, None]},
+        **options | QUICK,
+    ).estimators
+    assert found["central-difference"].options["estimator_options.step"] == 0.5
+    assert found["qgradient"].options["estimator_options.edge"] is None
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--reach 1", "reach must be a number in (0, 1)"),
+        ("--reach 0.5 --goal 1", "not both"),
+        ("--goal 2", "above the optimum"),
+        ("--goal 0.1", "at the goal already"),
+        ("--estimators mc,MC", "listed twice"),
+        ("--estimators mc,exact", "no total"),
+        ("--estimators mc,qbonded", "did you mean 'qbounded'"),
+        ("--estimators mc,qgradient", "numerical algorithm only"),
+        ("--estimators mc --estimator-options.window sine", "none of the estimators"),
+        ("--queries 3", "the least is"),
+        ("--grid lr=1,2", "cannot be in the grid"),
+        ("--grid algo_options.rollouts=10,-1", "rollouts must be"),
+        ("--seeds 1", "seeds must be"),
+        ("--cap 10", "raise cap"),
+    ],
+)
+def test_bad_comparisons_are_refused_before_anything_is_written(flags, message):
+    code, _, err = run(flags)
+    assert code == 2
+    assert message in err
+    assert not Path("c").exists()
