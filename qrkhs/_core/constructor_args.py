@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from qrkhs._core.compat.members import Released
+
 
 def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """The named parameters of a function or class, following `**options` up the bases."""
@@ -94,7 +96,7 @@ class Record:
         )
 
 
-class Configurable:
+class Configurable(Released):
     """A part that remembers the arguments that it was built with, so that it can be built again."""
 
     _construction: Record

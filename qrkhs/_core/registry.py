@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from qrkhs._core.compat.class_paths import public_path
 from qrkhs._core.constructor_args import Configurable as Configurable
 from qrkhs._core.constructor_args import option_parameters as option_parameters
 from qrkhs._core.constructor_args import positional_names
@@ -187,7 +188,7 @@ def import_object(path: str) -> Any:
     here = str(Path.cwd())
     sys.path.append(here)
     try:
-        return pkgutil.resolve_name(path)
+        return pkgutil.resolve_name(public_path(path))
     except (ImportError, AttributeError, SyntaxError) as error:
         raise InputError(
             f"cannot import {path!r} ({first_line(error)}); "

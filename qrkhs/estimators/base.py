@@ -8,7 +8,6 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.compat import added_property
 from qrkhs._core.errors import InputError, choice, whole, within
 from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import unseeded
@@ -81,7 +80,7 @@ class Estimator(Configurable):
         self.backend = choice("backend", backend, _BACKENDS)
         self._hardware = Hardware(max_depth, 0.0 if noise is None else noise)
 
-    @added_property
+    @property
     def hardware(self) -> Hardware:
         """The `max_depth` and the `noise` of the computer that it runs on."""
         return self._hardware

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = ["compare", "resource_report", "save_curves"]
 _MODULES = {
-    "compare": "comparison.conduct",
+    "compare": "comparison.api",
     "resource_report": "resources",
     "save_curves": "curves",
 }

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core import console, files
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import InputError, Interrupted, whole
 from qrkhs._core.registry import stored_settings
 from qrkhs.experiments import cli, yaml_files
@@ -79,7 +78,7 @@ def print_config(config: Config) -> None:
 def _total(config: Config, trainer: Trainer) -> int | None:
     """The total of iterations, or None where the run ends by its steps alone."""
     if config.iterations is None:
-        in_steps = config.total_steps or unshadowed(trainer).run_length.total_steps
+        in_steps = config.total_steps or trainer._run_length_.total_steps
         return None if in_steps else default_iterations(trainer)
     if whole("iterations", config.iterations, 0) < trainer.iteration:
         raise InputError(

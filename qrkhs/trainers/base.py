@@ -3,7 +3,7 @@
 import functools
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qrkhs._core import limits
-from qrkhs._core.compat import added, added_property, unshadowed
 from qrkhs._core.errors import InputError, warn, whole, within
 from qrkhs._core.fixed_point import checked_bits
 from qrkhs._core.registry import Configurable
@@ -26,7 +25,7 @@ from qrkhs.modules.policies.seeding import built_for_run
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import GradientOracle, Oracle, rounding
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
-from qrkhs.trainers.configuring import configured_optimisers
+from qrkhs.trainers.compat import configured_optimisers
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
 from qrkhs.trainers.loop import Loop, Result, check_finite, mileage_of
 from qrkhs.trainers.optimisers import Choice, Optimisers
@@ -76,6 +75,14 @@ class Trainer(Configurable):
 
     default_parts = Parts()
 
+    # The reserved names by which qrkhs reaches these members; see `_core/compat/members.py`.
+    _task_: Task
+    _run_length_: Length
+    _default_pace_: Callable[[Task], Pace]
+    _true_gradient_: Callable[[TabularMDP], Tensor | None]
+    _occupancy_oracle_: Callable[..., Oracle]
+    _spend_: Callable[[Oracle | GradientOracle], Estimate]
+
     def __init__(
         self,
         env: Any,
@@ -124,7 +131,7 @@ class Trainer(Configurable):
             queries = default_budget(self.estimator, dim, limits.checked_delta(delta), played)
         target = self.estimator._target(dim, queries, epsilon, delta)
         self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta
-        pace = unshadowed(self).default_pace(task)
+        pace = self._default_pace_(task)
         self.lr = within(
             "lr", pace.stride * step_scale(self.policy) if lr is None else lr, "[0, inf)"
         )
@@ -145,7 +152,7 @@ class Trainer(Configurable):
         self.__loop = Loop()
         self.callbacks = [CALLBACKS.build(callback) for callback in callbacks]
         for callback in self.callbacks:
-            unshadowed(callback).check_trainer(self)
+            callback._check_trainer_(self)
 
     # What a subclass overrides.
 
@@ -164,7 +171,6 @@ class Trainer(Configurable):
         """
         return self.__choice.make(self.policy.trainable(), self.lr)
 
-    @added
     def configure_optimizers(self) -> Any:
         """Lightning's spelling of `configure_optimizer`. Override either.
 
@@ -176,7 +182,6 @@ class Trainer(Configurable):
         """
         return self.configure_optimizer()
 
-    @added
     def default_pace(self, task: Task) -> Pace:
         """The default learning rate, decay and length on a `task`.
 
@@ -184,7 +189,6 @@ class Trainer(Configurable):
         """
         return Pace()
 
-    @added
     def true_gradient(self, mdp: TabularMDP) -> Tensor | None:
         """What the oracle's mean [d] should be, to log `gradient/true_error`; None logs nothing.
 
@@ -203,14 +207,14 @@ class Trainer(Configurable):
 
     # What a subclass calls.
 
-    @added_property
+    @property
     def task(self) -> Task:
         """The environment as a `Task`, which plays and makes oracles with or without a table."""
         if self.__task.env is not self.env:  # a curriculum has moved on
             self.__task = self.__new_task()
         return self.__task
 
-    @added_property
+    @property
     def run_length(self) -> Length:
         """The totals, `iterations` and `total_steps`, at which the present `fit` ends."""
         return self.__loop.length
@@ -230,7 +234,6 @@ class Trainer(Configurable):
         number = value.item() if hasattr(value, "item") else value
         self.metrics[name] = int(number) if isinstance(number, int) else float(number)
 
-    @added
     def occupancy_oracle(self, term: Term, *, geometric: bool = False) -> Oracle:
         """The oracle whose mean is a per-step term, summed over the policy's occupancy.
 
@@ -242,7 +245,7 @@ class Trainer(Configurable):
                 actions are as in `Samples`, which is how policies and critics take them.
             geometric: the paper's form, which stops with chance 1 − γ at each step.
         """
-        task = unshadowed(self).task
+        task = self._task_
         return task.occupancy_oracle(
             self.policy, term, lambda: self.rollout(task.habits.rollouts), geometric
         )
@@ -252,16 +255,15 @@ class Trainer(Configurable):
 
         Of several estimates in an iteration, the largest errors are logged.
         """
-        ours, journal = unshadowed(self), self.__loop.journal
-        estimate = ours.spend(oracle)
+        journal = self.__loop.journal
+        estimate = self._spend_(oracle)
         journal.note_gradient(self.log, oracle, estimate)
-        if ours.task.diagnostics:
+        if self._task_.diagnostics:
             journal.note_errors(
-                self.log, estimate, oracle.mean(), ours.task.exactly(ours.true_gradient)
+                self.log, estimate, oracle.mean(), self._task_.exactly(self._true_gradient_)
             )
         return estimate
 
-    @added
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Run the estimator on any `oracle` with the trainer's budget; charge and log the cost."""
         self.estimator._check_kind(type(oracle))
@@ -273,7 +275,7 @@ class Trainer(Configurable):
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
         )
         _charge(self, estimate.queries, oracle.env_steps - played)
-        unshadowed(self).task.observe(oracle)
+        self._task_.observe(oracle)
         self.__loop.journal.note_cost(self.log, estimate)
         return estimate
 
@@ -291,11 +293,11 @@ class Trainer(Configurable):
 
     def rollout(self, episodes: int, horizon: int | None = None) -> Rollouts:
         """Play that many whole `episodes` of at most `horizon` steps, at one query each."""
-        return unshadowed(self).task.play(self.policy, episodes, self.generator, horizon)
+        return self._task_.play(self.policy, episodes, self.generator, horizon)
 
     def samples(self) -> Samples:
         """Visited pairs with their advantages, for callbacks. Here, from new, charged episodes."""
-        task = unshadowed(self).task
+        task = self._task_
         played = self.rollout(task.habits.probes)
         return samples_of(played, task.step_weights(played), self.env.gamma, self.env.horizon)
 
@@ -347,7 +349,7 @@ class Trainer(Configurable):
             "qrkhs.optimisers": optimisers,
             "qrkhs.length": asdict(self.__loop.length),
             "generator": self.generator.get_state(),
-            "player": unshadowed(self).task.state_dict(),
+            "player": self._task_.state_dict(),
             "callbacks": [callback.state_dict() for callback in self.callbacks],
             "iteration": self.iteration,
             "queries": self.queries,
@@ -365,7 +367,7 @@ class Trainer(Configurable):
         more = state.get("qrkhs.optimisers", {})
         self.__current().load_state_dict({"optimizer": state["optimizer"], **more})
         self.generator.set_state(state["generator"])
-        unshadowed(self).task.load_state_dict(state["player"])
+        self._task_.load_state_dict(state["player"])
         for callback, saved in zip(self.callbacks, state["callbacks"], strict=True):
             callback.load_state_dict(saved)
         self.iteration, self.queries = state["iteration"], state["queries"]
@@ -400,5 +402,5 @@ def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
 
 def default_iterations(trainer: Trainer) -> int:
     """The length of a run where none is given."""
-    task = unshadowed(trainer).task
-    return task.iterations(unshadowed(trainer).default_pace(task))
+    task = trainer._task_
+    return task.iterations(trainer._default_pace_(task))

@@ -13,7 +13,6 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from qrkhs._core import autodiff
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
 from qrkhs._core.sampling import seeded
 from qrkhs._core.signals import deferred_signals
@@ -143,7 +142,7 @@ class Loop:
         self.seconds += time.perf_counter() - start
 
     def _result(self, trainer: "Trainer") -> Result:
-        task, real = unshadowed(trainer).task, None
+        task, real = trainer._task_, None
         if task.diagnostics:
             real = task.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
         return Result(
@@ -160,7 +159,7 @@ class Loop:
 
 def mileage_of(trainer: "Trainer") -> Mileage:
     """What a trainer has played."""
-    return Mileage(trainer.env_steps, unshadowed(trainer).task.survey_steps, trainer.history)
+    return Mileage(trainer.env_steps, trainer._task_.survey_steps, trainer.history)
 
 
 def check_finite(tensor: Tensor, what: str) -> None:
@@ -195,7 +194,7 @@ def _step_schedules(trainer: "Trainer", schedules: list[Schedule], monitoring: b
 
 
 def _log_standing(trainer: "Trainer") -> None:
-    for name, value in unshadowed(trainer).task.standing(trainer.policy).items():
+    for name, value in trainer._task_.standing(trainer.policy).items():
         if not math.isfinite(value):
             raise _not_finite("the policy's value")
         trainer.log(name, value)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.compat import added
 from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import binomial
 from qrkhs.estimators.devices import costs
@@ -206,7 +205,6 @@ class Device(Ledger, ABC):
         each = (..., None, None)
         return self._spoil(outcomes[..., None], calls[each], points[each])[..., 0]
 
-    @added
     def count_phase_estimates(
         self,
         points: Tensor,
@@ -247,7 +245,6 @@ class Device(Ledger, ABC):
         self._admit_pool(runs)
         return self._spoil(outcomes, calls[:, None, None], state.points[:, None, None])
 
-    @added
     def count_phases(self, state: PhaseState, offsets: Tensor, shots: int) -> Tensor:
         """Run one circuit of `read_phases` `shots` times, and count each register's 0s and 1s.
 

@@ -4,13 +4,13 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.compat import added_property
+from qrkhs._core.compat.members import Released
 from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import binomial, uniform
 from qrkhs.estimators.devices.hardware import IDEAL, Hardware
 
 
-class Ledger:
+class Ledger(Released):
     """The part of every device that counts. Each tensor has one entry for each trial.
 
     Attributes:
@@ -30,7 +30,7 @@ class Ledger:
         zeros = torch.zeros(4, trials, dtype=torch.float64, device=where)
         self.queries, self.depth, self.qubits, self.emulation_error = zeros
 
-    @added_property
+    @property
     def hardware(self) -> Hardware:
         """The `max_depth` that the device enforces, and the `noise` that its outcomes suffer."""
         return self._hardware

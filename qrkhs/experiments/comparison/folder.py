@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from qrkhs._core import files
+from qrkhs._core.compat.class_paths import public_path
 from qrkhs._core.errors import InputError
 from qrkhs._core.registry import options_of, plain
 from qrkhs.estimators import Estimator
@@ -27,7 +28,9 @@ _REPLAYED_ITERATIONS = 2
 def described(value: Any) -> Any:
     """Settings as plain data, with a class as its import path."""
     if isinstance(value, type):
-        return f"{value.__module__}.{value.__qualname__}"
+        return public_path(f"{value.__module__}.{value.__qualname__}")
+    if isinstance(value, str):
+        return public_path(value)
     if isinstance(value, Estimator):
         return {"class": described(type(value)), **options_of(value)}
     if isinstance(value, Mapping):
@@ -51,7 +54,7 @@ def check_settings(folder: Path, settings: dict[str, Any]) -> None:
     """Refuse a `folder` that was begun with other `settings`."""
     check_usable(folder)
     if (folder / SETTINGS).exists():
-        old = yaml_files.read(folder / SETTINGS)
+        old = described(yaml_files.read(folder / SETTINGS))
         new = yaml_files.parse(as_yaml(settings), "the settings")
         # Estimators may come and go, but a label keeps its meaning.
         new["estimators"] = {n: new["estimators"].get(n, e) for n, e in old["estimators"].items()}

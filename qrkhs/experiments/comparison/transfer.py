@@ -3,7 +3,6 @@
 import statistics
 from dataclasses import replace
 
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.experiments.comparison.plan import Plan, Setting
@@ -50,6 +49,6 @@ def _real_value(config: Config, iterations: int) -> float:
     trainer.callbacks.append(Halt())
     if iterations:
         trainer.fit(config.iterations, **config.given("total_steps"))
-    found = unshadowed(trainer).task.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
+    found = trainer._task_.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
     assert found is not None
     return found.value

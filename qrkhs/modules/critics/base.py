@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
@@ -58,6 +57,11 @@ class Critic(Configurable, FittedModule):
     _sized_by_data: tuple[str, ...] = ("weights",)
     __in_forward = False
     __shrinkage = 1.0  # of the penalty, in the present fit
+
+    # The reserved names by which qrkhs reaches these members; see `_core/compat/members.py`.
+    _adapt_: Callable[[Tensor, Tensor], None]
+    _follow_centres_: Callable[[Tensor, int], None]
+    _regression_: Callable[..., Ridge]
 
     weights: Tensor
     scale: Tensor
@@ -131,7 +135,7 @@ class Critic(Configurable, FittedModule):
         """
         self.__shrinkage = self._penalty_schedule.factor(len(states), self._best_decay())
         data = self._merged(states, actions, advantages, weights)
-        unshadowed(self).adapt(*data[:2])
+        self._adapt_(*data[:2])
         others, scale = self._other_parameters(), self.scale
         if others and self.__steps:
             optimizer = torch.optim.Adam(others, lr=self.__lr)
@@ -141,7 +145,6 @@ class Critic(Configurable, FittedModule):
                 self._descend(optimizer, others, *data)
         self._fit_head(*data)
 
-    @added
     @torch.no_grad()
     def regression(
         self, states: Tensor, actions: Tensor, weights: Tensor, metric: Tensor | None = None
@@ -159,14 +162,12 @@ class Critic(Configurable, FittedModule):
         """
         self.__shrinkage = self._penalty_schedule.factor(len(states), self._best_decay(), True)
         states, actions, _, weights = self._merged(states, actions, weights, weights)
-        unshadowed(self).adapt(states, actions)
+        self._adapt_(states, actions)
         return self._ridge(states, actions, weights, metric)
 
-    @added
     def adapt(self, states: Tensor, actions: Tensor) -> None:
         """A hook before each fit, to choose features for this batch of `states` and `actions`."""
 
-    @added
     def follow_centres(self, sources: Tensor, old_count: int) -> None:
         """A hook after the policy's centres have changed.
 
@@ -184,7 +185,7 @@ class Critic(Configurable, FittedModule):
             if not torch.is_grad_enabled() or not self._has_features():
                 return self.weights.new_zeros(len(states))
             with torch.no_grad():
-                unshadowed(self).adapt(states, actions)
+                self._adapt_(states, actions)
                 self.weights = torch.zeros(self._rows(states, actions).shape[1])
         return (
             self._rows(states, actions)

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qrkhs._core.compat import added
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
@@ -27,7 +26,6 @@ class CompatibleCritic(Critic):
     def features(self, states: Tensor, actions: Tensor) -> OuterRows:
         return self.policy.scores(states, actions)
 
-    @added
     def follow_centres(self, sources: Tensor, old_count: int) -> None:
         """Move each weight to its centre's new place in `sources`, of `old_count` before."""
         if len(self.weights):

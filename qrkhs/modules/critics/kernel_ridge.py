@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.compat import added
 from qrkhs._core.errors import whole
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment
@@ -84,7 +83,6 @@ class KernelRidgeCritic(Critic):
                 return super().action_gradient(states)
             return torch.autograd.grad(total, actions)[0]
 
-    @added
     def adapt(self, states: Tensor, actions: Tensor) -> None:
         """Choose the centres among these `states` and `actions`, and whiten their features."""
         points = self._points(states, actions).detach().to(self.whitening)

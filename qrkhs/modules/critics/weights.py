@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.compat import YieldingModule
+from qrkhs._core.compat.modules import ReleasedModule
 from qrkhs.modules.resizing import assign, match_shape
 
 _IN_PLACE = (
@@ -34,7 +34,7 @@ for _name in _IN_PLACE:
     setattr(Weights, _name, _without_graph(getattr(Tensor, _name)))
 
 
-class FittedModule(YieldingModule):
+class FittedModule(ReleasedModule):
     """A module whose `Weights` take their size from the data.
 
     Assigning a tensor to one of them keeps the parameter, and `load_state_dict` takes on the saved

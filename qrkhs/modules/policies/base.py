@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, Distribution
 
 from qrkhs._core import autodiff
-from qrkhs._core.compat import YieldingModule, added
+from qrkhs._core.compat.modules import ReleasedModule
 from qrkhs._core.errors import InputError, choice
 from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
@@ -26,7 +26,7 @@ from qrkhs.modules.resizing import match_pruning
 from qrkhs.modules.vectors import real_states
 
 
-class Policy(Configurable, YieldingModule):
+class Policy(Configurable, ReleasedModule):
     """A stochastic policy. A subclass needs only parameters and `forward`.
 
     `forward(states)` maps state vectors [B, D] to probabilities [B, A], and is the one definition
@@ -49,6 +49,7 @@ class Policy(Configurable, YieldingModule):
     # Whether `forward` broadcasts over leading axes of the parameters outside the kernel.
     _broadcasts = False
     _continuous_actions = False
+    _divergence_: Callable[..., Tensor]  # see `_core/compat/members.py`
 
     def __init__(self, env: Environment, simulator: str = "closed-form") -> None:
         nn.Module.__init__(self)
@@ -90,7 +91,6 @@ class Policy(Configurable, YieldingModule):
         """The table π(a|s) of a finite MDP, [S, A], differentiable."""
         return self(self._all_states())
 
-    @added
     def distribution(self, states: Any) -> Distribution:
         """π(·|s) as a differentiable `torch.distributions` object.
 
@@ -99,7 +99,6 @@ class Policy(Configurable, YieldingModule):
         """
         return self._law_of(self._outputs(as_states(self.spaces, states)))
 
-    @added
     def log_prob(self, states: Any, actions: Any) -> Tensor:
         """log π(a|s), [...], differentiable. An impossible action gives −∞.
 
@@ -110,7 +109,6 @@ class Policy(Configurable, YieldingModule):
         outputs = self._outputs(as_states(self.spaces, states))
         return self._log_likelihood_of(outputs, as_actions(self.spaces, actions, outputs.device))
 
-    @added
     def entropy(self, states: Any) -> Tensor:
         """The entropy of π(·|s) in nats, [...], for `states` as vectors [..., D] or numbers [...].
 
@@ -121,7 +119,6 @@ class Policy(Configurable, YieldingModule):
             return self._law_of(outputs).entropy()
         return -(outputs * _log(outputs).nan_to_num(neginf=0.0)).sum(-1)
 
-    @added
     @torch.no_grad()
     def divergence(self, states: Any, old: Tensor, new: Tensor) -> Tensor:
         """KL(π_old(·|s) ‖ π_new(·|s)), [...].

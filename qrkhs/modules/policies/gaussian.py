@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 
-from qrkhs._core.compat import added
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, within
 from qrkhs._core.rows import OuterRows
@@ -71,7 +70,6 @@ class Gaussian(Policy):
         """The mean action μ(s) for `states` [B, D], as [B, m]."""
         raise NotImplementedError
 
-    @added
     def covariances(self, states: Any) -> Tensor:
         """Σ(s) as it has shrunk so far, [..., m, m], for `states` [..., D] or numbers [...]."""
         states = self.spaces.state_vectors(as_states(self.spaces, states))

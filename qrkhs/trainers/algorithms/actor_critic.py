@@ -1,6 +1,7 @@
 """What the actor-critics share: classical rollouts, replay, and the critic's targets."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff, limits
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, choice, normal_name, whole, within
 from qrkhs.envs import Rollouts, make_env
 from qrkhs.estimators import Estimator
@@ -60,6 +60,11 @@ class ActorCritic(Trainer):
     default_parts = Parts(oracle=OccupancyOracle)
     _least_rollouts = 1
 
+    # The reserved names by which qrkhs reaches these members; see `_core/compat/members.py`.
+    _fit_critic_: Callable[[Samples], None]
+    _critic_targets_: Callable[[Rollouts, Tensor, Tensor], tuple[Tensor, Tensor]]
+    _latest_rollouts_: Callable[[int], Rollouts]
+
     def __init__(
         self,
         env: Any,
@@ -91,7 +96,7 @@ class ActorCritic(Trainer):
         self.shrink = within("shrink", shrink, "(0, 1]")
         options["lr_decay"] = lr_decay
         super().__init__(env, policy, estimator, **options)
-        task, self.exact_critic = unshadowed(self).task, exact_critic
+        task, self.exact_critic = self._task_, exact_critic
         if exact_critic:
             task.require_table("exact_critic")
         if self.__matching:
@@ -114,7 +119,7 @@ class ActorCritic(Trainer):
         """Play and refit, unless that was already done for this policy in this iteration."""
         if self.__is_fitted() or not self.rollouts:
             return
-        task = unshadowed(self).task
+        task = self._task_
         if self.__matching:
             self.__fit_matched(task)
         elif self.exact_critic:
@@ -123,13 +128,11 @@ class ActorCritic(Trainer):
         else:
             self.__fit(self.__samples_with(self.__play(task), task), self.__replay.steps())
 
-    @added
     def fit_critic(self, samples: Samples) -> None:
         """Fit the critic to `samples`, whose baseline is fitted already."""
         with torch.no_grad():
             self.critic.fit(samples.states, samples.actions, samples.advantages, samples.weights)
 
-    @added
     def critic_targets(
         self, played: Rollouts, counted: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -147,23 +150,19 @@ class ActorCritic(Trainer):
         steps = None if self.targets == "paper" else played.steps[counted]
         return returns, baseline.fit(played.states[counted], returns, weights, steps)
 
-    @added
     def latest_rollouts(self, episodes: int) -> Rollouts:
         """What the critic has just learned from, or new `episodes` if the policy has moved."""
         fresh = self.__is_fitted() and not self.exact_critic and not self.__matching
         return self.__replay.newest if fresh else self.rollout(episodes)
 
-    @added
     def occupancy_oracle(self, term: Term, *, geometric: bool = False) -> Oracle:
         """As `Trainer.occupancy_oracle` with `term` and `geometric`; the critic's rollouts pool."""
         if self.__samples is None:  # a term may rely on the critic
             self.update_critic()
-        ours = unshadowed(self)
-        return ours.task.occupancy_oracle(
-            self.policy, term, lambda: ours.latest_rollouts(self.rollouts), geometric
+        return self._task_.occupancy_oracle(
+            self.policy, term, lambda: self._latest_rollouts_(self.rollouts), geometric
         )
 
-    @added
     def default_pace(self, task: Task) -> Pace:
         """Steps start long and shorten where σ shrinks or the `task` makes data dear.
 
@@ -194,7 +193,7 @@ class ActorCritic(Trainer):
     def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
         old_count = len(self.policy.centres)
         super().resize(centres, weights, sources)
-        unshadowed(self.critic).follow_centres(sources, old_count)
+        self.critic._follow_centres_(sources, old_count)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
@@ -213,7 +212,7 @@ class ActorCritic(Trainer):
         """Fit the critic to `samples`, which stand for that many steps `seen`."""
         self.__samples = samples
         with self.critic._penalty_schedule.told(seen, self.__matching):
-            unshadowed(self).fit_critic(samples)
+            self._fit_critic_(samples)
         self.__fitted_at = self.iteration, self.__point()
 
     def __fit_matched(self, task: Task) -> None:
@@ -243,7 +242,7 @@ class ActorCritic(Trainer):
         self.__replay.add(newest)
         played, weights = self.__replay.everything(task.step_weights)
         counted = played.alive & (played.steps < self.env.horizon)
-        returns, values = unshadowed(self).critic_targets(played, counted, weights[counted])
+        returns, values = self._critic_targets_(played, counted, weights[counted])
         pairs = played.states[counted], played.actions[counted]
         episodes = episode_numbers(played, self.env.horizon)[counted]
         return Samples(*pairs, returns - values, weights[counted], episodes)

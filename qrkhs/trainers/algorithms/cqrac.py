@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.compat import unshadowed
 from qrkhs.estimators import Estimator
 from qrkhs.oracles import Oracle, OuterRows
 from qrkhs.oracles.occupancy import check_geometric
@@ -45,4 +44,4 @@ class CQRAC(ActorCritic):
             )
 
         self.update_critic()
-        return unshadowed(self).occupancy_oracle(term, geometric=self.geometric)
+        return self._occupancy_oracle_(term, geometric=self.geometric)

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.estimators import Estimate, Estimator, Exact, MonteCarlo
@@ -113,7 +112,7 @@ class CQRNAC(ActorCritic):
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
         self.__whiten = whiten
         self.__oracle: Oracle | None = None
-        task = unshadowed(self).task
+        task = self._task_
         task.declare_range(return_range)
         self.__span = Span(self._construction, left if task.habits.dear_steps else [])
         self.__metric: Tensor | None = None
@@ -125,15 +124,14 @@ class CQRNAC(ActorCritic):
         samples, scores = (
             (self.samples(), self.__fisher.rows) if self.rollouts else self.__unplayed()
         )
-        self.__oracle = unshadowed(self).task.residual_oracle(
+        self.__oracle = self._task_.residual_oracle(
             self.policy, self.critic, samples, scores, self.targets == "paper"
         )
         return self.__oracle
 
     def training_step(self) -> None:
         """Take `critic_steps` steps of w, then one of the policy along it."""
-        ours = unshadowed(self)
-        self.__span.stretch(self, ours.task, ours.run_length.planned_steps)
+        self.__span.stretch(self, self._task_, self._run_length_.planned_steps)
         if following := self.__follower():
             following.move(self)
         for _ in range(self.critic_steps):
@@ -150,7 +148,6 @@ class CQRNAC(ActorCritic):
         self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"], self.__metric))
         self.log("policy/kl", region.taken())
 
-    @added
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the `oracle`; the critic's in whitened coordinates, where that can help."""
         spared = self.__is_linear() or (self.estimator.classical and self.__metric is None)
@@ -163,7 +160,6 @@ class CQRNAC(ActorCritic):
         estimate = super().spend(white)
         return replace(estimate, value=self.__fisher.colour(estimate.value), floor=oracle.floor)
 
-    @added
     def critic_targets(
         self, played: Rollouts, counted: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -173,25 +169,22 @@ class CQRNAC(ActorCritic):
             return baseline.bootstrap(played, weights, self.env.gamma, self.trace, revise=True)
         return super().critic_targets(played, counted, weights)
 
-    @added
     def fit_critic(self, samples: Samples) -> None:
         """Take the Fisher matrix from `samples`. It is the estimator's part to move w."""
         self.__metric = self.__rkhs_metric()
         metric = {} if self.__metric is None else {"metric": self.__metric}
-        self.__fisher = unshadowed(self.critic).regression(
+        self.__fisher = self.critic._regression_(
             samples.states, samples.actions, samples.weights, **metric
         )
         self.__mass = samples.weights.sum()
         if self.precondition or not len(self.critic.weights):
             self.critic.weights = samples.weights.new_zeros(self.__fisher.rows.shape[1])
 
-    @added
     def default_pace(self, task: Task) -> Pace:
         """`kl` bounds a preconditioned step on any `task`, so its learning rate is only a cap."""
         pace = replace(super().default_pace(task), iterations=150, played_steps=USUAL_STEPS)
         return replace(pace, stride=10 if self.precondition else 0.5, lr_decay=1.0)
 
-    @added
     def true_gradient(self, mdp: TabularMDP) -> Tensor:
         """∇V − F w on the `mdp`."""
         return truths.residual_gradient(mdp, self.policy, self.critic.weights)
@@ -215,7 +208,7 @@ class CQRNAC(ActorCritic):
     def __new_following(self, follow: bool | None) -> Following | None:
         if follow is not None and not isinstance(follow, bool):
             raise InputError(f"follow must be true, false or None, not {follow!r}")
-        possible = self.precondition and unshadowed(self).task.habits.dear_steps
+        possible = self.precondition and self._task_.habits.dear_steps
         if follow and not possible:
             raise InputError(
                 "follow needs the preconditioned step and a task without a table; leave it out"
@@ -229,7 +222,7 @@ class CQRNAC(ActorCritic):
 
     def __follower(self) -> Following | None:
         """A curriculum may have moved on to a table, and a callback may change the step."""
-        possible = self.precondition and unshadowed(self).task.habits.dear_steps
+        possible = self.precondition and self._task_.habits.dear_steps
         return self.__following if possible else None
 
     def __rkhs_metric(self) -> Tensor | None:

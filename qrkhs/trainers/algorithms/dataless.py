@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs.modules import Policy
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 def check_dataless(trainer: "ActorCritic", precondition: bool) -> None:
     """Refuse whatever in a `trainer` needs classical episodes, such as a wish to `precondition`."""
-    unshadowed(trainer).task.require_table("rollouts=0")
+    trainer._task_.require_table("rollouts=0")
     learners = GrowCentres, ThinCentres, LearnKernel
     needs = [type(c).__name__ for c in trainer.callbacks if isinstance(c, learners)]
     needs += ["precondition"] * precondition + ["exact_critic"] * trainer.exact_critic

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, choice, whole, within
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.estimators import Estimator
@@ -98,9 +97,8 @@ class DCQRAC(ActorCritic):
             return self.policy.pullback(states, self.critic.action_gradient(states))
 
         self.update_critic()
-        ours = unshadowed(self)
-        return ours.task.state_oracle(
-            self.policy, term, lambda: ours.latest_rollouts(self.rollouts), self.geometric
+        return self._task_.state_oracle(
+            self.policy, term, lambda: self._latest_rollouts_(self.rollouts), self.geometric
         )
 
     def step(self, gradient: Tensor) -> None:
@@ -117,7 +115,6 @@ class DCQRAC(ActorCritic):
         super().load_state_dict(state)
         self._set_target(*state["target"])
 
-    @added
     def critic_targets(
         self, played: Rollouts, counted: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -143,13 +140,11 @@ class DCQRAC(ActorCritic):
         returns = taken + played.accumulate(errors, self.env.gamma * self.trace)[counted]
         return returns, self.critic.baseline.fit(states, returns, weights)
 
-    @added
     def fit_critic(self, samples: Samples) -> None:
         """Fit the critic to `samples`, weighted as `sampling` says."""
         weights, self.__weights = self.__weights, None
         super().fit_critic(samples if weights is None else replace(samples, weights=weights))
 
-    @added
     def true_gradient(self, mdp: TabularMDP) -> Tensor:
         """The oracle's mean with a perfect critic: the slope of the `mdp`'s Q in the action."""
         return truths.action_slope_gradient(mdp, self.policy)

@@ -4,7 +4,6 @@ from typing import Any
 
 from torch import nn
 
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError
 from qrkhs.estimators import Estimator, ParameterShift
 from qrkhs.oracles import GradientOracle, ValueOracle
@@ -47,7 +46,7 @@ class NumericalGradient(Trainer):
         **options: Any,
     ) -> None:
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
-        task = unshadowed(self).task
+        task = self._task_
         task.require_table("the numerical algorithm")
         task.declare_range(return_range)
         self.whole_circuit = whole_circuit
@@ -57,12 +56,11 @@ class NumericalGradient(Trainer):
             check_whole_circuit(self.env, self.policy)
 
     def gradient_oracle(self) -> GradientOracle:
-        task = unshadowed(self).task
+        task = self._task_
         return ValueOracle(
             task.queried, self.policy, self.whole_circuit, return_range=task.return_range
         )
 
-    @added
     def default_pace(self, task: Task) -> Pace:
         """A hundred iterations, whatever the `task`."""
         return Pace(lr_decay=_LR_DECAY, iterations=100)

@@ -4,7 +4,6 @@ from typing import Any
 
 from torch import nn
 
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import choice, whole, within
 from qrkhs.estimators import Estimator
 from qrkhs.oracles import Oracle, ReinforceOracle
@@ -46,7 +45,7 @@ class Reinforce(Trainer):
     ) -> None:
         super().__init__(env, policy, estimator, **options)
         self.rollouts = whole("rollouts", rollouts, 2)
-        task = unshadowed(self).task
+        task = self._task_
         task.declare_range(return_range)
         baseline = self._settle("baseline", baseline, task.habits.baseline)
         named = isinstance(baseline, str)
@@ -57,12 +56,11 @@ class Reinforce(Trainer):
         )
 
     def gradient_oracle(self) -> Oracle:
-        task = unshadowed(self).task
+        task = self._task_
         return task.episode_oracle(
             self.policy, lambda: self.rollout(self.rollouts), None, self.__baseline
         )
 
-    @added
     def default_pace(self, task: Task) -> Pace:
         """Half the usual length where the `task` makes steps dear."""
         return Pace(iterations=100 if task.habits.dear_steps else 200)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import autodiff
-from qrkhs._core.compat import unshadowed
 from qrkhs.modules import Policy, Ridge
 from qrkhs.trainers.replay_buffer import Samples
 
@@ -59,5 +58,5 @@ class TrustRegion:
         return autodiff.flatten([p.detach().double() for p in self._policy.trainable()])
 
     def _divergence(self, point: Tensor) -> float:
-        divergences = unshadowed(self._policy).divergence(self._states, self._start, point)
+        divergences = self._policy._divergence_(self._states, self._start, point)
         return float(self._weights @ divergences.double())

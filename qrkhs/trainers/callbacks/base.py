@@ -1,8 +1,8 @@
 """The interface of a trainer's side jobs."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.compat import added
 from qrkhs._core.registry import Configurable
 
 if TYPE_CHECKING:
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 class Callback(Configurable):
     """Hooks that a trainer calls after its own. What `state_dict` gives goes into checkpoints."""
 
-    @added
+    _check_trainer_: Callable[["Trainer"], None]  # see `_core/compat/members.py`
+
     def check_trainer(self, trainer: "Trainer") -> None:
         """Raise `InputError` for a `trainer` that this cannot serve, while that is being built."""
 

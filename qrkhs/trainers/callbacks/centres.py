@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.compat import added
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs.modules import DeltaKernel, matching_pursuit
 from qrkhs.modules.centres.basis import farthest_points
@@ -36,7 +35,6 @@ class _CentreCallback(Callback):
     def _change(self, trainer: "Trainer") -> None:
         raise NotImplementedError
 
-    @added
     def check_trainer(self, trainer: "Trainer") -> None:
         """Refuse a `trainer` whose policy has no centres that this can change."""
         if not isinstance(trainer.policy, KernelPolicy):
@@ -131,7 +129,6 @@ class ThinCentres(_CentreCallback):
         )
         trainer.resize(policy.centres[kept], thinned, kept)
 
-    @added
     def check_trainer(self, trainer: "Trainer") -> None:
         """Refuse a `trainer` whose policy has no centres that this can change."""
         super().check_trainer(trainer)

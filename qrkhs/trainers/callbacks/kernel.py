@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from torch import nn
 
 from qrkhs._core import autodiff
-from qrkhs._core.compat import added, unshadowed
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs.modules import Policy
 from qrkhs.modules.centres.basis import Basis
@@ -30,7 +29,6 @@ class LearnKernel(Callback):
     def __init__(self, every: int = 10, lr: float = 0.05) -> None:
         self.every, self.lr = whole("every", every), within("lr", lr, "(0, inf)")
 
-    @added
     def check_trainer(self, trainer: "Trainer") -> None:
         """Refuse a `trainer` whose policy has no kernel with parameters."""
         if not _kernel_parameters(trainer.policy):
@@ -42,7 +40,7 @@ class LearnKernel(Callback):
         kernel, usual = _kernel_parameters(trainer.policy), trainer.policy.trainable()
         try:
             _train_only(trainer.policy, kernel)
-            gradient = unshadowed(trainer).spend(_value_gradient_oracle(trainer)).value
+            gradient = trainer._spend_(_value_gradient_oracle(trainer)).value
         finally:
             _train_only(trainer.policy, usual)
         step = self.lr * gradient / gradient.norm().clamp_min(1e-300)

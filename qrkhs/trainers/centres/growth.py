@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import nn
 
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.errors import warn
 from qrkhs.modules.policies.kernel_policy import KernelPolicy
 from qrkhs.trainers.callbacks.centres import _CentreCallback
@@ -18,7 +17,7 @@ _MOST_WEIGHTS = 2048  # beyond which the critic's dense solve would take most of
 
 def cover_new_states(trainer: "Trainer") -> None:
     """Add centres, with weight 0, for the iteration's states that have no features yet."""
-    policy, states = trainer.policy, getattr(unshadowed(trainer).task, "visited", None)
+    policy, states = trainer.policy, getattr(trainer._task_, "visited", None)
     room = getattr(getattr(policy, "basis", None), "room", None)
     if room is None or states is None or not isinstance(policy, KernelPolicy):
         return

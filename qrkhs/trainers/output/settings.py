@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.compat import unshadowed
 from qrkhs._core.constructor_args import Configurable, declared_by
 from qrkhs._core.registry import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
 from qrkhs.envs import TabularMDP
@@ -63,7 +62,7 @@ def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
         **{key: numbers[key] for key in ("queries", "epsilon", "delta")},
         **imposed_limits(trainer.estimator),
         "iterations": iterations,
-        "total_steps": unshadowed(trainer).run_length.total_steps,
+        "total_steps": trainer._run_length_.total_steps,
         "lr": numbers["lr"],
         "seed": numbers["seed"],
         "device": str(env.device),

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.compat import definition, mentions
+from qrkhs._core.compat.members import definition, mentions
 from qrkhs._core.errors import warn
 from qrkhs.trainers.optimisers import Optimisers, holds, optimizers_in
 

@@ -1,0 +1,1 @@
+"""What keeps programs and stored files of earlier releases working."""
