@@ -1,4 +1,8 @@
-"""Classical and emulated quantum estimators. They know nothing of reinforcement learning."""
+"""Classical and emulated quantum estimators of an oracle's mean or gradient.
+
+They know nothing of reinforcement learning. `base` defines what they share, `mean` holds the
+paper's QBounded and QEstimator, and `devices` runs their circuits and counts their queries.
+"""
 
 from qrkhs.estimators.amplitude.canonical import CanonicalAE
 from qrkhs.estimators.amplitude.iterative import IterativeAE

@@ -1,4 +1,4 @@
-"""What all estimators share."""
+"""The base class of all estimators, the target that they are given and the estimate they return."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -13,28 +13,31 @@ from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.emulator import Emulator
-from qrkhs.estimators.devices.hardware import IDEAL, Hardware, best_search
+from qrkhs.estimators.devices.hardware import IDEAL, LIMITS, Hardware, best_search
 from qrkhs.estimators.devices.statevector import StatevectorDevice
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import sampling
 from qrkhs.oracles.base import FiniteOracle, GradientOracle, Oracle
 from qrkhs.oracles.events import event_of
 
 _BACKENDS: dict[str, type[Device]] = {"emulator": Emulator, "statevector": StatevectorDevice}
-_NUMBERS_AT_ONCE = 2**22
+_BATCH_NUMBERS = 2**22  # trials run in batches of about this many numbers, to bound the memory
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean and what it cost. With `trials`, all but `floor` are tensors with that first axis.
+    """An estimated mean, and what it cost.
+
+    If `trials` was given, every field but `floor` is a tensor whose first axis is the trial.
 
     Attributes:
-        value: [d].
-        queries: oracle calls spent.
-        depth: the most oracle calls in one circuit.
-        emulation_error: a bound on the total variation between the distribution of `value` and
-            what the real circuits would give. At 1 nothing is claimed.
-        qubits: the estimator's own qubits, beyond the oracle's.
-        floor: if a pool of rollouts stood in for the oracle, that pool's standard error.
+        value: the estimate, [d].
+        queries: the number of oracle calls spent.
+        depth: the largest number of oracle calls in one circuit.
+        emulation_error: an upper bound on the total variation distance between the distribution of
+            `value` and the one that real circuits would give. A bound of 1 guarantees nothing.
+        qubits: the number of qubits that the estimator adds to the oracle's own.
+        floor: the standard error of the pool of rollouts that replaced the oracle, if one did. No
+            budget makes the estimate more accurate than this.
     """
 
     value: Tensor
@@ -47,7 +50,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Target:
-    """A budget of `queries`, or else an ℓ∞ error `epsilon`; either may fail with chance `delta`."""
+    """What an estimator is given for: either a budget or an accuracy.
+
+    Attributes:
+        queries: the largest number of oracle calls to spend, or None if `epsilon` is given.
+        epsilon: the largest error allowed in any coordinate, or None if `queries` is given.
+        delta: the probability with which the estimator's error bound may fail.
+    """
 
     queries: int | None
     epsilon: float | None
@@ -55,24 +64,28 @@ class Target:
 
 
 class Estimator(Configurable):
-    """Finds an oracle's mean. A subclass gives `run`, and `least_queries` if that exceeds 1.
+    """The base class of the algorithms that estimate an oracle's mean.
+
+    Users call `estimate`. It checks the request, puts the oracle on a `Device` that counts the
+    queries, and calls `run`, which sees only that device's measurement outcomes and the declared
+    bounds. A subclass implements `run`, and also `least_queries` if it needs more than one query.
 
     Args:
-        backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth: the most oracle calls in one circuit. The device refuses a deeper one.
-        noise: the chance that one oracle call depolarises the state. The device draws its outcomes
-            so, and `run` finds both figures in `device.hardware`.
+        backend: "emulator", or "statevector" to simulate the circuits of a small oracle.
+        max_depth: the largest number of oracle calls in one circuit. The device refuses more.
+        noise: the probability that one oracle call depolarises the state. The device applies it to
+            the outcomes, and `run` can read both limits from `device.hardware`.
 
     Attributes:
-        classical: whether it only draws samples.
+        classical: True if the estimator only draws classical samples.
     """
 
     classical = False
     backend = "emulator"
-    _amplifies = False  # whether it samples within the oracle's event
-    _oracles: tuple[type, ...] = (Oracle,)
+    _amplifies = False  # True if it draws samples from the oracle's amplified event
+    _oracles: tuple[type, ...] = (Oracle,)  # the kinds of oracle that it accepts
     _hardware = IDEAL
-    _imposed: tuple[str, ...] = ()  # the limits that came from `limited`, and are no options
+    _imposed: tuple[str, ...] = ()  # the limits set by `limited` rather than by the constructor
 
     def __init__(
         self, backend: str = "emulator", *, max_depth: int | None = None, noise: float | None = 0.0
@@ -82,15 +95,15 @@ class Estimator(Configurable):
 
     @property
     def hardware(self) -> Hardware:
-        """The `max_depth` and the `noise` of the computer that it runs on."""
+        """The `max_depth` and the `noise` of the quantum computer that the estimator runs on."""
         return self._hardware
 
     def run(self, device: Any, target: Target) -> Tensor:
-        """The algorithm: estimates [trials, d] that meet `target`, from `device` alone."""
+        """Run the algorithm on `device`, and return estimates [trials, d] that meet `target`."""
         raise NotImplementedError
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
-        """The smallest budget that it accepts in `dim` dimensions, for a given `delta`."""
+        """Return the smallest budget that it accepts for `dim` dimensions and this `delta`."""
         return 1
 
     def estimate(
@@ -103,35 +116,38 @@ class Estimator(Configurable):
         generator: Generator | None = None,
         trials: int | None = None,
     ) -> Estimate:
-        """Spend at most `queries`, or what it takes to come within `epsilon` in each coordinate.
+        """Estimate the oracle's mean, either within a budget or to a given accuracy.
 
         Args:
             oracle: the random vector whose mean [d] is wanted.
-            queries: the budget. Give this or `epsilon`.
-            epsilon: the largest error of any coordinate.
-            delta: the chance with which that error may be exceeded.
+            queries: the largest number of oracle calls to spend. Give either this or `epsilon`.
+            epsilon: the largest error allowed in any coordinate.
+            delta: the probability with which that error may be exceeded.
             generator: the source of all randomness. Without one the result is not repeatable;
                 the global random state is never used.
-            trials: run that many independent estimates in one batch.
+            trials: the number of independent estimates to compute in one batch.
+
+        Returns:
+            The estimate, clipped to the oracle's declared range, and what it cost.
         """
         self._check_kind(type(oracle))
         target = self._target(oracle.dim, queries, epsilon, delta)
         count = 1 if trials is None else whole("trials", trials)
         limits.check_size("trials × coordinates", count * oracle.dim, limits.ENTRIES, "run fewer")
         generator = generator or unseeded()
-        step = max(1, _NUMBERS_AT_ONCE // self._numbers_per_trial(oracle))
+        batch_size = max(1, _BATCH_NUMBERS // self._numbers_per_trial(oracle))
+        sizes = [min(batch_size, count - done) for done in range(0, count, batch_size)]
         with torch.no_grad():
-            parts = [
-                self._batch(oracle, target, min(step, count - done), generator)
-                for done in range(0, count, step)
-            ]
-        names = ("value", "queries", "depth", "emulation_error", "qubits")
-        found: dict[str, Any] = {n: torch.cat([getattr(part, n) for part in parts]) for n in names}
-        if trials is None:
-            found = {n: entry[0] if n == "value" else entry.item() for n, entry in found.items()}
-        return Estimate(**found, floor=parts[0].floor)
+            batches = [self._batch(oracle, target, size, generator) for size in sizes]
+        fields: dict[str, Any] = {}
+        for name in ("value", "queries", "depth", "emulation_error", "qubits"):
+            fields[name] = torch.cat([getattr(batch, name) for batch in batches])
+            if trials is None:
+                fields[name] = fields[name][0] if name == "value" else fields[name].item()
+        return Estimate(**fields, floor=batches[0].floor)
 
     def _check_kind(self, kind: type) -> None:
+        """Raise an `InputError` unless this estimator accepts oracles of the class `kind`."""
         if issubclass(kind, self._oracles):
             return
         name = type(self).__name__
@@ -150,6 +166,7 @@ class Estimator(Configurable):
     def _target(
         self, dim: int, queries: float | None, epsilon: float | None, delta: float
     ) -> Target:
+        """Validate the arguments of `estimate`, and return them as a `Target`."""
         delta = limits.checked_delta(delta)
         if (queries is None) == (epsilon is None):
             raise InputError("give either queries or epsilon, and not both")
@@ -164,57 +181,65 @@ class Estimator(Configurable):
         return Target(budget, None, delta)
 
     def _numbers_per_trial(self, oracle: Any) -> int:
+        """Return roughly how many numbers one trial holds in memory, to size the batches."""
         return max(32 * oracle.dim, len(oracle.probs) if isinstance(oracle, FiniteOracle) else 4096)
 
-    def _effort(self, oracle: Oracle, budget: float) -> float:
-        """At most about how many episodes the emulation of one estimate has to play."""
-        if self._amplifies:  # it has up to 1/√p times the hits of sampling
-            chance = event_of(oracle, unseeded()).chance
+    def _effort(self, oracle: Oracle | GradientOracle, budget: float) -> float:
+        """Return a rough upper bound on the episodes that emulating one estimate has to roll out.
+
+        Amplifying an event of probability p gives up to 1/√p times as many samples of it.
+        """
+        if isinstance(oracle, GradientOracle):
+            return budget if self.classical and not oracle.listable else 0
+        if self._amplifies:
+            p = event_of(oracle, unseeded()).chance
             gain = best_search(self._hardware)[1]
-            return draws.effort(oracle, min(budget / chance**0.5, budget * gain)) if chance else 0
-        return draws.effort(oracle, budget) if self.classical else 0
+            return sampling.effort(oracle, min(budget / p**0.5, budget * gain)) if p else 0
+        return sampling.effort(oracle, budget) if self.classical else 0
 
     def _device_for(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Device:
         return _BACKENDS[self.backend](oracle, trials, generator, target.queries)
 
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
+        """Run one batch of `trials` on a new device.
+
+        The true mean lies in the declared range, so clipping to it can only lower the error.
+        """
         device = self._device_for(oracle, target, trials, generator)
         device._hardware = self._hardware
-        # The mean lies in the declared range, so clipping to it can only lower the error.
         value = self.run(device, target).clamp(device.bounds.low, device.bounds.high)
-        return settled(value, device, (device._outcomes() if device._stood_in else oracle).floor)
+        source = device._outcomes() if device._stood_in else oracle
+        return settled(value, device, source.floor)
 
 
-def limited(estimator: Estimator, **asked: Any) -> Estimator:
-    """A copy of `estimator` under the `max_depth` and `noise` that are `asked`, unless None.
+def limited(estimator: Estimator, **given: Any) -> Estimator:
+    """Return a copy of `estimator` with the given `max_depth` and `noise`; None changes nothing.
 
-    It binds any subclass, whether or not its constructor has these options.
+    This works for any subclass, whether or not its constructor has these options.
     """
-    asked = {name: value for name, value in asked.items() if value is not None}
-    if not asked:
+    given = {name: value for name, value in given.items() if value is not None}
+    if not given:
         return estimator
-    hardware = replace(estimator._hardware, **asked)
-    for name in asked:
+    hardware = replace(estimator._hardware, **given)
+    for name in given:
         own, new = getattr(estimator._hardware, name), getattr(hardware, name)
         if own and own != new:
             raise InputError(
                 f"{name} is {new:g}, but {type(estimator).__name__} has its own {name} of {own:g}; "
                 "give it in one place"
             )
-    bound = copy.copy(estimator)
-    bound._hardware, bound._imposed = hardware, (*estimator._imposed, *asked)
-    return bound
+    result = copy.copy(estimator)
+    result._hardware, result._imposed = hardware, (*estimator._imposed, *given)
+    return result
 
 
 def imposed_limits(estimator: Estimator) -> dict[str, Any]:
-    """What `limited` has set of `max_depth` and `noise`, and None for the rest."""
-    found = vars(estimator._hardware).items()
-    return {name: value if name in estimator._imposed else None for name, value in found}
+    """Return the `max_depth` and `noise` that `limited` has set, with None for any it has not."""
+    hardware, imposed = estimator._hardware, estimator._imposed
+    return {name: getattr(hardware, name) if name in imposed else None for name in LIMITS}
 
 
 def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:
-    """A batch's values with its ledger."""
-    queries, depth, qubits = (
-        count.long() for count in (ledger.queries, ledger.depth, ledger.qubits)
-    )
+    """Return the `Estimate` for a batch's `value` [trials, d], with the costs from its `ledger`."""
+    queries, depth, qubits = ledger.queries.long(), ledger.depth.long(), ledger.qubits.long()
     return Estimate(value, queries, depth, ledger.emulation_error, qubits, floor)

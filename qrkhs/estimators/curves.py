@@ -1,4 +1,4 @@
-"""Error against queries, measured over many trials."""
+"""Error curves: an estimator's error against its budget, with their slopes and crossovers."""
 
 import copy
 import functools
@@ -15,25 +15,25 @@ from torch import Generator, Tensor
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import unseeded
-from qrkhs.estimators.base import Estimator
+from qrkhs.estimators.base import Estimate, Estimator
 from qrkhs.estimators.registry import ESTIMATORS, make_estimator
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import sampling
 from qrkhs.oracles.base import GradientOracle, Oracle
 
 BUDGETS = (10**3, 10**4, 10**5, 10**6, 10**7, 10**8)
-_BASELINES = ("mc", "central-difference")
-_RESAMPLES = 400
+_BASELINES = ("mc", "central-difference")  # the classical estimators of a mean and of a gradient
+_RESAMPLES = 400  # for the bootstrap; ten of them lie beyond each end of a 95% interval
 
 
 @dataclass
 class ErrorCurves:
-    """The largest coordinate error of each trial, by estimator and budget.
+    """The ℓ∞ error of each trial, for each estimator and budget.
 
     Attributes:
-        budgets: the queries of each point, in rising order.
-        errors: for each estimator, [budgets, trials]; NaN marks a gap.
-        rows: one summary for each measured point, as in curves.csv.
-        floor: the standard error of the pool, if one stood in for the oracle.
+        budgets: the number of queries at each point, in increasing order.
+        errors: for each estimator, an array [budgets, trials]. NaN marks a point not measured.
+        rows: a summary of each measured point, as written to curves.csv.
+        floor: the standard error of the pool of rollouts that replaced the oracle, if one did.
     """
 
     budgets: list[int]
@@ -42,15 +42,20 @@ class ErrorCurves:
     floor: float | None = None
 
     def summary(self) -> dict[str, dict[str, Any]]:
-        """Each estimator's `slope` and `crossover`, with 95% bootstrap intervals.
+        """Return each estimator's `slope` and `crossover`, with 95% bootstrap intervals.
 
-        Both refer to the 95th percentile of the error. The slope is that of the log-log line
-        through the upper half of the measured budgets (at least three, if there are as many).
-        The crossover is the budget from which the estimator stays below the classical baseline,
-        interpolated. `crossover_kind` is "at", "below" if it wins wherever both were measured,
-        or "none" if it does not win at the largest such budget. An interval's end is None where
-        it lies beyond the measured budgets. Where the errors cross below a pool's `floor`, neither
-        estimator is any nearer to the true mean: the kind is "floor", and there is no crossover.
+        Both refer to the 95th percentile of the error. The slope is that of a log-log line fitted
+        to the upper half of the measured budgets, but to at least three if there are that many.
+
+        The crossover is the interpolated budget beyond which the estimator's error stays below that
+        of the classical baseline. An end of its interval is None if it lies outside the measured
+        budgets. `crossover_kind` is one of:
+
+        - "at": the curves cross at `crossover`.
+        - "below": the estimator is better at every budget where both were measured.
+        - "none": it is not better at the largest of those budgets.
+        - "floor": the curves cross at an error below the pool's `floor`, where neither estimator is
+          any closer to the true mean, so no crossover is given.
         """
         random = np.random.default_rng(0)
         curves = {}
@@ -66,13 +71,14 @@ class ErrorCurves:
         return summary
 
     def _floor_of(self, name: str) -> float:
-        """The floor, unless the rows say that this estimator had the oracle itself."""
+        """Return the pool's standard error, or 0 if the estimator `name` never ran on a pool."""
         pooled = [row["pooled"] for row in self.rows if row["estimator"] == name]
         return (self.floor or 0.0) if any(pooled) or not pooled else 0.0
 
     def _state(self) -> dict[str, Any]:
+        """Return the curves in a form that a checkpoint can hold."""
         errors = {name: torch.from_numpy(array) for name, array in self.errors.items()}
-        return vars(self) | {"errors": errors}
+        return {"budgets": self.budgets, "errors": errors, "rows": self.rows, "floor": self.floor}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "ErrorCurves":
@@ -90,25 +96,31 @@ def error_curves(
     generator: Generator | None = None,
     most_played: int = 10**6,
 ) -> ErrorCurves:
-    """Run each estimator `trials` times at each budget, and compare with the oracle's mean.
+    """Measure each estimator's error against the oracle's exact mean, at each budget.
 
-    A budget below an estimator's least is a gap in its curve.
+    A budget that is too small for an estimator leaves a gap in its curve.
 
     Args:
         oracle: the random vector, or the function whose gradient is wanted.
         estimators: names or instances, or a mapping from labels to those.
-        budgets: the queries of one estimate, for each point.
-        trials: the independent estimates of each point.
-        delta: the chance of failure that the estimators are given.
+        budgets: the number of queries for one estimate, at each point of the curve.
+        trials: the number of independent estimates at each point.
+        delta: the failure probability that the estimators are given.
         generator: the source of all randomness; without one the result is not repeatable.
-        most_played: where outcomes cannot be listed, estimators that sample play episodes up
-            to this many for one point. Beyond it they resample a pool of episodes, and their
-            error is taken from the pool's mean: a bootstrap, marked `pooled`. Central
-            differences have no pool, and leave a gap.
+        most_played: the largest number of episodes to roll out for one point, where the oracle's
+            outcomes cannot be listed. Beyond that, estimators that sample draw from a fixed pool of
+            episodes, and their error is measured from the pool's mean. This is a bootstrap, and the
+            row is marked `pooled`. Central differences cannot use a pool, and leave a gap.
 
     Returns:
-        Each trial's largest coordinate error, and for each point its percentiles, root mean square
-        and bias.
+        Each trial's ℓ∞ error, and for each point its percentiles, RMS error and bias.
+
+    Example:
+        >>> from qrkhs.oracles import FiniteOracle
+        >>> coin, generator = FiniteOracle([0.7, 0.3], [0.0, 1.0]), torch.Generator().manual_seed(0)
+        >>> curves = error_curves(coin, ["qbounded"], [1e4, 1e8], generator=generator)
+        >>> round(curves.summary()["qbounded"]["slope"], 1)
+        -1.0
     """
     named = _labelled(estimators)
     for estimator in named.values():
@@ -120,63 +132,58 @@ def error_curves(
     generator, pool, mean = generator or unseeded(), None, oracle.mean()
     for name, estimator in named.items():
         curves.errors[name] = np.full((len(curves.budgets), trials), np.nan)
-        for place, budget in enumerate(curves.budgets):
+        for point, budget in enumerate(curves.budgets):
             source, truth = oracle, mean
-            if _effort(estimator, oracle, budget) * trials > most_played:
+            if estimator._effort(oracle, budget) * trials > most_played:
                 if isinstance(oracle, GradientOracle):
                     continue
-                source = pool = pool or draws.pool(oracle, generator)
+                source = pool = pool or sampling.pool(oracle, generator)
                 truth = pool.mean()
             if budget < estimator.least_queries(oracle.dim, delta):
                 continue
-            found = estimator.estimate(
+            result = estimator.estimate(
                 source, budget, delta=delta, generator=generator, trials=trials
             )
-            errors = curves.errors[name][place] = (found.value - truth).abs().amax(1).cpu().numpy()
-            if source is oracle and found.floor is not None:
-                curves.floor = found.floor
-            low, median, high = np.quantile(errors, [0.05, 0.5, 0.95]).tolist()
-            curves.rows.append(
-                {
-                    "estimator": name,
-                    "queries": budget,
-                    "error_median": median,
-                    "error_p95": high,
-                    "error_p05": low,
-                    "error_max": float(errors.max()),
-                    "queries_spent": int(found.queries.max()),
-                    "depth": int(found.depth.max()),
-                    "emulation_error": float(found.emulation_error.max()),
-                    "trials": trials,
-                    "pooled": int(found.floor is not None),
-                    **_moments(found.value - truth),
-                }
-            )
+            errors = result.value - truth
+            curves.errors[name][point] = errors.abs().amax(1).cpu().numpy()
+            curves.rows.append({"estimator": name, "queries": budget, **_summarise(result, errors)})
+            if source is oracle and result.floor is not None:
+                curves.floor = result.floor
     return curves
 
 
-def _effort(estimator: Estimator, oracle: Oracle | GradientOracle, budget: int) -> float:
-    if isinstance(oracle, GradientOracle):
-        return budget if estimator.classical and not oracle.listable else 0
-    return estimator._effort(oracle, budget)
+def _summarise(result: Estimate, errors: Tensor) -> dict[str, Any]:
+    """Return one point's columns of curves.csv, from its signed `errors` [trials, d].
 
-
-def _moments(errors: Tensor) -> dict[str, float]:
-    """From signed errors [trials, d]. The bias is the worst coordinate's, with its own noise."""
-    worst = errors[:, errors.mean(0).abs().argmax()]
+    `bias` is that of the most biased coordinate, and `bias_noise` is its standard error.
+    """
+    largest, most_biased = errors.abs().amax(1), errors[:, errors.mean(0).abs().argmax()]
+    low, median, high = np.quantile(largest.cpu().numpy(), [0.05, 0.5, 0.95]).tolist()
     return {
-        "error_rms": float(errors.abs().amax(1).square().mean().sqrt()),
-        "bias": float(worst.mean().abs()),
-        "bias_noise": float(worst.std(correction=0)) / max(1, len(worst) - 1) ** 0.5,
+        "error_median": median,
+        "error_p95": high,
+        "error_p05": low,
+        "error_max": float(largest.max()),
+        "queries_spent": int(result.queries.max()),
+        "depth": int(result.depth.max()),
+        "emulation_error": float(result.emulation_error.max()),
+        "trials": len(errors),
+        "pooled": int(result.floor is not None),
+        "error_rms": float(largest.square().mean().sqrt()),
+        "bias": float(most_biased.mean().abs()),
+        "bias_noise": float(most_biased.std(correction=0)) / max(1, len(errors) - 1) ** 0.5,
     }
 
 
 def _percentiles(errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """From errors [budgets, trials], their 95th percentiles [1 + resamples, budgets]."""
+    """Return the 95th percentiles [1 + resamples, budgets] of `errors` [budgets, trials].
+
+    The first row is that of the data, and the others are those of bootstrap resamples.
+    """
     percentile = functools.partial(np.quantile, q=0.95)
-    found = percentile(errors, axis=1)
-    resampled = np.tile(found, (_RESAMPLES, 1))
-    varied = np.ptp(errors, axis=1) > 0  # not the gaps, and not a single trial
+    observed = percentile(errors, axis=1)
+    resampled = np.tile(observed, (_RESAMPLES, 1))
+    varied = np.ptp(errors, axis=1) > 0  # False for a gap, and for a single trial
     if varied.any():
         resampled[:, varied] = stats.bootstrap(
             (errors[varied],),
@@ -188,11 +195,11 @@ def _percentiles(errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
             method="percentile",
             rng=random,
         ).bootstrap_distribution.T
-    return np.vstack([found, resampled])
+    return np.vstack([observed, resampled])
 
 
 def beside_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> dict[str, Estimator]:
-    """The classical baseline for this oracle, and `estimator` as it runs on the emulator."""
+    """Return the oracle's classical baseline and an emulated copy of `estimator`, by name."""
     chosen = copy.copy(estimator)
     chosen.backend = "emulator"
     baseline = _BASELINES[isinstance(oracle, GradientOracle)]
@@ -200,13 +207,13 @@ def beside_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> di
 
 
 def _labelled(estimators: Any) -> dict[str, Estimator]:
+    """Build the estimators that `error_curves` was given, and return them by label."""
     if isinstance(estimators, Mapping):
         return {str(label): make_estimator(given) for label, given in estimators.items()}
-    made = [
-        make_estimator(e) for e in ([estimators] if isinstance(estimators, str) else estimators)
-    ]
-    named = {ESTIMATORS.name(estimator): estimator for estimator in made}
-    if len(named) < len(made):
+    listed = [estimators] if isinstance(estimators, str) else estimators
+    built = [make_estimator(given) for given in listed]
+    named = {ESTIMATORS.name(estimator): estimator for estimator in built}
+    if len(named) < len(built):
         raise InputError(
             "an estimator is listed twice; to compare settings, pass {label: estimator}"
         )
@@ -214,26 +221,30 @@ def _labelled(estimators: Any) -> dict[str, Estimator]:
 
 
 def _slope(logs: np.ndarray, curves: np.ndarray) -> dict[str, Any]:
-    """From log errors [1 + resamples, budgets]."""
+    """Fit a slope and its interval to the log errors `curves` [1 + resamples, budgets]."""
     (usable,) = np.isfinite(curves).all(0).nonzero()
     usable = usable[-max(3, math.ceil(len(usable) / 2)) :]
     if len(usable) < 2:
         return {"slope": None, "slope_interval": None}
     slopes = np.polyfit(logs[usable], curves[:, usable].T, 1)[0]
-    return {
-        "slope": float(slopes[0]),
-        "slope_interval": np.quantile(slopes[1:], [0.025, 0.975]).tolist(),
-    }
+    interval = np.quantile(slopes[1:], [0.025, 0.975]).tolist()
+    return {"slope": float(slopes[0]), "slope_interval": interval}
 
 
 def _crossover(
     logs: np.ndarray, curves: np.ndarray, baseline: np.ndarray, floor: float
 ) -> dict[str, Any]:
+    """Return the crossover, its kind and its interval, as `ErrorCurves.summary` describes them.
+
+    `curves` and `baseline` are log errors [1 + resamples, budgets], and `logs` the log budgets.
+    Log errors are clipped at −700, so that an error of exactly 0 stays finite.
+    """
     shared = ~np.isnan(curves[0]) & ~np.isnan(baseline[0])
     logs = logs[shared]
     margins = curves[:, shared].clip(-700) - baseline[:, shared].clip(-700)
 
     def crossing(margin: np.ndarray) -> float:
+        """Return the budget beyond which `margin` stays negative: 0 if always, ∞ if never."""
         (losing,) = (margin >= 0).nonzero()
         if not len(logs) or (len(losing) and losing[-1] == len(logs) - 1):
             return math.inf
@@ -242,21 +253,13 @@ def _crossover(
         i = losing[-1]
         return math.exp(logs[i] + (logs[i + 1] - logs[i]) * margin[i] / (margin[i] - margin[i + 1]))
 
-    found, *resampled = map(crossing, margins)
+    budget, *resampled = map(crossing, margins)
     ends = np.quantile(resampled, [0.025, 0.975], method="nearest").tolist()
-    kind = "none" if found == math.inf else "below" if found == 0 else "at"
+    interval = [end if 0 < end < math.inf else None for end in ends]
+    kind = "none" if budget == math.inf else "below" if budget == 0 else "at"
     if kind != "none" and floor:
-        error = np.interp(math.log(max(found, 1)), logs, baseline[0, shared].clip(-700))
-        if error < math.log(floor):
-            return {
-                "crossover": None,
-                "crossover_kind": "floor",
-                "crossover_interval": [None, None],
-            }
-    return {
-        "crossover": {"none": None, "below": round(math.exp(min(logs, default=0))), "at": found}[
-            kind
-        ],
-        "crossover_kind": kind,
-        "crossover_interval": [end if 0 < end < math.inf else None for end in ends],
-    }
+        log_error = np.interp(math.log(max(budget, 1)), logs, baseline[0, shared].clip(-700))
+        if log_error < math.log(floor):
+            kind, interval = "floor", [None, None]
+    crossover = {"at": budget, "below": round(math.exp(min(logs, default=0)))}.get(kind)
+    return {"crossover": crossover, "crossover_kind": kind, "crossover_interval": interval}

@@ -1,4 +1,4 @@
-"""Estimators by name."""
+"""The names of the estimators, and `make_estimator`, which builds one from its name."""
 
 from typing import Any
 
@@ -41,16 +41,22 @@ ESTIMATORS: Registry[Estimator] = Registry(
 
 
 def make_estimator(estimator: str | Estimator, **options: Any) -> Estimator:
-    """The `estimator` of that name or import path, built with `options`; an instance as it is.
+    """Build an estimator from its name or import path.
 
-    `max_depth` and `noise` bind any estimator's device, even where its class has no such option.
-    An instance is then copied.
+    Args:
+        estimator: a name such as "qbounded", an import path, or an instance. An instance is
+            returned as it is, or copied if `max_depth` or `noise` is given.
+        options: the arguments of its constructor. `max_depth` and `noise` can be given for any
+            estimator, even if its constructor lacks them; its device then enforces them.
+
+    Example:
+        >>> make_estimator("qbounded", max_depth=1000).hardware
+        Hardware(max_depth=1000, noise=0.0)
     """
     built = isinstance(estimator, Estimator)
     own = () if built else option_parameters(ESTIMATORS.find(estimator))  # type: ignore[arg-type]
-    foreign = {normal_name(name) for name in LIMITS if name not in own}
-    asked = {key: options.pop(key) for key in list(options) if normal_name(key) in foreign}
-    asked = checked_options(
-        "estimator", Hardware, {k: v for k, v in asked.items() if v is not None}
-    )
-    return limited(ESTIMATORS.build(estimator, **options), **asked)
+    not_own = {normal_name(name) for name in LIMITS if name not in own}
+    imposed = {key: options.pop(key) for key in list(options) if normal_name(key) in not_own}
+    imposed = {key: value for key, value in imposed.items() if value is not None}
+    imposed = checked_options("estimator", Hardware, imposed)
+    return limited(ESTIMATORS.build(estimator, **options), **imposed)

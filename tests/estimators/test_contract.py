@@ -1,4 +1,4 @@
-"""What every estimator promises."""
+"""The guarantees that every estimator must give."""
 
 import re
 
@@ -39,7 +39,7 @@ def value_oracle(env=None):
     return ValueOracle(env, random_policy("kronecker", env))
 
 
-def usual_oracle(name):
+def default_oracle(name):
     return value_oracle() if name in NUMERICAL else SPREAD
 
 
@@ -64,8 +64,8 @@ def test_at_most_67_of_1000_gradients_miss_epsilon(name, env, epsilon):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_budgets_are_kept_and_the_least_is_named(name, generator):
-    estimator, oracle = make_estimator(name), usual_oracle(name)
+def test_budgets_are_kept_and_the_minimum_is_reported(name, generator):
+    estimator, oracle = make_estimator(name), default_oracle(name)
     least = estimator.least_queries(oracle.dim)
     for budget in (least, least + 1, 3 * least + 2, 54_321, 10**9 + 7, 10**15):
         found = estimator.estimate(oracle, budget, generator=generator, trials=20)
@@ -79,7 +79,7 @@ def test_budgets_are_kept_and_the_least_is_named(name, generator):
 
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_the_seed_fixes_the_result(name):
-    estimator, oracle = make_estimator(name), usual_oracle(name)
+    estimator, oracle = make_estimator(name), default_oracle(name)
     first, again, other = (estimator.estimate(oracle, 1e5, generator=seeded(s)) for s in (1, 1, 2))
     assert torch.equal(first.value, again.value)
     assert not torch.equal(first.value, other.value)
@@ -100,13 +100,13 @@ def test_constants_come_out_exactly(name, target):
 
 
 class Recorder:
-    """Stands in front of a device, or with only its tape, in place of one."""
+    """Records a device's answers on a tape or, given only a tape, replays them without a device."""
 
     def __init__(self, device=None, tape=()):
         vars(self).update(device=device, tape=list(tape))
 
     def __getattr__(self, name):
-        assert not name.startswith("_"), f"an algorithm reached for {name}"
+        assert not name.startswith("_"), f"an algorithm used the private member {name}"
         if self.device is None:
             was_called, answer = self.tape.pop(0)
             return (lambda *args: answer) if was_called else answer
@@ -128,10 +128,10 @@ class Recorder:
 @pytest.mark.parametrize("name", ALGORITHMS)
 @pytest.mark.parametrize("target", [Target(10**6, None, 0.05), Target(None, 0.01, 0.05)])
 def test_algorithms_see_nothing_but_outcomes(name, target, generator):
-    """The estimate is a function of the device's public answers: with no oracle it is the same."""
+    """Replaying the device's recorded answers, with no oracle, gives the same estimate."""
     kind = GradientDevice if name in NUMERICAL else Emulator
     kind = ShiftDevice if name == "parameter-shift" else kind
-    recorder = Recorder(kind(usual_oracle(name), 5, generator))
+    recorder = Recorder(kind(default_oracle(name), 5, generator))
     value = make_estimator(name).run(recorder, target)
     assert torch.equal(make_estimator(name).run(Recorder(tape=recorder.tape), target), value)
 
@@ -160,7 +160,7 @@ def test_the_device_stops_an_estimator_that_overspends():
 def test_an_unreachable_epsilon_is_refused(name):
     for epsilon in (1e-17, 1e-300):
         with refused("epsilon"):
-            make_estimator(name).estimate(usual_oracle(name), epsilon=epsilon)
+            make_estimator(name).estimate(default_oracle(name), epsilon=epsilon)
 
 
 def test_bad_requests_are_refused():

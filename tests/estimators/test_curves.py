@@ -1,3 +1,5 @@
+"""Error curves: the measured rates of the estimators, and their slopes and crossovers."""
+
 import numpy as np
 import pytest
 import torch
@@ -50,7 +52,7 @@ def test_a_mean_on_a_grid_point_does_not_come_out_exact(generator):
     assert all(row["error_p05"] > 0 for row in curves.rows)
 
 
-def test_iae_is_no_dearer_than_qiskits(generator):
+def test_iae_needs_no_more_queries_than_qiskits(generator):
     oracle = FiniteOracle([0.8, 0.2], [0, 1])
     found = make_estimator("iae").estimate(oracle, epsilon=1e-4, generator=generator, trials=200)
     assert found.queries.median() <= 318_000

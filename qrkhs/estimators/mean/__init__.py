@@ -1,1 +1,1 @@
-"""Quantum estimators of the mean of a random vector."""
+"""Quantum estimators of the mean of a random vector. Start with the paper's QBounded."""

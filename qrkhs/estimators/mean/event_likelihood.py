@@ -1,4 +1,8 @@
-"""The hits and misses of amplified shots, and what they say about the event's chance."""
+"""Amplified measurements of an event, and the maximum-likelihood estimate of its probability.
+
+A *shot* is one run of a circuit, and a *hit* is a shot that falls in the event. If the event has
+probability p = sin²θ, a circuit with n oracle calls hits with probability sin²(nθ).
+"""
 
 import math
 
@@ -10,41 +14,37 @@ from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.hardware import best_search, hardware_of
 
-# The ceiling on the rounds grows by this factor after a miss. It falls after a hit by as much as
-# keeps it level when _HIT_RATE of the shots hit. That gives 0.59 hits in 1/θ queries; the best
-# ceiling gives 0.64, but at a rate of ½, which far deeper circuits have too.
-_GROWTH = 1.2
-_HIT_RATE = 0.35
-# Where the deepest circuit allowed turns by less than this, all circuits but one take that depth.
-_SMALL_TURN = 0.4
-_CIRCUITS = 4  # run between two looks at the outcomes
-# The likelihood is searched on these multiples of its peak for small angles, which lies too low.
-_GRID = np.geomspace(0.5, 8, 49)
-_ZOOM = np.linspace(-2, 2, 17)  # the next grid, in steps of the last, about its best point
-_FINEST = 0.2  # the last grid's step, in standard errors
+_GROWTH = 1.2  # the factor by which the limit on the Grover rounds grows after a miss
+_HIT_RATE = 0.35  # the fraction of hits at which that limit stays level; see `EventShots.amplify`
+_SMALL_ROTATION = 0.4  # a circuit with nθ below this is far from overshooting the event
+_CIRCUITS = 4  # circuits run between two updates of the limit
+_GRID = np.geomspace(0.5, 8, 49)  # multiples of the small-angle estimate of θ, which is too low
+_ZOOM = np.linspace(-2, 2, 17)  # the next grid about the best point, in steps of the last grid
+_FINEST_STEP = 0.2  # of the last grid, in standard errors of θ
 
 
-class Tally:
-    """Runs shots of `Device.amplify_event` for a batch of trials, and remembers their outcomes.
+class EventShots:
+    """Runs shots of `Device.amplify_event` for a batch of trials, and records their outcomes.
 
-    The state is a few numbers for each trial, so it is kept in NumPy.
+    The state is only a few numbers for each trial, so it is kept in NumPy.
 
     Attributes:
-        hits: the shots that fell in the event, [trials].
+        hits: the number of shots that fell in the event, [trials].
         spent: the queries that all shots took, [trials].
     """
 
     def __init__(self, device: Device) -> None:
-        self._device, self._where = device, device.queries.device
+        self._device, self._torch_device = device, device.queries.device
         self._hardware = hardware_of(device)
-        self.hits, self.spent, self._read = np.zeros((3, device.trials))
-        self._exposure = np.zeros(device.trials)  # the hits to expect, over θ², while θ is small
-        self._ceiling = np.ones(device.trials)
+        self.hits, self.spent, self._hits_read = np.zeros((3, device.trials))
+        self._exposure = np.zeros(device.trials)  # expected hits / θ², as long as θ is small
+        self._limit = np.ones(device.trials)  # on the random number of Grover rounds
         self._records: list[np.ndarray] = []  # calls, shots and hits, [3, trials, circuits]
-        self._groups: list[tuple[Tensor, Tensor]] = []  # counts and means of the hits read
+        self._counts = device.queries.new_zeros(device.trials, 0)  # of each group of hits read
+        self._means = device.queries.new_zeros(device.trials, 0, device.dim)  # of those groups
 
     def run(self, rounds: np.ndarray, shots: np.ndarray) -> np.ndarray:
-        """The hits of `shots` runs of circuits with that many `rounds`, all [trials, circuits]."""
+        """Take `shots` after Grover `rounds`, and return the hits; all are [trials, circuits]."""
         hits = self._device.amplify_event(self.tensor(rounds), self.tensor(shots)).cpu().numpy()
         calls = costs.grover_queries(rounds)
         self._records.append(np.stack([calls, shots, hits]))
@@ -54,127 +54,143 @@ class Tally:
         return hits
 
     def survival(self, calls: np.ndarray) -> np.ndarray | float:
-        """The chance that a shot of that many `calls` escapes the noise. One call is a sample."""
+        """Return the probability that a shot of `calls` oracle calls is not depolarised.
+
+        A shot of one call is a classical sample, which has no noise.
+        """
         return self._hardware.survival(calls * (calls > 1)) if self._hardware.noise else 1.0
 
     def sample(self, shots: np.ndarray) -> None:
-        """Take `shots` [trials] classical samples."""
+        """Take `shots` [trials] classical samples.
+
+        With h hits in n samples θ is about √(h/n), so a later `amplify` starts at 1/(2θ) rounds.
+        """
         if shots.any():
             self.run(np.zeros((len(shots), 1)), shots[:, None])
-            # n samples with h hits show θ ≈ √(h/n), so the search may start at about 1/2θ rounds.
             start = np.sqrt(self.spent / (self.hits + 1)) / 2
-            self._ceiling = np.where(shots > 0, np.maximum(start, 1), self._ceiling)
+            self._limit = np.where(shots > 0, np.maximum(start, 1), self._limit)
 
     def amplify(self, queries: np.ndarray) -> None:
-        """Spend `queries` [trials] on shots whose rounds are random below a moving ceiling.
+        """Spend `queries` [trials] on shots with a random number of rounds below an adaptive limit.
 
-        Shots come in batches that grow with the hits so far, so the time grows only with the
-        logarithm of the budget. No circuit is deeper than the hardware allows, or than pays.
+        The limit grows after a miss and falls after a hit, so that it settles where 35% of the
+        shots hit. That gives 0.59 hits for every 1/θ queries. The best limit would give 0.64, but
+        its hit rate of ½ is also that of any far deeper circuit, so feedback cannot find it.
+
+        No circuit is deeper than the hardware allows, or than is useful under its noise.
         """
-        left, most = queries.astype(float), best_search(self._hardware)[0]
-        if not most:
+        left, max_rounds = queries.astype(float), best_search(self._hardware)[0]
+        if not max_rounds:
             self.sample(left)
             return
         while left.any():
-            ceilings = self._ceiling[:, None] * _GROWTH ** np.arange(_CIRCUITS)
-            # Once the event has been seen, the batch's own misses are no reason to go deeper.
-            ceilings = np.where(self.hits[:, None] > 0, self._ceiling[:, None], ceilings)
-            luck = self._device.random(_CIRCUITS).cpu().numpy()
-            rounds = np.floor(luck * np.minimum(ceilings, most + 1))
-            shots, batch = np.zeros_like(rounds), np.maximum(1, self.hits // 2)
-            if not self._hardware.ideal and (capped := self._ceiling > most).any():
-                depth = costs.grover_queries(most)
-                small = (self.hits + 1) * depth**2 < _SMALL_TURN**2 * self._exposure
-                rounds[capped & small, 1:] = most
-                batch = np.maximum(batch, capped * self.spent // (2 * _CIRCUITS * depth))
+            rounds, batch = self._next_circuits(max_rounds)
+            shots = np.zeros_like(rounds)
             for circuit in range(_CIRCUITS):
                 rounds[:, circuit] = np.minimum(rounds[:, circuit], np.maximum(left - 1, 0) // 2)
                 calls = costs.grover_queries(rounds[:, circuit])
                 shots[:, circuit] = np.minimum(batch, left // calls)
                 left = left - shots[:, circuit] * calls
-            rates = self.run(rounds, shots) / np.maximum(shots, 1)
-            if self._hardware.noise:
-                rates = rates / self.survival(costs.grover_queries(rounds))
-            steps = ((shots > 0) - rates / _HIT_RATE).sum(1)
-            self._ceiling = np.minimum(np.maximum(1, self._ceiling * _GROWTH**steps), most + 1)
+            hit_rates = self.run(rounds, shots) / np.maximum(shots, 1)
+            hit_rates = hit_rates / self.survival(costs.grover_queries(rounds))
+            steps = ((shots > 0) - hit_rates / _HIT_RATE).sum(1)
+            self._limit = np.minimum(np.maximum(1, self._limit * _GROWTH**steps), max_rounds + 1)
 
-    def chance(self) -> np.ndarray:
-        """The maximum-likelihood estimate of the event's chance, [trials]."""
+    def probability(self) -> np.ndarray:
+        """Return the maximum-likelihood estimate of the event's probability, [trials]."""
         calls, shots, hits = np.concatenate(self._records, 2)
-        found = self.hits / np.maximum(shots.sum(1), 1)
-        deep = (self.spent > shots.sum(1)) & (found > 0) & (found < 1)
-        if deep.any():
-            outcomes = calls[deep], shots[deep], hits[deep]
-            found[deep] = np.sin(_likeliest_angle(*outcomes, self.survival(calls[deep]))) ** 2
-        return found
+        p = self.hits / np.maximum(shots.sum(1), 1)
+        amplified = (self.spent > shots.sum(1)) & (p > 0) & (p < 1)
+        if amplified.any():
+            calls, shots, hits = calls[amplified], shots[amplified], hits[amplified]
+            p[amplified] = np.sin(_likeliest_angle(calls, shots, hits, self.survival(calls))) ** 2
+        return p
 
     def read(self, groups: int = 1) -> None:
-        """Read the values of the new hits, as the means of that many nearly equal groups."""
-        unread = self.hits - self._read
+        """Read the values of X that the new hits showed, as the means of nearly equal `groups`."""
+        unread = self.hits - self._hits_read
         if unread.any():
             groups = int(min(groups, unread.max()))
             counts = self.tensor((unread[:, None] + np.arange(groups)) // groups)
-            self._groups.append((counts, self._device.read_hits(counts)))
-            self._read = self.hits
+            self._counts = torch.cat([self._counts, counts], 1)
+            self._means = torch.cat([self._means, self._device.read_hits(counts)], 1)
+            self._hits_read = self.hits
 
     def hit_mean(self) -> Tensor:
-        """The mean of X over all hits, or zero without any; [trials, d]."""
+        """Return the mean of X over all hits, [trials, d], or zero where there are none."""
         self.read()
-        if not self._groups:
-            return self.tensor(np.zeros((len(self.hits), self._device.dim)))
-        counts, means = self._read_so_far()
-        return ((counts / counts.sum(1, keepdim=True).clamp_min(1))[:, None] @ means)[:, 0]
+        weights = self._counts / self._counts.sum(1, keepdim=True).clamp_min(1)
+        return (weights[:, None] @ self._means)[:, 0]
 
     def hit_variance(self) -> Tensor:
-        """Each coordinate's variance within the event, from the groups read; [trials, d]."""
-        mean = self.hit_mean()
-        if not self._groups:
-            return mean
-        counts, means = self._read_so_far()
-        # Unbiased, with each group weighted by its size, so that an outlier in any counts alike.
-        squares = (counts.square()[:, None] @ (means - mean[:, None]).square())[:, 0]
-        shares = counts / counts.sum(1, keepdim=True).clamp_min(1)
-        return squares / (counts * (1 - shares)).sum(1, keepdim=True).clamp_min(1)
+        """Return an unbiased estimate [trials, d] of each coordinate's variance given the event.
+
+        Groups are weighted by their size, so that an outlier counts the same in any group.
+        """
+        mean, counts = self.hit_mean(), self._counts
+        squares = (counts.square()[:, None] @ (self._means - mean[:, None]).square())[:, 0]
+        weights = counts / counts.sum(1, keepdim=True).clamp_min(1)
+        return squares / (counts * (1 - weights)).sum(1, keepdim=True).clamp_min(1)
 
     def mean(self) -> Tensor:
-        """The estimate of E[X], [trials, d]: the event's chance times the mean of the hits."""
-        return self.tensor(self.chance())[:, None] * self.hit_mean()
+        """Return the estimate p̂ · (the mean of the hits) of E[X], [trials, d]."""
+        return self.tensor(self.probability())[:, None] * self.hit_mean()
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        """`array` where the device keeps its tensors."""
-        return torch.from_numpy(array).to(self._where)
+        """Convert `array` to a tensor on the same `torch.device` as the oracle's."""
+        return torch.from_numpy(array).to(self._torch_device)
 
-    def _read_so_far(self) -> tuple[Tensor, Tensor]:
-        counts, means = zip(*self._groups, strict=True)
-        return torch.cat(counts, 1), torch.cat(means, 1)
+    def _next_circuits(self, max_rounds: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the next circuits' rounds [trials, circuits], and the shots [trials] for each.
+
+        Until the first hit, each circuit has a higher limit than the one before. The shots grow
+        with the hits so far, so the emulation time grows only with the logarithm of the budget.
+        If even `max_rounds` rotates the state only a little, all circuits but one use it.
+        """
+        limits = self._limit[:, None] * _GROWTH ** np.arange(_CIRCUITS)
+        limits = np.where(self.hits[:, None] > 0, self._limit[:, None], limits)
+        uniform = self._device.random(_CIRCUITS).cpu().numpy()
+        rounds = np.floor(uniform * np.minimum(limits, max_rounds + 1))
+        batch, capped = np.maximum(1, self.hits // 2), self._limit > max_rounds
+        if not self._hardware.ideal and capped.any():
+            depth = costs.grover_queries(max_rounds)
+            small_rotation = (self.hits + 1) * depth**2 < _SMALL_ROTATION**2 * self._exposure
+            rounds[capped & small_rotation, 1:] = max_rounds
+            batch = np.maximum(batch, capped * self.spent // (2 * _CIRCUITS * depth))
+        return rounds, batch
 
 
 def _likeliest_angle(
     calls: np.ndarray, shots: np.ndarray, hits: np.ndarray, survival: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """The θ that makes `hits` of `shots` likeliest, if each has the chance survival·sin²(calls·θ).
+    """Return the maximum-likelihood θ [trials], if a shot hits with probability s·sin²(calls·θ).
 
-    Arguments are [trials, circuits], with a hit and a miss in every trial. Random depths leave one
-    peak far above the others, but a circuit near a turning point of its sine puts a second one
-    close beside it. So the search is by ever finer grids, where Newton's method would stick.
+    Here s is the `survival`. The arguments are [trials, circuits], and every trial must have both a
+    hit and a miss. With random depths, one peak of the likelihood stands far above the others. But
+    a circuit near a turning point of its sine puts a second peak close beside it, which would trap
+    Newton's method, so we search on ever finer grids.
+
+    To stay accurate near both 0 and π/2, the log-likelihood is written in terms of tan²:
+
+        sin² = 1/(1 + 1/tan²),   cos² = 1/(1 + tan²),   1 − s·sin² = (1 + (1 − s)·tan²)·cos².
     """
-    misses, trials = shots - hits, np.arange(len(hits))
-    information = (shots * calls**2 * survival).sum(1)  # a quarter of Fisher's, at most
+    misses, trials = (shots - hits)[..., None], np.arange(len(hits))
+    information = (shots * calls**2 * survival).sum(1)  # about a quarter of the Fisher information
     lost = 1 - survival[:, None] if isinstance(survival, np.ndarray) else None
 
-    def best(grid: np.ndarray) -> np.ndarray:
-        grid, heights = np.minimum(grid, math.pi / 2), []
-        for part in np.array_split(grid, min(grid.shape[1], 1 + calls.size // 4096), 1):
-            squares = np.tan(part[:, :, None] * calls[:, None]) ** 2
-            # sin² = 1/(1 + 1/tan²) and cos² = 1/(1 + tan²) keep their digits at both ends.
-            depths = np.log1p(1 / squares) @ hits[..., None] + np.log1p(squares) @ misses[..., None]
-            if lost is not None:  # 1 − s·sin² = (1 + (1 − s)·tan²)·cos²
-                depths -= np.log1p(lost * squares) @ misses[..., None]
-            heights.append(-depths[..., 0])
-        return grid[trials, np.concatenate(heights, 1).argmax(1)]
+    def best_on(grid: np.ndarray) -> np.ndarray:
+        grid, log_likelihoods = np.minimum(grid, math.pi / 2), []
+        for chunk in np.array_split(grid, min(grid.shape[1], 1 + calls.size // 4096), 1):
+            tan2 = np.tan(chunk[:, :, None] * calls[:, None]) ** 2
+            loss = np.log1p(1 / tan2) @ hits[..., None] + np.log1p(tan2) @ misses
+            if lost is not None:
+                loss -= np.log1p(lost * tan2) @ misses
+            log_likelihoods.append(-loss[..., 0])
+        return grid[trials, np.concatenate(log_likelihoods, 1).argmax(1)]
 
-    angle = best(np.sqrt(hits.sum(1) / information)[:, None] * _GRID)
+    angle = best_on(np.sqrt(hits.sum(1) / information)[:, None] * _GRID)
     step = angle * (_GRID[1] / _GRID[0] - 1)
-    while (2 * step * np.sqrt(information) > _FINEST).any():
-        angle, step = best(angle[:, None] + step[:, None] * _ZOOM), step * (_ZOOM[1] - _ZOOM[0])
+    while (2 * step * np.sqrt(information) > _FINEST_STEP).any():
+        angle = best_on(angle[:, None] + step[:, None] * _ZOOM)
+        step = step * (_ZOOM[1] - _ZOOM[0])
     return angle

@@ -1,4 +1,4 @@
-"""QAdaptive: a pilot picks among sampling, the window and amplification."""
+"""QAdaptive, which chooses among sampling, QWindowed and QAmplified from a pilot sample."""
 
 import math
 from typing import Any
@@ -13,216 +13,227 @@ from qrkhs.estimators.bernstein import bernstein_mean, bernstein_samples
 from qrkhs.estimators.depth_limited import schedules
 from qrkhs.estimators.depth_limited.phase_readout import ShallowMean
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.hardware import best_search, hardware_of, spares
-from qrkhs.estimators.mean.event_likelihood import Tally
-from qrkhs.estimators.mean.phase_readout import (
-    Readout,
-    best_centre,
-    phase_scale,
-    queries_to_read,
-    read_mean,
-)
-from qrkhs.estimators.mean.qamplified import amplify_until, extent, queries_to_amplify
+from qrkhs.estimators.devices.outcomes import SINE_RMS
+from qrkhs.estimators.mean.event_likelihood import EventShots
+from qrkhs.estimators.mean.phase_readout import Readout, best_centre, phase_scale
+from qrkhs.estimators.mean.qamplified import amplify_to_error, extent, predict_queries
+from qrkhs.estimators.mean.qbounded import qbounded
 
-_GROUPS = 12  # of the hits at each look, from whose means a variance is estimated
-_ENOUGH_HITS = 2  # with fewer, the pilot has not measured a variance
-_COMMON = 0.25  # above this chance, Grover rounds gain too little to pay for estimating it
-# Amplification has _HIT_YIELD·√p hits a query, and H hits give p a relative variance of
-# _CHANCE_VARIANCE / H. Both follow from the ceiling at which `Tally` settles.
-_HIT_YIELD, _CHANCE_VARIANCE = 0.55, 0.73
-_RISK_OF_AMPLIFYING = 0.2  # the share of δ, for an attempt that may be given up
+_GROUPS = 12  # new hits are read as this many group means, from which the variance is estimated
+_MIN_HITS = 2  # fewer hits than this say nothing about the variance
+_COMMON = 0.25  # for an event more probable than this, Grover rounds gain too little to be used
+_HIT_YIELD = 0.55  # `EventShots.amplify` settles at about this × √p hits per query
+_P_VARIANCE = 0.73  # and H of its hits estimate p with a relative variance of about this / H
+_AMPLIFICATION_SHARE = 0.2  # of δ, for an attempt at amplification that may be abandoned
 
 
 class QAdaptive(Estimator):
-    """Monte Carlo, the sine window or amplification: whichever its own outcomes say errs least.
+    """Monte Carlo, `QWindowed` or `QAmplified`: whichever a pilot sample predicts to be best.
 
-    Of a budget n, a pilot of min(n/6, 4√n) classical samples shows how often the oracle's event
-    happens and how much X varies. That predicts the mean-square error of sampling and of
-    amplification, and the window's is known beforehand. A pilot with few hits says nothing of the
-    variance, so it amplifies. Unless it took the window, it looks again after twice the pilot, n/16
-    and n/3, in case the pilot missed a rare outlier.
-    Every sample is charged, and goes into the estimate.
+    Given a budget n, it first draws min(n/6, 4√n) classical samples. They estimate the probability
+    p of the oracle's event, and the mean μ and the total variance σ² of X given the event. The
+    predicted mean-square errors, summed over the coordinates, are
 
-    With an ε, the pilot predicts the queries that each way would take, and the cheapest runs on
-    new samples, so that its own guarantee holds.
+        Monte Carlo:    p · (σ² + (1 − p)‖μ‖²) / n,
+        amplification:  p^1.5 · (σ² + 0.73‖μ‖²) / (0.55 n),
+        sine window:    about d · (π·max‖X‖₁ / n)².
 
-    On a limited computer each prediction is of what that computer can do, so it falls back on
-    Monte Carlo where the circuits are too shallow or too noisy to pay. It refuses no hardware.
+    It amplifies if p ≤ ¼ and samples otherwise, unless the window is predicted to do better. A
+    pilot with fewer than two samples in the event says nothing about the variance, so then it
+    amplifies. Until it chooses the window, it decides again after twice the pilot, after n/16 and
+    after n/3 queries, in case the pilot missed a rare outlier. Every sample is charged, and every
+    sample goes into the estimate.
+
+    Given an ε, the pilot predicts the queries that each method would need. The cheapest then runs
+    on fresh samples, so that its own guarantee holds.
+
+    The predictions allow for `max_depth` and `noise`. It therefore runs on any hardware, and falls
+    back on Monte Carlo where the circuits are too shallow or too noisy to help.
+
+    This estimator is ours, not the paper's.
 
     Args:
-        backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth: the most oracle calls in one circuit; see `Hardware`.
-        noise: the chance that one oracle call depolarises the state.
+        backend: "emulator", or "statevector" to simulate the circuits of a small oracle.
+        max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
+        noise: the probability that one oracle call depolarises the state.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.1, for QBounded.
+
+        Brassard, Høyer, Mosca and Tapp, arXiv:quant-ph/0005055, for amplitude amplification.
     """
 
     _amplifies = True
 
     def run(self, device: Device, target: Target) -> Tensor:
-        """Means [trials, d] from `device`, each by the way that meets `target` best."""
-        if target.queries is None:
-            return _for_error(device, target)
-        return _for_budget(device, target.queries, target.delta)
+        """Estimate the mean [trials, d] on `device`; each trial picks its method for `target`."""
+        if target.queries is not None:
+            return _estimate_for_budget(device, target.queries, target.delta)
+        assert target.epsilon is not None
+        return _estimate_for_error(device, target.epsilon, target.delta)
 
     def _numbers_per_trial(self, oracle: Any) -> int:
         return max(8 * _GROUPS * oracle.dim, super()._numbers_per_trial(oracle))
+
+
+def _estimate_for_budget(device: Device, budget: int, delta: float) -> Tensor:
+    """Sample or amplify until the window is predicted to do better, then give it what is left.
+
+    The hits are read only when the window could beat the worst variance that the bounds allow.
+    If both parts ran, each is weighted by the inverse of its predicted mean-square error.
+    """
+    shots, window = EventShots(device), _SineWindow(device, budget, delta)
+    shots.sample(np.full(device.trials, float(_pilot_size(budget))))
+    sampling = np.ones(device.trials, dtype=bool)  # the trials that have not chosen the window
+    variance, gain = np.zeros(device.trials), best_search(hardware_of(device))[1]
+    max_square = device.bounds.l2**2
+    for stop in _decision_points(budget):
+        p, window_mse = shots.probability(), window.mse(budget - shots.spent.max())
+        worst_mse = _variance_per_query(p, max_square, 0, gain) / budget
+        if (sampling & (shots.hits >= _MIN_HITS) & (worst_mse > window_mse)).any():
+            shots.read(_GROUPS)
+            hit_variance = shots.hit_variance().sum(1).cpu().numpy()
+            squared_mean = shots.hit_mean().square().sum(1).cpu().numpy()
+            predicted = _variance_per_query(p, hit_variance, squared_mean, gain)
+            variance = np.where(sampling, predicted, variance)
+            sampling &= (shots.hits < _MIN_HITS) | (predicted / budget <= window_mse)
+        if window.mse(budget - stop) >= max_square / budget:
+            stop = budget  # no later decision could choose the window
+        queries = (stop - shots.spent) * sampling
+        shots.sample(queries * (p > _COMMON))
+        shots.amplify(queries * (p <= _COMMON))
+        if stop == budget or not sampling.any():
+            break
+    if sampling.all():
+        return shots.mean()
+    left = (budget - shots.spent) * ~sampling
+    mse = np.array([window.mse(queries) for queries in left.tolist()])
+    weight = np.divide(variance, variance + mse * shots.spent, where=~sampling, out=0 * left)
+    return shots.mean().lerp(window.estimate(shots.tensor(left)), shots.tensor(weight)[:, None])
+
+
+def _estimate_for_error(device: Device, epsilon: float, delta: float) -> Tensor:
+    """Predict each method's queries for `epsilon` from a pilot, and run the cheapest.
+
+    Amplification is abandoned once it would cost more than the next best method, which then runs.
+    """
+    width = extent(device.bounds)[1]
+    centre = best_centre(device.bounds).expand(device.trials, -1)
+    if width <= 2 * epsilon:  # the middle of the ranges is already close enough
+        return ((device.bounds.low + device.bounds.high) / 2).expand_as(centre)
+    risk = _AMPLIFICATION_SHARE * delta
+    delta = delta - risk
+    readouts = Readout.kaiser(device.dim, delta), Readout.sine(device.dim, delta)
+    readout = min(readouts, key=lambda readout: readout.half_width)
+    window_cost, schedule = readout.queries_for_error(device.bounds, centre[0], epsilon), None
+    limits.check_queries(window_cost**0.5)  # even amplification needs this many for its first hit
+    if not spares(hardware_of(device), window_cost, window_cost, delta):
+        schedule = ShallowMean(device, readout, delta, centre).for_error(epsilon)
+        window_cost = math.inf if schedule is None else schedules.cost(schedule)
+
+    def queries_to_sample(variance: Tensor) -> np.ndarray:
+        return bernstein_samples(variance, width, device.dim, epsilon, delta).cpu().numpy()
+
+    pilot = EventShots(device)
+    worst_cost = min(window_cost, float(queries_to_sample(centre.new_tensor(width**2 / 4))))
+    pilot.sample(np.full(device.trials, float(_pilot_size(worst_cost))))
+    pilot.read(_GROUPS)
+    p = pilot.tensor(pilot.probability())[:, None]
+    mean, variance = pilot.hit_mean(), pilot.hit_variance()
+    sampling_cost = queries_to_sample((p * (variance + (1 - p) * mean.square())).amax(1))
+    cost = predict_queries(device, pilot.probability(), mean, variance.sqrt(), epsilon, risk)
+
+    next_best = np.minimum(sampling_cost, window_cost)
+    value, done = amplify_to_error(device, epsilon, risk, next_best * (cost < next_best))
+    sampled = pilot.tensor(~done & (sampling_cost <= window_cost))
+    windowed = pilot.tensor(~done & (sampling_cost > window_cost))
+    if sampled.any():
+        value[sampled] = bernstein_mean(device, epsilon, delta, sampled)[sampled]
+    if windowed.any():
+        if schedule is None:
+            errors = torch.where(windowed, centre.new_tensor(epsilon), math.inf)
+            mean = qbounded(device, readout, centre, epsilon=errors)
+        else:
+            mean = ShallowMean(device, readout, delta, centre, windowed).run(schedule)
+        value[windowed] = (centre + mean)[windowed]
+    return value
 
 
 def _pilot_size(queries: float) -> int:
     return math.ceil(min(queries / 6, 4 * math.sqrt(queries)))
 
 
-def _later_looks(pilot: int, budget: int) -> list[int]:
-    """The queries spent at which it decides again: each at least twice the one before."""
-    looks = [pilot]
-    for look in (2 * pilot, budget // 16, budget // 3):
-        if 2 * looks[-1] <= look <= budget // 2:
-            looks.append(look)
-    return looks[1:]
+def _decision_points(budget: int) -> list[int]:
+    """Return the query counts at which to decide again, at least doubling, and last `budget`."""
+    points = [_pilot_size(budget)]
+    for point in (2 * points[0], budget // 16, budget // 3):
+        if 2 * points[-1] <= point <= budget // 2:
+            points.append(point)
+    return [*points[1:], budget]
 
 
-def _for_budget(device: Device, budget: int, delta: float) -> Tensor:
-    tally, window, pilot = Tally(device), _Window(device, budget, delta), _pilot_size(budget)
-    tally.sample(np.full(device.trials, float(pilot)))
-    sampling = np.ones(device.trials, dtype=bool)  # the trials that have not taken the window
-    variance, gain = np.zeros(device.trials), best_search(hardware_of(device))[1]
-    for stop in [*_later_looks(pilot, budget), budget]:
-        chance, rival = tally.chance(), window.error(budget - tally.spent.max())
-        # The window wins only if it beats the worst that the bounds allow. Where it cannot, as at
-        # small budgets, the hits need not be read yet.
-        worst = _sampling_error(chance, window.reach**2, 0, gain) / budget
-        if (sampling & (tally.hits >= _ENOUGH_HITS) & (worst > rival)).any():
-            tally.read(_GROUPS)
-            within, size = _summed(tally.hit_variance()), _summed(tally.hit_mean().square())
-            errors = _sampling_error(chance, within, size, gain)
-            variance = np.where(sampling, errors, variance)
-            sampling &= (tally.hits < _ENOUGH_HITS) | (errors / budget <= rival)
-        if window.error(budget - stop) >= window.reach**2 / budget:
-            stop = budget  # no later look could choose the window
-        queries = (stop - tally.spent) * sampling
-        tally.sample(queries * (chance > _COMMON))
-        tally.amplify(queries * (chance <= _COMMON))
-        if stop == budget or not sampling.any():
-            break
-    if sampling.all():
-        return tally.mean()
-    left = (budget - tally.spent) * ~sampling
-    # Each part is weighted by the inverse of its error. The window won, so it has the most weight.
-    errors = np.array([window.error(queries) for queries in left.tolist()])
-    weight = np.divide(variance, variance + errors * tally.spent, where=~sampling, out=0 * left)
-    return tally.mean().lerp(window.read(tally.tensor(left)), tally.tensor(weight)[:, None])
-
-
-def _sampling_error(
-    chance: np.ndarray, within: np.ndarray | float, size: np.ndarray | float, gain: float
+def _variance_per_query(
+    p: np.ndarray, variance: np.ndarray | float, squared_mean: np.ndarray | float, gain: float
 ) -> np.ndarray:
-    """Queries × the summed mean-square error, of plain or of amplified sampling as `chance` asks.
+    """Return queries × mean-square error: that of sampling if `p` is large, else of amplification.
 
-    Within the event, X has the summed variance `within` and a mean of squared norm `size`. The
-    device can raise the hits by a factor of `gain` at most.
+    `variance` and `squared_mean` are σ² and ‖μ‖² of X given the event, summed over the coordinates.
+    Limited hardware gets at most `gain` times as many hits as sampling does.
     """
-    plain = chance * (within + (1 - chance) * size)
-    amplified = chance**1.5 * (within + _CHANCE_VARIANCE * size) / _HIT_YIELD
-    amplified = np.maximum(amplified, chance * (within + _CHANCE_VARIANCE * size) / gain)
-    return np.where(chance > _COMMON, plain, amplified)
+    sampled = p * (variance + (1 - p) * squared_mean)
+    per_hit = variance + _P_VARIANCE * squared_mean
+    amplified = np.maximum(p**1.5 * per_hit / _HIT_YIELD, p * per_hit / gain)
+    return np.where(p > _COMMON, sampled, amplified)
 
 
-def _summed(values: Tensor) -> np.ndarray:
-    return values.sum(1).cpu().numpy()
-
-
-class _Window:
-    """The sine window on one device: its error, which is known beforehand, and its run.
-
-    Attributes:
-        reach: the bound on ‖X‖₂.
-    """
+class _SineWindow:
+    """QWindowed with the sine window on one device. Its error is known before it runs."""
 
     def __init__(self, device: Device, budget: int, delta: float) -> None:
-        bounds, self._device = device.bounds, device
-        self._readout, self.reach = Readout.sine(device.dim, delta, budget), bounds.l2
-        self._centre = best_centre(bounds)
-        self._l1, self._l2, _ = bounds.about(self._centre)
-        self._varying = int((bounds.high > bounds.low).sum())
-        self._errors: dict[float, float] = {}
-        self._hardware, self._delta = hardware_of(device), delta
+        self._device, self._hardware, self._delta = device, hardware_of(device), delta
+        self._readout = Readout.sine(device.dim, delta, budget)
+        self._centre = best_centre(device.bounds)
+        self._l1, self._l2, _ = device.bounds.about(self._centre)
+        self._varying = int((device.bounds.high > device.bounds.low).sum())
+        self._mse: dict[float, float] = {}
 
-    def error(self, queries: float) -> float:
-        """The mean-square error that `queries` give, summed over the coordinates."""
-        if queries not in self._errors and not self._is_spared(queries):
-            schedule = self._shallow().for_budget(int(queries)) if self._varying else None
-            deviation = math.inf if schedule is None else self._shallow().deviation(schedule)
-            self._errors[queries] = max(1, self._varying) * deviation**2
-        if queries not in self._errors:
-            tolerance = self._readout.tolerance
-            strength = self._l1.new_tensor(costs.strongest_phase(float(queries), tolerance))
-            scale = phase_scale(strength, self._l1, self._l2, self._device.dim, tolerance)
-            cell = float(2 * math.pi / (strength * scale)) if self._varying else math.inf
-            self._errors[queries] = max(1, self._varying) * (laws.SINE_RMS * cell) ** 2
-        return self._errors[queries]
+    def mse(self, queries: float) -> float:
+        """Return the mean-square error for `queries`, summed over the coordinates that can vary."""
+        if queries not in self._mse:
+            self._mse[queries] = max(1, self._varying) * self._rms_error(queries) ** 2
+        return self._mse[queries]
 
-    def read(self, queries: Tensor) -> Tensor:
-        """Estimates [trials, d] for `queries` [trials]; a trial with 0 sits out."""
+    def estimate(self, queries: Tensor) -> Tensor:
+        """Estimate the mean [trials, d] with `queries` [trials]. A trial with 0 runs nothing."""
         centre = self._centre.expand(self._device.trials, -1)
-        found, deep = centre, queries
+        mean, deep_queries = centre, queries
         for budget in queries.unique().tolist():
-            if not self._is_spared(budget):
-                mean = self._shallow(queries == budget)
-                schedule = mean.for_budget(int(budget))
-                assert schedule is not None  # or it would not have been chosen
-                found, deep = found + mean.run(schedule), deep * (queries != budget)
-        if deep.any():
-            found = found + read_mean(self._device, self._readout, centre, deep, None)
-        return found
+            if not self._readout.can_ignore_limits(self._hardware, budget, self._delta):
+                shallow = self._depth_limited(queries == budget)
+                schedule = shallow.for_budget(int(budget))
+                assert schedule is not None  # or the window would not have been chosen
+                mean = mean + shallow.run(schedule)
+                deep_queries = deep_queries * (queries != budget)
+        if deep_queries.any():
+            mean = mean + qbounded(self._device, self._readout, centre, deep_queries)
+        return mean
 
-    def _is_spared(self, queries: float) -> bool:
-        return self._readout.suits(self._hardware, queries, self._delta)
+    def _rms_error(self, queries: float) -> float:
+        """Return one coordinate's RMS error, or ∞ if the window cannot run or X is constant."""
+        if not self._varying:
+            return math.inf
+        if not self._readout.can_ignore_limits(self._hardware, queries, self._delta):
+            schedule = self._depth_limited().for_budget(int(queries))
+            return math.inf if schedule is None else self._depth_limited().deviation(schedule)
+        tolerance = self._readout.tolerance
+        strength = self._l1.new_tensor(costs.strongest_phase(float(queries), tolerance))
+        scale = phase_scale(strength, self._l1, self._l2, self._device.dim, tolerance)
+        return SINE_RMS * float(2 * math.pi / (strength * scale))
 
-    def _shallow(self, going: Tensor | None = None) -> ShallowMean:
-        device, centre = self._device, self._centre.expand(self._device.trials, -1)
-        return ShallowMean(
-            device, Readout.sine(device.dim, self._delta), self._delta, centre, going
-        )
-
-
-def _for_error(device: Device, target: Target) -> Tensor:
-    assert target.epsilon is not None
-    epsilon, (_, width) = target.epsilon, extent(device.bounds)
-    centre = best_centre(device.bounds).expand(device.trials, -1)
-    if width <= 2 * epsilon:  # the middle of the ranges will do
-        return ((device.bounds.low + device.bounds.high) / 2).expand_as(centre)
-    risk = _RISK_OF_AMPLIFYING * target.delta
-    delta = target.delta - risk
-    readouts = Readout.kaiser(device.dim, delta), Readout.sine(device.dim, delta)
-    readout = min(readouts, key=lambda readout: readout.half_width)
-    windowed, schedule = queries_to_read(device.bounds, readout, centre[0], epsilon), None
-    limits.check_queries(windowed**0.5)  # which even the first hit would take
-    if not spares(hardware_of(device), windowed, windowed, delta):
-        schedule = ShallowMean(device, readout, delta, centre).for_error(epsilon)
-        windowed = math.inf if schedule is None else schedules.cost(schedule)
-
-    def queries_to_sample(variance: Tensor) -> np.ndarray:
-        return bernstein_samples(variance, width, device.dim, epsilon, delta).cpu().numpy()
-
-    tally = Tally(device)
-    most = min(windowed, float(queries_to_sample(centre.new_tensor(width**2 / 4))))
-    tally.sample(np.full(device.trials, float(_pilot_size(most))))
-    tally.read(_GROUPS)
-    chance = tally.tensor(tally.chance())[:, None]
-    mean, within = tally.hit_mean(), tally.hit_variance()
-    sampled = queries_to_sample((chance * (within + (1 - chance) * mean.square())).amax(1))
-
-    cheapest = np.minimum(sampled, windowed)
-    amplified = queries_to_amplify(device, tally.chance(), mean, within.sqrt(), epsilon, risk)
-    value, done = amplify_until(device, epsilon, risk, cheapest * (amplified < cheapest))
-    if (going := tally.tensor(~done & (sampled <= windowed))).any():
-        value[going] = bernstein_mean(device, epsilon, delta, going)[going]
-    if (going := tally.tensor(~done & (sampled > windowed))).any():
-        if schedule is None:
-            errors = torch.where(going, centre.new_tensor(epsilon), math.inf)
-            mean = read_mean(device, readout, centre, None, errors)
-        else:
-            mean = ShallowMean(device, readout, delta, centre, going).run(schedule)
-        value[going] = (centre + mean)[going]
-    return value
+    def _depth_limited(self, active: Tensor | None = None) -> ShallowMean:
+        """Return the many-shallow-circuits form of the window, for the `active` trials."""
+        centre = self._centre.expand(self._device.trials, -1)
+        readout = Readout.sine(self._device.dim, self._delta)
+        return ShallowMean(self._device, readout, self._delta, centre, active)

@@ -1,4 +1,4 @@
-"""QAmplified: amplify the event outside which X is zero, and sample within it."""
+"""QAmplified, which amplifies the rare event outside which X is zero, and samples within it."""
 
 import itertools
 import math
@@ -10,62 +10,69 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import warn
 from qrkhs.estimators.amplitude.iterative import angle_interval
 from qrkhs.estimators.base import Estimator, Target
+from qrkhs.estimators.bernstein import pool_moments
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.hardware import best_search, hardware_of
-from qrkhs.estimators.mean.event_likelihood import Tally
+from qrkhs.estimators.mean.event_likelihood import EventShots
 from qrkhs.oracles.base import Bounds
 
-# A deeper circuit starts its counts afresh, so it must be at least this many times as deep.
-_LEAST_DEEPENING = 2
-# Its calls times the bound on θ stay below this, where hits are cheapest. Below π/2, the chance
-# of a hit still rises with θ.
-_MOST_TURN = 1.3
-_MORE_SHOTS = 0.5  # at each look, as a share of those so far at that depth
-_MOST_FOR_A_VARIANCE = 2**18  # hits; an emulator may have to draw those one by one
-# A model of the cost, which only guides a choice: queries in units of 1/√p, to find the event and
-# for each hit; and the look at which it usually stops.
-_TO_FIND, _PER_HIT, _USUAL_LOOK = 100, 2.5, 25
+_MIN_DEPTH_RATIO = 2  # a deeper circuit restarts the counts, so it must be this many times as deep
+_MAX_ROTATION = 1.3  # of calls × θ: hits are cheap here, and below π/2 their rate rises with θ
+_SHOT_GROWTH = 0.5  # each stage adds this fraction of the shots already taken at its depth
+_MAX_VARIANCE_HITS = 2**18  # hits used for the variance; the emulator may draw them one by one
+_SEARCH_COST, _HIT_COST = 100, 2.5  # typical queries × √p, to find the event and for each hit
+_TYPICAL_STAGES = 25  # of `amplify_to_error`; like the two costs, this only serves predictions
 
 
 class QAmplified(Estimator):
-    """The mean of a rare event's values, times its chance p: the estimator for rare rewards.
+    """A quantum mean estimator for rare rewards, based on amplitude amplification.
 
-    Grover rounds raise the chance of the oracle's event, and leave the law within it as it was.
-    The first hit takes about 1/√p queries, where sampling takes 1/p. From there on the error falls
-    as 1/√queries, with about 0.6/√p times as many hits as sampling has.
+    If X is zero outside an event of probability p = sin²θ, then
 
-    With a budget, the rounds are random below a ceiling that grows after a miss and falls after a
-    hit, and p is the maximum-likelihood estimate from those same shots. Without a hit the estimate
-    is zero. With an ε, the rounds follow a confidence interval for p, and the number of hits
-    adapts to their variance.
+        E[X] = p · E[X | event].
 
-    On a limited computer the rounds stop at `max_depth`, or at 1/`noise` calls, and the likelihood
-    allows for the hits that noise takes away. Where no round pays, it is Monte Carlo.
+    After k Grover rounds, a measurement (a *shot*) falls in the event (a *hit*) with probability
+    sin²((2k + 1)θ), and a hit is an exact sample of X given the event. The estimate is p̂ times the
+    mean of the hits. The first hit takes about 1/√p queries, where sampling takes 1/p. After that
+    the error falls as 1/√queries, with about 0.6/√p times as many hits as sampling would get.
+
+    With a budget, k is random below a limit that rises after a miss and falls after a hit, and p̂ is
+    the maximum-likelihood estimate from the same shots. Without any hit the estimate is zero. With
+    an ε, k follows a confidence interval for p, and the number of hits adapts to their variance.
+
+    Circuits have at most `max_depth` and at most 1/`noise` oracle calls, and the likelihood allows
+    for the hits lost to noise. Where not even one Grover round helps, this is Monte Carlo.
+
+    This estimator is ours, not the paper's.
 
     Args:
-        backend: "emulator", or "statevector" for real circuits on a small oracle.
-        max_depth: the most oracle calls in one circuit; see `Hardware`.
-        noise: the chance that one oracle call depolarises the state.
+        backend: "emulator", or "statevector" to simulate the circuits of a small oracle.
+        max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
+        noise: the probability that one oracle call depolarises the state.
 
-    >>> import torch
-    >>> from qrkhs.oracles import FiniteOracle
-    >>> rare = FiniteOracle([1 - 1e-8, 1e-8], [0.0, 1.0])
-    >>> found = QAmplified().estimate(rare, 1e7, generator=torch.Generator().manual_seed(0))
-    >>> bool(0.8e-8 < found.value < 1.2e-8)
-    True
+    Example:
+        >>> import torch
+        >>> from qrkhs.oracles import FiniteOracle
+        >>> rare = FiniteOracle([1 - 1e-8, 1e-8], [0.0, 1.0])
+        >>> estimate = QAmplified().estimate(rare, 1e7, generator=torch.Generator().manual_seed(0))
+        >>> bool(0.8e-8 < estimate.value < 1.2e-8)
+        True
+
+    References:
+        Brassard, Høyer, Mosca and Tapp, arXiv:quant-ph/0005055, for amplitude amplification.
     """
 
     _amplifies = True
 
     def run(self, device: Device, target: Target) -> Tensor:
-        """Means [trials, d] from amplified shots on `device`, as many as `target` asks."""
+        """Estimate the mean [trials, d] from amplified shots on `device`, to meet `target`."""
         if target.epsilon is not None:
             unlimited = np.full(device.trials, math.inf)
-            return amplify_until(device, target.epsilon, target.delta, unlimited)[0]
-        tally = Tally(device)
-        tally.amplify(np.full(device.trials, target.queries))
-        return tally.mean()
+            return amplify_to_error(device, target.epsilon, target.delta, unlimited)[0]
+        shots = EventShots(device)
+        shots.amplify(np.full(device.trials, target.queries))
+        return shots.mean()
 
     def _device_for(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Device:
         device = super()._device_for(oracle, target, trials, generator)
@@ -78,11 +85,71 @@ class QAmplified(Estimator):
         return device
 
 
-class _Hits:
-    """What the hits so far show of X within the event: its mean μ̂, and how far off that may be.
+def amplify_to_error(
+    device: Device, epsilon: float, delta: float, max_queries: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """Take amplified shots in stages, until the error is at most `epsilon` with probability 1 − δ.
+
+    With μ = E[X | event], the error of p̂·μ̂ is at most |p̂ − p|·|μ̂| + p·|μ̂ − μ|. Stage j may fail
+    with probability δ/(j(j + 1)). Half of that goes to a Clopper-Pearson interval [low, high] for
+    θ, and half to the bound on μ̂. The number of shots in a stage is fixed before they are taken, so
+    the values of its hits are independent samples of X given the event.
+
+    A trial gives up as soon as it expects to need more than `max_queries` [trials].
+
+    Returns:
+        The estimates [trials, d], and which trials reached `epsilon`.
+    """
+    record, values, largest = EventShots(device), _HitMoments(device), extent(device.bounds)[0]
+    zeros, certain = np.zeros(device.trials), _event_is_certain(device.bounds)
+    low, high, calls = zeros + certain * math.pi / 2, zeros + math.pi / 2, zeros + 1
+    hits, taken, error = zeros, zeros, zeros + largest  # hits and shots at the current depth
+    p_low, p_high, active = np.sin(low) ** 2, zeros + 1, max_queries > 0
+    max_rounds = best_search(hardware_of(device))[0]
+    for stage in itertools.count(1):
+        risk = delta / (2 * stage * (stage + 1))
+        deeper = _next_depth(calls, high, max_rounds)
+        calls, hits, taken = deeper, hits * (deeper == calls), taken * (deeper == calls)
+        shots = np.ceil(np.maximum(2 * math.log(2 / risk), _SHOT_GROWTH * taken))
+        predicted = predict_queries(device, p_low, values.mean, values.deviation, epsilon, delta)
+        affordable = np.maximum(predicted, record.spent + shots * calls) <= max_queries
+        active = active & (error > epsilon) & affordable
+        if not active.any():
+            break
+        new_hits = record.run(calls[:, None] // 2, (shots * active)[:, None])
+        hits, taken = hits + new_hits[:, 0], taken + shots * active
+        values.read(record.tensor(new_hits))
+        if not certain:
+            lost = 1 - record.survival(calls[active])
+            ends = angle_interval(hits[active], taken[active], risk, calls[active], 0, (0, lost))
+            low[active], high[active] = np.clip(ends, low[active], high[active])
+        p_low, p_high = np.sin(low) ** 2, np.sin(high) ** 2
+        from_p = record.tensor((p_high - p_low) / 2)[:, None] * values.mean.abs()
+        from_mean = record.tensor(p_high)[:, None] * values.error_bound(risk)
+        bound = (from_p + from_mean).amax(1).cpu().numpy()
+        error = np.where(active, np.where(record.hits > 0, bound, p_high * largest), error)
+    return record.tensor((p_low + p_high) / 2)[:, None] * values.mean, error <= epsilon
+
+
+def _next_depth(calls: np.ndarray, max_angle: np.ndarray, max_rounds: int) -> np.ndarray:
+    """Return the oracle calls of the next circuit, given the current `calls` and θ ≤ `max_angle`.
+
+    It moves to the deepest safe circuit only if that is much deeper, or is the deepest allowed.
+    """
+    rounds = np.floor((_MAX_ROTATION / max_angle - 1) / 2).clip(0, max_rounds)
+    deeper = costs.grover_queries(rounds)
+    reaches_limit = (rounds == max_rounds) & (deeper > calls)
+    return np.where((deeper < _MIN_DEPTH_RATIO * calls) & ~reaches_limit, calls, deeper)
+
+
+class _HitMoments:
+    """The running mean μ̂ and standard deviation of the hits, with a confidence bound on μ̂.
+
+    All hits count towards the mean, but only the first `_MAX_VARIANCE_HITS` (the *early* ones)
+    count towards the standard deviation.
 
     Attributes:
-        mean, deviation: of each coordinate, [trials, d].
+        mean, deviation: those of each coordinate, [trials, d].
     """
 
     def __init__(self, device: Device) -> None:
@@ -92,107 +159,57 @@ class _Hits:
         self.mean, self.deviation, self._early_mean, self._variance = zeros
 
     def read(self, hits: Tensor) -> None:
-        """Take in that many new `hits` [trials, 1]. Only the early ones count for the variance."""
-        early = hits.minimum(_MOST_FOR_A_VARIANCE - self._early)
+        """Read the values of `hits` [trials, 1] new hits from the device."""
+        early = hits.minimum(_MAX_VARIANCE_HITS - self._early)
         mean, variance = self._device.read_hit_moments(early[:, 0])
         self._early = self._early + early
-        share, gap = early / self._early.clamp_min(1), mean - self._early_mean
-        self._variance = self._variance.lerp(variance, share) + share * (1 - share) * gap.square()
-        self._early_mean, self.deviation = self._early_mean.lerp(mean, share), self._variance.sqrt()
-        for count, part in (
-            (early, mean),
-            (hits - early, self._device.read_hits(hits - early)[:, 0]),
-        ):
-            self._count = self._count + count
-            self.mean = self.mean.lerp(part, count / self._count.clamp_min(1))
-
-    def radius(self, risk: float) -> Tensor:
-        """Bounds [trials, d] on |μ̂ − μ|, which all hold but for a chance `risk`.
-
-        Half of it goes to Maurer and Pontil's bound on σ, and half to Bernstein's on the mean.
-        """
-        logarithm = math.log(4 * self._device.dim / risk)
-        count, freedom = self._count.clamp_min(1), (self._early - 1).clamp_min(1e-9)
-        slack = self._width * (2 * logarithm / freedom).sqrt()
-        sigma = (self.deviation * (self._early / freedom).sqrt() + slack).minimum(self._width / 2)
-        return sigma * (2 * logarithm / count).sqrt() + 2 * self._width * logarithm / (3 * count)
-
-
-def amplify_until(
-    device: Device, epsilon: float, delta: float, most: np.ndarray
-) -> tuple[Tensor, np.ndarray]:
-    """Estimates [trials, d] within `epsilon` but for a chance `delta`, and which trials got there.
-
-    A trial gives up rather than spend more than `most` [trials] queries.
-
-    The error of p̂·μ̂ is at most |p̂ − p|·|μ̂| + p·|μ̂ − μ|. Look j takes δ/j(j + 1): half for a
-    Clopper-Pearson interval of p, and half for the bound on μ̂. How many hits a look has depends
-    on hits and misses alone, so their values are independent draws from within the event.
-    """
-    tally, values, reach = Tally(device), _Hits(device), extent(device.bounds)[0]
-    zeros, sure = np.zeros(device.trials), _never_zero(device.bounds)
-    low, high, calls = zeros + sure * math.pi / 2, zeros + math.pi / 2, zeros + 1
-    hits, seen, error = zeros, zeros, zeros + reach
-    least, greatest, going = np.sin(low) ** 2, zeros + 1, most > 0
-    most_rounds = best_search(hardware_of(device))[0]
-    for look in itertools.count(1):
-        risk = delta / (2 * look * (look + 1))
-        rounds = np.floor((_MOST_TURN / high - 1) / 2).clip(0, most_rounds)
-        deepest = costs.grover_queries(rounds)
-        last_step = (rounds == most_rounds) & (deepest > calls)
-        stays = (deepest < _LEAST_DEEPENING * calls) & ~last_step
-        calls, hits, seen = np.where(stays, calls, deepest), hits * stays, seen * stays
-        shots = np.ceil(np.maximum(2 * math.log(2 / risk), _MORE_SHOTS * seen))
-        needed = queries_to_amplify(device, least, values.mean, values.deviation, epsilon, delta)
-        going = (
-            going & (error > epsilon) & (np.maximum(needed, tally.spent + shots * calls) <= most)
+        self._early_mean, self._variance = pool_moments(
+            self._early_mean, self._variance, mean, variance, early / self._early.clamp_min(1)
         )
-        if not going.any():
-            break
-        found = tally.run(calls[:, None] // 2, (shots * going)[:, None])
-        hits, seen = hits + found[:, 0], seen + shots * going
-        values.read(tally.tensor(found))
-        if not sure:
-            lost = 1 - tally.survival(calls[going])
-            ends = angle_interval(hits[going], seen[going], risk, calls[going], 0, (0, lost))
-            low[going], high[going] = np.clip(ends, low[going], high[going])
-        least, greatest = np.sin(low) ** 2, np.sin(high) ** 2
-        gap, top = (tally.tensor(x)[:, None] for x in ((greatest - least) / 2, greatest))
-        bound = (gap * values.mean.abs() + top * values.radius(risk)).amax(1).cpu().numpy()
-        error = np.where(going, np.where(tally.hits > 0, bound, greatest * reach), error)
-    return tally.tensor((least + greatest) / 2)[:, None] * values.mean, error <= epsilon
+        self.deviation = self._variance.sqrt()
+        late_mean = self._device.read_hits(hits - early)[:, 0]
+        for count, new_mean in ((early, mean), (hits - early, late_mean)):
+            self._count = self._count + count
+            self.mean = self.mean.lerp(new_mean, count / self._count.clamp_min(1))
+
+    def error_bound(self, risk: float) -> Tensor:
+        """Return bounds [trials, d] on |μ̂ − μ| that all hold with probability 1 − `risk`.
+
+        Half of the risk goes to Maurer and Pontil's bound on σ, and half to Bernstein's inequality.
+        """
+        log_term = math.log(4 * self._device.dim / risk)
+        count, freedom = self._count.clamp_min(1), (self._early - 1).clamp_min(1e-9)
+        slack = self._width * (2 * log_term / freedom).sqrt()
+        sigma = (self.deviation * (self._early / freedom).sqrt() + slack).minimum(self._width / 2)
+        return sigma * (2 * log_term / count).sqrt() + 2 * self._width * log_term / (3 * count)
 
 
-def queries_to_amplify(
-    device: Device,
-    chance: np.ndarray,
-    mean: Tensor,
-    deviation: Tensor,
-    epsilon: float,
-    delta: float,
+def predict_queries(
+    device: Device, p: np.ndarray, mean: Tensor, deviation: Tensor, epsilon: float, delta: float
 ) -> np.ndarray:
-    """About what `amplify_until` spends: to find an event of this `chance`, and then on hits.
+    """Predict the queries [trials] that `amplify_to_error` spends on an event of probability `p`.
 
-    `mean` and `deviation` [trials, d] are those of X within the event.
+    `mean` and `deviation` [trials, d] are those of X given the event. The prediction is the cost of
+    finding the event plus that of the hits needed. Limited hardware gets at most `gain` times as
+    many hits as sampling does.
     """
-    reach, width = extent(device.bounds)
-    logarithm = math.log(8 * device.dim * _USUAL_LOOK**2 / delta)
+    largest, width = extent(device.bounds)
+    log_term = math.log(8 * device.dim * _TYPICAL_STAGES**2 / delta)
     spread = (mean.abs() + deviation).amax(1).cpu().numpy()
+    gain = best_search(hardware_of(device))[1]
     with np.errstate(over="ignore"):
-        hits = logarithm * (2 * (chance * spread / epsilon) ** 2 + 5 * chance * width / epsilon)
-        root = np.sqrt(np.maximum(chance, epsilon / max(reach, epsilon)))
-        # A limited device has at most `gain` times the hits of sampling.
-        gain = best_search(hardware_of(device))[1]
-        return (_TO_FIND + _PER_HIT * hits) / np.minimum(root, _PER_HIT * gain * root**2)
+        hits = log_term * (2 * (p * spread / epsilon) ** 2 + 5 * p * width / epsilon)
+        root_p = np.sqrt(np.maximum(p, epsilon / max(largest, epsilon)))
+        return (_SEARCH_COST + _HIT_COST * hits) / np.minimum(root_p, _HIT_COST * gain * root_p**2)
 
 
 def extent(bounds: Bounds) -> tuple[float, float]:
-    """The largest size and the widest range of the coordinates that can vary."""
+    """Return the largest magnitude and the widest range among the coordinates that can vary."""
     width = bounds.high - bounds.low
-    reach = bounds.high.maximum(-bounds.low) * (width > 0)
-    return float(reach.max()), float(width.max())
+    magnitude = bounds.high.maximum(-bounds.low) * (width > 0)
+    return float(magnitude.max()), float(width.max())
 
 
-def _never_zero(bounds: Bounds) -> bool:
-    """Whether the bounds alone show that the event is sure."""
+def _event_is_certain(bounds: Bounds) -> bool:
+    """Return True if the declared ranges exclude X = 0, so that the event has probability 1."""
     return bool(((bounds.low > 0) | (bounds.high < 0)).any())

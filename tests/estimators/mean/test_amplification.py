@@ -1,4 +1,4 @@
-"""The event's experiment against real circuits, and the estimators that are built on it."""
+"""Amplifying an event, checked against circuits, and QAmplified, QWindowed and QAdaptive."""
 
 import math
 import warnings
@@ -33,8 +33,8 @@ OTHERS = ("exact", "central-difference", "qgradient", "parameter-shift")
 MEANS = [name for name in ESTIMATORS.classes if name not in OTHERS]
 
 
-def coin(chance):
-    return FiniteOracle([1 - chance, chance], [0, 1])
+def coin(p):
+    return FiniteOracle([1 - p, p], [0, 1])
 
 
 def column(value, trials=1):
@@ -55,8 +55,8 @@ class Coin(Oracle):
 
     dim = 1
 
-    def __init__(self, chance):
-        self.chance = chance
+    def __init__(self, p):
+        self.chance = p
 
     def mean(self):
         return column(self.chance)[0]
@@ -70,8 +70,8 @@ class Coin(Oracle):
 
 
 class Heads(Event):
-    def __init__(self, chance):
-        self.chance = chance
+    def __init__(self, p):
+        self.chance = p
 
     def sample_means(self, counts, generator):
         return column(1, len(counts))
@@ -88,29 +88,29 @@ def test_amplified_shots_follow_the_statevector(kind, rounds, generator):
     oracle = FiniteOracle([0.9, 0.01, 0.05, 0.03, 0.01], [0, 1, 0, 2, 3])
     circuit = StatevectorDevice(oracle, 1, generator)._event_circuit(rounds)
     measured = probabilities(circuit, "outcome").double()[:5]
-    law = torch.zeros(4).double().index_add(0, oracle.values[:, 0].long(), measured)
-    chance = Emulator(oracle, 1, generator)._event_chances(column(rounds))[0]
-    close(law, torch.cat([1 - chance, 0.2 * chance, 0.6 * chance, 0.2 * chance]), 1e-5)
+    distribution = torch.zeros(4).double().index_add(0, oracle.values[:, 0].long(), measured)
+    p = Emulator(oracle, 1, generator)._event_chances(column(rounds))[0]
+    close(distribution, torch.cat([1 - p, 0.2 * p, 0.6 * p, 0.2 * p]), 1e-5)
     device = kind(oracle, 2000, generator)
     hits = device.amplify_event(column(rounds, 2000), column(1, 2000))
-    assert_follows(device.read_hits(hits).long(), law)
+    assert_follows(device.read_hits(hits).long(), distribution)
     assert (device.queries == circuit.queries).all()
     assert (device.depth == 2 * rounds + 1).all()
 
 
-def test_played_hits_follow_the_statevector(generator):
-    """Episodes drawn from their conditional law, against Grover rounds on the list of them all."""
+def test_sampled_hits_follow_the_statevector(generator):
+    """Episodes sampled given the event match Grover rounds on the list of all episodes."""
     env = make_env("FrozenLake-v1", horizon=3, desc=["SF", "HG"])
-    listed, played = (ReinforceOracle(env, random_policy("softmax", env)) for _ in range(2))
-    played.listable = False
+    listed, sampled = (ReinforceOracle(env, random_policy("softmax", env)) for _ in range(2))
+    sampled.listable = False
     circuit = StatevectorDevice(listed, 1, generator)._event_circuit(2)
-    device = Emulator(played, 20_000, generator)
+    device = Emulator(sampled, 20_000, generator)
     drawn = device.read_hits(device.amplify_event(column(2, 20_000), column(1, 20_000)))[:, 0]
     values = listed.listed(generator).values
     _, names = torch.cat([values, drawn]).round(decimals=8).unique(dim=0, return_inverse=True)
-    law = names[: len(values)].bincount(probabilities(circuit, "outcome")[: len(values)])
-    assert played.env_steps > 0
-    assert_follows(names[len(values) :], law)
+    distribution = names[: len(values)].bincount(probabilities(circuit, "outcome")[: len(values)])
+    assert sampled.env_steps > 0
+    assert_follows(names[len(values) :], distribution)
 
 
 @pytest.mark.parametrize("kind", [Emulator, StatevectorDevice])
@@ -134,16 +134,16 @@ def test_the_likeliest_angle_is_the_global_peak():
     shots = np.ones_like(calls) * 10 ** random.integers(0, 3, (20, 1))
     hits = random.binomial(shots.astype(int), np.sin(0.01 * calls) ** 2).astype(float)
     for found, *row in zip(_likeliest_angle(calls, shots, hits), calls, shots, hits, strict=True):
-        chances = np.sin(np.append(angles, found)[:, None] * row[0]) ** 2
-        heights = np.log(chances) @ row[2] + np.log1p(-chances) @ (row[1] - row[2])
-        assert heights[-1] > heights.max() - 0.02
+        p = np.sin(np.append(angles, found)[:, None] * row[0]) ** 2
+        log_likelihood = np.log(p) @ row[2] + np.log1p(-p) @ (row[1] - row[2])
+        assert log_likelihood[-1] > log_likelihood.max() - 0.02
 
 
-@pytest.mark.parametrize(("chance", "queries"), [(1e-4, 1e5), (1e-8, 1e7), (1e-4, 1e13)])
-def test_amplification_gains_the_root_of_the_chance(chance, queries):
-    found = errors(QAmplified(), coin(chance), queries, 300)
-    # A shot at its best depth for hits has 4·1.17²/p of Fisher's information for 1.17/√p queries.
-    best = (chance**1.5 / (1.17 * queries)) ** 0.5
+@pytest.mark.parametrize(("p", "queries"), [(1e-4, 1e5), (1e-8, 1e7), (1e-4, 1e13)])
+def test_amplification_gains_the_square_root_of_the_probability(p, queries):
+    found = errors(QAmplified(), coin(p), queries, 300)
+    # At the best depth, a shot costs 1.17/√p queries and has a Fisher information of 4·1.17²/p.
+    best = (p**1.5 / (1.17 * queries)) ** 0.5
     assert 0.9 * best < rms(found) < 1.5 * best
 
 
@@ -160,7 +160,7 @@ def test_an_epsilon_on_a_lock_takes_far_fewer_queries_than_its_range_suggests():
 
 
 def opened(name, lock, queries, trials):
-    """In how many trials the estimate's largest entry in each state is the key."""
+    """Count the trials in which the estimate's largest entry in every state is the key's action."""
     oracle = ReinforceOracle(lock, make_policy("softmax", lock))
     found = make_estimator(name).estimate(oracle, queries, generator=seeded(0), trials=trials)
     return int((found.value.view(trials, -1, 2).argmax(2) == lock.key).all(1).sum())
@@ -179,18 +179,18 @@ def test_amplification_opens_a_lock_in_a_few_times_grovers_queries(name):
     assert opened(name, Lock(length=32), 8 * 2**16, 200) >= stats.binom.ppf(LEVEL, 200, 0.9)
 
 
-@pytest.mark.parametrize("chance", [0.5, 0.3, 0.001])
+@pytest.mark.parametrize("p", [0.5, 0.3, 0.001])
 @pytest.mark.parametrize("queries", [100, 1e4, 1e9])
-def test_the_sine_window_errs_by_half_a_cell_without_bias(chance, queries):
-    found = errors(QWindowed(window="sine"), coin(chance), queries, 20_000)
+def test_the_sine_window_errs_by_half_a_cell_without_bias(p, queries):
+    found = errors(QWindowed(window="sine"), coin(p), queries, 20_000)
     assert rms(found) * queries <= 2.2
-    if chance * queries > 20:  # nearer to the range's end, clipping helps and biases
+    if p * queries > 20:  # nearer the end of the range, clipping lowers the error but adds bias
         assert rms(found) * queries > 0.9 * math.pi / 2
         assert_mean(found * queries, 0)
 
 
 @pytest.mark.parametrize("delta", [0.05, 1e-7])
-def test_the_sine_window_keeps_its_promise(delta):
+def test_the_sine_window_meets_epsilon(delta):
     oracle = reference_oracle()
     found = QWindowed(window="sine").estimate(
         oracle, epsilon=1e-3, delta=delta, generator=seeded(0), trials=1000
@@ -211,8 +211,8 @@ def test_the_sine_window_keeps_its_promise(delta):
     ],
 )
 def test_qadaptive_is_near_the_best_of_the_three(oracle, queries):
-    rivals = make_estimator("mc"), QWindowed(window="sine"), QAmplified()
-    best = min(errors(rival, oracle, queries, 400).abs().mean() for rival in rivals)
+    others = make_estimator("mc"), QWindowed(window="sine"), QAmplified()
+    best = min(errors(other, oracle, queries, 400).abs().mean() for other in others)
     assert errors(QAdaptive(), oracle, queries, 400).abs().mean() < 1.5 * best
 
 
@@ -230,8 +230,8 @@ def test_qadaptive_reaches_an_epsilon_for_about_the_least_queries(oracle, epsilo
         assert (found.value - oracle.mean()).abs().max() <= 2 * epsilon
         return found.queries
 
-    rivals = ["qwindowed", "qamplified"] + ["mc"] * (epsilon > 1e-6)
-    assert spent("qadaptive") < 1.5 * min(map(spent, rivals))
+    others = ["qwindowed", "qamplified"] + ["mc"] * (epsilon > 1e-6)
+    assert spent("qadaptive") < 1.5 * min(map(spent, others))
 
 
 def test_an_oracle_that_can_only_be_sampled_is_never_pooled():
@@ -269,7 +269,7 @@ def test_a_subclass_that_changes_the_vector_gets_no_shortcut_of_its_base(name, c
 
 
 def test_circuits_on_a_pool_claim_no_more_than_is_true(generator):
-    """A pool that lacks a rare outcome shows a flag that the real circuit shows almost surely."""
+    """A pool that lacks a rare outcome never sets a flag that the real circuit usually sets."""
     shell = Shell(column(0), column(0.5), column(2))
     real = StatevectorDevice(coin(1e-6), 1, generator)._grover_circuit(700, shell, 0, 0)
     device = Emulator(Coin(1e-6), 1, generator)
@@ -290,7 +290,7 @@ def test_qbounded_is_biased_upwards_on_a_rare_event():
 
 
 @pytest.mark.parametrize("name", ["mc", "qbounded", "qadaptive"])
-def test_bounds_that_the_mean_breaks_are_not_clipped_to_in_silence(name):
+def test_a_mean_outside_the_declared_bounds_gives_a_warning(name):
     class Narrow(Coin):
         def bounds(self):
             return Bounds(column(0)[0], column(0.5)[0], 0.5, 0.5)
