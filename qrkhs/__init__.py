@@ -1,6 +1,7 @@
 """Quantum policy gradient in reproducing kernel Hilbert space.
 
-Importing this package is cheap: PyTorch is loaded by the subpackages that need it.
+This package implements the algorithms of Bossens, Bharti and Thompson, arXiv:2411.06650. Start with
+`qrkhs.trainers`. Importing `qrkhs` itself is fast, because only its subpackages load PyTorch.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ __all__ = ["InputError", "TrainingError", "load_policy"]
 
 
 def __getattr__(name: str) -> Any:
+    """Import `load_policy` on first use, because it needs PyTorch."""
     if name == "load_policy":
         from qrkhs.experiments.loading import load_policy
 

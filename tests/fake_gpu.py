@@ -1,7 +1,7 @@
-"""A GPU for machines without one.
+"""A simulated GPU, to test device placement on machines without one.
 
-Meta and fake tensors hold no numbers, so no training runs on them. Here tensors stay on the CPU,
-but their storage is marked as being on "cuda", and whatever CUDA would refuse is refused.
+PyTorch's meta and fake tensors hold no values, so training cannot run on them. Here tensors stay on
+the CPU, but their storage is marked as "cuda", and operations that CUDA would reject raise errors.
 """
 
 import torch
@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
-# These take tensors of two devices, and their result, if any, is on the first one's.
-CROSSING = {
+# These functions accept tensors on different devices. Any result is on the first tensor's device.
+CROSS_DEVICE = {
     *("copy_", "__getitem__", "__setitem__", "_has_compatible_shallow_copy_type", "__set__"),
     *("expand_as", "view_as", "reshape_as", "is_same_size", "module_load", "__deepcopy__"),
 }
@@ -46,37 +46,37 @@ class FakeGPU(TorchFunctionMode):
             return self.moved(name, args, kwargs)
         if name in ("numpy", "__array__") and on_gpu(args[0]) and not kwargs.get("force"):
             raise TypeError("a CUDA tensor cannot become a NumPy array")
-        there = any(map(on_gpu, given))
-        if name in CROSSING or name.startswith("new_"):
-            there = bool(given) and on_gpu(given[0])
-            indexed = name in ("__getitem__", "__setitem__") and not there
+        to_gpu = any(map(on_gpu, given))
+        if name in CROSS_DEVICE or name.startswith("new_"):
+            to_gpu = bool(given) and on_gpu(given[0])
+            indexed = name in ("__getitem__", "__setitem__") and not to_gpu
             assert not (indexed and any(on_gpu(t) and t.dim() for t in tensors(args[1]))), name
         elif kwargs.get("device") is None:
-            assert not (there and any(t.dim() and not on_gpu(t) for t in given)), (
+            assert not (to_gpu and any(t.dim() and not on_gpu(t) for t in given)), (
                 f"{name} got tensors on two devices"
             )
         if kwargs.get("device") is not None:
-            there, kwargs["device"] = torch.device(kwargs["device"]).type == "cuda", CPU
-            if name in ("as_tensor", "tensor") and not (given and on_gpu(given[0]) == there):
-                return self.marked(function(*args, **kwargs).clone(), there)
-        assert not (there and kwargs.get("generator")), f"{name} got a generator of the CPU"
-        return self.marked(function(*args, **kwargs), there, given)
+            to_gpu, kwargs["device"] = torch.device(kwargs["device"]).type == "cuda", CPU
+            if name in ("as_tensor", "tensor") and not (given and on_gpu(given[0]) == to_gpu):
+                return self.marked(function(*args, **kwargs).clone(), to_gpu)
+        assert not (to_gpu and kwargs.get("generator")), f"{name} got a generator of the CPU"
+        return self.marked(function(*args, **kwargs), to_gpu, given)
 
     def moved(self, name, args, kwargs):
         tensor, *rest = args
         copy = kwargs.pop("copy", False)
         if name != "to":
-            there, dtype = name == "cuda", None
+            to_gpu, dtype = name == "cuda", None
         elif rest and isinstance(rest[0], torch.Tensor):
-            there, dtype = on_gpu(rest[0]), rest[0].dtype
+            to_gpu, dtype = on_gpu(rest[0]), rest[0].dtype
         else:
             device, dtype, *_ = torch._C._nn._parse_to(*rest, **kwargs)
-            there = on_gpu(tensor) if device is None else device.type == "cuda"
-        return self.marked(tensor.to(CPU, dtype, copy=copy or there != on_gpu(tensor)), there)
+            to_gpu = on_gpu(tensor) if device is None else device.type == "cuda"
+        return self.marked(tensor.to(CPU, dtype, copy=copy or to_gpu != on_gpu(tensor)), to_gpu)
 
     @staticmethod
-    def marked(result, there, given=()):
-        for tensor in tensors(result) if there else ():
-            if not any(storage(tensor) is storage(old) for old in given):  # views stay put
+    def marked(result, to_gpu, given=()):
+        for tensor in tensors(result) if to_gpu else ():
+            if not any(storage(tensor) is storage(old) for old in given):  # a view keeps its device
                 storage(tensor).on_gpu = True
         return result

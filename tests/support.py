@@ -1,4 +1,4 @@
-"""Small problems and independent references that several test files use."""
+"""Small problems, independent reference values and assertions that several test files share."""
 
 import contextlib
 import io
@@ -19,7 +19,7 @@ from qrkhs.modules.policies.registry import POLICIES
 from qrkhs.oracles import FiniteOracle, ReinforceOracle
 
 POLICY_NAMES = list(POLICIES.classes)
-# Each statistical check fails by chance at most this often, whatever its seed.
+# The significance level: a correct statistical check fails for at most this fraction of seeds.
 LEVEL = 1e-4
 
 
@@ -59,29 +59,29 @@ def autograd_gradient(env, policy):
 
 
 def trajectories(env, table):
-    """Every (pairs, probability, return), by plain loops that share no code with the package."""
+    """Yield every (pairs, probability, return), using loops that share no code with the package."""
     transitions, pairs = env.transitions, list(np.ndindex(env.n_states, env.n_actions))
     for path in itertools.product(pairs, repeat=env.horizon):
-        chance = env.initial[path[0][0]].item()
+        probability = env.initial[path[0][0]].item()
         for t, (s, a) in enumerate(path):
-            chance *= table[s, a].item()
+            probability *= table[s, a].item()
             if t + 1 < len(path):
-                chance *= transitions[s, a, path[t + 1][0]].item()
+                probability *= transitions[s, a, path[t + 1][0]].item()
         yield (
             path,
-            chance,
+            probability,
             sum(env.gamma**t * env.rewards[pair].item() for t, pair in enumerate(path)),
         )
 
 
 def reference_oracle():
-    """REINFORCE on state control, with the Kronecker angles at π/2."""
+    """Return REINFORCE's oracle on state control, with the Kronecker policy's angles at π/2."""
     env = make_env("state-control")
     return ReinforceOracle(env, make_policy("kronecker", env, simulator="closed-form"))
 
 
 def outlier_oracle(count=200):
-    """Standard normal values in four dimensions, and 1000 in each with chance 1e-6."""
+    """Return four standard normal coordinates, which are all 1000 with probability 1e-6."""
     values = torch.cat([randn(count, 4), torch.full((1, 4), 1000.0)])
     return FiniteOracle([(1 - 1e-6) / count] * count + [1e-6], values)
 
@@ -93,10 +93,10 @@ def close(actual, expected, atol=1e-9):
     torch.testing.assert_close(actual, expected, atol=atol, rtol=0)
 
 
-def assert_follows(draws, law):
-    """A chi-squared test, with rare outcomes pooled."""
-    seen = np.bincount(np.asarray(draws).ravel(), minlength=len(law))
-    expected = np.asarray(law, dtype=float) / float(sum(law)) * seen.sum()
+def assert_follows(draws, probs):
+    """Assert by a chi-squared test that `draws` follow `probs`. Rare outcomes are pooled."""
+    seen = np.bincount(np.asarray(draws).ravel(), minlength=len(probs))
+    expected = np.asarray(probs, dtype=float) / float(sum(probs)) * seen.sum()
     common = expected >= 10
     seen, expected = ([*x[common], x[~common].sum()] for x in (seen, expected))
     if expected[-1] < 1e-9:
@@ -106,7 +106,7 @@ def assert_follows(draws, law):
 
 
 def assert_mean(samples, expected):
-    """A t-test of each column's mean."""
+    """Assert by a t-test that each column of `samples` has the `expected` mean."""
     samples = samples.reshape(len(samples), -1)
     limit = stats.t.isf(LEVEL / (2 * samples.shape[1]), len(samples) - 1)
     error = samples.std(0) / len(samples) ** 0.5
@@ -115,13 +115,14 @@ def assert_mean(samples, expected):
 
 @contextlib.contextmanager
 def refused(pattern):
+    """Assert that the block raises an `InputError` with a one-line message matching `pattern`."""
     with pytest.raises(InputError, match=pattern) as caught:
         yield
     assert "\n" not in str(caught.value)
 
 
 def command(*words):
-    """Run `qrkhs …` in this process: its exit code, output and errors."""
+    """Run `qrkhs …` in this process, and return its exit code, stdout and stderr."""
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         code = cli.run(_dispatch, [str(word) for word in words])
@@ -129,7 +130,7 @@ def command(*words):
 
 
 class Toy(gymnasium.Env):
-    """Pays 1 a step in one state, checks its actions, and can end or break at a given step."""
+    """A one-state environment with reward 1. It can terminate, or give NaN, at a chosen step."""
 
     def __init__(self, observations=None, actions=None, ends_at=None, breaks_at=None):
         self.observation_space = observations or gymnasium.spaces.Box(-1, 1, (1,))

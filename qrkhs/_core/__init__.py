@@ -1,1 +1,1 @@
-"""Private building blocks that every other package may use."""
+"""Private utilities that every other package may import. Nothing here knows about RL."""

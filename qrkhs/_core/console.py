@@ -1,4 +1,4 @@
-"""Text for a terminal that may lack Greek letters, or quote as Windows does."""
+"""Printing to terminals that cannot encode Greek letters, and quoting for the user's shell."""
 
 import codecs
 import contextlib
@@ -10,17 +10,17 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-_HANDLER = "qrkhs.spelled"
-_SIGNS = {
+_HANDLER_NAME = "qrkhs.spelled"
+_ASCII_SYMBOLS = {
     **{"−": "-", "–": "-", "—": "--", "×": "x", "·": "*", "±": "+-", "⊗": "(x)", "∞": "inf"},
     **{"≤": "<=", "≥": ">=", "≈": "~", "≠": "!=", "→": "->", "←": "<-", "√": "sqrt", "∇": "grad "},
     **{"⟨": "<", "⟩": ">", "‖": "||", "†": "^H", "′": "'", "‘": "'", "’": "'", "“": '"', "”": '"'},
 }
-_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺"
 
 
 def can_print(text: str) -> bool:
-    """Whether standard output can take `text` as it is."""
+    """Return True if standard output can encode `text`."""
     try:
         text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
     except UnicodeError:
@@ -29,57 +29,65 @@ def can_print(text: str) -> bool:
 
 
 def spelled(text: str) -> str:
-    r"""`text` in ASCII. What has no such spelling is escaped as in Python.
+    r"""Transliterate `text` to ASCII. Characters without an ASCII form get Python's escapes.
 
-    >>> spelled("ε ≤ 10⁻³ × Σ, café, 図")
-    'epsilon <= 10^-3 x Sigma, cafe, \\u56f3'
+    Example:
+        >>> spelled("ε ≤ 10⁻³ × Σ, café, 図")
+        'epsilon <= 10^-3 x Sigma, cafe, \\u56f3'
     """
-    return "".join(map(_spelled, re.sub(f"[{_RAISED}]+", r"^\g<0>", text)))
+    return "".join(map(_character_in_ascii, re.sub(f"[{_SUPERSCRIPTS}]+", r"^\g<0>", text)))
 
 
 @contextlib.contextmanager
 def legible_output() -> Iterator[None]:
-    """Inside the block, the standard streams spell out what their encoding lacks."""
-    codecs.register_error(_HANDLER, _spell_rest)
+    """Make stdout and stderr transliterate whatever they cannot encode, inside the block."""
+    codecs.register_error(_HANDLER_NAME, _handle_encoding_error)
     streams = [s for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)]
     before = [stream.errors for stream in streams]
     for stream in streams:
-        stream.reconfigure(errors=_HANDLER)
+        stream.reconfigure(errors=_HANDLER_NAME)
     try:
         yield
     finally:
         for stream, errors in zip(streams, before, strict=True):
-            with contextlib.suppress(OSError, ValueError):  # the reader may have gone
+            with contextlib.suppress(OSError, ValueError):  # the stream may have been closed
                 stream.reconfigure(errors=errors)
 
 
 def quoted(word: object) -> str:
-    """One word of a command that is printed for the user to paste into this system's shell."""
+    """Quote one `word` of a command, so that the user can paste it into this system's shell."""
     text = str(word)
     if sys.platform != "win32":
         return shlex.quote(text)
     if re.fullmatch(r"[\w.:\\/-]+", text):
         return text
-    # cmd.exe knows only double quotes, and a backslash before one must be doubled.
+    # cmd.exe accepts only double quotes, and backslashes before a quote must be doubled.
     return '"' + re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + 2 * m[2], text) + '"'
 
 
-def _spelled(letter: str) -> str:
-    if letter.isascii() or letter in _SIGNS:
-        return _SIGNS.get(letter, letter)
-    if unicodedata.combining(letter):
+def _character_in_ascii(character: str) -> str:
+    if character.isascii() or character in _ASCII_SYMBOLS:
+        return _ASCII_SYMBOLS.get(character, character)
+    if unicodedata.combining(character):
         return ""
-    if (parts := unicodedata.normalize("NFKD", letter)) != letter:
-        return "".join(map(_spelled, parts))
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, "")):
+    if (parts := unicodedata.normalize("NFKD", character)) != character:
+        return "".join(map(_character_in_ascii, parts))
+    if greek := re.fullmatch(
+        r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")
+    ):
         name = greek[2].lower().replace("lamda", "lambda")
         return name if greek[1] == "SMALL" else name.title()
-    return letter.encode("ascii", "backslashreplace").decode()
+    return character.encode("ascii", "backslashreplace").decode()
 
 
-def _spell_rest(error: Any) -> tuple[str | bytes, int]:
-    lacking = error.object[error.start : error.end]
-    if all("\udc80" <= letter <= "\udcff" for letter in lacking):  # a file name's raw bytes
-        return lacking.encode("ascii", "surrogateescape"), error.end
-    end = len(error.object) - len(error.object[error.end :].lstrip(_RAISED))  # a whole exponent
+def _handle_encoding_error(error: Any) -> tuple[str | bytes, int]:
+    """Return an ASCII replacement for the text of an encoding `error`, and where to continue.
+
+    The undecodable bytes of a file name are passed through. A run of superscripts is replaced as a
+    whole, so that an exponent gets only one "^".
+    """
+    unencodable = error.object[error.start : error.end]
+    if all("\udc80" <= character <= "\udcff" for character in unencodable):
+        return unencodable.encode("ascii", "surrogateescape"), error.end
+    end = len(error.object) - len(error.object[error.end :].lstrip(_SUPERSCRIPTS))
     return spelled(error.object[error.start : end]), end

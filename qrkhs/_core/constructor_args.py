@@ -1,8 +1,8 @@
-"""The record of the arguments that a part was built with.
+"""Recording the arguments that an object was constructed with.
 
-It is how a run that was made in Python gets a configuration that builds it again. The rule: keep
-what the caller gave, and the defaults of the rest, but nothing that a subclass passes to its base
-by itself. The subclass will pass that again.
+A run that was set up in Python still saves a configuration from which it can be rebuilt. For that,
+each trainer, policy, critic, estimator and callback derives from `Configurable`, which keeps a
+`Record` of its constructor call.
 """
 
 import functools
@@ -15,23 +15,26 @@ from qrkhs._core.compat.members import Released
 
 
 def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The named parameters of a function or class, following `**options` up the bases."""
+    """Return the named parameters of a function or class, with those that `**options` passes on."""
     return {name: parameter for name, (_, parameter) in _declarations(factory).items()}
 
 
 def declared_by(kind: type, name: str) -> type | None:
-    """The first class on the way up from `kind` whose `__init__` takes this option, if any."""
+    """Return the most derived class of `kind` whose `__init__` takes `name`, or None."""
     return _declarations(kind).get(name, (None,))[0]
 
 
 def positional_names(parameters: Mapping[str, inspect.Parameter]) -> list[str]:
-    """The names that positional arguments go to, in order."""
+    """Return the names of the `parameters` that can be given by position, in order."""
     return [name for name, p in parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
 
 
 @functools.lru_cache(maxsize=1024)
 def _declarations(factory: Callable[..., Any]) -> dict[str, tuple[Any, inspect.Parameter]]:
-    """Each option, with the first class on the way up whose `__init__` names it."""
+    """Map each option of `factory` to the most derived class that declares it, and its parameter.
+
+    The search through the base classes stops at the first `__init__` that has no `**options`.
+    """
     functions = {factory: factory}
     if isinstance(factory, type):
         functions = {c: vars(c)["__init__"] for c in factory.__mro__[:-1] if "__init__" in vars(c)}
@@ -49,16 +52,29 @@ def _declarations(factory: Callable[..., Any]) -> dict[str, tuple[Any, inspect.P
 
 @dataclass
 class Record:
-    """How one object was built.
+    """The arguments of one constructor call, and what each `__init__` in the chain did with them.
+
+    Its purpose is `options`: the arguments that build the same object again. Those are what the
+    caller gave, plus the defaults of the rest. They exclude whatever a subclass passes to its base
+    by itself, because it will pass that again. For example, with
+
+        class Mine(Reinforce):
+            def __init__(self, env, bonus=0.5, **options):
+                super().__init__(env, lr=0.1, **options)
+
+    `Mine(env, seed=3)` has `given == {"seed"}`. Its `options` hold `seed`, `bonus` and the other
+    defaults, but not `lr`, which appears only in `passed`.
 
     Attributes:
-        options: the arguments that build it again.
-        given: the names among them that the caller gave.
-        passed: for each name, the value that the last `__init__` to take it was called with.
-        shadowed: names that a subclass keeps for itself, although a base has such an option too.
-        first_numbers: the object's numbers as the first `__init__` to set each left them.
-        numbers: the same when it had been built,
-        lists: and its lists then.
+        options: the arguments that build the object again.
+        given: the names of the arguments that the caller gave explicitly.
+        passed: for each option, the value that the most basic `__init__` to receive it was given.
+        shadowed: options that a subclass declares and does not pass on, although a base class has
+            an option of the same name. The two may mean different things.
+        first_numbers: each numeric attribute, as the first `__init__` to set it left it.
+        numbers: the numeric attributes when construction finished. Comparing with these shows
+            what the user changed afterwards.
+        lists: copies of the list attributes when construction finished.
     """
 
     options: dict[str, Any]
@@ -70,7 +86,10 @@ class Record:
     lists: dict[str, list[Any]] = field(default_factory=dict)
 
     def note_call(self, kind: type, owner: type, names: list[str], passed: dict[str, Any]) -> None:
-        """`owner.__init__`, which takes `names`, is called with `passed` to build a `kind`."""
+        """Note that `owner.__init__` is called while an instance of `kind` is being built.
+
+        `names` are the parameters of that `__init__`, and `passed` are the arguments that it got.
+        """
         for name in names:
             first_owner = declared_by(kind, name)
             if name in passed:
@@ -81,13 +100,13 @@ class Record:
                 self.shadowed.add(name)
 
     def note_return(self, attributes: Mapping[str, Any]) -> None:
-        """An `__init__` returns, and leaves the object with these attributes."""
+        """Note the object's `attributes` at the end of an `__init__`."""
         self.numbers = {n: v for n, v in attributes.items() if isinstance(v, int | float)}
         self.lists = {n: list(v) for n, v in attributes.items() if type(v) is list}
         self.first_numbers = self.numbers | self.first_numbers
 
     def is_altered(self, name: str, attribute: str) -> bool:
-        """Whether a subclass came between an option and the numeric attribute that it sets."""
+        """Return True if a subclass kept or changed option `name`, or its numeric `attribute`."""
         option = self.options.get(name)
         return (
             name in self.shadowed
@@ -97,7 +116,11 @@ class Record:
 
 
 class Configurable(Released):
-    """A part that remembers the arguments that it was built with, so that it can be built again."""
+    """A base class that records its constructor's arguments, so that it can be built again.
+
+    Subclasses need not do anything: `__new__` notes the caller's arguments, and every `__init__` is
+    wrapped to note its own. The environment is left out, because it is stored separately.
+    """
 
     _construction: Record
 
@@ -116,7 +139,11 @@ class Configurable(Released):
             cls.__init__ = _recorded(cls, vars(cls)["__init__"])  # type: ignore[method-assign]
 
     def _settle(self, name: str, value: Any, default: Any) -> Any:
-        """`value`, or else `default`, which is then what the run's configuration shows."""
+        """Return `value`, or `default` if it is None. Record that default for the option `name`.
+
+        This is for defaults that depend on the task, so that the saved configuration shows the
+        value that was used.
+        """
         if value is not None:
             return value
         record = self._construction
@@ -126,7 +153,7 @@ class Configurable(Released):
 
 
 def _recorded(owner: type, init: Callable[..., None]) -> Callable[..., None]:
-    """`owner.__init__`, made to tell the object's `Record` what it is called with."""
+    """Wrap `owner.__init__` so that it reports its arguments and its results to the record."""
     _, *parameters = inspect.signature(init).parameters.values()
     positional = positional_names({p.name: p for p in parameters})
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
@@ -135,9 +162,8 @@ def _recorded(owner: type, init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def __init__(self: Configurable, /, *args: Any, **kwargs: Any) -> None:
         record = self._construction
-        record.note_call(
-            type(self), owner, names, dict(zip(positional, args, strict=False)) | kwargs
-        )
+        passed = dict(zip(positional, args, strict=False)) | kwargs
+        record.note_call(type(self), owner, names, passed)
         init(self, *args, **kwargs)
         record.note_return(vars(self))
 

@@ -1,4 +1,4 @@
-"""The errors that users are meant to read, and the checks that raise them."""
+"""The exceptions that are shown to users, and checks of simple arguments that raise them."""
 
 import difflib
 import math
@@ -10,19 +10,19 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the cause and the mend."""
+    """Invalid input. The message is one line that says what is wrong and how to fix it."""
 
 
 class InputWarning(UserWarning):
-    """Input was taken, but perhaps not as its author expects. The message is one line."""
+    """The input was accepted, but may not do what the user expects. The message is one line."""
 
 
 class TrainingError(RuntimeError):
-    """A run cannot go on: a NaN appeared, or its folder cannot be written."""
+    """A run cannot continue, because a NaN appeared or its folder cannot be written."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """A run stopped at a signal, after saving its checkpoint."""
+    """A run was stopped by a signal, after it had saved its checkpoint."""
 
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
@@ -30,7 +30,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str) -> None:
-    """Give an `InputWarning` at the line of the user's program that called the package."""
+    """Issue an `InputWarning` that points at the line of the user's code that called qrkhs."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("qrkhs."):
         frame, level = frame.f_back, level + 1
@@ -38,7 +38,7 @@ def warn(message: str) -> None:
 
 
 def unknown(kind: str, name: object, valid: Iterable[str], extra: str = "") -> InputError:
-    """The error for a name that is not among `valid`, with the nearest one that is."""
+    """Return the error for a `name` that is not among `valid`, suggesting the closest match."""
     names = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
@@ -47,18 +47,18 @@ def unknown(kind: str, name: object, valid: Iterable[str], extra: str = "") -> I
 
 
 def first_line(error: BaseException) -> str:
-    """Another library's error, cut to fit into one of our one-line messages."""
+    """Return the first line of another library's `error`, for use in a one-line message."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
 
 
 def normal_name(name: object) -> str:
-    """A name as the tables spell it: lower case, with hyphens."""
+    """Return `name` in the form that registries use: lower case, with hyphens for underscores."""
     return str(name).strip().lower().replace("_", "-")
 
 
 def choice(name: str, value: str, valid: Iterable[str]) -> str:
-    """The one of `valid` that `value` spells."""
+    """Return the normalised `value` of the option `name`, which must be one of `valid`."""
     names = list(valid)
     if normal_name(value) not in names:
         raise unknown(name, value, names)
@@ -66,7 +66,7 @@ def choice(name: str, value: str, valid: Iterable[str]) -> str:
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """`value` as an int in [least, most]. A float such as 1e6 counts if it is whole."""
+    """Return `value` as an int, checking that it lies in [least, most]. 1e6 counts as an int."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not math.isfinite(value) or value != int(value) or not least <= value <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
@@ -75,7 +75,7 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
 
 
 def within(name: str, value: Any, interval: str) -> float:
-    """`value` as a float inside an interval written like "(0, 1]" or "[0, inf)"."""
+    """Return `value` as a float, checking that it lies in an `interval` such as "(0, 1]"."""
     low, high = (float(end) for end in interval[1:-1].split(","))
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)

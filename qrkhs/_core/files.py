@@ -1,4 +1,7 @@
-"""Writing files so that a crash leaves the old content or the new, never a part."""
+"""Atomic file writes, CSV tables, and locks on output folders.
+
+After a crash, a file that is written here has either its old content or its new content.
+"""
 
 import contextlib
 import csv
@@ -15,13 +18,12 @@ from filelock import FileLock, Timeout
 from qrkhs._core.errors import InputError, TrainingError, first_line
 
 _LOCK, _PARTIAL = ".lock", ".partial"
-# Seconds to wait before each new try at replacing a file that a reader holds; 2.55 in all.
-_PAUSES = tuple(0.01 * 2**k for k in range(8))
+_RETRY_DELAYS = tuple(0.01 * 2**k for k in range(8))  # seconds, 2.55 in total; see `_replace`
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
+    """Open a temporary file that replaces `path` once it has been completely written to disk."""
     partial = path.with_name(path.name + _PARTIAL)
     try:
         with partial.open("wb") as file:
@@ -37,20 +39,22 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def cannot_write(path: Path, error: Exception) -> TrainingError:
-    """The error for a failed write."""
-    held = isinstance(error, PermissionError)
-    mend = "close any program that holds it, or allow writing," if held else "free some space"
-    return TrainingError(f"cannot write {path} ({first_line(error)}); {mend} and resume")
+    """Return the error for a failed write to `path`, with advice that fits its cause."""
+    denied = isinstance(error, PermissionError)
+    advice = "close any program that holds it, or allow writing," if denied else "free some space"
+    return TrainingError(f"cannot write {path} ({first_line(error)}); {advice} and resume")
 
 
 def _replace(source: Path, target: Path) -> None:
-    """Rename a file over another. Windows refuses while a viewer or a virus scanner reads one."""
-    for pause in _PAUSES:
-        try:
+    """Rename `source` to `target`, retrying while that is denied.
+
+    Windows denies it for as long as another program, such as a virus scanner, has the file open.
+    """
+    for delay in _RETRY_DELAYS:
+        with contextlib.suppress(PermissionError):
             source.replace(target)
             return
-        except PermissionError:
-            time.sleep(pause)
+        time.sleep(delay)
     source.replace(target)
 
 
@@ -61,12 +65,12 @@ def write_text(path: Path, text: str) -> None:
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """All keys, in the order in which they first appear."""
+    """Return the keys of all `rows`, in order of first appearance."""
     return list(dict.fromkeys(key for row in rows for key in row))
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], header: bool = True) -> str:
-    """Rows as CSV; floats keep every bit."""
+    """Format `rows` as CSV, with floats at full precision."""
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     if header:
@@ -76,28 +80,33 @@ def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], header: 
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write a table atomically."""
+    """Write `rows` to a CSV file atomically."""
     write_text(path, csv_text(rows, columns_of(rows)))
 
 
 def is_unused(folder: Path) -> bool:
-    """Whether a folder is missing, or holds only what a crash before any real write leaves."""
+    """Return True if `folder` is missing, or contains only a lock and partly written files."""
     if not folder.is_dir():
         return not folder.exists()
     return all(path.name == _LOCK or path.suffix == _PARTIAL for path in folder.iterdir())
 
 
-def check_unused(folder: Path, mend: str = "") -> None:
-    """Refuse to write over anything."""
+def check_unused(folder: Path, advice: str = "") -> None:
+    """Raise an `InputError` if `folder` has contents. `advice` is appended to the message."""
     if not is_unused(folder):
-        raise InputError(f"{folder} already exists and is not empty; choose another folder{mend}")
+        raise InputError(f"{folder} already exists and is not empty; choose another folder{advice}")
 
 
 @contextlib.contextmanager
 def locked(folder: Path, wait: bool = False, tidy: bool = False) -> Iterator[None]:
-    """Hold a folder, making it if need be. The system frees the lock if the process dies.
+    """Create `folder` if needed, and lock it against other processes inside the block.
 
-    With `tidy`, a folder that is still unused at the end is removed.
+    The operating system releases the lock if the process dies.
+
+    Args:
+        folder: the folder to lock.
+        wait: if True, wait for another process's lock instead of raising an `InputError`.
+        tidy: if True, remove the folder afterwards if nothing was written to it.
     """
     lock = FileLock(folder / _LOCK, timeout=-1 if wait else 0)
     try:

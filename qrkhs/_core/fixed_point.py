@@ -1,4 +1,4 @@
-"""Fixed-point registers of k bits."""
+"""Fixed-point numbers, as the k-bit reward and gradient registers of a circuit store them."""
 
 from dataclasses import dataclass
 
@@ -7,21 +7,21 @@ from torch import Tensor
 
 from qrkhs._core.errors import whole
 
-_MOST_BITS = 52  # float64 holds no more
+_MAX_BITS = 52  # the mantissa of a float64
 
 
 def checked_bits(name: str, bits: int | None) -> int | None:
-    """A register's size, or None for exact values. One bit would hold only the sign."""
-    return None if bits is None else whole(name, bits, 2, _MOST_BITS)
+    """Check a register size. None means no rounding; one bit could hold only the sign."""
+    return None if bits is None else whole(name, bits, 2, _MAX_BITS)
 
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """Registers whose code c stands for (c − zero)·step. So 0 is always exact.
+    """Registers in which the integer code c represents (c − zero)·step, so 0 is always exact.
 
     Attributes:
-        step: the gap between two values, one for each register, [...].
-        zero: the code of 0, [...].
+        step: the spacing of the values of each register, [...].
+        zero: the code that represents 0 in each register, [...].
     """
 
     step: Tensor
@@ -29,23 +29,23 @@ class FixedPoint:
 
     @classmethod
     def spanning(cls, low: Tensor, high: Tensor, bits: int) -> "FixedPoint":
-        """The finest registers of that many `bits` that hold 0 and all from `low` to `high` [...].
+        """Return the finest registers of that many `bits` that cover 0 and [`low`, `high`].
 
-        Where values have both signs, one bit is the sign, and the range is symmetric.
+        If a register must hold both signs, its range is symmetric about 0.
         """
         signed = (low < 0) & (high > 0)
         levels = torch.where(signed, 2 ** (bits - 1) - 1, 2**bits - 1)
-        reach = torch.maximum(-low, high)
-        return cls(torch.where(reach > 0, reach / levels, 1), levels * (low < 0))
+        magnitude = torch.maximum(-low, high)
+        return cls(torch.where(magnitude > 0, magnitude / levels, 1), levels * (low < 0))
 
     def codes(self, values: Tensor) -> Tensor:
-        """The code of the nearest value that the register holds, for `values` [K, ...]."""
+        """Return the code of the nearest representable number to each of `values` [K, ...]."""
         return (values / self.step).round().long() + self.zero
 
     def values(self, codes: Tensor) -> Tensor:
-        """What `codes` [K, ...] stand for."""
+        """Return the numbers that `codes` [K, ...] represent."""
         return (codes - self.zero) * self.step
 
     def rounded(self, values: Tensor) -> Tensor:
-        """The nearest value that the register holds, for each of `values` [K, ...]."""
+        """Round each of `values` [K, ...] to the nearest representable number."""
         return self.values(self.codes(values))

@@ -1,7 +1,7 @@
-"""Tables of K vectors of length d that need not be stored as a [K, d] matrix.
+"""Matrices [K, d] that are stored in a factored form, such as the scores of all (s, a).
 
-A kernel policy's score is the outer product of kernel features and a short factor. Keeping that
-form makes a task with 40,000 state-action pairs and as many parameters cost megabytes.
+A kernel policy's score is the outer product of the state's kernel features and a short vector. In
+that form, the scores of 40,000 state-action pairs with as many parameters take only megabytes.
 """
 
 from __future__ import annotations
@@ -15,54 +15,54 @@ from torch import Tensor
 
 from qrkhs._core import limits
 
-_BLOCK_ENTRIES = 2**21  # 16 MB of float64
-_CACHED_ENTRIES = 2**16  # so many stay in the processor's cache between two passes
+_BLOCK_ENTRIES = 2**21  # entries in one block of rows: 16 MB of float64
+_CACHED_ENTRIES = 2**16  # entries that fit in the processor's cache between two passes
 
 
 class Rows(ABC):
-    """K vectors of length d, which stand for a matrix [K, d] without being stored as one."""
+    """A matrix of K rows of length d that need not be stored densely."""
 
     def detached(self) -> Rows:
-        """The same rows in float64, cut off from autograd's graph."""
+        """Return the same rows in float64, detached from autograd's graph."""
         return self
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """(K, d): the number of rows, and their length."""
+        """The number of rows and their length, (K, d)."""
 
     @abstractmethod
     def block(self, start: int, stop: int) -> Tensor:
-        """The rows from `start` up to `stop`, as a matrix [stop − start, d]."""
+        """Return the rows from `start` up to `stop` as a dense matrix [stop − start, d]."""
 
     @abstractmethod
     def combine(self, weights: Tensor) -> Tensor:
-        """Σ_k weights[..., k] row_k for `weights` [..., K], with shape [..., d]."""
+        """Return the weighted sum Σ_k weights[..., k] row_k, [..., d], for `weights` [..., K]."""
 
     def blocks(self) -> Iterator[Tensor]:
-        """All rows, a few megabytes at a time."""
+        """Yield all rows, as dense blocks of a few megabytes each."""
         count, dim = self.shape
         step = max(1, _BLOCK_ENTRIES // dim)
         for start in range(0, count, step):
             yield self.block(start, min(start + step, count))
 
     def dense(self) -> Tensor:
-        """All rows as one matrix [K, d]. It is refused above 2²⁷ entries."""
+        """Return all rows as one dense matrix [K, d]. More than 2²⁷ entries are refused."""
         count, dim = self.shape
         limits.check_size("entries of a dense table", count * dim, limits.ENTRIES, "use fewer rows")
         return self.block(0, count)
 
     def norms(self, order: float) -> Tensor:
-        """The ℓ-`order` norm of each row, [K]."""
+        """Return the ℓp norm of each row, [K], where p is `order`."""
         return torch.cat([torch.linalg.vector_norm(b, order, dim=1) for b in self.blocks()])
 
     def ranges(self) -> tuple[Tensor, Tensor]:
-        """A lower and an upper bound on each coordinate, [d] each."""
+        """Return a lower and an upper bound on each column, [d] each."""
         low = torch.stack([block.amin(0) for block in self.blocks()]).amin(0)
         return low, torch.stack([block.amax(0) for block in self.blocks()]).amax(0)
 
     def weighted_squares(self, weights: Tensor) -> Tensor:
-        """Σ_k weights[k] row_k², coordinate by coordinate, for `weights` [K]; [d]."""
+        """Return Σ_k weights[k] row_k², [d], with elementwise squares, for `weights` [K]."""
         total, start = weights.new_zeros(self.shape[1]), 0
         for block in self.blocks():
             total += weights[start : start + len(block)] @ block.square()
@@ -72,7 +72,7 @@ class Rows(ABC):
 
 @dataclass(frozen=True)
 class DenseRows(Rows):
-    """The rows of a plain `matrix` [K, d]."""
+    """The rows of an ordinary dense `matrix` [K, d]."""
 
     matrix: Tensor
 
@@ -92,18 +92,20 @@ class DenseRows(Rows):
 
 @dataclass(frozen=True)
 class OuterRows(Rows):
-    """Row k is features[groups[k]] ⊗ factors[k], flattened to length N·m.
+    """Rows that are outer products: row k is features[groups[k]] ⊗ factors[k], of length N·m.
 
-    `Policy.scores` gives this form. Rows can be picked by number, as in `rows[index]`.
+    `Policy.scores` returns this form, where a group is usually a state. Index it with a tensor, as
+    in `rows[index]`, to select rows.
 
     Args:
-        features: [G, N], or the number N for the identity matrix (one-hot features).
-        groups: for each row, its row of `features`; [K].
-        factors: [K, m].
+        features: a matrix [G, N], or the number N for the identity matrix (one-hot features).
+        groups: the index into `features` of each row, [K].
+        factors: the second factor of each row, [K, m].
 
-    >>> rows = OuterRows(2, torch.tensor([1]), torch.tensor([[3.0, 4.0]]))
-    >>> rows.scaled(torch.tensor([2.0])).dense().tolist()
-    [[0.0, 0.0, 6.0, 8.0]]
+    Example:
+        >>> rows = OuterRows(2, torch.tensor([1]), torch.tensor([[3.0, 4.0]]))
+        >>> rows.scaled(torch.tensor([2.0])).dense().tolist()
+        [[0.0, 0.0, 6.0, 8.0]]
     """
 
     features: Tensor | int
@@ -112,12 +114,12 @@ class OuterRows(Rows):
 
     @classmethod
     def of(cls, matrix: Tensor) -> OuterRows:
-        """The rows of a `matrix` [K, d] that has no such structure."""
+        """Wrap a dense `matrix` [K, d], by using the single feature 1 for every row."""
         return cls(1, matrix.new_zeros(len(matrix), dtype=torch.long), matrix)
 
     @property
     def feature_shape(self) -> tuple[int, int]:
-        """(G, N), the shape of the features."""
+        """The shape (G, N) of the feature matrix."""
         if isinstance(self.features, int):
             return self.features, self.features
         return self.features.shape[0], self.features.shape[1]
@@ -130,7 +132,7 @@ class OuterRows(Rows):
         return OuterRows(self.features, self.groups[index], self.factors[index])
 
     def with_factors(self, factors: Tensor) -> OuterRows:
-        """The same features with other `factors` [K, m]."""
+        """Return rows with the same features and groups, but new `factors` [K, m]."""
         return replace(self, factors=factors)
 
     def detached(self) -> OuterRows:
@@ -138,18 +140,18 @@ class OuterRows(Rows):
         return OuterRows(features, self.groups, self.factors.detach()).to(torch.float64)
 
     def to(self, dtype: torch.dtype, device: torch.device | None = None) -> OuterRows:
-        """The same rows with entries of `dtype`, on `device` (by default, where they are)."""
+        """Return the rows converted to `dtype`, and moved to `device` if one is given."""
         features = self.features
         if not isinstance(features, int):
             features = features.to(device, dtype)
         return OuterRows(features, self.groups.to(device), self.factors.to(device, dtype))
 
     def scaled(self, scales: Tensor) -> OuterRows:
-        """Row k times scales[k], for `scales` [K]."""
+        """Return the rows with row k multiplied by scales[k], for `scales` [K]."""
         return self.with_factors(self.factors * scales[:, None])
 
     def by_group(self, values: Tensor) -> Tensor:
-        """Sums of `values` [K, ...] within each group, [G, ...]."""
+        """Sum `values` [K, ...] within each group, and return the sums [G, ...]."""
         total = values.new_zeros(self.feature_shape[0], *values.shape[1:])
         return total.index_add_(0, self.groups, values)
 
@@ -171,7 +173,7 @@ class OuterRows(Rows):
         return total.transpose(0, 1).reshape(*weights.shape[:-1], -1)
 
     def dot(self, vector: Tensor) -> Tensor:
-        """Each row's inner product with a `vector` [d], as [K]."""
+        """Return the inner product of each row with `vector` [d], as [K]."""
         matrix = vector.reshape(-1, self.factors.shape[1])
         if not isinstance(self.features, int):
             matrix = self.features @ matrix
@@ -184,6 +186,12 @@ class OuterRows(Rows):
         return norms * torch.linalg.vector_norm(self.features, order, dim=1)[self.groups]
 
     def ranges(self) -> tuple[Tensor, Tensor]:
+        """Return a lower and an upper bound on each column, [d] each. The range includes 0.
+
+        Each group's factors lie between a `low` ≤ 0 and a `high` ≥ 0. A positive feature keeps that
+        order and a negative one swaps it, so the swapped products are needed only for negative
+        features.
+        """
         if isinstance(self.features, int) and self.features == 1 and len(self.factors):
             return self.factors.amin(0).clamp_max(0), self.factors.amax(0).clamp_min(0)
         index = self.groups[:, None].expand_as(self.factors)
@@ -191,14 +199,12 @@ class OuterRows(Rows):
         low, high = (zero.scatter_reduce(0, index, self.factors, end) for end in ("amin", "amax"))
         if isinstance(self.features, int):
             return low.flatten(), high.flatten()
-        # Each `low` is at most 0 and each `high` at least 0, so a feature's sign says which counts.
         least = most = self.features.new_zeros(low.shape[1], self.features.shape[1])
         step = max(1, _CACHED_ENTRIES // least.numel())
-        parts = (
-            part.split(step) for part in (self.features[:, None], low[..., None], high[..., None])
-        )
-        for features, below, above in zip(*parts, strict=True):
-            for down, up in [(below, above), (above, below)][: 1 + bool(features.amin() < 0)]:
+        tensors = self.features[:, None], low[..., None], high[..., None]
+        for features, below, above in zip(*(t.split(step) for t in tensors), strict=True):
+            orders = [(below, above), (above, below)] if features.amin() < 0 else [(below, above)]
+            for down, up in orders:
                 least = torch.minimum(least, (features * down).amin(0))
                 most = torch.maximum(most, (features * up).amax(0))
         return least.T.flatten(), most.T.flatten()
@@ -210,12 +216,14 @@ class OuterRows(Rows):
 
 @dataclass(frozen=True)
 class SummedRows(Rows):
-    """Row k is Σ_t coefficients[k, t] terms[index[k, t]]: a sum of scores along a trajectory.
+    """Rows that are weighted sums: row k is Σ_t coefficients[k, t] terms[index[k, t]].
+
+    This is the form of a sum of scores along each of K trajectories.
 
     Args:
         terms: the rows that are summed.
-        index: numbers of those rows, [K, T].
-        coefficients: [K, T].
+        index: the row of `terms` that each step uses, [K, T].
+        coefficients: the weight of each step, [K, T].
     """
 
     terms: OuterRows

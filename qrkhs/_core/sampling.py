@@ -1,4 +1,7 @@
-"""Random draws. Each is made on the generator's device and moved to where the data is."""
+"""Random generators, and sampling from standard distributions.
+
+Each sample is drawn on the generator's device and then moved to the device of the data.
+"""
 
 import contextlib
 import hashlib
@@ -8,63 +11,65 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-_MANY_TALLIES = 2**18  # from here on PyTorch's tree of binomials beats NumPy's chain of them
+_LARGE_BATCH = 2**18  # above this many entries, `multinomial` is faster than NumPy's sampler
 
 
 def seeded(*keys: object) -> Generator:
-    """A generator whose stream is fixed by `keys` and unrelated to that of any other keys."""
+    """Return a generator that is determined by `keys`, and independent of that of other keys."""
     digest = hashlib.sha256(repr(keys).encode()).digest()
     return Generator().manual_seed(int.from_bytes(digest[:8], "little"))
 
 
 def unseeded() -> Generator:
-    """A generator seeded by the operating system."""
+    """Return a generator that is seeded by the operating system."""
     generator = Generator()
     generator.seed()
     return generator
 
 
 def numpy_stream(generator: Generator) -> np.random.Generator:
-    """A NumPy generator seeded from `generator`, for loops of many small draws."""
+    """Return a NumPy generator seeded from `generator`. NumPy is faster for many small draws."""
     seed = torch.randint(2**62, (2,), generator=generator, device=generator.device)
     return np.random.default_rng(seed.tolist())
 
 
 def uniform(shape: Sequence[int], generator: Generator, device: torch.device) -> Tensor:
-    """Draws from [0, 1)."""
-    where = generator.device
-    return torch.rand(*shape, generator=generator, dtype=torch.float64, device=where).to(device)
+    """Sample uniformly from [0, 1), in float64."""
+    source = generator.device
+    return torch.rand(*shape, generator=generator, dtype=torch.float64, device=source).to(device)
 
 
 def normal(shape: Sequence[int], generator: Generator, device: torch.device) -> Tensor:
-    """Standard normal draws."""
-    where = generator.device
-    return torch.randn(*shape, generator=generator, dtype=torch.float64, device=where).to(device)
+    """Sample from the standard normal distribution, in float64."""
+    source = generator.device
+    return torch.randn(*shape, generator=generator, dtype=torch.float64, device=source).to(device)
 
 
-def binomial(count: Tensor, chance: Tensor, generator: Generator) -> Tensor:
-    """Binomial draws as float64, in a time that does not depend on `count`."""
-    count, chance = torch.broadcast_tensors(count.double(), chance.clamp(0, 1))
-    where = generator.device
-    return torch.binomial(count.to(where), chance.to(where), generator=generator).to(chance.device)
+def binomial(count: Tensor, probability: Tensor, generator: Generator) -> Tensor:
+    """Sample from Binomial(count, probability), in float64 and in a time independent of `count`."""
+    count, probability = torch.broadcast_tensors(count.double(), probability.clamp(0, 1))
+    source = generator.device
+    drawn = torch.binomial(count.to(source), probability.to(source), generator=generator)
+    return drawn.to(probability.device)
 
 
 def pick(cumulative: Tensor, draws: int, generator: Generator) -> Tensor:
-    """Indices [..., draws] from running sums of weights [..., K]."""
+    """Sample indices [..., draws], given the `cumulative` sums [..., K] of their weights."""
     shape = (*cumulative.shape[:-1], draws)
-    level = (1 - uniform(shape, generator, cumulative.device)) * cumulative[..., -1:]
-    return torch.searchsorted(cumulative.contiguous(), level)
+    thresholds = (1 - uniform(shape, generator, cumulative.device)) * cumulative[..., -1:]
+    return torch.searchsorted(cumulative.contiguous(), thresholds)
 
 
 def categorical(probs: Tensor, generator: Generator) -> Tensor:
-    """One index [...] for each distribution [..., K]."""
+    """Sample one index [...] from each of the distributions `probs` [..., K]."""
     return pick(probs.cumsum(-1), 1, generator).squeeze(-1)
 
 
 def multinomial(count: int, probs: Tensor, generator: Generator) -> Tensor:
-    """How often each outcome comes up in `count` draws, as float64 [..., K].
+    """Sample how often each outcome of `probs` [..., K] occurs in `count` draws, in float64.
 
-    The count is split down a binary tree by binomial draws, so any count takes the same time.
+    A large count is split down a binary tree of outcomes, with one binomial draw at each node. So
+    the time does not grow with the count.
     """
     outcomes = probs.shape[-1]
     if count <= outcomes:
@@ -81,30 +86,48 @@ def multinomial(count: int, probs: Tensor, generator: Generator) -> Tensor:
 
 
 def tallies(counts: Tensor, probs: Tensor, generator: Generator) -> Tensor:
-    """How often each outcome of `probs` [K] comes up in each of `counts` [n] draws, [n, K].
+    """Sample a multinomial over `probs` [K] for each of `counts` [n], and return them as [n, K].
 
-    The time does not grow with the counts, and an outcome of chance 0 never comes up.
+    The time does not grow with the counts, and an outcome of probability 0 never occurs. NumPy
+    assigns any rounding error to the last outcome, so the most likely one is swapped to the end.
     """
-    if len(counts) * len(probs) > _MANY_TALLIES and (counts == counts[0]).all() and counts[0] > 0:
+    if len(counts) * len(probs) > _LARGE_BATCH and (counts == counts[0]).all() and counts[0] > 0:
         return multinomial(int(counts[0]), probs.expand(len(counts), -1), generator)
-    chances, totals = probs.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
-    stream, shape = numpy_stream(generator), (len(totals), len(chances))
+    weights, totals = probs.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
+    random, shape = numpy_stream(generator), (len(totals), len(weights))
     if totals.sum() * 4 < shape[0] * shape[1]:
-        cumulative, drawn = chances.cumsum(), np.zeros(shape)
-        picked = cumulative.searchsorted((1 - stream.random(totals.sum())) * cumulative[-1])
+        cumulative, drawn = weights.cumsum(), np.zeros(shape)
+        picked = cumulative.searchsorted((1 - random.random(totals.sum())) * cumulative[-1])
         np.add.at(drawn, (np.arange(len(totals)).repeat(totals), picked), 1)
     else:
-        # NumPy gives the last outcome what rounding leaves over, so that must be a likely one.
-        pair, swapped = [int(chances.argmax()), -1], chances / chances.sum()
+        pair, swapped = [int(weights.argmax()), -1], weights / weights.sum()
         swapped[pair] = swapped[pair[::-1]]
-        drawn = stream.multinomial(totals, swapped).astype(np.float64)
+        drawn = random.multinomial(totals, swapped).astype(np.float64)
         drawn[:, pair] = drawn[:, pair[::-1]]
     return torch.from_numpy(drawn).to(probs.device)
 
 
+def batched_owners(counts: Tensor, batch_size: int) -> Iterator[Tensor]:
+    """Split the draws of several groups into batches, and yield the group of each draw.
+
+    Group i needs counts[i] draws, which may be too many to hold in memory at once.
+
+    Example:
+        >>> [owners.tolist() for owners in batched_owners(torch.tensor([3, 0, 2]), 4)]
+        [[0, 0, 0, 2], [2]]
+    """
+    ends = counts.long().cumsum(0)
+    for start in range(0, int(ends[-1]), batch_size):
+        draws = torch.arange(start, min(start + batch_size, int(ends[-1])), device=ends.device)
+        yield torch.searchsorted(ends, draws, right=True)
+
+
 @contextlib.contextmanager
 def seeded_globals(*keys: object) -> Iterator[None]:
-    """Let code that is not ours, such as `nn.Linear`, draw repeatably and leave no trace."""
+    """Seed PyTorch's global generator inside the block, and restore its state afterwards.
+
+    This makes code that takes no generator, such as `nn.Linear`, reproducible.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.set_rng_state(seeded(*keys).get_state())
         yield

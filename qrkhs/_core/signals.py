@@ -1,4 +1,4 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop between two iterations."""
+"""Turning Ctrl-C and SIGTERM into a request to stop after the current iteration."""
 
 import contextlib
 import signal
@@ -8,7 +8,10 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """A list that gets the number of each signal. The same signal again stops at once."""
+    """Yield a list that collects the signals that arrive inside the block, instead of stopping.
+
+    A second signal of the same kind raises `KeyboardInterrupt` at once.
+    """
     received: list[int] = []
 
     def handle(number: int, frame: object) -> None:

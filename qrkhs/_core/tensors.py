@@ -1,4 +1,4 @@
-"""Turning users' arrays into checked float64 tensors."""
+"""Converting users' arrays to validated float64 tensors. Errors refer to an array by `name`."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ from qrkhs._core.errors import InputError, first_line
 
 
 def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """A finite float64 tensor without a graph. Tensors that need no change are not copied."""
+    """Convert `data` to a finite, detached float64 tensor, copying a tensor only if necessary."""
     if is_sparse(data):
         limits.check_size(f"entries of {name}", math.prod(data.shape), limits.ENTRIES, "use fewer")
         data = data.to_dense() if isinstance(data, Tensor) else data.toarray()
@@ -30,12 +30,12 @@ def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
 
 
 def is_sparse(data: Any) -> bool:
-    """Whether `data` is a sparse tensor of any layout, or a sparse matrix or array of SciPy's."""
+    """Return True if `data` is a sparse PyTorch tensor, or a sparse SciPy matrix or array."""
     return data.layout != torch.strided if isinstance(data, Tensor) else hasattr(data, "tocoo")
 
 
 def _array(data: Any) -> np.ndarray:
-    """A new array of a type and byte order that PyTorch takes."""
+    """Copy `data` into a NumPy array with a dtype and a byte order that PyTorch accepts."""
     if np.ma.is_masked(data):
         raise ValueError("some entries are masked")
     array = np.array(data)
@@ -45,7 +45,11 @@ def _array(data: Any) -> np.ndarray:
 
 
 def as_distribution(name: str, probs: Tensor) -> Tensor:
-    """`probs`, whose last axis must sum to 1 within float32 rounding, normalised exactly."""
+    """Return `probs` normalised along its last axis, which must sum to 1 within float32 rounding.
+
+    A distribution that sums to 1 within float64 rounding is left as it is, so that saving and
+    loading it changes no bit.
+    """
     if (probs < 0).any():
         where = (probs < 0).nonzero()[0].tolist()
         raise InputError(f"{name}{where} is negative; probabilities must be at least 0")
@@ -53,16 +57,13 @@ def as_distribution(name: str, probs: Tensor) -> Tensor:
     wrong = (total - 1).abs() > 1e-5
     if wrong.any():
         where = wrong.nonzero()[0].tolist()
-        raise InputError(
-            f"{name}{where[:-1] or ''} sums to {total[tuple(where)].item():.6g}; "
-            "probabilities must sum to 1"
-        )
-    # What already sums to 1 is left alone, so that saving and loading changes no bit.
+        row, row_sum = where[:-1] or "", total[tuple(where)].item()
+        raise InputError(f"{name}{row} sums to {row_sum:.6g}; probabilities must sum to 1")
     return probs / torch.where((total - 1).abs() < 1e-14, 1, total)
 
 
 def as_device(device: str | torch.device) -> torch.device:
-    """A device that this machine has."""
+    """Convert `device` to a `torch.device`, checking that this machine has it."""
     try:
         found = torch.device(device)
     except (RuntimeError, TypeError):
@@ -76,7 +77,7 @@ def as_device(device: str | torch.device) -> torch.device:
 
 
 def square_matrix(name: str, data: Any, size: int, device: torch.device) -> Tensor:
-    """A [size, size] matrix; None stands for the identity."""
+    """Convert `data` to a new matrix [size, size]. None gives the identity."""
     matrix = as_real(name, torch.eye(size) if data is None else data, device).clone()
     if matrix.shape != (size, size):
         raise InputError(f"{name} has shape {list(matrix.shape)}; it must be [{size}, {size}]")

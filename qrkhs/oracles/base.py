@@ -1,4 +1,7 @@
-"""The interface between trainers, which say what to estimate, and estimators, which say how."""
+"""The oracle interfaces, and the simplest oracle: an explicit list of outcomes.
+
+A trainer builds an oracle to say what should be estimated, and an estimator queries it.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +18,20 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import multinomial
 from qrkhs._core.tensors import as_distribution, as_real
+from qrkhs.oracles.overrides import speaks_for as speaks_for
 
-POOL_SIZE = 4096  # samples that stand in for a list of outcomes
+POOL_SIZE = 4096  # samples that approximate a distribution with too many outcomes to list
+NUMBERS_AT_ONCE = 2**21  # entries in one batch of a large computation: 16 MB of float64
+RowMap = Callable[[OuterRows], OuterRows]  # applies one linear map to every row
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """What is known of X without a query: each coordinate's range, and its largest norms.
+    """Bounds on a random vector X that an estimator may assume without making a query.
 
     Attributes:
-        low, high: the least and the greatest value of each coordinate, [d] each.
-        l1, l2: the largest ℓ1 and ℓ2 norms of X.
+        low, high: a lower and an upper bound on each coordinate, [d] each.
+        l1, l2: upper bounds on the ℓ1 and ℓ2 norms of X.
     """
 
     low: Tensor
@@ -34,21 +40,30 @@ class Bounds:
     l2: float
 
     def about(self, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Bounds on the ℓ1, ℓ2 and ℓ∞ norms of X − centre, [...] each, for `centre` [..., d]."""
-        reach = torch.maximum(self.high - centre, centre - self.low)
-        l1 = torch.minimum(reach.sum(-1), self.l1 + centre.abs().sum(-1))
-        l2 = torch.minimum(reach.norm(dim=-1), self.l2 + centre.norm(dim=-1))
-        return l1, l2, torch.minimum(reach.amax(-1), l2)
+        """Return bounds [...] on the ℓ1, ℓ2 and ℓ∞ norms of X − centre, for `centre` [..., d]."""
+        radius = torch.maximum(self.high - centre, centre - self.low)
+        l1 = torch.minimum(radius.sum(-1), self.l1 + centre.abs().sum(-1))
+        l2 = torch.minimum(radius.norm(dim=-1), self.l2 + centre.norm(dim=-1))
+        return l1, l2, torch.minimum(radius.amax(-1), l2)
 
 
 class Oracle(ABC):
-    """A random vector X in R^d. One query draws it once, or prepares its superposition once.
+    """A random vector X in R^d, whose mean E[X] is to be estimated.
 
-    A subclass gives `dim`, `mean`, `bounds` and `sample_means`. For its rare outcomes to be
-    amplified it also gives `listable` and `listed`, or derives from `EventfulOracle`.
+    One classical query draws one sample. One quantum query applies the binary oracle
+
+        U_X: |0⟩ → Σ_ω √P(ω) |ω⟩ |X(ω)⟩,
+
+    where ω is the outcome of an experiment, such as a trajectory.
+
+    A subclass implements `dim`, `mean`, `bounds` and `sample_means`. To let estimators amplify its
+    rare outcomes, it also implements `listable` and `listed`, or derives from `EventfulOracle`.
 
     Attributes:
-        env_steps: environment steps really played so far to draw samples.
+        env_steps: the number of environment steps that were simulated so far to draw samples.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.6.
     """
 
     env_steps = 0
@@ -56,43 +71,60 @@ class Oracle(ABC):
     @property
     @abstractmethod
     def dim(self) -> int:
-        """d, the number of coordinates of X."""
+        """The number d of coordinates of X."""
 
     @abstractmethod
     def mean(self) -> Tensor:
-        """E[X], exactly, [d]."""
+        """Return the exact mean E[X], [d]."""
 
     @abstractmethod
     def bounds(self) -> Bounds:
-        """What an estimator may assume. It must hold for every outcome, and not reveal the mean."""
+        """Return bounds on X. They must hold for every outcome, and must not reveal the mean."""
 
     @abstractmethod
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        """`count` independent means of `samples` draws each, [count, d].
+        """Return `count` independent means of `samples` classical samples each, [count, d].
 
-        All randomness comes from `generator`.
+        All randomness must come from `generator`.
         """
 
     @property
     def listable(self) -> bool:
-        """Whether `listed` gives X itself, so that any number of samples takes the same time."""
+        """True if `listed` gives the exact distribution, so sampling takes constant time."""
         return False
 
     @property
     def floor(self) -> float | None:
-        """If X is a pool of rollouts, the largest standard error of the pool's mean."""
+        """The sampling error of a pool (see `FiniteOracle.pool`), or None if X is not a pool.
+
+        It is the standard error of the pool's mean, in the coordinate where that is largest. More
+        queries to the pool cannot reduce this error.
+        """
         return None
 
     def listed(self, generator: Generator) -> FiniteOracle:
-        """X as a list of outcomes, or a pool drawn with `generator` where there are too many."""
+        """Return the distribution of X as a list of outcomes.
+
+        If there are too many outcomes to list, return a pool of samples drawn with `generator`.
+        """
         return FiniteOracle.pool(self.sample_means(1, POOL_SIZE, generator))
 
 
 class FiniteOracle(Oracle):
-    """X = values[k] with chance probs[k], for `probs` [K] and `values` [K, d] or [K].
+    """A random vector with finitely many outcomes: X = values[k] with probability probs[k].
 
-    >>> FiniteOracle([0.25, 0.75], [[4.0], [0.0]]).mean().tolist()
-    [1.0]
+    Its mean is E[X] = Σ_k probs[k] values[k].
+
+    Args:
+        probs: the probability of each outcome, [K].
+        values: the value of X at each outcome: [K, d], [K] for a scalar, or `Rows`.
+
+    Example:
+        >>> FiniteOracle([0.25, 0.75], [[4.0], [0.0]]).mean().tolist()
+        [1.0]
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.6.
     """
 
     def __init__(self, probs: Any, values: Any) -> None:
@@ -104,17 +136,19 @@ class FiniteOracle(Oracle):
         values = values.detached()
         probs = as_real("probs", probs, values.block(0, 1).device)
         if probs.shape != values.shape[:1]:
-            raise InputError(
-                f"probs has shape {list(probs.shape)}; it must be [{values.shape[0]}], "
-                "one for each row of values"
-            )
+            wanted = f"[{values.shape[0]}], one for each row of values"
+            raise InputError(f"probs has shape {list(probs.shape)}; it must be {wanted}")
         self.probs, self._rows = as_distribution("probs", probs), values
         self._pool_size: int | None = None
         self._declared: Bounds | None = None
 
     @classmethod
     def pool(cls, samples: Any) -> FiniteOracle:
-        """The empirical distribution of `samples` [K, d]. It knows its own `floor`."""
+        """Return a *pool*: the empirical distribution of `samples` [K, d].
+
+        A pool approximates a distribution that is too large to list. Its `floor` is the standard
+        error of that approximation.
+        """
         count = samples.shape[0] if isinstance(samples, Rows) else len(samples)
         oracle = cls(torch.full((count,), 1 / count, dtype=torch.float64), samples)
         oracle._pool_size = count
@@ -130,12 +164,12 @@ class FiniteOracle(Oracle):
 
     @property
     def values(self) -> Tensor:
-        """The outcomes as a dense [K, d]."""
+        """The value of X at each outcome, as a dense matrix [K, d]."""
         return self._rows.dense()
 
     @functools.cached_property
     def floor(self) -> float | None:
-        """For a pool, the largest standard error of its mean; otherwise None."""
+        """The largest standard error of a coordinate of a pool's mean; None if this is no pool."""
         if self._pool_size is None:
             return None
         return float(self.variance().max() / max(1, self._pool_size - 1)) ** 0.5
@@ -144,7 +178,7 @@ class FiniteOracle(Oracle):
         return self._rows.combine(self.probs)
 
     def variance(self) -> Tensor:
-        """The variance of each coordinate, [d]."""
+        """Return the variance of each coordinate of X, [d]."""
         return (self._rows.weighted_squares(self.probs) - self.mean().square()).clamp_min(0)
 
     def bounds(self) -> Bounds:
@@ -154,18 +188,15 @@ class FiniteOracle(Oracle):
         return self._declared
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        step = max(1, 2**21 // len(self.probs))
-        shares = (
-            multinomial(samples, self.probs.expand(min(step, count - done), -1), generator)
-            / samples
-            for done in range(0, count, step)
-        )
-        return torch.cat([self._rows.combine(share) for share in shares])
+        batches = self.probs.expand(count, -1).split(max(1, NUMBERS_AT_ONCE // len(self.probs)))
+        frequencies = (multinomial(samples, probs, generator) / samples for probs in batches)
+        return torch.cat([self._rows.combine(batch) for batch in frequencies])
 
     def listed(self, generator: Generator) -> FiniteOracle:
         return self
 
-    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Oracle | None:
+    def _with_rows(self, transform: RowMap) -> Oracle | None:
+        """Return the oracle of a linear map of X, or None for a user's own kind of `Rows`."""
         rows = self._rows
         if isinstance(rows, SummedRows):
             rows = replace(rows, terms=transform(rows.terms))
@@ -178,26 +209,29 @@ class FiniteOracle(Oracle):
         return oracle
 
 
-def speaks_for(oracle: Oracle, shortcut: str, *methods: str) -> bool:
-    """Whether `oracle` has the attribute `shortcut`, and no subclass has changed `methods` since.
+def with_bounds(oracle: FiniteOracle, bounds: Bounds) -> FiniteOracle:
+    """Make `oracle` declare `bounds`, and return it.
 
-    A shortcut restates what those methods compute. One inherited from above a class that overrides
-    them would describe another random vector.
+    By default a `FiniteOracle` reads its bounds off its outcomes. If it represents another oracle,
+    that could tell an estimator more than the other oracle declares.
     """
-    for holder in (oracle, *type(oracle).__mro__):
-        if shortcut in vars(holder):
-            return True
-        if any(method in vars(holder) for method in methods):
-            return False
-    return False
+    oracle._declared = bounds
+    return oracle
 
 
 class GradientOracle(ABC):
-    """A noisy function V whose gradient at `point` is wanted. A query draws one value of it.
+    """A function V(θ) that can only be sampled, and whose gradient ∇V is to be estimated.
+
+    One classical query at θ draws a random number whose mean is V(θ). One quantum query applies
+    the probability oracle, which encodes V(θ), rescaled to [0, 1], as the probability of a flag
+    qubit. The quantum gradient estimator converts that to the phase oracle |θ⟩ → e^(iV(θ)) |θ⟩.
 
     Attributes:
-        point: θ, [d].
-        low, high: the range of the draws.
+        point: the parameters θ at which the gradient is wanted, [d].
+        low, high: a lower and an upper bound on a single sample.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.4.
     """
 
     point: Tensor
@@ -208,29 +242,29 @@ class GradientOracle(ABC):
 
     @property
     def dim(self) -> int:
-        """d, the number of parameters."""
+        """The number d of parameters."""
         return len(self.point)
 
     @property
     def listable(self) -> bool:
-        """Whether any number of samples takes the same time."""
+        """True if the time to draw samples does not grow with their number."""
         return False
 
     @abstractmethod
     def mean(self) -> Tensor:
-        """∇V(θ), exactly, [d]."""
+        """Return the exact gradient ∇V at `point`, [d]."""
 
     @abstractmethod
     def slope_bound(self) -> float:
-        """A bound on every |∂V/∂θ_i| that takes no query to know."""
+        """Return a bound on every |∂V/∂θ_i| that is known without making a query."""
 
     @abstractmethod
     def values(self, points: Tensor) -> Tensor:
-        """V at `points` [B, d], exactly, [B]."""
+        """Return the exact value V at each of `points` [B, d], as [B]."""
 
     @abstractmethod
     def sample_values(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
-        """`count` independent means of `shots` draws at each of `points` [B, d], [count, B].
+        """Return `count` means of `shots` samples at each of `points` [B, d], as [count, B].
 
-        All randomness comes from `generator`.
+        The means are independent. All randomness must come from `generator`.
         """

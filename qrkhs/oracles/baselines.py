@@ -1,6 +1,10 @@
-"""What REINFORCE subtracts from the return. No constant changes the mean of its X."""
+"""Constant baselines b, which REINFORCE subtracts from the return to reduce its variance.
 
-from typing import Any, Protocol
+The score ∇log π has mean zero, so no constant b changes the mean of REINFORCE's X. The paper's
+REINFORCE has b = 0; the other choices are ours.
+"""
+
+from typing import Any
 
 from torch import Tensor
 
@@ -9,27 +13,26 @@ from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
 
 BASELINES = ("none", "usual", "value")
-# The past counts for at most this many episodes, since the policy that played them has moved on.
-_MEMORY = 16
-ROUNDING = 1e-12  # returns that differ by less than this share are the same
-
-
-class _Seen(Protocol):
-    def _returns_seen(self) -> tuple[float, float] | None: ...
+_MAX_OLD_EPISODES = 16  # the largest weight of the old mean, which came from earlier policies
+ROUNDING = 1e-12  # two returns count as equal if their relative difference is below this
 
 
 class LearnedValue:
-    """A running mean of the returns of episodes that were paid for: the baseline "value".
+    """A running estimate of the policy's value, which REINFORCE uses as the baseline "value".
+
+    It is a weighted mean of the returns of episodes that were charged as queries. The old mean
+    counts as at most 16 episodes, because the policy has changed since those were sampled.
 
     Attributes:
-        value: the mean, or None before the first episode.
-        stale: whether it needs new episodes, because the last estimate showed it none.
+        value: the estimate, or None before the first episode.
+        stale: True if new episodes are needed, because the last gradient estimate sampled none.
 
-    >>> import torch
-    >>> learned = LearnedValue()
-    >>> learned.add(torch.tensor([1.0, 0.0]))
-    >>> learned.value, learned.stale
-    (0.5, False)
+    Example:
+        >>> import torch
+        >>> learned = LearnedValue()
+        >>> learned.add(torch.tensor([1.0, 0.0]))
+        >>> learned.value, learned.stale
+        (0.5, False)
     """
 
     def __init__(self) -> None:
@@ -37,14 +40,14 @@ class LearnedValue:
         self.stale, self._episodes = True, 0.0
 
     def add(self, returns: Tensor) -> None:
-        """Learn from the `returns` [n] of episodes that were played for this purpose."""
+        """Update the estimate with the `returns` [n] of episodes that were sampled for it."""
         self._merge(len(returns), float(returns.mean()))
 
-    def observe(self, oracle: _Seen) -> None:
-        """Learn from the classical samples that an estimator has drawn from a `ReinforceOracle`.
+    def observe(self, oracle: object) -> None:
+        """Update the estimate with the classical samples drawn from a `ReinforceOracle`.
 
-        Those episodes were charged and measured, so their returns cost nothing more. Call it once,
-        after the estimate of `oracle`.
+        An estimator has already been charged for those episodes, so their returns are free. Call
+        this once, after the mean of `oracle` has been estimated.
         """
         seen = oracle._returns_seen() if hasattr(oracle, "_returns_seen") else None
         if seen is None:
@@ -53,15 +56,16 @@ class LearnedValue:
             self._merge(*seen)
 
     def state_dict(self) -> dict[str, Any]:
-        """All that it has learned, as plain numbers."""
+        """Return the state for a checkpoint, as plain numbers."""
         return {"value": self.value, "episodes": self._episodes, "stale": self.stale}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the `state` that `state_dict` gave."""
+        """Restore a `state` that `state_dict` returned."""
         self.value, self._episodes, self.stale = state["value"], state["episodes"], state["stale"]
 
     def _merge(self, episodes: float, mean: float) -> None:
-        self._episodes = min(self._episodes, _MEMORY) + episodes
+        """Add that many new `episodes`, whose mean return is `mean`, to the running mean."""
+        self._episodes = min(self._episodes, _MAX_OLD_EPISODES) + episodes
         old = mean if self.value is None else self.value
         self.value, self.stale = old + (mean - old) * episodes / self._episodes, False
 
@@ -69,24 +73,24 @@ class LearnedValue:
 def resolve(
     env: TabularMDP, baseline: str | float, learned: LearnedValue | None
 ) -> tuple[float, float | None]:
-    """The constant that `baseline` stands for, and the reward whose steady return equals it.
+    """Return the constant b that `baseline` names, and the reward r with b = r Σ_t γ^t.
 
-    X is zero on the episodes that pay that reward at every step. It is None if there is no such
-    reward, and so no event to amplify.
+    X is zero on an episode that earns r at every step, so the other episodes form an event that can
+    be amplified. The reward is None unless it is 0 or the MDP's most common reward.
     """
-    usual, total = paths.usual_reward(env), paths.remaining_discounts(env)[0].item()
+    usual, discount_sum = paths.usual_reward(env), paths.remaining_discounts(env)[0].item()
     if not isinstance(baseline, str):
         constant = within("baseline", baseline, "(-inf, inf)")
     elif (name := choice("baseline", baseline, BASELINES)) != "value":
-        constant = usual * total if name == "usual" else 0.0
+        constant = usual * discount_sum if name == "usual" else 0.0
     elif learned is None or learned.value is None:
         raise InputError(
-            "the baseline 'value' is learned from charged episodes; pass learned=LearnedValue() "
-            "after its add(returns), or give a number"
+            "the baseline 'value' is learned from charged episodes; pass a LearnedValue as "
+            "learned= after calling its add(returns), or give a number as the baseline"
         )
     else:
         constant = learned.value
     for reward in (usual, 0.0):
-        if abs(constant - reward * total) <= ROUNDING * abs(constant):
-            return reward * total, reward
+        if abs(constant - reward * discount_sum) <= ROUNDING * abs(constant):
+            return reward * discount_sum, reward
     return constant, None

@@ -1,4 +1,4 @@
-"""The circuit behind each oracle of a finite MDP."""
+"""Explicit quantum circuits for the gradient oracles of a small finite MDP."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +10,11 @@ from qrkhs._core.errors import InputError, whole
 from qrkhs._core.fixed_point import FixedPoint, checked_bits
 from qrkhs.circuits import Circuit, gradients
 from qrkhs.oracles.base import Oracle
+from qrkhs.oracles.critic_gradient import CriticGradientOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.reinforce import ReinforceOracle
-from qrkhs.oracles.trajectory import CriticGradientOracle
 
-_KINDS = ReinforceOracle, CriticGradientOracle, OccupancyOracle, StateOccupancyOracle
+_SUPPORTED = ReinforceOracle, CriticGradientOracle, OccupancyOracle, StateOccupancyOracle
 
 
 @torch.no_grad()
@@ -25,27 +25,32 @@ def oracle_circuit(
     coordinates: Sequence[int] | None = None,
     bits: int | None = None,
 ) -> tuple[Circuit, list[Tensor]]:
-    """The binary oracle Σ_ω √P(ω) |ω⟩|X(ω)⟩, with the registers "gradient0", "gradient1", …
+    """Build the circuit of a binary oracle, |0⟩ → Σ_ω √P(ω) |ω⟩ |X(ω)⟩.
+
+    The coordinates of X are written to the registers "gradient0", "gradient1", and so on.
 
     Args:
         oracle: a `ReinforceOracle`, a `CriticGradientOracle` (U_∇L), or one of the two occupancy
-            oracles (U_X), on a small MDP whose rewards depend on the state and action alone.
-        policy: Π, the `circuit()` of the policy that the oracle was made with.
-        coordinates: those of X to write, in this order; by default all d. A few are enough to
-            fill a simulator.
-        bits: round each to a fixed-point register of this size, as a trainer's `gradient_bits`
-            does. By default each distinct value has a code of its own.
+            oracles (U_X). Its MDP must be small, with rewards that depend only on (s, a).
+        policy: the policy oracle Π, that is, the `circuit()` of the policy that `oracle` uses.
+        coordinates: the coordinates of X to write, in this order; by default all d. Each needs a
+            register, so a simulator can hold only a few.
+        bits: the size of a fixed-point register to round each coordinate to, as a trainer's
+            `gradient_bits` does. By default nothing is rounded: each distinct value is numbered.
 
     Returns:
-        The circuit, and for each gradient register the value [2^qubits] of X at each code.
+        The circuit, and for each gradient register a tensor [2^qubits] that maps the register's
+        contents to the value of that coordinate.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.6; Lemma 6.3 and Figure 8 for
+        U_X; Section 6.5 for U_∇L.
     """
-    if type(oracle) not in _KINDS:
-        raise InputError(
-            f"a {type(oracle).__name__} has no circuit; give one of "
-            + ", ".join(kind.__name__ for kind in _KINDS)
-        )
-    asked = range(oracle.dim) if coordinates is None else coordinates
-    chosen = [whole("a coordinate", int(i), 0, oracle.dim - 1) for i in asked]
+    if type(oracle) not in _SUPPORTED:
+        supported = ", ".join(kind.__name__ for kind in _SUPPORTED)
+        raise InputError(f"a {type(oracle).__name__} has no circuit; give one of {supported}")
+    requested = range(oracle.dim) if coordinates is None else coordinates
+    chosen = [whole("a coordinate", int(i), 0, oracle.dim - 1) for i in requested]
     if not chosen:
         raise InputError("coordinates is empty; name at least one, or leave it out")
     scale, bits = None, checked_bits("bits", bits)
@@ -55,18 +60,19 @@ def oracle_circuit(
 
 
 def _lookup(oracle: Any, policy: Circuit, chosen: list[int]) -> gradients.LookUp:
+    """Return the circuit that prepares the outcome ω, with a table of X(ω)'s `chosen` entries."""
     env = oracle._env
     pairs = env.n_states, env.n_actions
     if isinstance(oracle, OccupancyOracle | StateOccupancyOracle):
         terms = oracle.values[:, chosen]
         if oracle._geometric and terms[-1].any() and oracle.probs[-1] > 1e-12:
-            raise InputError("the geometric oracle has no circuit where episodes end; turn it off")
+            raise InputError("geometric=True has no circuit if episodes can end early; turn it off")
         terms = terms[:-1] if oracle._by_state else terms[:-1].unflatten(0, pairs)
         return gradients.occupancy_lookup(
             env.circuits(), policy, env.gamma, env.horizon, terms, oracle._geometric
         )
-    spread = (env._payoffs - env.rewards[..., None]).abs() * (env._chances > 0)
-    if spread.max() > 1e-12 * env.rewards.abs().max():
+    reward_deviations = (env._payoffs - env.rewards[..., None]).abs() * (env._chances > 0)
+    if reward_deviations.max() > 1e-12 * env.rewards.abs().max():
         raise InputError(
             "the reward oracle writes r(s, a), but this task's rewards are random or depend on "
             "the next state; build it with the mean rewards, env.rewards"
@@ -78,5 +84,5 @@ def _lookup(oracle: Any, policy: Circuit, chosen: list[int]) -> gradients.LookUp
         )
     predictions = oracle._baseline[..., None] + oracle._advantages
     return gradients.critic_lookup(
-        env.circuits(), policy, env.gamma, oracle._total * scores, predictions, oracle._full
+        env.circuits(), policy, env.gamma, oracle._discount_sum * scores, predictions, oracle._full
     )

@@ -1,29 +1,36 @@
-"""Sums of terms along played episodes, which is what one classical query yields."""
+"""Sampling an oracle by rolling out episodes, when its trajectories are too many to list."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows, Rows, SummedRows
+from qrkhs._core.sampling import batched_owners
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.envs.tabular.sampling import Chain
-from qrkhs.oracles.base import POOL_SIZE, FiniteOracle
+from qrkhs.oracles.base import NUMBERS_AT_ONCE, POOL_SIZE, FiniteOracle
 from qrkhs.oracles.events import Event
 
-NUMBERS_AT_ONCE = 2**21
-_MOST_DENSE_ENTRIES = 2**20
+_MAX_DENSE_ENTRIES = 2**20  # up to this size (8 MB), outcomes are stored as a plain matrix
 
 
 class PlayedEvent(Event):
-    """The eventful episodes of `chain`, each worth the sum of `terms` that `summed` makes of it.
+    """An event that is sampled by rolling out episodes, conditioned on the event.
+
+    The sample of an episode is a weighted sum Σ_t c_t terms[k_t] over its steps.
 
     Args:
-        length: the most steps in an episode.
+        chain: the MDP under the policy. It defines the event, and rolls out episodes within it.
+        length: the largest number of steps in an episode.
+        terms: one vector for each state-action pair, or for each state.
+        summed: turns episodes into their samples, by choosing the coefficients c_t and indices k_t.
 
     Attributes:
-        shortcut: an exact way to `sample_means` without playing, which may decline with None.
+        shortcut: an optional, exact replacement for `sample_means` that needs no rollouts. It
+            returns None when rolling out would be faster.
     """
 
     shortcut: Callable[[Tensor, Generator], Tensor | None] | None = None
@@ -37,24 +44,22 @@ class PlayedEvent(Event):
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         if self.shortcut and (means := self.shortcut(counts, generator)) is not None:
             return means
-        limits.check_size(
-            "steps that sampling would have to play",
-            float(counts.sum()) * self._length,
-            limits.PLAYED_STEPS,
-            "lower the budget or raise epsilon",
-        )
+        limits.check_simulated_steps(float(counts.sum()) * self._length)
         width = self._terms.factors.shape[1]
         if (counts == 1).all():
-            step = max(1, NUMBERS_AT_ONCE // max(self._length * width, self._terms.shape[1]))
-            drawn = (self._draw(len(part), generator) for part in counts.split(step))
+            batch = max(1, NUMBERS_AT_ONCE // max(self._length * width, self._terms.shape[1]))
+            drawn = (self._draw(len(part), generator) for part in counts.split(batch))
             return torch.cat([rows.block(0, rows.shape[0]) for rows in drawn])
         parts = counts.split(max(1, NUMBERS_AT_ONCE // self._terms.factors.numel()))
-        return torch.cat([self._terms.combine(self._shares(part, generator)) for part in parts])
+        coefficients = (self._mean_coefficients(part, generator) for part in parts)
+        return torch.cat([self._terms.combine(part) for part in coefficients])
 
     def pool(self, generator: Generator) -> FiniteOracle:
-        """Eventful episodes that share the event's chance, and one outcome 0 for the rest.
+        """Return a pool that is stratified by the event.
 
-        A pool of plain episodes would lack a rare event altogether, and not know it.
+        Episodes from within the event share its exact probability, and one outcome X = 0 has the
+        rest. A pool of unconditioned episodes could miss a rare event entirely, and would then
+        report a standard error of zero.
         """
         size = min(POOL_SIZE, 4 * NUMBERS_AT_ONCE // self._length)
         if self.chance == 0:
@@ -63,9 +68,7 @@ class PlayedEvent(Event):
         hits = FiniteOracle.pool(rows)
         if self.chance == 1:
             return hits
-        index, coefficients = (
-            torch.nn.functional.pad(part, (0, 0, 0, 1)) for part in (rows.index, rows.coefficients)
-        )
+        index, coefficients = pad(rows.index, (0, 0, 0, 1)), pad(rows.coefficients, (0, 0, 0, 1))
         probs = torch.cat([self.chance * hits.probs, hits.probs.new_tensor([1 - self.chance])])
         pool = FiniteOracle(probs, SummedRows(rows.terms, index, coefficients))
         pool._pool_size = size
@@ -75,23 +78,22 @@ class PlayedEvent(Event):
     def _draw(self, episodes: int, generator: Generator) -> SummedRows:
         return self._summed(self._chain.play(episodes, generator))
 
-    def _shares(self, counts: Tensor, generator: Generator) -> Tensor:
-        """Each term's mean coefficient over `counts` [n] episodes, [n, terms]."""
-        ends, terms = counts.long().cumsum(0), self._terms.shape[0]
-        total, step = counts.new_zeros(len(counts) * terms), max(1, NUMBERS_AT_ONCE // self._length)
-        for start in range(0, int(ends[-1]), step):
-            drawn = self._draw(min(step, int(ends[-1]) - start), generator)
-            numbers = start + torch.arange(len(drawn.index), device=ends.device)
-            slots = torch.searchsorted(ends, numbers, right=True)[:, None] * terms + drawn.index
+    def _mean_coefficients(self, counts: Tensor, generator: Generator) -> Tensor:
+        """Return each term's mean coefficient over each of `counts` [n] episodes, [n, terms]."""
+        terms = self._terms.shape[0]
+        total = counts.new_zeros(len(counts) * terms)
+        for owners in batched_owners(counts, max(1, NUMBERS_AT_ONCE // self._length)):
+            drawn = self._draw(len(owners), generator)
+            slots = owners[:, None] * terms + drawn.index
             total.index_add_(0, slots.flatten(), drawn.coefficients.flatten())
         return total.view(len(counts), terms) / counts[:, None]
 
 
-def pairs_of(env: TabularMDP, played: Rollouts) -> Tensor:
-    """The number s·A + a of each step's pair, [n, T]."""
-    return (played.states * env.n_actions + played.actions).T
+def pair_indices(env: TabularMDP, rollouts: Rollouts) -> Tensor:
+    """Return the index s·A + a of the state-action pair at each step of each episode, [n, T]."""
+    return (rollouts.states * env.n_actions + rollouts.actions).T
 
 
-def compact(rows: SummedRows) -> Rows | Tensor:
-    """`rows` as a matrix where that is small, since a matrix is quicker to sample."""
-    return rows.dense() if rows.shape[0] * rows.shape[1] <= _MOST_DENSE_ENTRIES else rows
+def dense_if_small(rows: SummedRows) -> Rows | Tensor:
+    """Return `rows` as a plain matrix if that is small, because a matrix is faster to sample."""
+    return rows.dense() if rows.shape[0] * rows.shape[1] <= _MAX_DENSE_ENTRIES else rows

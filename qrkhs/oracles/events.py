@@ -1,4 +1,8 @@
-"""The event outside which an oracle's X is zero: what amplitude amplification makes likelier."""
+"""Events outside which an oracle's X is zero, such as "the episode earns a reward".
+
+If such an event is rare, amplitude amplification can make it more likely, and E[X] can be estimated
+from the samples that fall inside it (the *hits*). This is our addition to the paper.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -7,53 +11,52 @@ from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
 from qrkhs.oracles import sampling as draws
-from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle, speaks_for
+from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
+from qrkhs.oracles.overrides import speaks_for
 
-# A declared chance may pass 1 by this much, as a sum of rounded probabilities does.
-_ROUNDING = 1e-9
+_TOLERANCE = 1e-9  # the relative rounding error allowed in the probability that a user declares
 
 
 class Event(ABC):
-    """A set of outcomes outside which X is zero, so that E[X] = `chance`·E[X | event].
+    """A set of outcomes outside which X is zero, so that E[X] = P(event) E[X | event].
 
-    A circuit must be able to tell from an outcome alone whether it lies in the event. Only the
-    device sees an `Event`; an estimator sees hits and misses.
+    A circuit must be able to decide from an outcome alone whether it lies in the event. Only the
+    device has access to an `Event`. An estimator sees only whether each shot hit the event.
 
     Attributes:
-        chance: the probability of the event, exactly.
+        chance: the exact probability P(event).
     """
 
     chance: float
 
     @abstractmethod
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        """Independent means of `counts` [n] draws of X from within the event, [n, d].
+        """Return independent means of `counts` [n] samples of X given the event, [n, d].
 
-        Counts are whole numbers of at least 1, as float64. All randomness comes from `generator`.
+        The counts are integers of at least 1, stored as float64. All randomness must come from
+        `generator`.
         """
 
-    def _moments(
-        self, counts: Tensor, bounds: Bounds, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The mean and the plain variance of `counts` [n] such draws, [n, d] each."""
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
+        """Return the mean and (1/n) variance of `counts` [n] samples in the event, [n, d] each."""
         return draws.drawn_moments(
             lambda n: self.sample_means(counts.new_ones(n), generator), bounds, counts
         )
 
 
 class EventfulOracle(Oracle):
-    """An oracle that declares its own `Event`, for `qamplified` and `qadaptive`.
+    """An oracle that declares the `Event` which `qamplified` and `qadaptive` should amplify.
 
-    Other oracles are eventful wherever X is not zero, which can be emulated if they are `listable`.
+    For any other oracle the event is X ≠ 0, which can be emulated only if the oracle is `listable`.
     """
 
     @abstractmethod
     def event(self) -> Event:
-        """The event outside which X is zero."""
+        """Return the event outside which X is zero."""
 
 
 class ListedEvent(Event):
-    """The outcomes of `listing` that `marked` [K] picks; by default, those that are not zero."""
+    """The outcomes of `listing` where `marked` [K] is True; by default, those where X ≠ 0."""
 
     def __init__(self, listing: FiniteOracle, marked: Tensor | None = None) -> None:
         self.listing = listing
@@ -65,17 +68,17 @@ class ListedEvent(Event):
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         return draws.listed_means(self.listing, self._weights, counts, generator)
 
-    def _moments(
-        self, counts: Tensor, bounds: Bounds, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
         return draws.listed_moments(self.listing, self._weights, counts, generator)
 
 
 class SureEvent(Event):
-    """All outcomes of `oracle`. There is nothing to amplify, and a hit is a classical sample.
+    """The event that contains all outcomes of `oracle`, so there is nothing to amplify.
+
+    Every shot is a hit, and gives one classical sample.
 
     Attributes:
-        by_default: whether it stands in for an event whose chance cannot be known.
+        by_default: True if this is a fallback, because the probability of X ≠ 0 is unknown.
     """
 
     chance = 1.0
@@ -86,37 +89,35 @@ class SureEvent(Event):
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         return draws.means(self._oracle, counts, generator)
 
-    def _moments(
-        self, counts: Tensor, bounds: Bounds, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
         return draws.moments(self._oracle, counts, generator)
 
 
 def event_of(oracle: Oracle, generator: Generator) -> Event:
-    """The event that `oracle` declares, or else the one where X is not zero.
+    """Return the event that `oracle` declares, or else the event X ≠ 0.
 
-    The chance of that one is unknown if the oracle can only be sampled. A pool would miss exactly
-    the rare outcomes that matter, so such an oracle gets the sure event, which is always right.
+    If the oracle can only be sampled, the probability of X ≠ 0 is unknown, and a pool would miss
+    the rare outcomes that matter. Such an oracle gets the sure event, which is always valid.
     """
     if isinstance(oracle, EventfulOracle):
         return _checked(oracle.event(), oracle)
     if speaks_for(oracle, "_own_event", "mean"):
-        return draws.unchecked(oracle)._own_event
+        return oracle._own_event
     listing = draws.exact_listing(oracle, generator)
     return SureEvent(oracle, by_default=True) if listing is None else ListedEvent(listing)
 
 
 def _checked(event: Event, oracle: Oracle) -> Event:
-    """A user's `event`, unless it contradicts what else is known of `oracle`."""
+    """Return a user's `event`, after checking that ‖E[X]‖ ≤ P(event) max ‖X‖ is possible."""
     name = f"{type(oracle).__name__}.event()"
     if not isinstance(event, Event):
         raise InputError(f"{name} must give an Event, not a {type(event).__name__}")
-    chance = float(getattr(event, "chance", torch.nan))
-    if not 0 <= chance <= 1 + _ROUNDING:
-        raise InputError(f"{name} has the chance {chance}; set its `chance` to a number in [0, 1]")
-    if float(oracle.mean().norm()) > (chance * oracle.bounds().l2) * (1 + _ROUNDING):
+    probability = float(getattr(event, "chance", torch.nan))
+    if not 0 <= probability <= 1 + _TOLERANCE:
+        raise InputError(f"{name} has chance={probability}; set its `chance` to a number in [0, 1]")
+    if float(oracle.mean().norm()) > (probability * oracle.bounds().l2) * (1 + _TOLERANCE):
         raise InputError(
-            f"{name} has the chance {chance:g}, too small for the oracle's mean; "
-            "the event must hold every outcome where X is not zero"
+            f"{name} has chance={probability:g}, which is too small for the oracle's mean; "
+            "the event must contain every outcome where X is not zero"
         )
     return event

@@ -1,18 +1,15 @@
-"""Linear maps of an oracle's vector, such as the whitening of a natural gradient."""
+"""Applying a linear map to an oracle's X, as the natural gradient does to whiten it."""
 
-from collections.abc import Callable
-
-from qrkhs._core.rows import OuterRows
-from qrkhs.oracles import sampling as draws
-from qrkhs.oracles.base import Oracle, speaks_for
+from qrkhs.oracles.base import Oracle, RowMap
+from qrkhs.oracles.overrides import speaks_for
 
 
-def mapped(oracle: Oracle, transform: Callable[[OuterRows], OuterRows]) -> Oracle | None:
-    """The oracle of M·X, where `transform` multiplies rows by a square matrix M.
+def mapped(oracle: Oracle, transform: RowMap) -> Oracle | None:
+    """Return the oracle of M X, where `transform` multiplies each row by a square matrix M.
 
-    It has the law, the event and the pool of `oracle`, and bounds of its own. The answer is None
-    where the rows behind X are not known, as for a subclass that changes what X is.
+    The new oracle has the same outcomes, probabilities and event as `oracle`, and its own bounds.
+    Return None if the rows that make up X are unknown, as for a subclass that redefines X.
     """
     if not speaks_for(oracle, "_with_rows", "mean", "bounds", "sample_means", "listed"):
         return None
-    return draws.unchecked(oracle)._with_rows(transform)
+    return oracle._with_rows(transform)

@@ -1,7 +1,19 @@
-"""Random vectors that depend on one state, or one state-action pair, of a trajectory."""
+"""The occupancy oracles U_X of the actor-critics CQRAC and DCQRAC.
+
+Their X depends on one state-action pair, or one state, drawn from the discounted occupancy
+
+    ν(s, a) = Σ_t γ^t P(s_t = s, a_t = a),    0 ≤ t < T.
+
+The paper's Algorithm 1 samples it by stopping an episode with probability 1 − γ at each step
+(Lemma 6.2). With a finite horizon that may never stop, and the estimate needs a correction
+(Lemma 6.3). By default we instead stop at step t with probability γ^t / Z, where Z = Σ_t γ^t. That
+needs no correction, wastes no amplitude, and also works at γ = 1.
+
+References:
+    Bossens, Bharti and Thompson, arXiv:2411.06650, Algorithm 1, Lemmas 6.2 and 6.3.
+"""
 
 import functools
-from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -14,92 +26,102 @@ from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.gaussian import Gaussian
-from qrkhs.oracles.base import FiniteOracle
-from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of
+from qrkhs.oracles.base import NUMBERS_AT_ONCE, FiniteOracle, RowMap, with_bounds
+from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, SureEvent
 from qrkhs.oracles.trajectory import finite
 
-# Counting the visits of any number of episodes takes as long as playing this many for each edge.
-_EPISODES_AN_EDGE = 0.5
+# Sampling visit counts takes as long as rolling out this many episodes per transition (s, a, s′).
+_EPISODES_PER_EDGE = 0.5
 
 
 class _OccupancyOracle(FiniteOracle):
-    """Its mean is Σ_k ν_k terms[k]. One more outcome, 0, is an episode that is over.
+    """X = Z terms[k] with probability ν_k / Z, so that E[X] = Σ_k ν_k terms[k].
 
-    `probs` and `values` are those of one step, which is what a circuit reads. A classical sample
-    pays for a whole episode and uses all of it: Σ_t γ^t terms[k_t]. That has the same mean, lies
-    within the same bounds, and varies less.
+    The index k is a state-action pair or a state. One extra outcome, X = 0, covers episodes that
+    ended before the step at which they were to be stopped.
+
+    `probs` and `values` describe this single step, which is what a quantum query prepares. A
+    classical query costs a whole episode, so its sample uses every step: Σ_t γ^t terms[k_t]. That
+    has the same mean and bounds, and a smaller variance.
+
+    With `geometric`, the paper's circuit fails to stop with probability γ^T, and then shows the
+    outcome k = 0. The paper corrects and rescales the final estimate for that. We apply the same
+    affine map to each outcome, so that the mean is still Σ_k ν_k terms[k].
     """
 
-    _by_state = False  # whether there is a term for each state, rather than each pair
+    _by_state = False  # True if there is one term per state, rather than per state-action pair
 
     def __init__(self, env: TabularMDP, table: Tensor, terms: OuterRows, geometric: bool) -> None:
+        if geometric:
+            check_geometric(env)
         self._env, self._table, self._geometric = env, env._table(table).detach(), geometric
         self._step_terms = terms = terms.detached()
         occupancy = self._by_term(env.occupancy(self._table))
-        total = float(env.discounts().sum())
+        discount_sum = float(env.discounts().sum())
         outcomes = torch.arange(len(occupancy) + 1, device=env.device)
-        scales = total * (outcomes < len(occupancy)).double()
-        probs = torch.cat([occupancy, (total - occupancy.sum()).clamp_min(0)[None]]) / total
+        scales = discount_sum * (outcomes < len(occupancy)).double()
+        ended_early = (discount_sum - occupancy.sum()).clamp_min(0)
+        probs = torch.cat([occupancy, ended_early[None]]) / discount_sum
         rows = terms[outcomes % len(occupancy)].scaled(scales)
         if not geometric:
             super().__init__(probs, rows)
             return
-        # With chance γ^T the paper's circuit never stops and shows outcome 0. The scaling and
-        # the correction that it applies to the estimate are applied to each outcome here.
-        never = env.gamma**env.horizon
-        probs = (1 - never) * probs
-        probs[0] += never
+        never_stops = env.gamma**env.horizon
+        probs = (1 - never_stops) * probs
+        probs[0] += never_stops
         values = rows.dense()
-        super().__init__(probs, (values - never * values[0]) / (1 - never))
+        super().__init__(probs, (values - never_stops * values[0]) / (1 - never_stops))
 
     @classmethod
     def _of_terms(cls, env: TabularMDP, table: Tensor, terms: OuterRows, geometric: bool) -> Self:
-        """The oracle of any terms under a policy's `table`: one for each pair, or each state."""
+        """Build the oracle of arbitrary `terms`, under the policy with probabilities `table`."""
         oracle = cls.__new__(cls)
-        _OccupancyOracle.__init__(oracle, _checked(env, geometric), table, terms, geometric)
+        _OccupancyOracle.__init__(
+            oracle, finite(env, "the occupancy oracle"), table, terms, geometric
+        )
         return oracle
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        """`count` means of `samples` whole episodes each, [count, d], drawn with `generator`.
+        """Return `count` means of `samples` whole episodes each, [count, d], using `generator`.
 
-        The law is exact. Beyond about as many episodes as the table has entries, the time no
-        longer grows with their number.
+        The means have their exact distribution. Once there are about as many episodes as the MDP
+        has transitions, the time no longer grows with `samples`.
         """
         return self._draw_means(self._table.new_full((count,), samples), generator)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        means, some = counts.new_zeros(len(counts), self.dim), counts > 0
-        if not some.any():
+        """Roll out the episodes if they are few; otherwise sample how often they visit each k."""
+        means, nonzero = counts.new_zeros(len(counts), self.dim), counts > 0
+        if not nonzero.any():
             return means
-        counts, size = counts[some], self._chain.size
-        if counts.mean() <= _EPISODES_AN_EDGE * size:
-            means[some] = self._played_event.sample_means(counts, generator)
+        counts, size = counts[nonzero], self._chain.size
+        if counts.mean() <= _EPISODES_PER_EDGE * size:
+            means[nonzero] = self._played_event.sample_means(counts, generator)
             return means
         parts = counts.split(max(1, NUMBERS_AT_ONCE // max(size, self._step_terms.factors.numel())))
         visits = (self._by_term(self._chain.visits(part, generator)) for part in parts)
-        means[some] = torch.cat([self._step_terms.combine(v) for v in visits]) / counts[:, None]
+        means[nonzero] = torch.cat([self._step_terms.combine(v) for v in visits]) / counts[:, None]
         return means
 
     def _draw_effort(self, samples: float) -> float:
-        return min(samples, _EPISODES_AN_EDGE * self._chain.size)
+        return min(samples, _EPISODES_PER_EDGE * self._chain.size)
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
         return self._played_event.pool(generator)
 
     @property
     def _own_event(self) -> Event:
-        """A critic learns from sampled episodes, so its terms are not zero on the common ones."""
+        """The sure event: a critic learns from common episodes, so its terms are nonzero there."""
         return SureEvent(self)
 
     @functools.cached_property
-    def _sample_law(self) -> FiniteOracle | None:
+    def _sample_distribution(self) -> FiniteOracle | None:
+        """The distribution of a classical sample, or None if there are too many trajectories."""
         if not paths.can_list(self._env):
             return None
-        played, probs = paths.list_trajectories(self._env, self._table)
-        law = FiniteOracle(probs, compact(self._sums(played)))
-        law._declared = self.bounds()
-        return law
+        rollouts, probs = paths.list_trajectories(self._env, self._table)
+        return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
 
     @functools.cached_property
     def _chain(self) -> Chain:
@@ -107,55 +129,66 @@ class _OccupancyOracle(FiniteOracle):
 
     @property
     def _played_event(self) -> PlayedEvent:
-        def played_sums(played: Rollouts) -> SummedRows:
-            self.env_steps += int(played.alive.sum())
-            return self._sums(played)
+        """The sampler of whole episodes, which adds the steps that it simulates to `env_steps`."""
 
-        return PlayedEvent(self._chain, self._env.horizon, self._step_terms, played_sums)
+        def counted_sums(rollouts: Rollouts) -> SummedRows:
+            self.env_steps += int(rollouts.alive.sum())
+            return self._sums(rollouts)
 
-    def _sums(self, played: Rollouts) -> SummedRows:
-        index = played.states.T if self._by_state else pairs_of(self._env, played)
+        return PlayedEvent(self._chain, self._env.horizon, self._step_terms, counted_sums)
+
+    def _sums(self, rollouts: Rollouts) -> SummedRows:
+        """Return the classical sample Σ_t γ^t terms[k_t] of each episode."""
+        index = rollouts.states.T if self._by_state else pair_indices(self._env, rollouts)
         discounts = self._env.discounts()[: index.shape[1]]
-        return SummedRows(self._step_terms, index, played.alive.T * discounts)
+        return SummedRows(self._step_terms, index, rollouts.alive.T * discounts)
 
     def _by_term(self, weights: Tensor) -> Tensor:
-        """Weights of pairs [..., S, A] as those of the terms."""
+        """Convert `weights` [..., S, A] of state-action pairs into one weight per term."""
         return weights.sum(-1) if self._by_state else weights.flatten(-2)
 
-    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Self:
+    def _with_rows(self, transform: RowMap) -> Self:
         return self._of_terms(self._env, self._table, transform(self._step_terms), self._geometric)
 
 
-def check_geometric(env: Environment) -> None:
-    """Refuse the paper's occupancy oracle where it is undefined."""
-    if finite(env, "the geometric occupancy oracle").gamma == 1:
-        raise InputError("the geometric occupancy oracle never stops at gamma = 1; turn it off")
-
-
-def _checked(env: Environment, geometric: bool) -> TabularMDP:
-    env = finite(env, "the occupancy oracle")
-    if geometric:
-        check_geometric(env)
-    return env
-
-
 class OccupancyOracle(_OccupancyOracle):
-    """X = Z (Q̂(s, a) − V̂(s)) ∇log π(a|s), at a step t drawn with chance γ^t / Z.
+    """The state-action occupancy oracle U_X, whose mean is CQRAC's policy gradient.
 
-    That is what a circuit reads. A classical sample sums the terms of its whole episode.
+    One quantum query draws (s, a) with probability ν(s, a) / Z, where ν is the discounted occupancy
+    and Z = Σ_t γ^t, and gives
+
+        X = Z (Q̂(s, a) − V̂(s)) ∇log π(a | s),
+
+        E[X] = Σ_{s,a} ν(s, a) (Q̂(s, a) − V̂(s)) ∇log π(a | s).
+
+    With an exact critic the mean is ∇V. A classical query costs a whole episode, so its sample is
+    Σ_t γ^t (Q̂(s_t, a_t) − V̂(s_t)) ∇log π(a_t | s_t), which has the same mean and less variance.
 
     Args:
         env: a finite MDP.
-        policy: the policy that plays.
-        critic: gives Q̂ − V̂.
-        geometric: the paper's form, which stops with chance 1 − γ at each step.
+        policy: the policy π that generates the episodes.
+        critic: supplies the advantage Q̂ − V̂.
+        geometric: if True, stop with probability 1 − γ at each step, as the paper's Algorithm 1
+            does. The mean is the same, but the bounds are wider, and γ must be below 1.
+
+    Example:
+        >>> from qrkhs.oracles import ReinforceOracle
+        >>> from qrkhs.trainers import CQRAC
+        >>> trainer = CQRAC("state-control", exact_critic=True)
+        >>> trainer.update_critic()
+        >>> oracle = OccupancyOracle(trainer.env, trainer.policy, trainer.critic)
+        >>> torch.allclose(oracle.mean(), ReinforceOracle(trainer.env, trainer.policy).mean())
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 6.1, Lemma 6.3 and Algorithm 1.
     """
 
     @torch.no_grad()
     def __init__(
         self, env: Environment, policy: Policy, critic: Critic, geometric: bool = False
     ) -> None:
-        env = _checked(env, geometric)
+        env = finite(env, "the occupancy oracle")
         pairs = torch.arange(env.n_states * env.n_actions, device=env.device)
         advantages = critic.advantage(pairs // env.n_actions, pairs % env.n_actions)
         terms = policy.all_scores().scaled(advantages)
@@ -163,17 +196,28 @@ class OccupancyOracle(_OccupancyOracle):
 
 
 class StateOccupancyOracle(_OccupancyOracle):
-    """X = Z ∇μ(s)ᵀ ∇_a Q̂(s, a), at a step t drawn with chance γ^t / Z.
+    """The state occupancy oracle U_X, whose mean is DCQRAC's deterministic policy gradient.
 
-    Its mean is the gradient of Σ_s ν(s) Q̂(s, a(s)) with ν and Q̂ held fixed, where the action
-    a(s) starts at the expected action and moves as μ(s) does. A classical sample sums the terms of
-    its whole episode.
+    One quantum query draws s with probability ν(s) / Z, where ν is the discounted occupancy and
+    Z = Σ_t γ^t, and gives
+
+        X = Z ∇μ(s)ᵀ ∇_a Q̂(s, a),
+
+        E[X] = Σ_s ν(s) ∇μ(s)ᵀ ∇_a Q̂(s, a).
+
+    The paper evaluates ∇_a Q̂ at a = μ(s). We use the expected action E[a | s], because μ(s) may
+    leave the grid of actions. A classical query costs a whole episode, so its sample is the
+    discounted sum of ∇μᵀ ∇_a Q̂ over all steps, which has the same mean and less variance.
 
     Args:
         env: a finite MDP.
-        policy: the Gaussian policy that plays, with the mean μ.
-        critic: gives ∇_a Q̂.
-        geometric: the paper's form, which stops with chance 1 − γ at each step.
+        policy: the Gaussian policy, with mean μ, that generates the episodes.
+        critic: supplies the action gradient ∇_a Q̂.
+        geometric: if True, stop with probability 1 − γ at each step, as the paper's Algorithm 1
+            does. The mean is the same, but the bounds are wider, and γ must be below 1.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 6.2, Lemma 6.3 and Algorithm 1.
     """
 
     _by_state = True
@@ -182,7 +226,13 @@ class StateOccupancyOracle(_OccupancyOracle):
     def __init__(
         self, env: Environment, policy: Gaussian, critic: Critic, geometric: bool = False
     ) -> None:
-        env = _checked(env, geometric)
+        env = finite(env, "the occupancy oracle")
         states = torch.arange(env.n_states, device=env.device)
         vectors = policy.pullback(states, critic.action_gradient(states))
         super().__init__(env, policy.probabilities(), vectors, geometric)
+
+
+def check_geometric(env: Environment) -> None:
+    """Raise an `InputError` if the paper's geometric stopping rule cannot be used on `env`."""
+    if finite(env, "the geometric occupancy oracle").gamma == 1:
+        raise InputError("the geometric occupancy oracle never stops at gamma = 1; turn it off")

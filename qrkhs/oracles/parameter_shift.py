@@ -1,7 +1,16 @@
-"""The returns of episodes in which one step's policy circuit has one angle shifted.
+"""The circuits of the parameter-shift rule: episodes with one policy angle shifted at one step.
 
-The value is linear in each step's policy. So ∇V is the sum, over the steps and over the terms of
-the circuit's `ShiftRule`, of a weight times the value of such an episode.
+The value V is linear in the policy that is used at each step. So the rule ∂π/∂θ = Σ_k w_k π_k for
+the policy (see `ShiftRule`) gives a rule for the value,
+
+    ∇V = Σ_k Σ_t w_k V_{k,t},
+
+where V_{k,t} is the mean return of episodes that use the shifted policy π_k at step t, and the
+unshifted policy at all other steps.
+
+References:
+    Schuld, Bergholm, Gogolin, Izaac and Killoran (2019), for the parameter-shift rule.
+    Bossens, Bharti and Thompson, arXiv:2411.06650, Table 1, row 1, for its query complexity.
 """
 
 import functools
@@ -12,7 +21,7 @@ from torch.nn.functional import pad
 
 from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError
-from qrkhs._core.sampling import normal, numpy_stream, pick, seeded
+from qrkhs._core.sampling import batched_owners, normal, numpy_stream, pick, seeded
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.shifts import ShiftRule, shift_rule
 from qrkhs.envs import TabularMDP
@@ -21,25 +30,26 @@ from qrkhs.modules import GIPPolicy, Policy
 from qrkhs.modules.overrides import is_overridden
 from qrkhs.modules.policies.base import closed_form
 
-_MOST_QUBITS = 18  # a wider Π is too slow to simulate once for each shift
-_NUMBERS_AT_ONCE = 2**22
-_MOST_LAW_ENTRIES = 2**25  # beyond this, episodes are played and not drawn from their returns' law
-# How far a rule may be from the policy: rounding, or a `forward` that simulates in complex64.
+_MAX_QUBITS = 18  # a wider policy circuit is too slow to simulate once for each shift
+_NUMBERS_AT_ONCE = 2**22  # entries in one batch: 32 MB of float64
+_MOST_LAW_ENTRIES = 2**25  # return distributions that need more are replaced by rollouts
+# The error allowed in a rule: first that of float64, then that of a `forward` in complex64.
 _TOLERANCES = 1e-10, 1e-4
 
 
 class ShiftedReturns:
-    """The circuits that the parameter-shift rule runs: each of K shifted policies at each step.
+    """Samples the returns of the circuits (k, t), which use the shifted policy π_k at step t.
 
     Args:
         env: a finite MDP.
-        policy: its `circuit()` is Π. Where that is too wide, or does not give the policy and its
-            slope, the state preparation of the policy's table is shifted instead.
+        policy: the policy, whose `circuit()` Π has the angles to shift. If Π is too wide, or does
+            not reproduce the policy's probabilities and their derivatives, the angles of a generic
+            state preparation of those probabilities are shifted instead.
 
     Attributes:
-        weights: [K, d]. ∇V is Σ_k Σ_t weights[k] × (the mean return of circuit (k, t)).
-        steps: the steps that an episode can reach.
-        env_steps: the environment steps really played so far.
+        weights: the weight w_k of each of the K shifts in each coordinate of ∇V, [K, d].
+        steps: the length of the longest possible episode.
+        env_steps: the number of environment steps that were simulated so far.
     """
 
     def __init__(self, env: TabularMDP, policy: Policy) -> None:
@@ -47,35 +57,35 @@ class ShiftedReturns:
         self.weights, self.steps, self.env_steps = self._rule.weights, paths.longest_episode(env), 0
 
     def sums(self, shots: Tensor, generator: Generator) -> Tensor:
-        """The summed returns of `shots` [n, K, steps] episodes of each circuit, in that shape."""
-        if self._visits is None:
-            return self._played(shots, generator)
-        returns, stream = paths.return_graph(self._env).values, numpy_stream(generator)
+        """Return the sum of the returns of `shots` [n, K, steps] episodes, in the same shape."""
+        if self._joint is None:
+            return self._rollout_sums(shots, generator)
+        returns, random = paths.return_graph(self._env).values, numpy_stream(generator)
         assert returns is not None
         size = max(len(shots) * self.steps * len(returns), self._rule.table.numel())
         found = torch.zeros_like(shots)
-        for part in self._numbers(shots.shape[1]).split(max(1, _NUMBERS_AT_ONCE // size)):
-            counts, laws = shots[:, part].long().cpu().numpy(), self.laws(part).cpu().numpy()
-            found[:, part] = torch.from_numpy(stream.multinomial(counts, laws)).to(shots) @ returns
+        shifts = torch.arange(shots.shape[1], device=self._env.device)
+        for part in shifts.split(max(1, _NUMBERS_AT_ONCE // size)):
+            counts = shots[:, part].long().cpu().numpy()
+            drawn = random.multinomial(counts, self.laws(part).cpu().numpy())
+            found[:, part] = torch.from_numpy(drawn).to(shots) @ returns
         return found
 
     def laws(self, chosen: Tensor) -> Tensor:
-        """The return's distribution for each k in `chosen` [n] and each step, [n, steps, R]."""
-        assert self._visits is not None
-        usual = self._rule.table.flatten() @ self._visits
-        changes = torch.einsum("kp,tpr->ktr", self._rule.changes(chosen).flatten(1), self._visits)
-        laws = (usual + changes).clamp_min(0)
-        return laws / laws.sum(-1, keepdim=True)
-
-    def _numbers(self, count: int) -> Tensor:
-        return torch.arange(count, device=self._env.device)
+        """Return the distribution of the return for the `chosen` [n] shifts, [n, steps, R]."""
+        assert self._joint is not None
+        unshifted = self._rule.table.flatten() @ self._joint
+        changes = torch.einsum("kp,tpr->ktr", self._rule.changes(chosen).flatten(1), self._joint)
+        probs = (unshifted + changes).clamp_min(0)
+        return probs / probs.sum(-1, keepdim=True)
 
     @functools.cached_property
-    def _visits(self) -> Tensor | None:
-        """P(s_t = s) P(return | s_t = s, a_t = a), [steps, S·A, R]; None if that is too large.
+    def _joint(self) -> Tensor | None:
+        """P(s_t = s) P(return | s_t = s, a_t = a), [steps, S·A, R], or None if that is too large.
 
-        Episodes that are over by step t are added to every action of state 0. Any policy's chances
-        of those sum to 1, so the law is linear in the step's table all the same.
+        Multiplying by the policy that is used at step t, and summing over (s, a), gives the
+        distribution of the return. Episodes that end before step t are added to every action of
+        state 0. Any policy's probabilities of those actions sum to 1, so they count exactly once.
         """
         env, graph = self._env, paths.return_graph(self._env)
         pairs = env.n_states * env.n_actions
@@ -86,93 +96,86 @@ class ShiftedReturns:
             return None
         choices = pad(self._rule.table, (0, 0, 0, 1), value=1).flatten()
         masses = [env.initial[env.initial > 0], *(m for _, m in graph.flows(self._rule.table))]
-        onward = torch.eye(len(graph.values)).to(choices)  # the return's law from each node
+        onward = torch.eye(len(graph.values)).to(choices)  # P(return | node), backwards in time
         found = []
-        for (node, pair, chance, target, _), mass in zip(
-            graph.layers[::-1], masses[-2::-1], strict=True
-        ):
-            after = chance[:, None] * onward[target]
-            visits = after.new_zeros(len(choices), after.shape[1])
-            visits.index_add_(0, pair, mass[node, None] * after)
-            visits[: env.n_actions] += visits[pairs]
-            found.append(visits[:pairs])
+        for layer, mass in zip(graph.layers[::-1], masses[-2::-1], strict=True):
+            node, pair, probability, target, _ = layer
+            after = probability[:, None] * onward[target]
+            joint = after.new_zeros(len(choices), after.shape[1])
+            joint.index_add_(0, pair, mass[node, None] * after)
+            joint[: env.n_actions] += joint[pairs]
+            found.append(joint[:pairs])
             onward = after.new_zeros(len(mass), after.shape[1])
             onward.index_add_(0, node, choices[pair, None] * after)
         return torch.stack(found[::-1][: self.steps])
 
-    def _played(self, shots: Tensor, generator: Generator) -> Tensor:
-        env, ends = self._env, shots.flatten().long().cumsum(0)
-        total = int(ends[-1])
-        limits.check_size(
-            "steps to play",
-            total * self.steps,
-            limits.PLAYED_STEPS,
-            "lower queries or raise epsilon",
-        )
-        found = shots.new_zeros(len(ends))
-        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(env._chances.shape[1:])))
-        for start in range(0, total, batch):
-            episodes = start + self._numbers(min(batch, total - start))
-            circuit = torch.searchsorted(ends, episodes, right=True)
+    def _rollout_sums(self, shots: Tensor, generator: Generator) -> Tensor:
+        """Compute `sums` by rolling out every episode."""
+        limits.check_simulated_steps(int(shots.long().sum()) * self.steps)
+        found = shots.new_zeros(shots.numel())
+        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(self._env._chances.shape[1:])))
+        for circuit in batched_owners(shots.flatten(), batch):
             shift, step = circuit // self.steps % shots.shape[1], circuit % self.steps
             found.index_add_(0, circuit, self._returns(shift, step, generator))
         return found.view_as(shots)
 
     def _returns(self, shift: Tensor, when: Tensor, generator: Generator) -> Tensor:
-        """Play one episode for each `shift` [n], which is applied at the step `when` [n]."""
+        """Return the returns of n episodes, each with its `shift` [n] at the step `when` [n]."""
         env, rule = self._env, self._rule
         choices = torch.cat([rule.table[None], rule.shifted]).cumsum(-1)
         outcomes = env._chances.cumsum(-1)
         state = pick(env.initial.cumsum(0), len(shift), generator)
-        playing, returns = self._numbers(len(shift)), choices.new_zeros(len(shift))
+        running = torch.arange(len(shift), device=env.device)
+        returns = choices.new_zeros(len(shift))
         for step in range(self.steps):
-            own = shift[playing]
-            shifted = (when[playing] == step) & rule.rows[own, state]
+            own = shift[running]
+            shifted = (when[running] == step) & rule.rows[own, state]
             action = pick(choices[shifted * (1 + rule.sources[own]), state], 1, generator)[:, 0]
             slot = pick(outcomes[state, action], 1, generator)[:, 0]
-            returns[playing] += env.gamma**step * env._payoffs[state, action, slot]
-            self.env_steps += len(playing)
+            returns[running] += env.gamma**step * env._payoffs[state, action, slot]
+            self.env_steps += len(running)
             state = env._successors[state, action, slot]
-            playing, state = playing[state < env.n_states], state[state < env.n_states]
+            running, state = running[state < env.n_states], state[state < env.n_states]
         return returns
 
 
 @torch.enable_grad()
 def _checked_rule(policy: Policy, states: int, actions: int) -> ShiftRule:
-    """The rule of the first circuit that gives the policy's own table, and its slope."""
+    """Return the shift rule of the first circuit that reproduces the policy and its derivative.
+
+    The policy's own circuit is tried before the generic state preparation. The derivative is
+    compared with autograd's along one random direction.
+    """
     parameters = policy.trainable()
     with closed_form(policy):
         table = policy.probabilities()
-        circuits = [_own_circuit(policy), Policy.circuit(policy)]
+        own, generic = _own_circuit(policy), Policy.circuit(policy)
     direction = normal((sum(p.numel() for p in parameters),), seeded("check"), table.device)
     slope = torch.zeros_like(table)
     if table.requires_grad:
         slope = autodiff.slope_along(table, parameters, direction)
 
     @functools.cache
-    def tried(circuit: Circuit) -> tuple[ShiftRule, float]:
+    def rule_and_error(circuit: Circuit) -> tuple[ShiftRule, float]:
         rule = shift_rule(circuit, parameters, states, actions)
-        gaps = rule.table - table, (rule.slope_along(direction) - slope) / (1 + slope.abs().max())
-        return rule, float(torch.stack(gaps).detach().abs().max())
+        slope_error = (rule.slope_along(direction) - slope) / (1 + slope.abs().max())
+        return rule, float(torch.stack([rule.table - table, slope_error]).detach().abs().max())
 
-    usable = [
-        circuit
-        for circuit in circuits
-        if circuit.qubits <= max(_MOST_QUBITS, circuits[1].qubits)
-        and {"state", "action"} <= circuit.registers.keys()
-    ]
+    small = [c for c in (own, generic) if c.qubits <= max(_MAX_QUBITS, generic.qubits)]
+    usable = [c for c in small if {"state", "action"} <= c.registers.keys()]
     for tolerance in _TOLERANCES:
         for circuit in usable:
-            if tried(circuit)[1] <= tolerance:
-                return tried(circuit)[0]
+            rule, error = rule_and_error(circuit)
+            if error <= tolerance:
+                return rule
     raise InputError(
-        "the shifted circuits do not give this policy's slope, as where an action's chance "
-        "leaves zero at a kink; move the parameters inside their range, or use central-difference"
+        "the shifted circuits do not give this policy's slope, for example at a kink where a "
+        "probability is 0; move the parameters inside their range, or use central-difference"
     )
 
 
 def _own_circuit(policy: Policy) -> Circuit:
-    """Π. The GIP circuit is taken with one feature register, which has the same uses."""
+    """Return the policy's circuit Π; for a GIP policy, the narrower form with the same angles."""
     if isinstance(policy, GIPPolicy) and not is_overridden(policy, "circuit"):
         return policy.circuit(compact=True)
     return policy.circuit()

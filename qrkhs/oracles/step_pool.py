@@ -1,25 +1,31 @@
-"""Played steps that stand in for the occupancy of a task without a table."""
+"""The occupancy oracle of a sampled environment, approximated by the steps of rollouts."""
 
 import functools
-from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.rows import OuterRows, SummedRows
-from qrkhs.oracles.base import FiniteOracle, Oracle
+from qrkhs.oracles.base import FiniteOracle, Oracle, RowMap, with_bounds
 from qrkhs.oracles.events import Event, SureEvent
 
 
 class StepPool(FiniteOracle):
-    """X is the term of one of K played steps, each as likely. That is what a circuit reads.
+    """The empirical occupancy oracle: X = terms[k] for one of K sampled steps, drawn uniformly.
 
-    A classical sample pays for a whole episode, so it is the mean over all steps of the episode of
-    such a step. That has the same mean, lies within the same bounds, and varies less.
+    Its mean is E[X] = (1/K) Σ_k terms[k]. It replaces the paper's U_X where the environment has no
+    transition table, so that the occupancy is unknown. This approximation is ours.
+
+    A quantum query prepares a single step. A classical query costs a whole episode, so its sample
+    is the mean term of the episode that contains the drawn step. That has the same mean and bounds,
+    and a smaller variance.
 
     Args:
-        terms: a row for each step, [K, d].
-        episodes: the number of each step's episode, [K].
+        terms: the vector of each step, [K, d].
+        episodes: the index of each step's episode, [K].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definitions 6.1 and 6.2, for U_X.
     """
 
     def __init__(self, terms: OuterRows, episodes: Tensor) -> None:
@@ -28,23 +34,23 @@ class StepPool(FiniteOracle):
         self._terms, self._episodes, self._pool_size = terms.detached(), episodes, count
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        return self._sample_law.sample_means(samples, count, generator)
+        return self._sample_distribution.sample_means(samples, count, generator)
 
     @functools.cached_property
-    def _sample_law(self) -> FiniteOracle:
+    def _sample_distribution(self) -> FiniteOracle:
+        """The mean term of each episode, with a probability proportional to its length."""
         _, lengths = self._episodes.unique(return_counts=True)
-        places = torch.arange(int(lengths.max()), device=lengths.device)
-        inside = places < lengths[:, None]
+        positions = torch.arange(int(lengths.max()), device=lengths.device)
+        inside = positions < lengths[:, None]
         index = torch.zeros_like(inside, dtype=torch.long)
         index[inside] = self._episodes.argsort(stable=True)
         means = SummedRows(self._terms, index, inside.double() / lengths[:, None])
-        law = FiniteOracle(lengths.double() / lengths.sum(), means.dense())
-        law._declared = self.bounds()
-        return law
+        probs = lengths.double() / lengths.sum()
+        return with_bounds(FiniteOracle(probs, means.dense()), self.bounds())
 
     @property
     def _own_event(self) -> Event:
         return SureEvent(self)
 
-    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Oracle:
+    def _with_rows(self, transform: RowMap) -> Oracle:
         return StepPool(transform(self._terms), self._episodes)

@@ -1,15 +1,15 @@
-"""Random vectors that depend on a whole trajectory of a finite MDP.
+"""The base class of oracles whose X depends on a whole trajectory, and the return oracle.
 
-Means come from dynamic programming. Bounds use the policy, the critic, the longest episode and the
-range of the return, and nothing that tells which action leads where. Trajectories are listed only
-for sampling, and only where they are few. Otherwise n samples are Binomial(n, p) eventful episodes,
-and only those are played.
+Means are computed by dynamic programming. Bounds use only the policy, the critic, the longest
+episode and the range of the return, so they reveal nothing about which action leads where.
+
+To sample, the trajectories are listed if they are few. Otherwise the number of episodes that fall
+in the oracle's event is drawn from a binomial distribution, and only those are rolled out.
 """
 
 import copy
 import functools
 from abc import abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -20,28 +20,27 @@ from qrkhs._core.sampling import binomial, pick, tallies
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.envs.tabular.sampling import Chain
-from qrkhs.modules import Critic, Policy
-from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
-from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, compact, pairs_of
+from qrkhs.modules import Policy
+from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, RowMap, with_bounds
+from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
-
-_PLACES_AT_ONCE = 2**16  # pairs of a state and a step, in one call of a critic's baseline
-
-
-def finite(env: Environment, user: str) -> TabularMDP:
-    """`env`, if it has a table."""
-    if not isinstance(env, TabularMDP):
-        raise InputError(
-            f"{user} needs a finite MDP: a built-in task, a Gymnasium table or an .npz file"
-        )
-    return env
 
 
 class TrajectoryOracle(Oracle):
-    """X = Σ_t coefficient_t·vector(s_t, a_t), or one of those terms at a random step."""
+    """An oracle with X = Σ_t c_t v(s_t, a_t) over an episode, or one random term of that sum.
 
-    _stops = False  # whether X is the term of a single step t, drawn with chance γ^t / Σγ^t
-    _usual: float | None = 0.0  # X is zero on the episodes that pay this at every step
+    A subclass implements `_coefficients`, `_mean` and `_bounds`, and sets the attributes below.
+    This class does the sampling; `sampling.py` explains its private shortcuts.
+
+    Attributes:
+        _vectors: the vector v(s, a) of each state-action pair, such as its score ∇log π.
+        _single_step: True if X is the term of one step t, drawn with probability γ^t / Σ_t γ^t.
+        _usual: a reward such that X is zero on episodes that earn it at every step, or None. The
+            other episodes form the oracle's event.
+    """
+
+    _single_step = False
+    _usual: float | None = 0.0
     _vectors: OuterRows
 
     def __init__(self, env: Environment, policy: Policy | Tensor) -> None:
@@ -51,16 +50,18 @@ class TrajectoryOracle(Oracle):
         self._table, self._length = self._env._table(table).detach(), env.horizon
 
     @abstractmethod
-    def _coefficients(self, played: Rollouts) -> Tensor:
-        """[T, n]."""
+    def _coefficients(self, rollouts: Rollouts) -> Tensor:
+        """Return the coefficient c_t of each step of each episode, [T, n]."""
 
     @property
     @abstractmethod
-    def _mean(self) -> Tensor: ...
+    def _mean(self) -> Tensor:
+        """The exact mean E[X], [d]."""
 
     @property
     @abstractmethod
-    def _bounds(self) -> Bounds: ...
+    def _bounds(self) -> Bounds:
+        """The bounds that the oracle declares."""
 
     def mean(self) -> Tensor:
         return self._mean.clone()
@@ -74,44 +75,45 @@ class TrajectoryOracle(Oracle):
 
     @functools.cached_property
     def listable(self) -> bool:
-        """Whether the trajectories are few enough to list."""
+        """True if there are few enough trajectories to list them all."""
         return self._length == self._env.horizon and paths.can_list(self._env)
 
     def listed(self, generator: Generator) -> FiniteOracle:
         if self.listable:
             return self._listing
 
-        def one_step(played: Rollouts) -> SummedRows:
-            index, coefficients = self._terms(self._counted(played))
+        def one_step(rollouts: Rollouts) -> SummedRows:
+            index, coefficients = self._terms(self._count_steps(rollouts))
             stop = pick(self._env.discounts().cumsum(0), len(index), generator)[:, None]
             reached, stop = stop < index.shape[1], stop.clamp(max=index.shape[1] - 1)
             coefficients = coefficients.gather(1, stop) * reached
             return SummedRows(self._vectors, index.gather(1, stop), coefficients)
 
-        if not self._stops:
-            return self._declaring(self._draw_pool(generator))
+        if not self._single_step:
+            return with_bounds(self._draw_pool(generator), self.bounds())
         event = PlayedEvent(self._chain, self._length, self._vectors, one_step)
-        return self._declaring(event.pool(generator))
+        return with_bounds(event.pool(generator), self.bounds())
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
         return self._draw_means(self._table.new_full((count,), samples), generator)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        law = self._sample_law
-        if law is not None:
-            parts = counts.split(max(1, NUMBERS_AT_ONCE // len(law.probs)))
-            sums = [self._listed_sums(tallies(part, law.probs, generator)) for part in parts]
+        listed = self._sample_distribution
+        if listed is not None:
+            parts = counts.split(max(1, NUMBERS_AT_ONCE // len(listed.probs)))
+            sums = [self._listed_sums(tallies(part, listed.probs, generator)) for part in parts]
             return torch.cat(sums) / counts.clamp_min(1)[:, None]
         event, means = self._played_event, counts.new_zeros(len(counts), self.dim)
         hits = binomial(counts, counts.new_tensor(event.chance), generator)
-        if (some := hits > 0).any():
-            means[some] = event.sample_means(hits[some], generator) * (hits / counts)[some, None]
+        hit = hits > 0
+        if hit.any():
+            means[hit] = event.sample_means(hits[hit], generator) * (hits / counts)[hit, None]
         return means
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
-        """The sums [n, d] of the listed samples, each taken `drawn` [n, K] times."""
-        assert self._sample_law is not None
-        return self._sample_law._rows.combine(drawn)
+        """Return sums [n, d] of the K listed samples, where `drawn` [n, K] counts each sample."""
+        assert self._sample_distribution is not None
+        return self._sample_distribution._rows.combine(drawn)
 
     def _draw_effort(self, samples: float) -> float:
         return 0 if self.listable else samples * self._chain.chance
@@ -121,16 +123,17 @@ class TrajectoryOracle(Oracle):
 
     @property
     def _own_event(self) -> Event:
+        """The episodes that earn a reward other than `_usual`, or all if there is no such value."""
         if self._usual is None:
             return SureEvent(self)
-        if self._sample_law is None:
+        if self._sample_distribution is None:
             return self._played_event
-        return ListedEvent(self._sample_law, self._eventful())
+        return ListedEvent(self._sample_distribution, self._in_event())
 
-    def _eventful(self) -> Tensor | None:
-        """Which of the listed samples lie in the event."""
-        played, _ = self._trajectories
-        return played.rewards.ne(self._usual or 0.0).any(0)
+    def _in_event(self) -> Tensor | None:
+        """Return a mask of the listed trajectories that lie in the event; None means X ≠ 0."""
+        rollouts, _ = self._trajectories
+        return rollouts.rewards.ne(self._usual or 0.0).any(0)
 
     @functools.cached_property
     def _chain(self) -> Chain:
@@ -142,66 +145,81 @@ class TrajectoryOracle(Oracle):
 
     @functools.cached_property
     def _trajectories(self) -> tuple[Rollouts, Tensor]:
+        """All possible trajectories, and their probabilities under the policy."""
         return paths.list_trajectories(self._env, self._table)
 
     @functools.cached_property
-    def _sample_law(self) -> FiniteOracle | None:
-        if not (self.listable and self._stops):
-            return self._listing if self.listable else None
-        played, probs = self._trajectories
-        return self._declaring(FiniteOracle(probs, compact(self._sums(played))))
+    def _sample_distribution(self) -> FiniteOracle | None:
+        """The distribution of a classical sample, or None if there are too many trajectories."""
+        if not self.listable:
+            return None
+        if not self._single_step:
+            return self._listing
+        rollouts, probs = self._trajectories
+        return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
 
     @functools.cached_property
     def _listing(self) -> FiniteOracle:
-        played, probs = self._trajectories
-        index, coefficients = self._terms(played)
-        if self._stops:
-            chances = self._env.discounts() / self._env.discounts().sum()
-            probs = (probs[:, None] * chances).flatten()
+        """The distribution of X: one outcome per trajectory, or per trajectory and step."""
+        rollouts, probs = self._trajectories
+        index, coefficients = self._terms(rollouts)
+        if self._single_step:
+            step_probs = self._env.discounts() / self._env.discounts().sum()
+            probs = (probs[:, None] * step_probs).flatten()
             index, coefficients = index.reshape(-1, 1), coefficients.reshape(-1, 1)
         rows = SummedRows(self._vectors, index, coefficients)
-        return self._declaring(FiniteOracle(probs, compact(rows)))
+        return with_bounds(FiniteOracle(probs, dense_if_small(rows)), self.bounds())
 
-    def _declaring(self, listing: FiniteOracle) -> FiniteOracle:
-        listing._declared = self.bounds()
-        return listing
+    def _terms(self, rollouts: Rollouts) -> tuple[Tensor, Tensor]:
+        """Return the pair index and the coefficient of each step, [n, T] each."""
+        return pair_indices(self._env, rollouts), (self._coefficients(rollouts) * rollouts.alive).T
 
-    def _terms(self, played: Rollouts) -> tuple[Tensor, Tensor]:
-        return pairs_of(self._env, played), (self._coefficients(played) * played.alive).T
-
-    def _sums(self, played: Rollouts) -> SummedRows:
-        """The mean of X over each of these episodes: a classical sample."""
-        index, coefficients = self._terms(played)
-        if self._stops:
-            chances = self._env.discounts()[: index.shape[1]] / self._env.discounts().sum()
-            index, coefficients = (
-                index[:, : len(chances)],
-                coefficients[:, : len(chances)] * chances,
-            )
+    def _sums(self, rollouts: Rollouts) -> SummedRows:
+        """Return each episode's classical sample: X, averaged over the random step if any."""
+        index, coefficients = self._terms(rollouts)
+        if self._single_step:
+            step_probs = self._env.discounts()[: index.shape[1]] / self._env.discounts().sum()
+            index = index[:, : len(step_probs)]
+            coefficients = coefficients[:, : len(step_probs)] * step_probs
         return SummedRows(self._vectors, index, coefficients)
 
-    def _played_sums(self, played: Rollouts) -> SummedRows:
-        return self._sums(self._counted(played))
+    def _played_sums(self, rollouts: Rollouts) -> SummedRows:
+        """Return the classical samples of newly simulated episodes, and count their steps."""
+        return self._sums(self._count_steps(rollouts))
 
-    def _counted(self, played: Rollouts) -> Rollouts:
-        self.env_steps += int(played.alive.sum())
-        return played
+    def _count_steps(self, rollouts: Rollouts) -> Rollouts:
+        self.env_steps += int(rollouts.alive.sum())
+        return rollouts
 
-    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> Oracle | None:
+    def _with_rows(self, transform: RowMap) -> Oracle | None:
+        """Return a copy with transformed vectors v, less what was computed from the old ones."""
         oracle = copy.copy(self)
-        for stale in ("_mean", "_bounds", "_listing", "_sample_law", "env_steps"):
-            vars(oracle).pop(stale, None)
+        for cached in ("_mean", "_bounds", "_listing", "_sample_distribution", "env_steps"):
+            vars(oracle).pop(cached, None)
         oracle._vectors = transform(self._vectors).detached()
         return oracle
 
 
 class ReturnOracle(TrajectoryOracle):
-    """X = Σ_t γ^t r_t, whose mean is the value.
+    """The return oracle, whose mean is the value of the policy.
+
+    One query runs an episode with the trajectory oracle U_P, and adds up its rewards with U_R:
+
+        X = Σ_t γ^t r_t,    E[X] = V.
 
     Args:
         env: a finite MDP.
-        policy: the policy that plays, or its table [S, A].
-        return_range: (low, high), to declare in place of the extremes read off the table.
+        policy: the policy that generates the episodes, or its action probabilities [S, A].
+        return_range: bounds (low, high) on the return. By default they are computed from the MDP.
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> env, uniform = make_env("state-control"), torch.full((4, 4), 0.25)
+        >>> ReturnOracle(env, uniform).mean().item() == env.value(uniform).item()
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 2.1.
     """
 
     def __init__(
@@ -218,6 +236,7 @@ class ReturnOracle(TrajectoryOracle):
 
     @property
     def listable(self) -> bool:
+        """True if there are few enough distinct returns to list them all."""
         return self._graph.values is not None
 
     @functools.cached_property
@@ -232,90 +251,24 @@ class ReturnOracle(TrajectoryOracle):
 
     @functools.cached_property
     def _listing(self) -> FiniteOracle:
+        """The distribution of the return, with one outcome per distinct value."""
         probs = self._graph.distribution(self._table)
-        return self._declaring(FiniteOracle(probs, self._graph.values))
+        return with_bounds(FiniteOracle(probs, self._graph.values), self.bounds())
 
-    def _eventful(self) -> None:
-        """The list holds returns, and not episodes: the event is that of a return other than 0."""
+    def _in_event(self) -> None:
+        """Return None for the event X ≠ 0, because the outcomes are returns and not episodes."""
 
-    def _with_rows(self, transform: Callable[[OuterRows], OuterRows]) -> None:
-        """Its mean and bounds do not come from its rows."""
+    def _with_rows(self, transform: RowMap) -> None:
+        """Return None: the mean and the bounds are not computed from rows that could be mapped."""
 
-    def _coefficients(self, played: Rollouts) -> Tensor:
-        return self._env.gamma ** played.steps.double() * played.rewards
+    def _coefficients(self, rollouts: Rollouts) -> Tensor:
+        return self._env.gamma ** rollouts.steps.double() * rollouts.rewards
 
 
-class CriticGradientOracle(TrajectoryOracle):
-    """X = Z (R_t − Q̂(s_t, a_t)) ∇log π(a_t|s_t) at a step t drawn with chance γ^t / Z.
-
-    R_t is the return from there on. The mean is ∇V − F w: minus the gradient of the compatible
-    critic's loss. A classical sample pays for a whole episode, so it sums the terms of all its
-    steps, weighted by those chances.
-
-    Args:
-        env: a finite MDP.
-        policy: the policy that plays.
-        critic: a compatible critic, whose weights w and baseline make Q̂.
-        full: use the T steps after t, as the paper does, rather than those up to the horizon.
-        return_range: (low, high), to declare for R_t in place of the extremes read off the table.
-    """
-
-    _stops = True
-
-    @torch.no_grad()
-    def __init__(
-        self,
-        env: Environment,
-        policy: Policy,
-        critic: Critic,
-        full: bool = False,
-        *,
-        return_range: tuple[float, float] | None = None,
-    ) -> None:
-        super().__init__(env, policy)
-        self._vectors, self._full = policy.all_scores().detached(), full
-        self._range = paths.declared_range(self._env, return_range, to_go=True)
-        self._length = 2 * env.horizon - 1 if full else env.horizon
-        self._total = float(env.discounts().sum())
-        states = torch.arange(self._env.n_states, device=env.device)
-        self._advantages = torch.zeros_like(self._table)
-        if len(critic.weights):
-            self._advantages = self._vectors.dot(critic.weights).view_as(self._table)
-        self._baseline = self._table.new_empty(env.horizon, len(states))
-        times = torch.arange(env.horizon, device=env.device)
-        for steps in times.split(max(1, _PLACES_AT_ONCE // len(states))):
-            places = states.repeat(len(steps)), steps.repeat_interleave(len(states))
-            self._baseline[steps] = critic.baseline(*places).view(len(steps), -1).double()
-        # A critic that has seen no reward yet leaves X zero until one comes.
-        self._usual = None if self._baseline.any() or self._advantages.any() else 0.0
-
-    @functools.cached_property
-    def _mean(self) -> Tensor:
-        # The baseline does not depend on the action, so its term has mean zero.
-        weights = self._env.value_weights(self._table, self._full)
-        weights = weights - self._env.occupancy(self._table) * self._advantages
-        return self._vectors.combine(weights.flatten())
-
-    def largest_residuals(self) -> Tensor:
-        """The most that |R − Q̂| can be after each pair, [S, A]."""
-        low, high = self._range
-        return torch.maximum(
-            (high - self._baseline.amin(0))[:, None] - self._advantages,
-            (self._baseline.amax(0) - low)[:, None] + self._advantages,
+def finite(env: Environment, needed_by: str) -> TabularMDP:
+    """Return `env` if it is a finite MDP; otherwise raise an error that names `needed_by`."""
+    if not isinstance(env, TabularMDP):
+        raise InputError(
+            f"{needed_by} needs a finite MDP: a built-in task, a Gymnasium table or an .npz file"
         )
-
-    @functools.cached_property
-    def _bounds(self) -> Bounds:
-        extremes = self._vectors.scaled(self._total * self.largest_residuals().flatten())
-        low, high = extremes.ranges()
-        reach = torch.maximum(-low, high)
-        return Bounds(-reach, reach, *(float(extremes.norms(order).max()) for order in (1, 2)))
-
-    def _coefficients(self, played: Rollouts) -> Tensor:
-        env = self._env
-        returns = played.returns_to_go(env.gamma, env.horizon)
-        steps = played.steps.clamp(max=env.horizon - 1)
-        predicted = (
-            self._baseline[steps, played.states] + self._advantages[played.states, played.actions]
-        )
-        return self._total * (returns - predicted)
+    return env

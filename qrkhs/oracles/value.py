@@ -1,4 +1,4 @@
-"""The value as a function of a policy's parameters, for numerical gradients."""
+"""The value as a function of the policy's parameters, for numerical policy gradients."""
 
 import copy
 import functools
@@ -25,14 +25,34 @@ SHIFT_AND_WHOLE_CIRCUIT = (
 
 
 class ValueOracle(GradientOracle):
-    """The return of a policy at any parameters near its present ones.
+    """The probability and phase oracles O_PV and O_V of a policy's value.
+
+    One classical query at the parameters θ runs an episode of the policy π_θ and gives its return:
+
+        X = Σ_t γ^t r_t,    E[X] = V(θ).
+
+    Numerical estimators combine such queries near the current parameters into an estimate of ∇V,
+    which `mean` gives exactly. The paper's probability oracle takes the square root of a value in
+    [−1, 1]; we first map the return into [0, 1].
 
     Args:
         env: a finite MDP.
-        policy: the policy, which is copied. Its trainable parameters are the `point` [d].
-        whole_circuit: draw returns from the full trajectory circuit, run on TorchQuantum.
-            Otherwise the same distribution comes from the policy's table.
-        return_range: (low, high), to declare in place of the extremes read off the table.
+        policy: the policy, which is copied. Its trainable parameters become the `point` [d].
+        whole_circuit: if True, sample returns by simulating the full trajectory circuit on
+            TorchQuantum. By default the same distribution is computed from the action
+            probabilities.
+        return_range: bounds (low, high) on the return. By default they are computed from the MDP.
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> from qrkhs.modules import make_policy
+        >>> env = make_env("state-control")
+        >>> oracle = ValueOracle(env, make_policy("softmax", env))
+        >>> oracle.values(oracle.point[None]).shape, oracle.mean().shape
+        (torch.Size([1]), torch.Size([16]))
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.4 and Section 5.
     """
 
     def __init__(
@@ -63,12 +83,15 @@ class ValueOracle(GradientOracle):
             return autodiff.gradient(value, self._policy.trainable())
 
     def slope_bound(self) -> float:
-        """T·D·(half the return's range)."""
+        """Return the bound T·D·(high − low)/2 on every |∂V/∂θ_i|, where D is `policy_slope`."""
         return self._env.horizon * self.policy_slope() * (self.high - self.low) / 2
 
     @torch.no_grad()
     def policy_slope(self) -> float:
-        """D, a bound on Σ_a |∂π(a|s)/∂θ_i| at the present parameters."""
+        """Return a bound D on Σ_a |∂π(a | s)/∂θ_i| over all s and i, at the current parameters.
+
+        This is the first-order part of the constant D in the paper's Lemma 3.1.
+        """
         with closed_form(self._policy):
             table = self._policy.probabilities()
             slopes = self._policy.all_scores().scaled(table.flatten()).norms(torch.inf)
@@ -82,43 +105,45 @@ class ValueOracle(GradientOracle):
 
     @torch.no_grad()
     def sample_values(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
-        return torch.cat(
-            [self._sample(p, shots, count, generator) for p in self._slices(points)], 1
-        )
+        means = [self._sample(part, shots, count, generator) for part in self._slices(points)]
+        return torch.cat(means, 1)
 
     @functools.cached_property
     def _shifted_returns(self) -> ShiftedReturns:
+        """The circuits that the parameter-shift estimator runs."""
         if self._whole_circuit:
             raise InputError(SHIFT_AND_WHOLE_CIRCUIT)
         return ShiftedReturns(self._env, self._policy)
 
     def _slices(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Split `points` into batches that each cover about a million transitions."""
         return points.split(max(1, 2**20 // self._env._chances.numel()))
 
     def _sample(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
+        """Sample one batch of `sample_values`.
+
+        The distribution of the return comes from the trajectory circuit, or else from dynamic
+        programming. If there are too many distinct returns for that, episodes are rolled out.
+        """
         env, graph = self._env, paths.return_graph(self._env)
         if self._whole_circuit:
             batches = [points] if broadcasts(self._policy) else list(points)
             circuits = env.circuits()
             returns = circuits.returns(env.gamma, env.horizon).to(points)
-            probs = torch.cat(
-                [self._measure(circuits, batch).reshape(-1, len(returns)) for batch in batches]
-            )
+            measured = (self._measure(circuits, batch) for batch in batches)
+            probs = torch.cat([part.reshape(-1, len(returns)) for part in measured])
         elif graph.values is not None:
-            returns, probs = (
-                graph.values,
-                graph.distribution(probabilities_at(self._policy, points)),
-            )
+            returns = graph.values
+            probs = graph.distribution(probabilities_at(self._policy, points))
         else:
             oracles = [ReturnOracle(env, table) for table in probabilities_at(self._policy, points)]
-            means = torch.cat(
-                [oracle.sample_means(shots, count, generator) for oracle in oracles], 1
-            )
+            means = [oracle.sample_means(shots, count, generator) for oracle in oracles]
             self.env_steps += sum(oracle.env_steps for oracle in oracles)
-            return means
+            return torch.cat(means, 1)
         return multinomial(shots, probs.expand(count, -1, -1), generator) @ returns / shots
 
     def _measure(self, circuits: MDPCircuits, points: Tensor) -> Tensor:
+        """Return the distribution of the trajectory circuit's reward registers at `points`."""
         env = self._env
         policy = call_at(self._policy, "circuit", points)
         circuit = circuits.trajectory(policy, env.horizon, rewards=True)
@@ -126,14 +151,13 @@ class ValueOracle(GradientOracle):
 
 
 def trajectory_qubits(env: TabularMDP, policy: Policy) -> int:
-    """The width of the circuit that plays an episode and writes its rewards."""
+    """Return the number of qubits of the circuit that runs an episode and writes its rewards."""
     with torch.no_grad(), closed_form(policy):
-        widths = [
-            env.circuits().trajectory(policy.circuit(), n, rewards=True).qubits for n in (1, 2)
-        ]
-    return widths[0] + (env.horizon - 1) * (widths[1] - widths[0])
+        one_step = env.circuits().trajectory(policy.circuit(), 1, rewards=True).qubits
+        two_steps = env.circuits().trajectory(policy.circuit(), 2, rewards=True).qubits
+    return one_step + (env.horizon - 1) * (two_steps - one_step)
 
 
 def check_whole_circuit(env: Environment, policy: Policy) -> None:
-    """Refuse an episode that is too wide to simulate."""
+    """Raise an `InputError` if the trajectory circuit has too many qubits to simulate."""
     check_width(trajectory_qubits(finite(env, "the numerical gradient"), policy))

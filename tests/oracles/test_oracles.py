@@ -39,9 +39,9 @@ def test_oracle_means_are_the_gradient(name, shape, generator):
     policy = random_policy(name, env)
     table, expected = policy.probabilities(), autograd_gradient(env, policy)
     weights = torch.zeros_like(table)
-    for path, chance, total in trajectories(env, table):
+    for path, probability, total in trajectories(env, table):
         for pair in path:
-            weights[pair] += chance * total
+            weights[pair] += probability * total
     close(flat_gradient((weights * table.log()).sum(), policy), expected)
     oracle = ReinforceOracle(env, policy)
     close(oracle.mean(), expected)
@@ -137,7 +137,7 @@ def test_sampled_values_average_to_the_value(whole_circuit, horizon, generator):
     assert oracle.mean().abs().max() <= oracle.slope_bound()
 
 
-def test_a_pool_knows_its_standard_error():
+def test_a_pool_reports_its_standard_error():
     assert FiniteOracle.pool([[1.0], [3.0], [5.0]]).floor == pytest.approx(2 / 3**0.5)
 
 

@@ -1,4 +1,4 @@
-"""Classical samples of finite MDPs: each quick way against the plain list of trajectories."""
+"""Classical sampling of finite MDPs: each fast method is checked against listed trajectories."""
 
 import pytest
 import torch
@@ -38,30 +38,30 @@ from tests.support import (
 
 
 def corridor(length, horizon, step=-1.0):
-    """Action 1 moves on with chance 0.9 and action 0 goes back; the far end ends the episode."""
+    """Action 1 advances with probability 0.9, action 0 goes back, and the far end is terminal."""
     states = torch.arange(length)
     onward, back = torch.where(states + 1 < length, states + 1, -1), (states - 1).clamp_min(0)
     successors = torch.stack([torch.stack([back, back], 1), torch.stack([onward, states], 1)], 1)
-    chances = torch.tensor([[0.5, 0.5], [0.9, 0.1]], dtype=torch.float64).expand(length, 2, 2)
+    probs = torch.tensor([[0.5, 0.5], [0.9, 0.1]], dtype=torch.float64).expand(length, 2, 2)
     rewards = torch.full((length, 2), step)
-    return TabularMDP(chances, rewards, states == 0, 0.97, horizon, successors=successors)
+    return TabularMDP(probs, rewards, states == 0, 0.97, horizon, successors=successors)
 
 
 def lake():
     return make_env("FrozenLake-v1", horizon=3, desc=["SF", "HG"])
 
 
-def variance_and_mean_match(samples, size, law):
-    """Whether `samples` are means of `size` draws from `law`, in their first two moments."""
-    gaps = (samples - law.mean()) * size**0.5
+def assert_moments_match(samples, size, exact):
+    """Assert that `samples` have the mean and variance of a mean of `size` draws from `exact`."""
+    gaps = (samples - exact.mean()) * size**0.5
     assert_mean(gaps, 0)
-    assert_mean(gaps.square(), law.variance())
+    assert_mean(gaps.square(), exact.variance())
 
 
 @pytest.mark.parametrize(
     ("env", "usual"), [(lake(), 0), (corridor(2, 4), -1), (corridor(3, 3), None), (Faint(1, 3), 1)]
 )
-def test_eventful_episodes_follow_their_conditional_law(env, usual, generator):
+def test_episodes_in_the_event_follow_their_conditional_distribution(env, usual, generator):
     table = randn(env.n_states, env.n_actions).softmax(1)
     listed, probs = paths.list_trajectories(env, table)
     if usual is not None:
@@ -69,9 +69,11 @@ def test_eventful_episodes_follow_their_conditional_law(env, usual, generator):
     chain = Chain(env, table, env.horizon, usual)
     close(chain.chance, probs.sum())
 
-    def codes(played):
-        step = played.states + 9 * played.actions + 81 * played.next_states + 729 * played.rewards
-        return (1e4 ** played.steps.double() * (step + 1).remainder(9973) * played.alive).sum(0)
+    def codes(sampled):
+        step = (
+            sampled.states + 9 * sampled.actions + 81 * sampled.next_states + 729 * sampled.rewards
+        )
+        return (1e4 ** sampled.steps.double() * (step + 1).remainder(9973) * sampled.alive).sum(0)
 
     _, names = torch.cat([codes(listed), codes(chain.play(20_000, generator))]).unique(True, True)
     assert_follows(names[len(probs) :], names[: len(probs)].bincount(probs))
@@ -79,16 +81,18 @@ def test_eventful_episodes_follow_their_conditional_law(env, usual, generator):
 
 @pytest.mark.parametrize("baseline", ["none", "usual", 0.3])
 @pytest.mark.parametrize("env", [lake(), corridor(2, 4), make_env(bits=1)])
-def test_reinforce_has_one_law_whether_listed_played_or_counted(env, baseline, generator):
+def test_reinforce_has_one_distribution_whether_listed_rolled_out_or_counted(
+    env, baseline, generator
+):
     policy = random_policy("softmax", env)
-    law = ReinforceOracle(env, policy, baseline).listed(generator)
-    close(law.mean(), autograd_gradient(env, policy))
-    assert law.values.norm(1, dim=1).max() <= law.bounds().l1 + 1e-12
+    exact = ReinforceOracle(env, policy, baseline).listed(generator)
+    close(exact.mean(), autograd_gradient(env, policy))
+    assert exact.values.norm(1, dim=1).max() <= exact.bounds().l1 + 1e-12
     oracle = ReinforceOracle(env, policy, baseline)
     oracle.listable = False
-    variance_and_mean_match(oracle.sample_means(10**9, 1000, generator), 10**9, law)
+    assert_moments_match(oracle.sample_means(10**9, 1000, generator), 10**9, exact)
     assert oracle.env_steps == 0
-    variance_and_mean_match(oracle.sample_means(40, 1000, generator), 40, law)
+    assert_moments_match(oracle.sample_means(40, 1000, generator), 40, exact)
     assert oracle.env_steps > 0
 
 
@@ -117,7 +121,7 @@ def test_the_usual_baseline_makes_a_rare_escape_an_event(generator):
     assert ReinforceOracle(env, policy)._chain.chance == pytest.approx(1)
 
 
-def test_a_pool_of_a_rare_event_holds_that_event(generator):
+def test_a_pool_contains_a_rare_event(generator):
     env = corridor(55, 200)
     oracle = ReinforceOracle(env, make_policy("softmax", env), "usual")
     pool = draws.pool(oracle, generator)
@@ -141,42 +145,42 @@ def test_an_occupancy_sample_is_a_whole_episode(samples, geometric, generator):
     sums = [
         sum(env.gamma**t * terms[2 * s + a] for t, (s, a) in enumerate(path)) for path, *_ in listed
     ]
-    law = FiniteOracle([chance for _, chance, _ in listed], torch.stack(sums))
+    exact = FiniteOracle([probability for _, probability, _ in listed], torch.stack(sums))
     oracle = OccupancyOracle._of_terms(env, table, OuterRows.of(terms), geometric)
-    variance_and_mean_match(oracle.sample_means(samples, 3000, generator), samples, law)
-    close(draws.pool(oracle, generator).variance(), law.variance())
-    assert (law.variance() < oracle.variance()).all()
-    assert ((oracle.bounds().low <= law.values) & (law.values <= oracle.bounds().high)).all()
+    assert_moments_match(oracle.sample_means(samples, 3000, generator), samples, exact)
+    close(draws.pool(oracle, generator).variance(), exact.variance())
+    assert (exact.variance() < oracle.variance()).all()
+    assert ((oracle.bounds().low <= exact.values) & (exact.values <= oracle.bounds().high)).all()
 
 
 def test_a_critic_gradient_sample_is_a_whole_episode(generator):
     env = lake()
     policy = random_policy("softmax", env)
-    listed, played = (CriticGradientOracle(env, policy, critic_of(env, policy)) for _ in range(2))
-    played.listable = False
+    listed, sampled = (CriticGradientOracle(env, policy, critic_of(env, policy)) for _ in range(2))
+    sampled.listable = False
     steps, episodes = listed.listed(generator), draws.pool(listed, generator)
     close(episodes.mean(), steps.mean())
     assert episodes.variance().sum() < 0.6 * steps.variance().sum()
-    variance_and_mean_match(played.sample_means(30, 2000, generator), 30, episodes)
+    assert_moments_match(sampled.sample_means(30, 2000, generator), 30, episodes)
 
 
 @pytest.mark.parametrize("listable", [True, False])
 def test_moments_are_those_of_the_samples(listable, generator):
     env = lake()
     oracle = ReinforceOracle(env, random_policy("softmax", env))
-    law, oracle.listable = oracle.listed(generator), listable
-    vars(oracle).pop("_sample_law", None)
+    exact, oracle.listable = oracle.listed(generator), listable
+    vars(oracle).pop("_sample_distribution", None)
     device, counts = Emulator(oracle, 2001, generator), torch.tensor([0] + [20] * 2000).double()
     means, variances = device.sample_moments(counts)
     assert not means[0].any() and not variances[0].any()
-    variance_and_mean_match(means[1:], 20, law)
-    assert_mean(variances[1:], law.variance() * 19 / 20)
+    assert_moments_match(means[1:], 20, exact)
+    assert_mean(variances[1:], exact.variance() * 19 / 20)
     assert torch.equal(device.queries, counts)
     far = Emulator(FiniteOracle([0.5, 0.5], [1e9, 1e9 + 1]), 1, generator)
     close(far.sample_moments(10**12)[1], [[0.25]], 1e-9)
 
 
-def test_nothing_declared_depends_on_the_key():
+def test_the_bounds_do_not_reveal_the_key_of_a_lock():
     def declared(lock):
         policy = random_policy("softmax", lock)
         critic = critic_of(lock, policy)
@@ -188,7 +192,7 @@ def test_nothing_declared_depends_on_the_key():
     assert declared(Lock(0.9, actions=3)) == declared(Lock(0.9, actions=3, seed=1))
 
 
-def test_a_declared_range_replaces_the_tables():
+def test_a_declared_return_range_replaces_the_computed_one():
     env = lake()
     policy = make_policy("softmax", env)
     critic = make_critic("compatible", env, policy)

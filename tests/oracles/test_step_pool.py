@@ -1,4 +1,4 @@
-"""On a task without a table, too, a classical query uses the whole episode that it pays for."""
+"""On a sampled environment, too, a classical query uses every step of its episode."""
 
 import pytest
 import torch
@@ -11,7 +11,7 @@ from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC
 from tests.support import assert_follows, close
 
 
-def test_a_sample_is_an_episodes_mean_with_the_chance_of_its_length(generator):
+def test_a_sample_is_the_mean_of_an_episode_drawn_in_proportion_to_its_length(generator):
     steps = torch.tensor([[1.0], [10], [3], [5]]).double()
     pool = StepPool(OuterRows.of(steps), torch.tensor([4, 7, 4, 4]))
     close(pool.values, steps)

@@ -1,1 +1,1 @@
-"""What keeps programs and stored files of earlier releases working."""
+"""Code that keeps the programs and stored files of earlier releases working."""

@@ -17,7 +17,7 @@ from typing import Any
 
 from qrkhs._core.errors import warn
 
-# By the name of the class that first defines them. Our subclasses of it may override them.
+# Each key names the class that introduced the members. qrkhs's own subclasses may override them.
 ADDED_MEMBERS = {
     "Trainer": (
         "configure_optimizers",
@@ -37,7 +37,7 @@ ADDED_MEMBERS = {
     "Ledger": ("hardware",),
 }
 
-# Where an `nn.Module` keeps attributes that Python finds only if the class has none of that name.
+# An `nn.Module` keeps attributes in these dicts, where a class member of the same name hides them.
 _MODULE_STORES = ("_parameters", "_buffers", "_modules")
 
 
@@ -57,7 +57,7 @@ class Released:
 
 
 class AddedMember:
-    """A method or read-only property that gives way to an instance's attribute of the same name."""
+    """A method or read-only property that an instance attribute of the same name can replace."""
 
     def __init__(self, name: str, member: Any) -> None:
         self.name, self.member = name, member
@@ -72,30 +72,35 @@ class AddedMember:
 
 
 def _reserved_name(name: str) -> property:
+    """Return the property `_name_`, which finds the member `name` by way of `definition`."""
     return property(lambda part: definition(type(part), name).__get__(part, type(part)))
 
 
 def definition(kind: type, name: str) -> Any:
     """Return the class's override of an added member, or else qrkhs's own definition of it.
 
-    A method counts as an override if its parameters have the same names as ours, or if it calls
-    the method that it overrides. Anything else of that name is the subclass's own.
+    A method counts as an override if its parameters have the same names as the original's, or if it
+    calls the original. Anything else of that name is taken to be unrelated to qrkhs's member.
     """
-    found = [vars(c)[name] for c in kind.__mro__ if name in vars(c)]  # the subclass's first
-    place = next(i for i, member in enumerate(found) if isinstance(member, AddedMember))
-    original = found[place].member
-    methods = (m for m in found[:place] if inspect.isfunction(m) or isinstance(m, staticmethod))
+    found = [vars(c)[name] for c in kind.__mro__ if name in vars(c)]  # most derived first
+    position = next(i for i, member in enumerate(found) if isinstance(member, AddedMember))
+    original = found[position].member
+    methods = (m for m in found[:position] if inspect.isfunction(m) or isinstance(m, staticmethod))
     return next((method for method in methods if _overrides(method, original)), original)
 
 
 def mentions(function: Callable[..., Any], name: str) -> bool:
-    """Whether a function's own code uses an attribute of that name."""
+    """Return True if the code of `function` itself refers to an attribute called `name`."""
     code = getattr(inspect.unwrap(function), "__code__", None)
     return code is not None and name in code.co_names
 
 
 @functools.cache
 def _overrides(candidate: Any, original: Any) -> bool:
+    """Return True if `candidate` is meant to override `original`; see `definition`.
+
+    Warn if it accepts the same arguments but under other names, because its intent is then unclear.
+    """
     if not inspect.isfunction(original):
         return False
     wanted = list(inspect.signature(original).parameters.values())
@@ -107,9 +112,12 @@ def _overrides(candidate: Any, original: Any) -> bool:
     except TypeError:
         return False
     names = [p.name for p in wanted if p.name != "self" and p.kind is not p.KEYWORD_ONLY]
-    theirs = list(signature.parameters.values())
-    catch_all = not names and any(p.kind is p.VAR_POSITIONAL for p in theirs)
-    same = names == [p.name for p in theirs if p.name != "self"][: len(names)] and not catch_all
+    their_parameters = list(signature.parameters.values())
+    catch_all = not names and any(p.kind is p.VAR_POSITIONAL for p in their_parameters)
+    same = (
+        names == [p.name for p in their_parameters if p.name != "self"][: len(names)]
+        and not catch_all
+    )
     if same or mentions(candidate, original.__name__):
         return True
     warn(

@@ -1,4 +1,4 @@
-"""Letting a module's parameters, buffers and children have the name of an added member."""
+"""Support for `nn.Module` subclasses that use the name of an added member (see `members.py`)."""
 
 import inspect
 from typing import Any
@@ -24,6 +24,6 @@ class ReleasedModule(nn.Module):
         super().add_module(name, module)
 
     def _vacate(self, name: str, store: dict[str, Any]) -> None:
-        """PyTorch refuses a name that the class has, unless it is registered already."""
+        """Pre-register `name`, since PyTorch refuses a new entry that clashes with a member."""
         if isinstance(inspect.getattr_static(type(self), name, None), AddedMember):
             store.setdefault(name, None)
