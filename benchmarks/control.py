@@ -1,4 +1,4 @@
-"""CQRNAC's defaults on control tasks: the table in docs/algorithms/cqrnac.md.
+"""Run CQRNAC with its defaults on control tasks, for the table in docs/algorithms/cqrnac.md.
 
 pip install ".[box2d,mujoco]"
 python benchmarks/control.py [TASK ...] [--estimators qbounded,mc] [--workers N] [--keep FOLDER]
@@ -31,14 +31,14 @@ CASES = {
     "LunarLander-v3": Case(500_000, 5, 200),
     "Hopper-v5": Case(1_000_000, 3, 3000),
     "Swimmer-v5": Case(1_000_000, 3, 282, gamma=0.9999),
-    # The defaults were chosen without a look at these.
+    # These tasks were held out when the defaults were chosen.
     "InvertedDoublePendulum-v5": Case(100_000, 3),
     "Reacher-v5": Case(100_000, 3),
 }
 
 
 def run(task, estimator, seed, keep):
-    """One run's result. With a folder to `keep` it in, a run that is there is not made again."""
+    """Return the result of one run. If `keep` is a folder, results are cached there."""
     file = keep and keep / f"{task},{estimator},{seed}.json"
     if file and file.exists():
         return json.loads(file.read_text())
@@ -52,10 +52,10 @@ def run(task, estimator, seed, keep):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"of {', '.join(CASES)}")
+    parser.add_argument("tasks", nargs="*", metavar="TASK", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--estimators", default="qbounded,mc")
     parser.add_argument("--workers", type=int, default=-1)
-    parser.add_argument("--keep", type=Path, help="a folder for each run's result")
+    parser.add_argument("--keep", type=Path, help="a folder in which to cache the results")
     args = parser.parse_args()
     for task in set(args.tasks) - CASES.keys():
         parser.error(f"{task} is not one of {', '.join(CASES)}")

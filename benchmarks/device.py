@@ -1,8 +1,8 @@
-"""Make the tables and the figure on depth and noise, of docs/emulation.md and docs/verdict.md.
+"""Make the tables and the figure on circuit depth and noise in docs/emulation.md and verdict.md.
 
 python benchmarks/device.py [limits] [lock] [faint] [figure] [--workers N] [--out DIR]
 
-The maps share the folders of benchmarks/verdict.py, and so its runs on a perfect computer.
+It uses the same folders as benchmarks/verdict.py, and so reuses that script's noiseless runs.
 """
 
 import math
@@ -27,7 +27,7 @@ ON_A_REGISTER = ("ae", "qbounded", "qwindowed", "qestimator", "qamplified", "qad
 
 
 def limits(bench):
-    """The RMS error on a coin, over the Cramér-Rao limit for what the estimator measures."""
+    """Print each estimator's RMS error on a Bernoulli variable, over its Cramér-Rao bound."""
     coins = [(0.3, 1e5), (0.3, 1e7), (0.3, 1e10), (1e-6, 1e8)]
     for options in ({"max_depth": DEPTH}, {"noise": NOISE}):
         row(str(options), *(f"{chance:g}, {number(queries)}" for chance, queries in coins))
@@ -47,7 +47,7 @@ def limits(bench):
 
 
 def mapped(bench, env):
-    # With two parameters, a flag for each is cheap, and flags bear noise best.
+    # Amplitude estimation tolerates noise best, and is cheap when there are only two parameters.
     estimators = (*ESTIMATORS, "mlae") if env == "faint" else ESTIMATORS
     settings = {"policy": "softmax", "device_map": True}
     return bench.compare("tabular", env, TASKS[env], "reinforce", estimators, **settings)

@@ -1,8 +1,8 @@
-"""Run Gymnasium's classic-control and toy-text families, and time the checks of an environment.
+"""Train on Gymnasium's classic-control and toy-text tasks, and time the environment checks.
 
     python benchmarks/environments.py [families] [checks]
 
-The exit code is 1 if a command fails, or if the checks take 5% of a default run.
+The exit code is 1 if a command fails, or if the checks take 5% or more of a default run's time.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ MOST_SHARE = 0.05
 
 
 def families():
-    """Each id trains for two iterations, resumes for a third and is evaluated, with no option."""
+    """Train each task with default options for two iterations, resume for a third, and evaluate."""
     for name, spec in gymnasium.registry.items():
         if str(spec.entry_point).startswith(FAMILIES):
             with tempfile.TemporaryDirectory() as run, contextlib.redirect_stdout(io.StringIO()):
@@ -41,7 +41,7 @@ def families():
 
 
 def checks():
-    """All of `make_env`, which holds the checks, against the default training without imports."""
+    """Compare the time of `make_env`, which runs the checks, with that of a default run."""
     for name in ("FrozenLake-v1", "CartPole-v1"):
         gymnasium.make(name).close()
         start = time.perf_counter()

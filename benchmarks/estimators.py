@@ -1,4 +1,4 @@
-"""The tables of docs/emulation.md that are no error curves, in Markdown.
+"""Print the tables of docs/emulation.md, other than the error curves, in Markdown.
 
 python benchmarks/estimators.py [window] [rare] [choice] [epsilon] [variance]
 """
@@ -42,7 +42,7 @@ def table(heads, rows):
 
 
 def window():
-    """RMS error × queries on a coin of chance 0.3."""
+    """Print the RMS error times the queries, for a Bernoulli variable with p = 0.3."""
     budgets, estimators = (1e2, 1e3, 1e4, 1e6, 1e9), {"sine": SINE, "kaiser": "qwindowed"}
     rows = [
         [name, *(queries * rms(estimator, coin(0.3), queries, 100_000) for queries in budgets)]
@@ -52,7 +52,7 @@ def window():
 
 
 def rare():
-    """Bias and RMS error on a coin of chance 1e-6, both in units of that chance."""
+    """Print the bias and the RMS error, in units of p, for a Bernoulli variable with p = 1e-6."""
     budgets, rows = (1e4, 1e5, 1e6, 1e7), []
     for name in ("mc", "qbounded", "sine", "qamplified", "qadaptive"):
         found = [errors({"sine": SINE}.get(name, name), coin(1e-6), n, 20_000) for n in budgets]
@@ -62,21 +62,21 @@ def rare():
 
 
 def choice():
-    """qadaptive's RMS error over the least of its three ways', and which of them that is."""
+    """Print qadaptive's RMS error relative to the best of its three methods, and name that one."""
     budgets, ways = (1e2, 1e3, 1e4, 1e6, 1e9), {"mc": "mc", "sine": SINE, "amp": "qamplified"}
     oracles = {"coin": coin(0.3), "state control": reinforce("state-control", "kronecker")}
     rows = []
     for name, oracle in (oracles | {"lock": reinforce("lock", length=10)}).items():
         rows.append([name])
         for queries in budgets:
-            trials = 40_000 if queries <= 100 else 40_000 // oracle.dim  # lucky hits dominate there
+            trials = 40_000 if queries <= 100 else 40_000 // oracle.dim  # rare hits dominate at 100
             least, way = min((rms(ways[way], oracle, queries, trials), way) for way in ways)
             rows[-1].append(f"{rms('qadaptive', oracle, queries, trials) / least:.2f} {way}")
     table(["oracle", *budgets], rows)
 
 
 def epsilon():
-    """The median queries for an ε at δ = 0.05."""
+    """Print the median number of queries to reach an error ε, at δ = 0.05."""
     names = {"hoeffding": MonteCarlo(bound="hoeffding")}
     names |= {name: make_estimator(name) for name in ("mc", "qwindowed", "qamplified", "qadaptive")}
     rows = []
@@ -97,7 +97,7 @@ def epsilon():
 
 
 def variance():
-    """The summed variance of one step over that of a whole episode, at the first policy."""
+    """Print the ratio of the total variance of one step to that of a whole episode, untrained."""
     rows = []
     for task in ("state-control", "point-mass", "qubit-control", "FrozenLake-v1"):
         rows.append([task])

@@ -33,7 +33,7 @@ def kronecker():
 
 
 def print_curves(curves):
-    """The 95th percentile and the RMS of the error, the slope and the crossover."""
+    """Print each estimator's 95th-percentile and RMS errors, its slope and its crossover point."""
     for name, found in curves.summary().items():
         points = {point["queries"]: point for point in curves.rows if point["estimator"] == name}
         cells = (
@@ -43,7 +43,7 @@ def print_curves(curves):
         clearest = max(
             (p["bias"] / p["bias_noise"], p["queries"]) for p in points.values() if p["bias_noise"]
         )
-        row(name, *cells, found, "clearest bias: {:.0f} standard errors, at {:,}".format(*clearest))
+        row(name, *cells, found, "largest bias: {:.0f} standard errors, at {:,}".format(*clearest))
 
 
 def errors():
@@ -62,7 +62,7 @@ def errors():
 
 
 def tuned(oracle, candidates, generator):
-    """At each budget, new trials of the candidate with the least error in trials of its own."""
+    """Select the best candidate at each budget, then measure it again on independent trials."""
 
     def point(estimator, budget, trials):
         return error_curves(oracle, {"": estimator}, [budget], trials, generator=generator)
@@ -106,7 +106,7 @@ def more_errors():
 
 
 def returns():
-    """The paper's Figure 1: the worst of 100 estimates of the value, averaged over 5 policies."""
+    """Repeat the paper's Figure 1: the worst of 100 value estimates, averaged over 5 policies."""
     generator, budgets = torch.Generator().manual_seed(0), np.logspace(2, 7, 11).round()
     names, runs = ["mc", "qbounded", "qwindowed", "ae", "iae"], []
     for _ in range(5):

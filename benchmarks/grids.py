@@ -1,8 +1,8 @@
-"""Make the tables of docs/grids.md, and those of docs/verdict.md on grids and on `reuploading`.
+"""Make the tables of docs/grids.md, and those on grids and `reuploading` in docs/verdict.md.
 
 python benchmarks/grids.py [real] [others] [queries] [steps] [policies] [--workers N] [--out DIR]
 
-The comparisons resume from the folder. Delete that after a change to the code.
+The comparisons resume from the output folder, so delete it after changing the code.
 """
 
 import statistics
@@ -21,7 +21,7 @@ from qrkhs.trainers import CQRNAC, Reinforce, evaluate
 from qrkhs.trainers.output import figures
 
 SEEDS = range(5)
-# A run on these tables takes seconds, so the seeds are few and CQRNAC tunes its budget alone.
+# Each run on these grids takes seconds, so we use few seeds and tune only CQRNAC's budget.
 NATURAL = {
     "algo": "cqrnac",
     "algo_options": {"rollouts": 100, "kl": 0.05},
@@ -113,7 +113,7 @@ def queries(bench):
 
 
 class Watched(CQRNAC):
-    """Notes when ten greedy episodes, which are not counted, first have a mean of 475."""
+    """Records when ten greedy test episodes, which cost no steps, first average 475."""
 
     solved_at = float("inf")
 
@@ -125,7 +125,7 @@ class Watched(CQRNAC):
 
 
 def steps(_):
-    """On CartPole itself, off the grid."""
+    """Compare how many steps each policy needs on the original CartPole, without a grid."""
     env = make_env("CartPole-v1")
     row("policy", "parameters", "steps to 475", "return after 100,000 steps")
     policies = [
@@ -146,7 +146,7 @@ def steps(_):
 
 
 def policies(bench):
-    """Rows 1 and 3 of the paper's Table 1, and what it proposes in their place."""
+    """Compare the circuit policy of rows 1 and 3 of the paper's Table 1 with its kernel policy."""
     reinforce = {"algo": "reinforce", "algo_options": {"baseline": "value"}, "iterations": 100}
     row("policy", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "real value")
     for policy, options in (("gaussian", {"centres": 32}), ("reuploading", {})):

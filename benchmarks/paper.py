@@ -1,4 +1,4 @@
-"""The numbers and the figure of docs/paper.md.
+"""Compute the numbers and draw the figure of docs/paper.md.
 
 python benchmarks/paper.py [totals] [bits] [learning]
 """
@@ -17,12 +17,12 @@ from qrkhs.trainers import CQRAC, CQRNAC, Reinforce
 FOLDER = Path(__file__).parent.parent / "docs" / "figures"
 EPSILONS = np.logspace(-1, -5, 9)
 SEEDS = 20
-CRITICS = {"tabular": 1 / 2, "kernel-ridge": 1 / 4}  # the supplement's critic error is ε to this
+CRITICS = {"tabular": 1 / 2, "kernel-ridge": 1 / 4}  # the supplement allows a critic error ε^this
 COLOURS = {"qbounded": "tab:blue", "mc": "tab:orange"}
 
 
 def one_estimate(critic, estimator, epsilon, seed):
-    """Total queries, true error and the estimator's own error of CQRAC's first gradient."""
+    """Return the total queries, true error and estimation error of CQRAC's first gradient."""
     options = {"critic": critic, "rollouts": "match", "epsilon": epsilon, "seed": seed}
     trainer = CQRAC("state-control", None, estimator, **options)
     trainer.estimate(trainer.gradient_oracle())
@@ -31,7 +31,7 @@ def one_estimate(critic, estimator, epsilon, seed):
 
 
 def totals():
-    """True error against all queries, the critic's included, with n₂ = n₁."""
+    """Plot the true error against the total queries, including the critic's n₂ = n₁ episodes."""
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     for axes, (critic, power) in zip(
         figure.subplots(1, 2, sharey=True), CRITICS.items(), strict=True
@@ -64,7 +64,7 @@ def totals():
 
 
 def bits():
-    """The bias of REINFORCE's gradient from k-bit registers, at a random policy."""
+    """Print the bias that k-bit registers cause in REINFORCE's gradient, for a random policy."""
     generator, control = torch.Generator().manual_seed(0), make_env("state-control")
     rewards = torch.rand(4, 4, generator=generator, dtype=torch.float64)  # 0 and 1 round exactly
     env = TabularMDP(control.transitions, rewards, control.initial, 0.9, 3)
@@ -86,7 +86,7 @@ def share_of_gap(trainer):
 
 
 def learning():
-    """The least share of the gap that three seeds close, with default settings."""
+    """Print the fraction of the gap to the optimum that the worst of three seeds closes."""
     shares = [share_of_gap(CQRNAC("state-control", rollouts=0, seed=s)) for s in range(3)]
     print(f"cqrnac, rollouts=0: {min(shares):.1%}")
     env = make_env("qubit-control", amplitudes=True)

@@ -1,4 +1,4 @@
-"""The learning results in docs/algorithms/, as Markdown tables.
+"""Print the learning results of docs/algorithms/ as Markdown tables.
 
 python benchmarks/results.py [finite] [gymnasium] [thinning] [variance] [whitening]
 """
@@ -27,7 +27,7 @@ TASKS = ("state-control", "point-mass", "qubit-control")
 
 
 def in_parallel(function, cases, seeds):
-    """Each case with its results over the seeds. Every run has one thread."""
+    """Yield each case with its results for all seeds. Each run uses one thread."""
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         jobs = (joblib.delayed(function)(*case, seed) for case in cases for seed in range(seeds))
         results = joblib.Parallel(-1, return_as="generator")(jobs)
@@ -42,7 +42,7 @@ def row(*cells):
 
 
 def progress(kind, env, policy, estimator, seed):
-    """The share of the way to the optimal value, the share of that value, and the budget."""
+    """Return the fraction of the gap closed, the fraction of the optimum, and the budget."""
     trainer = kind(env, policy, estimator, seed=seed)
     start = trainer.env.value(trainer.policy.probabilities()).item()
     result = trainer.fit()
@@ -100,7 +100,7 @@ def gymnasium():
 def thinned(seed):
     trainer = CQRNAC("Pendulum-v1", estimator="mc", seed=seed)
 
-    def value():  # the same 100 starts each time
+    def value():  # the same 100 initial states each time
         return evaluate(trainer.env, trainer.policy, torch.Generator().manual_seed(seed)).value
 
     first = value()
@@ -118,7 +118,7 @@ def thinning():
 
 
 def variance():
-    """Of one classical sample, summed over the coordinates; from 100,000 where it is not exact."""
+    """Print the total variance of one classical sample: exactly, or else from 100,000 samples."""
     row("task", "REINFORCE", "with the value as baseline", "CQRAC", "ratio, with the baseline")
     generator = torch.Generator().manual_seed(0)
 

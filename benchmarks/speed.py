@@ -1,8 +1,8 @@
-"""Time qrkhs and each peer on the same work, in turn, each in a process of its own.
+"""Time qrkhs and other libraries on the same workloads, one after another in separate processes.
 
     pip install ".[bench]" && python benchmarks/speed.py [WORK ...] [--threads N]
 
-It prints medians, ratios and peak memory. The exit code is 1 if a target is missed.
+It prints median times, speed ratios and peak memory. The exit code is 1 if a target is missed.
 """
 
 import argparse
@@ -17,9 +17,10 @@ ACTING_PEERS = ["act_pennylane:default.qubit", "act_pennylane:lightning.qubit"]
 GRADIENT_PEERS = [
     "gradient_pennylane:default.qubit:torch:backprop",
     "gradient_pennylane:default.qubit:autograd:backprop",
-    "gradient_pennylane:lightning.qubit:autograd:adjoint",  # through torch it keeps 7 digits only
+    "gradient_pennylane:lightning.qubit:autograd:adjoint",  # only 7 digits are right with torch
 ]
-# For each work: its module, ours, the peers, and the least that (fastest peer / ours) may be.
+# For each workload: its module, our function, the other libraries' functions, and the target for
+# our speed-up over the fastest of them.
 RACES = {
     "cartpole": ("learning", "cqrnac:CartPole-v1", ["ppo:CartPole-v1"], 3),
     "pendulum": ("learning", "cqrnac:Pendulum-v1", ["ppo:Pendulum-v1"], 3),
@@ -32,14 +33,14 @@ RACES = {
     "iae": ("quantum", "iae_ours", ["iae_qiskit"], 100),
     "help": ("scaling", "start:help", ["start:torch"], 0.5),
 }
-SINGLE_PRECISION = ("circuit",)  # on every side; in the other races every side is in double
-# For each work: the figures that it must stay below.
+SINGLE_PRECISION = ("circuit",)  # for all libraries; the other workloads use double precision
+# For each workload: its function, and upper limits on its measurements.
 CEILINGS = {
     "curve": ("curve", {"seconds": 3}),
     "wide": ("wide", {"seconds": 1, "added_mb": 1024}),
     "grid-world": ("grid_world", {"peak_mb": 2048}),
 }
-# For each size: a small and a tenfold value, and the factor by which the work itself grows.
+# For each problem size: a small value, ten times that, and the expected growth of the work.
 GROWTH = {
     "states": (1000, 10_000, 10),
     "horizon": (100, 1000, 10),
@@ -96,7 +97,7 @@ def growth(name, threads):
     small, large = (measure("scaling", f"{name}:{size}", threads) for size in sizes)
     ratio = large["seconds"] / small["seconds"]
     print(f"  {ratio:.3g} times as long, for {needed} times the work")
-    # Leaving the cache costs something, and small arrays hide in memory that is already taken.
+    # The slack allows for cache misses, and for small arrays that reuse allocated memory.
     return ratio <= 1.5 * needed and large["added_mb"] <= needed * max(small["added_mb"], 16)
 
 

@@ -1,8 +1,8 @@
-"""Make the tables and figures of docs/verdict.md, each row by `compare`.
+"""Make the tables and figures of docs/verdict.md. Each row is one call of `compare`.
 
 python benchmarks/verdict.py [tasks] [scaling] [algorithms] [control] [signals] [numerical]
 
-It resumes from its folder (see --help). Delete that after a change to the code.
+It resumes from its output folder (see --help), so delete that after changing the code.
 """
 
 import argparse
@@ -28,7 +28,7 @@ TASKS = [
     ("state-control", {}),
     ("FrozenLake-v1", {}),
 ]
-# The many comparisons under the other algorithms use fewer seeds and shorter runs.
+# There are many comparisons of the other algorithms, so they use fewer seeds and shorter runs.
 LIGHT = {"seeds": 20, "tuning_seeds": 10, "iterations": 100}
 
 
@@ -59,7 +59,7 @@ def task_name(env, options):
 
 def total(found):
     if found.queries is None:
-        return f"not there ({found.solved:.0%} within {number(found.cap)})"
+        return f"not reached ({found.solved:.0%} within {number(found.cap)})"
     high = f"over {number(found.cap)}" if found.high is None else number(found.high)
     return f"{number(found.queries)} [{number(found.low)}, {high}]"
 
@@ -75,7 +75,7 @@ def outcome(comparison, classical, quantum):
         return f"`{verdict.winner}`" if verdict.winner else "neither"
     high = "?" if verdict.high is None else number(verdict.high)
     factor = f"{number(verdict.factor)} [{number(verdict.low)}, {high}]"
-    return f"`{verdict.best}`, {factor}" + ("" if verdict.winner else ": noise")
+    return f"`{verdict.best}`, {factor}" + ("" if verdict.winner else ": not significant")
 
 
 def tasks(bench):
@@ -139,7 +139,7 @@ def algorithms(bench):
 
 
 def signals(bench):
-    """The actor-critics on a faint and a rare reward. DCQRAC needs actions that are vectors."""
+    """Compare the actor-critics on a weak and a rare reward, except DCQRAC (no vector actions)."""
     row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
     tasks = [("lock", {"length": 8}, [1000, 100]), ("faint", {"gap": 0.03}, [10_000, 100])]
     for env, options, rollouts in tasks:
@@ -149,7 +149,7 @@ def signals(bench):
 
 
 def control(bench):
-    """The two large tasks, with a nearer goal and less to tune."""
+    """Compare on the two large tasks, with an easier target and fewer settings to tune."""
     row("task", "algorithm", "`mc`", "setting", "`qbounded`", "setting", "fewer queries")
     for env in ("qubit-control", "point-mass"):
         for algo in ALGORITHMS:
@@ -168,7 +168,7 @@ def numerical(bench):
 
 
 def run_parts(doc, functions, out=Path("runs/verdict")):
-    """A script's command line: run the named `functions`, or all, each with a `Bench`."""
+    """Parse the command line, and call the `functions` that it names (or all) with a `Bench`."""
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=doc.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"by default all of {', '.join(parts)}")

@@ -1,4 +1,4 @@
-"""A new algorithm in one short subclass: REINFORCE with an entropy bonus that fades.
+"""A new algorithm in one short subclass: REINFORCE with an entropy bonus that decays.
 
 Run it with `python examples/custom_trainer.py`, or with any flags of the train command:
 
@@ -12,7 +12,10 @@ from qrkhs.trainers import Trainer
 
 
 class EntropyReinforce(Trainer):
-    """Climbs V + bonus·H. The entropy H is known classically, so only ∇V costs queries."""
+    """Gradient ascent on V + bonus·H, where H is the policy's entropy.
+
+    The gradient of H is computed classically, so only ∇V costs queries.
+    """
 
     def __init__(self, env, policy=None, *, bonus: float = 0.5, **options):
         super().__init__(env, policy, **options)

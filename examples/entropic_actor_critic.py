@@ -1,10 +1,10 @@
-"""A new actor-critic: CQRAC with an entropy bonus. The same code runs with and without a table."""
+"""A new actor-critic: CQRAC with an entropy bonus, for finite MDPs and sampled environments."""
 
 from qrkhs.trainers import ActorCritic
 
 
 class EntropicAC(ActorCritic):
-    """Climbs the mean of (Q̂ − V̂ − bonus·log π) ∇log π over the state-action occupancy."""
+    """Follows the gradient Σ ν(s, a) (Q̂ − V̂ − bonus·log π) ∇log π, where ν is the occupancy."""
 
     def __init__(self, env, policy=None, estimator=None, *, bonus: float = 0.01, **options):
         super().__init__(env, policy, estimator, **options)

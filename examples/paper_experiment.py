@@ -1,4 +1,4 @@
-"""The paper's experiment: central differences on the 15-qubit state-control circuit.
+"""The paper's experiment (Figure 6): central differences on the 15-qubit state-control circuit.
 
 python examples/paper_experiment.py --out runs/paper
 """
@@ -36,10 +36,10 @@ def learning_curve(parametrisation, precision, step, seed, iterations):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="a folder")
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="the output folder")
     parser.add_argument("--iterations", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--step", type=float, default=0.2, help="h, which the paper leaves open")
+    parser.add_argument("--step", type=float, default=0.2, help="the central-difference step h")
     args = parser.parse_args()
     figure = Figure((9, 3.6), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)

@@ -1,11 +1,11 @@
-"""The pieces of work that speed.py times. Each imports its library itself, and gives a dict."""
+"""The workloads that speed.py times. Each imports its own library, and returns a dict."""
 
 import statistics
 import time
 
 
 def timed(work, repeats=15):
-    """The median seconds of `work` after one call to warm up, and its last result."""
+    """Return the median time of `work` in seconds, after one warm-up call, and its last result."""
     result, times = work(), []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -1,7 +1,7 @@
-"""Time until the greedy policy first reaches a mean return, over seeds 0 to 2.
+"""The time until the greedy policy first reaches a target mean return, for seeds 0 to 2.
 
-The clock covers building the agent and training it. Imports and the checks, which play the same
-20 starts for every agent, are left out.
+It includes building and training the agent. It excludes imports and the evaluations, which use the
+same 20 initial states for every agent.
 """
 
 import statistics
@@ -41,7 +41,7 @@ def over_seeds(train, env):
     return {
         "seconds": statistics.median(watch.seconds for watch in watches),
         "steps": statistics.median(watch.steps for watch in watches),
-        "unfinished": sum(not watch.reached for watch in watches),  # these count as they stood
+        "unfinished": sum(not watch.reached for watch in watches),  # timed until they stopped
     }
 
 
@@ -80,7 +80,7 @@ def stable_baselines(kind, env, envs, steps, every, **settings):
 
 
 def ppo(env):
-    """With the settings of the RL Baselines3 Zoo."""
+    """Train PPO with the settings of the RL Baselines3 Zoo."""
     from stable_baselines3 import PPO
 
     if env == "CartPole-v1":

@@ -13,7 +13,7 @@ POINTS = np.random.default_rng(0).uniform(0, np.pi, (200, 8))
 
 
 def state_control(h, cx, ry):
-    """The paper's circuit, gate by gate. Step t has wires 5t…5t+4: state, action and reward."""
+    """Apply the paper's circuit. Step t uses wires 5t to 5t + 4, for state, action and reward."""
     h(0)
     h(1)
     for first in (0, 5, 10):
@@ -91,7 +91,7 @@ def circuit_aer():
 
 
 def gram_ours():
-    """Each encoding is a layer of R_Y, a chain of CNOTs, and a layer of R_Z; complex128."""
+    """Time a Gram matrix in complex128. The encoding is R_Y gates, a CNOT chain and R_Z gates."""
     import itertools
 
     import torch
@@ -136,7 +136,7 @@ def gram_pennylane():
 
 
 def over_seeds(estimate, seeds):
-    """One estimate at a time of p = 0.2, to ε = 1e-4 at δ = 0.05."""
+    """Time single estimates of p = 0.2, to an error ε = 1e-4 at δ = 0.05."""
     estimate(seeds)
     times, queries = [], []
     for seed in range(seeds):
@@ -171,6 +171,6 @@ def iae_qiskit():
         result = IterativeAmplitudeEstimation(1e-4, 0.05, sampler=sampler).estimate(
             EstimationProblem(prepare, [0])
         )
-        return sum(100 * (2 * rounds + 1) for rounds in result.powers[1:])  # in our unit
+        return sum(100 * (2 * rounds + 1) for rounds in result.powers[1:])  # in oracle calls
 
     return over_seeds(estimate, 11)

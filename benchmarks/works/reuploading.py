@@ -1,7 +1,8 @@
-"""The re-uploading policy at 4 qubits and 5 layers, in complex128 on every side.
+"""The data re-uploading policy with 4 qubits and 5 layers, in complex128 in every library.
 
-To act is to find both actions' probabilities in 16 states. The gradient is that of a weighted sum
-of log-probabilities over 256 states, in all 94 parameters, which are new at each call.
+The `act` workloads compute both actions' probabilities in 16 states. The `gradient` workloads
+differentiate a weighted sum of log-probabilities over 256 states with respect to all 94 parameters.
+Our parameters are changed before each call, so that nothing can be reused from the last one.
 """
 
 import itertools
@@ -55,7 +56,7 @@ def gradient_ours():
 
 
 def parity(device, **options):
-    """⟨ZZZZ⟩ for a batch of states."""
+    """Return a circuit that computes ⟨ZZZZ⟩ for a batch of states."""
     import pennylane as qml
 
     @qml.qnode(qml.device(device, wires=4), **options)

@@ -1,4 +1,4 @@
-"""Start-up, large cases, and how time and memory grow."""
+"""Start-up time, large problems, and the growth of time and memory with the problem size."""
 
 import re
 import subprocess
@@ -9,7 +9,7 @@ from works import timed
 
 
 def with_memory(work, repeats=3):
-    """`timed`, and how far the resident memory rose above what it was before (Linux only)."""
+    """Return the time of `work`, and the peak increase in resident memory (Linux only)."""
 
     def megabytes(field):
         return (
@@ -41,7 +41,7 @@ def wide():
 
 
 def parameters(count):
-    """One QBounded estimate at 1e12 queries."""
+    """Time one QBounded estimate of `count` coordinates with 1e12 queries."""
     import torch
 
     from qrkhs.estimators import QBounded
@@ -52,7 +52,7 @@ def parameters(count):
 
 
 def lake(cells, horizon):
-    """A slippery grid world without holes, which starts anywhere."""
+    """Return a slippery grid world without holes, in which an episode can start in any cell."""
     from qrkhs.envs import make_env
 
     rows = ["S" * 100] * (int(cells) // 100 - 1) + ["S" * 99 + "G"]
@@ -86,7 +86,7 @@ def critic_centres(count):
 
 
 def grid_world():
-    """Twenty iterations on 10,000 states, with a run folder and its error curves."""
+    """Run twenty iterations on 10,000 states, writing a run folder with its error curves."""
     import tempfile
 
     from qrkhs.trainers import CQRAC

@@ -1,7 +1,7 @@
-"""Dynamic programming on CartPole at 4 bits: 65,536 states over 60 steps.
+"""Dynamic programming on CartPole discretised to 4 bits: 65,536 states over 60 steps.
 
-Each side finds the value, the occupancy and the gradient's weights of a policy that it has not seen
-before. Its matrices are set up beforehand.
+Each implementation computes the value, the occupancy and the policy-gradient weights of a new
+policy. Building its transition matrices is not timed.
 """
 
 import itertools
