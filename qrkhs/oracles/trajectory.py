@@ -81,16 +81,17 @@ class TrajectoryOracle(Oracle):
     def listed(self, generator: Generator) -> FiniteOracle:
         if self.listable:
             return self._listing
+        if not self._single_step:
+            return with_bounds(self._draw_pool(generator), self.bounds())
 
         def one_step(rollouts: Rollouts) -> SummedRows:
+            """Return the term of a random step of each episode; 0 if it ended before that step."""
             index, coefficients = self._terms(self._count_steps(rollouts))
             stop = pick(self._env.discounts().cumsum(0), len(index), generator)[:, None]
             reached, stop = stop < index.shape[1], stop.clamp(max=index.shape[1] - 1)
             coefficients = coefficients.gather(1, stop) * reached
             return SummedRows(self._vectors, index.gather(1, stop), coefficients)
 
-        if not self._single_step:
-            return with_bounds(self._draw_pool(generator), self.bounds())
         event = PlayedEvent(self._chain, self._length, self._vectors, one_step)
         return with_bounds(event.pool(generator), self.bounds())
 
@@ -192,7 +193,7 @@ class TrajectoryOracle(Oracle):
         return rollouts
 
     def _with_rows(self, transform: RowMap) -> Oracle | None:
-        """Return a copy with transformed vectors v, less what was computed from the old ones."""
+        """Return a copy with transformed vectors v, and without the results that were cached."""
         oracle = copy.copy(self)
         for cached in ("_mean", "_bounds", "_listing", "_sample_distribution", "env_steps"):
             vars(oracle).pop(cached, None)
