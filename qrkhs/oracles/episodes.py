@@ -89,7 +89,7 @@ class PlayedEvent(Event):
         return total.view(len(counts), terms) / counts[:, None]
 
 
-def pair_indices(env: TabularMDP, rollouts: Rollouts) -> Tensor:
+def pairs_of(env: TabularMDP, rollouts: Rollouts) -> Tensor:
     """Return the index s·A + a of the state-action pair at each step of each episode, [n, T]."""
     return (rollouts.states * env.n_actions + rollouts.actions).T
 

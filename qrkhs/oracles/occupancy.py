@@ -27,7 +27,7 @@ from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.gaussian import Gaussian
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, FiniteOracle, RowMap, with_bounds
-from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pair_indices
+from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pairs_of
 from qrkhs.oracles.events import Event, SureEvent
 from qrkhs.oracles.trajectory import finite
 
@@ -139,7 +139,7 @@ class _OccupancyOracle(FiniteOracle):
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical sample Σ_t γ^t terms[k_t] of each episode."""
-        index = rollouts.states.T if self._by_state else pair_indices(self._env, rollouts)
+        index = rollouts.states.T if self._by_state else pairs_of(self._env, rollouts)
         discounts = self._env.discounts()[: index.shape[1]]
         return SummedRows(self._step_terms, index, rollouts.alive.T * discounts)
 

@@ -22,7 +22,7 @@ from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.envs.tabular.sampling import Chain
 from qrkhs.modules import Policy
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, RowMap, with_bounds
-from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pair_indices
+from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pairs_of
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
 
 
@@ -173,7 +173,7 @@ class TrajectoryOracle(Oracle):
 
     def _terms(self, rollouts: Rollouts) -> tuple[Tensor, Tensor]:
         """Return the pair index and the coefficient of each step, [n, T] each."""
-        return pair_indices(self._env, rollouts), (self._coefficients(rollouts) * rollouts.alive).T
+        return pairs_of(self._env, rollouts), (self._coefficients(rollouts) * rollouts.alive).T
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return each episode's classical sample: X, averaged over the random step if any."""
