@@ -1,1 +1,1 @@
-"""The paper's algorithms, one in each file, and their parts."""
+"""The paper's five algorithms, one in each file, and the parts that only they use."""

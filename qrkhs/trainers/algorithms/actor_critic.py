@@ -1,4 +1,4 @@
-"""What the actor-critics share: classical rollouts, replay, and the critic's targets."""
+"""The classical half of the actor-critics: rollouts, the replay buffer and fitting the critic."""
 
 import copy
 from collections.abc import Callable
@@ -10,51 +10,71 @@ from torch import Tensor, nn
 
 from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError, choice, normal_name, whole, within
+from qrkhs._core.sampling import seeded
 from qrkhs.envs import Rollouts, make_env
 from qrkhs.estimators import Estimator
 from qrkhs.modules import Critic, make_critic
-from qrkhs.modules.policies.gaussian import Gaussian
+from qrkhs.modules.policies.gaussian import Gaussian, deviation
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import OccupancyOracle, Oracle
-from qrkhs.trainers.algorithms.exploration import Exploration
-from qrkhs.trainers.algorithms.matched_rollouts import match_episodes
+from qrkhs.trainers.algorithms.compat import has_gradient_oracle
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts, parts_of
 from qrkhs.trainers.replay_buffer import Replay, Samples, episode_numbers
 from qrkhs.trainers.tasks import task_kind
 from qrkhs.trainers.tasks.base import Task, Term
 
-_PLAYED_STEPS = 200_000  # the default length of a run on a task without a table
+_RUN_STEPS = 200_000  # the default length of a run on a sampled environment
+_FIRST_STAGE = 8  # rollouts="match" starts with one episode for this many of the last n₁ queries
+_MAX_GROWTH = 32  # the most that a stage multiplies the episodes by, since few predict n₁ poorly
+_MATCH_TOLERANCE = 1.02  # n₁ may exceed the number of episodes by this factor
 
 
 class ActorCritic(Trainer):
-    """A trainer that refits a critic to classical rollouts before each estimate.
+    """The base class of trainers that refit a critic to classical rollouts before each estimate.
 
-    A subclass gives `gradient_oracle`, which calls `update_critic` and hands a per-step term to
-    `occupancy_oracle`. It then runs on every task.
+    A subclass defines `gradient_oracle`, which calls `update_critic` and then passes its per-step
+    term X(s, a) to `occupancy_oracle`. It then runs both on finite MDPs and on sampled environments
+    (those that can only be rolled out). `CQRAC` is the shortest example.
+
+    `update_critic` is lines 12 to 18 of the paper's Algorithm 2, with these differences:
+
+    - Line 12: the episodes are sampled before the estimate and not after the policy's step, so
+      that the critic describes the policy whose gradient is estimated.
+    - Line 15: on a finite MDP every step is used, with weight γ^t, in place of drawing steps with
+      Algorithm 1. On a sampled environment all steps have the same weight.
+    - Line 15: returns stop at the horizon. The paper's run for T steps from every pair, which does
+      not give the gradient of the T-step value.
+    - Line 18: the baseline is a state value V̂(s), which is fitted first. The paper's example
+      Σ_a π(a | s) Q̂(s, a) is zero for a compatible critic.
 
     Args:
-        env: an environment, or whatever `make_env` takes.
-        policy: a policy, its name, or a bare network.
+        env: an environment, or anything that `make_env` accepts.
+        policy: a policy, its name, or a plain network.
         estimator: an estimator or its name.
         critic: a critic or its name.
-        rollouts: episodes an iteration, or environments side by side where `steps` applies. On a
-            finite MDP, "match" gives the critic as many episodes as the estimator has queries, and
-            lets its penalty shrink with them; the attribute is then the latest number. CQRNAC
-            also takes 0.
-        steps: with bootstrapped targets on a task without a table, the steps that each
-            environment takes an iteration.
-        targets: "monte-carlo" (the return up to the horizon; the default on a finite MDP),
-            "bootstrap" (λ-returns that go on past a truncation; the default elsewhere), or
-            "paper" (T steps from every pair, which is not the gradient of the T-step value).
-        trace: λ.
-        replay: how many iterations' rollouts the critic learns from.
-        ageing: the weight of each batch relative to the next newer one.
-        shrink: a Gaussian policy's Σ is multiplied by this after each step,
-        least_sigma: until its standard deviation is down to this share of what it was at first.
-        lr_decay: by default 0.99 for a Gaussian policy or a task without a table, else 1.
-        exact_critic: on a finite MDP, fit the critic to exact values and charge nothing for it.
-        options: those of `Trainer`.
+        rollouts: n₂, the number of episodes in an iteration. Where `steps` applies, it is the
+            number of environments that run in parallel. On a finite MDP, "match" gives the paper's
+            n₂ = n₁: the critic gets as many episodes as the estimator gets queries, and its penalty
+            shrinks with their number. The attribute then holds the latest number. CQRNAC also
+            accepts 0.
+        steps: with bootstrapped targets on a sampled environment, the steps that each copy of the
+            environment takes in an iteration.
+        targets: the critic's regression targets. "monte-carlo" is the return up to the horizon, and
+            the default on a finite MDP. "bootstrap" is the λ-return, which continues past a
+            truncation, and is the default otherwise. "paper" is the paper's T-step return.
+        trace: λ of the λ-returns. The paper's λ is something else: the critic's `penalty`.
+        replay: the number of iterations whose rollouts the buffer keeps.
+        ageing: the weight of each batch in the buffer, relative to the next newer one.
+        shrink: α. A Gaussian policy's covariance Σ is multiplied by this after each step.
+        least_sigma: Σ stops shrinking when σ is down to this fraction of its first value.
+        lr_decay: the learning rate is multiplied by this after each step. The default is 0.99 for a
+            Gaussian policy or a sampled environment, and 1 otherwise.
+        exact_critic: on a finite MDP, fit the critic to exact values, and charge no queries for it.
+        options: the options of `Trainer`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.3, Figure 7 and Algorithm 2.
     """
 
     default_parts = Parts(oracle=OccupancyOracle)
@@ -103,20 +123,24 @@ class ActorCritic(Trainer):
             task.require_table('rollouts="match"')
             if exact_critic:
                 raise InputError('exact_critic plays no episodes; leave out rollouts="match"')
-        stored = whole("replay", replay) * self.__batch_steps(task)
+        buffer_steps = whole("replay", replay) * self.__batch_steps(task)
         limits.check_size(
-            "steps in the replay", stored, limits.RECORDED_STEPS, "lower rollouts or replay"
+            "steps in the replay", buffer_steps, limits.RECORDED_STEPS, "lower rollouts or replay"
         )
         self.__replay = Replay(replay, within("ageing", ageing, "(0, 1]"))
-        exact = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
+        no_penalty = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
         critic = parts_of(type(self)).critic if critic is None else critic
-        self.critic = make_critic(critic, self.env, self.policy, **exact).to(self.env.device)
-        self.__exploration = Exploration(self.policy, within("least_sigma", least_sigma, "(0, 1]"))
+        self.critic = make_critic(critic, self.env, self.policy, **no_penalty).to(self.env.device)
+        sigma = deviation(self.policy) if isinstance(self.policy, Gaussian) else 0.0
+        self.__least_sigma = within("least_sigma", least_sigma, "(0, 1]") * sigma
         self.__samples: Samples | None = None
-        self.__fitted_at: tuple[int, Tensor] | None = None
+        self.__fitted_at: tuple[int, Tensor] | None = None  # the iteration and the parameters
 
     def update_critic(self) -> None:
-        """Play and refit, unless that was already done for this policy in this iteration."""
+        """Sample new rollouts, add them to the buffer, and refit the baseline and the critic.
+
+        It does nothing if it has already run for the present policy in this iteration.
+        """
         if self.__is_fitted() or not self.rollouts:
             return
         task = self._task_
@@ -126,21 +150,21 @@ class ActorCritic(Trainer):
             samples = task.exact_samples(self.policy, self.critic, self.targets == "paper")
             self.__fit(samples, len(samples.weights))
         else:
-            self.__fit(self.__samples_with(self.__play(task), task), self.__replay.steps())
+            self.__learn_from(self.__new_rollouts(task), task)
 
     def fit_critic(self, samples: Samples) -> None:
-        """Fit the critic to `samples`, whose baseline is fitted already."""
+        """Regress the critic on the advantages of `samples`. The baseline is already fitted."""
         with torch.no_grad():
             self.critic.fit(samples.states, samples.actions, samples.advantages, samples.weights)
 
     def critic_targets(
         self, played: Rollouts, counted: Tensor, weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Fit the baseline, and give the critic's targets [B] and the baseline's values [B].
+        """Fit the baseline, and return the critic's targets [B] and the baseline's values [B].
 
         Args:
-            played: the rollouts in the replay.
-            counted: which of their steps are learned from, a mask [T, n] with B entries set.
+            played: the rollouts in the replay buffer.
+            counted: the steps to learn from, as a mask [T, n] with B entries set.
             weights: the weights of those steps, [B].
         """
         baseline = self.critic.baseline
@@ -151,44 +175,60 @@ class ActorCritic(Trainer):
         return returns, baseline.fit(played.states[counted], returns, weights, steps)
 
     def latest_rollouts(self, episodes: int) -> Rollouts:
-        """What the critic has just learned from, or new `episodes` if the policy has moved."""
+        """Return the critic's newest rollouts if they came from the present policy.
+
+        Otherwise sample that many new `episodes`, which are charged as queries.
+        """
         fresh = self.__is_fitted() and not self.exact_critic and not self.__matching
         return self.__replay.newest if fresh else self.rollout(episodes)
 
     def occupancy_oracle(self, term: Term, *, geometric: bool = False) -> Oracle:
-        """As `Trainer.occupancy_oracle` with `term` and `geometric`; the critic's rollouts pool."""
-        if self.__samples is None:  # a term may rely on the critic
+        """Return the oracle whose mean is a per-step `term`, summed over the policy's occupancy.
+
+        `term` and `geometric` are as in `Trainer.occupancy_oracle`. On a sampled environment the
+        oracle reuses the critic's rollouts.
+        """
+        if self.__samples is None:  # the term may use the critic, which is not fitted yet
             self.update_critic()
         return self._task_.occupancy_oracle(
             self.policy, term, lambda: self._latest_rollouts_(self.rollouts), geometric
         )
 
     def default_pace(self, task: Task) -> Pace:
-        """Steps start long and shorten where σ shrinks or the `task` makes data dear.
+        """Return the default schedule on a `task`.
 
-        A table of probabilities does better with short, steady steps: long ones commit it to
-        wrong actions before the critic has seen enough reward.
+        For a Gaussian policy, whose σ shrinks, and where environment steps are expensive, the
+        learning rate starts high and decays. Other policies do better with a low, constant rate:
+        a high one commits them to wrong actions before the critic has seen enough reward.
         """
-        pace = Pace(stride=0.1, played_steps=_PLAYED_STEPS, batch_steps=self.__batch_steps(task))
+        pace = Pace(stride=0.1, played_steps=_RUN_STEPS, batch_steps=self.__batch_steps(task))
         if isinstance(self.policy, Gaussian) or task.habits.dear_steps:
             return replace(pace, stride=0.4, lr_decay=0.99)
         return pace
 
     def samples(self) -> Samples:
-        """The samples that the critic last learned from."""
+        """Return the samples that the critic last learned from."""
         if self.__samples is None:
             self.update_critic()
         if self.__samples is None:
-            raise InputError("there are no samples with rollouts=0; play some with rollout()")
+            raise InputError("there are no samples with rollouts=0; collect some with rollout()")
         return self.__samples
 
     def step(self, gradient: Tensor) -> None:
-        """Move the policy up a flat `gradient` [d], and let a Gaussian policy's Σ shrink."""
+        """Move the policy up a flat `gradient` [d], then shrink a Gaussian policy's Σ.
+
+        These are lines 10 and 23 of Algorithm 2. The lower limit `least_sigma` is ours.
+        """
         if self.__samples is not None:
             weights, advantages = self.__samples.weights, self.__samples.advantages
             self.log("critic/residual", (weights @ advantages.square() / weights.sum()).sqrt())
         super().step(gradient)
-        self.__exploration.narrow(self.policy, self.shrink, self.log)
+        policy = self.policy
+        if isinstance(policy, Gaussian):
+            if "covariance" in dict(policy.named_buffers(recurse=False)):  # not trained or computed
+                floor = (self.__least_sigma / deviation(policy)) ** 2
+                policy.shrink(min(1, max(self.shrink, floor)))
+            self.log("policy/sigma", deviation(policy))
 
     def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
         old_count = len(self.policy.centres)
@@ -199,62 +239,83 @@ class ActorCritic(Trainer):
         return super().state_dict() | {
             "critic": self.critic.state_dict(),
             "replay": self.__replay.state_dict(),
-            "least_sigma": self.__exploration.least_sigma,
+            "least_sigma": self.__least_sigma,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         load_state(self.critic, state["critic"])
         self.__replay.load_state_dict(state["replay"], self.env.device)
-        self.__exploration.least_sigma, self.__fitted_at = state["least_sigma"], None
-
-    def __fit(self, samples: Samples, seen: float) -> None:
-        """Fit the critic to `samples`, which stand for that many steps `seen`."""
-        self.__samples = samples
-        with self.critic._penalty_schedule.told(seen, self.__matching):
-            self._fit_critic_(samples)
-        self.__fitted_at = self.iteration, self.__point()
-
-    def __fit_matched(self, task: Task) -> None:
-        earlier, batch = self.__replay, None
-
-        def learn(episodes: int) -> None:
-            nonlocal batch
-            more = task.count(self.policy, episodes, self.generator, self.__episode_length())
-            batch = more if batch is None else batch.plus(more)
-            self.__replay = copy.copy(earlier)
-            self.__fit(self.__samples_with(batch, task), self.__replay.steps())
-
-        self.rollouts = match_episodes(self, task.habits.rollouts, learn)
-
-    def __episode_length(self) -> int | None:
-        return 2 * self.env.horizon - 1 if self.targets == "paper" else None
+        self.__least_sigma, self.__fitted_at = state["least_sigma"], None
 
     @torch.no_grad()
-    def __play(self, task: Task) -> Rollouts:
+    def __new_rollouts(self, task: Task) -> Rollouts:
+        """Continue the running environments if the targets allow it, or else sample episodes."""
         newest = None
         if self.targets == "bootstrap":
             newest = task.carry_on(self.policy, self.rollouts, self.steps, self.generator)
         return self.rollout(self.rollouts, self.__episode_length()) if newest is None else newest
 
-    @torch.no_grad()
-    def __samples_with(self, newest: Rollouts, task: Task) -> Samples:
-        self.__replay.add(newest)
-        played, weights = self.__replay.everything(task.step_weights)
-        counted = played.alive & (played.steps < self.env.horizon)
-        returns, values = self._critic_targets_(played, counted, weights[counted])
-        pairs = played.states[counted], played.actions[counted]
-        episodes = episode_numbers(played, self.env.horizon)[counted]
-        return Samples(*pairs, returns - values, weights[counted], episodes)
+    def __episode_length(self) -> int | None:
+        """Return the paper's T′ = 2T − 1 for its T-step returns, or None for the horizon T."""
+        return 2 * self.env.horizon - 1 if self.targets == "paper" else None
 
-    def __checked_rollouts(self, rollouts: Any) -> int:
-        if isinstance(rollouts, str):
-            try:
-                rollouts = float(rollouts)
-            except ValueError:
-                raise InputError(
-                    f'rollouts must be a number or "match", not {rollouts!r}'
-                ) from None
+    def __learn_from(self, newest: Rollouts, task: Task) -> None:
+        """Add the `newest` rollouts to the buffer, and fit baseline and critic to all of it.
+
+        The comments give the line numbers of Algorithm 2.
+        """
+        with torch.no_grad():
+            self.__replay.add(newest)  # lines 13, 14 and 20
+            played, weights = self.__replay.everything(task.step_weights)  # line 15
+            counted = played.alive & (played.steps < self.env.horizon)
+            returns, values = self._critic_targets_(played, counted, weights[counted])  # line 18
+            states, actions = played.states[counted], played.actions[counted]
+            episodes = episode_numbers(played, self.env.horizon)[counted]
+            samples = Samples(states, actions, returns - values, weights[counted], episodes)
+        self.__fit(samples, self.__replay.steps())  # line 17
+
+    def __fit(self, samples: Samples, n_steps: float) -> None:
+        """Fit the critic to `samples`. Its penalty may depend on the `n_steps` they summarise."""
+        self.__samples = samples
+        with self.critic._penalty_schedule.told(n_steps, self.__matching):
+            self._fit_critic_(samples)
+        self.__fitted_at = self.iteration, self.__flat_parameters()
+
+    def __fit_matched(self, task: Task) -> None:
+        """Fit the critic to n₂ = n₁ episodes, which together form one batch of the buffer.
+
+        Given an error ε in place of a budget, n₁ depends on the critic's bounds, and those depend
+        on the episodes. So episodes are added in stages until their number reaches n₁. While n₁ is
+        far off, a stage goes at most half of the way, so that an overestimate wastes few episodes.
+        The task's default number is the minimum, since a critic that has seen no reward has n₁ = 0.
+        """
+        staged = self.budget is None and has_gradient_oracle(type(self), Trainer)
+        last = int(self.history[-1].get("estimator/queries", 0)) if staged and self.history else 0
+        wanted = self.budget or max(task.habits.rollouts, last // _FIRST_STAGE)
+        earlier, batch, done = self.__replay, None, 0
+        while wanted > _MATCH_TOLERANCE * done:
+            more = task.count(self.policy, wanted - done, self.generator, self.__episode_length())
+            batch, done = more if batch is None else batch.plus(more), wanted
+            self.__replay = copy.copy(earlier)
+            self.__learn_from(batch, task)
+            queries = self.__queries_needed() if staged else done
+            wanted = queries if queries <= 3 * done else min(queries // 2, _MAX_GROWTH * done)
+        self.rollouts = done
+
+    def __queries_needed(self) -> int:
+        """Return n₁ for the present critic, from a trial estimate that is not used or charged."""
+        oracle, generator = self.gradient_oracle(), seeded("price")
+        trial = self.estimator.estimate(
+            oracle, epsilon=self.epsilon, delta=self.delta, generator=generator
+        )
+        return int(trial.queries)
+
+    def __checked_rollouts(self, given: Any) -> int:
+        try:
+            rollouts = float(given) if isinstance(given, str) else given
+        except ValueError:
+            raise InputError(f'rollouts must be a number or "match", not {given!r}') from None
         if rollouts == 0 and self._least_rollouts:
             raise InputError("rollouts must be at least 1 here; only cqrnac learns without them")
         return whole("rollouts", rollouts, self._least_rollouts)
@@ -262,9 +323,10 @@ class ActorCritic(Trainer):
     def __batch_steps(self, task: Task) -> int:
         return task.batch_steps(self.rollouts, self.steps if self.targets == "bootstrap" else None)
 
-    def __point(self) -> Tensor:
+    def __flat_parameters(self) -> Tensor:
         return autodiff.flatten([parameter.detach() for parameter in self.policy.parameters()])
 
     def __is_fitted(self) -> bool:
+        """Return True if the critic was fitted in this iteration, and to the present policy."""
         at = self.__fitted_at
-        return at is not None and at[0] == self.iteration and torch.equal(at[1], self.__point())
+        return at is not None and at[0] == self.iteration and at[1].equal(self.__flat_parameters())

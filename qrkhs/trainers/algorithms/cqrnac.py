@@ -1,75 +1,135 @@
-"""The compatible quantum RKHS natural actor-critic."""
+"""CQRNAC, the paper's Algorithm 4. Start reading at `CQRNAC.training_step`."""
 
-from dataclasses import replace
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.errors import InputError, whole, within
+from qrkhs._core.errors import whole, within
 from qrkhs.envs import Rollouts, TabularMDP
-from qrkhs.estimators import Estimate, Estimator, Exact, MonteCarlo
-from qrkhs.modules import CompatibleCritic
+from qrkhs.estimators import Estimate, Estimator
 from qrkhs.modules.centres.recentring import centres_gram
-from qrkhs.modules.overrides import is_overridden, is_unmodified
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle, OuterRows
-from qrkhs.trainers.algorithms import dataless
+from qrkhs.trainers.algorithms import compat, natural_gradient, schedules
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
-from qrkhs.trainers.algorithms.schedules import USUAL, USUAL_STEPS, Span, left_open
-from qrkhs.trainers.algorithms.trust_region import TrustRegion
-from qrkhs.trainers.algorithms.whitening import whitened
-from qrkhs.trainers.centres.adaptation import Following
+from qrkhs.trainers.centres import eligibility
+from qrkhs.trainers.centres.adaptation import new_adaptation
 from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.replay_buffer import Samples
-from qrkhs.trainers.tasks import exact_gradients as truths
+from qrkhs.trainers.tasks import exact_gradients
 from qrkhs.trainers.tasks.base import Task
 
-_LEAST_KL = 0.1  # `kl` decays to this share of itself
-_FLAT = 1e-12  # the least curvature that the plain critic's step is divided by
+_MIN_KL_FRACTION = 0.1  # `kl` decays to no less than this fraction of itself, so learning goes on
+_MIN_CURVATURE = 1e-12  # keeps the default η′ finite when the policy is deterministic
 
 
 class CQRNAC(ActorCritic):
-    """Estimates the compatible critic's gradient X̄, moves w, and steps the policy along w.
+    """Compatible quantum RKHS natural actor-critic.
 
-    Preconditioned, w starts each iteration at 0 and takes w ← w + (F̂ + λ)⁻¹X̄, with the Fisher
-    matrix F̂ sampled from the rollouts. The policy's step along w then has a KL divergence of
-    `kl`, but changes no parameter by more than `lr`. Plain, as in the paper, w is kept from
-    iteration to iteration, w ← w + `critic_lr`·X̄, and the policy moves by `lr`·w.
+    The critic is Q̂(s, a) = ⟨w, ∇log π(a | s)⟩. Its least-squares weights are the natural gradient
+    F⁻¹∇V, where F is the Fisher matrix. So each iteration improves w, and then moves the policy's
+    parameters β along it. With the line numbers of the paper's Algorithm 4:
 
-    With `rollouts=0` it is the paper's algorithm: plain, with no baseline, and with no query but
-    the estimator's.
+        6     X = (R − Q̂(s, a)) ∇log π(a | s), where R is the return from (s, a)
+        7, 8  X̄ ≈ E[X] = ∇V − F w, estimated with n queries
+        9     w ← w + η′ X̄
+        10    β ← β + η w
+        13    Σ ← α Σ
 
-    On a task without a table, the defaults of `steps`, `kl_decay` and `shrink` suit 100,000 steps.
-    Those that are left out, or None, stretch to the `total_steps` that `fit` is given.
+    Here w is `critic.weights`, β is `policy.trainable()`, η′ is `critic_lr`, η is `lr` and α is
+    `shrink`. n is `queries`, or follows from `epsilon` and the present bounds (lines 3 and 12).
+
+    There are three variants:
+
+    - `rollouts=0` is the paper's algorithm. It makes no query other than the estimator's.
+    - `precondition=False` takes the same steps, but also samples classical rollouts. They give Q̂
+      a state-value baseline, and a better default for η′.
+    - The default is our extension. It estimates F from the rollouts as F̂, starts each iteration at
+      w = 0, and replaces line 9 by w ← w + (F̂ + λ)⁻¹ X̄, where λ is the critic's penalty. Line 10
+      becomes a step along w with a KL divergence of `kl`, in which no parameter changes by more
+      than `lr`.
+
+    On a sampled environment (one that is not a finite MDP), the defaults of `steps`, `kl_decay` and
+    `shrink` suit a run of 100,000 steps. Those that you leave out, or set to None, are rescaled
+    to the `total_steps` that you give to `fit`.
 
     Args:
-        env: an environment, or whatever `make_env` takes.
-        policy: a policy, its name, or a bare network from states to logits.
+        env: an environment, or anything that `make_env` accepts.
+        policy: a policy, its name, or a plain network from states to logits.
         estimator: a mean estimator or its name.
-        precondition: take the preconditioned step; False takes the paper's plain one.
-        kl: the divergence of a preconditioned step, averaged over the visited states.
-        kl_decay: `kl` is multiplied by this after each step, down to a tenth.
-        critic_steps: estimates, and steps of w, in an iteration.
-        critic_lr: by default 1 over the largest eigenvalue of F̂; with `rollouts=0`, over the
-            largest bound on that which the policy alone has given so far.
-        whiten: under a budget of queries, let a quantum estimator find (F̂ + λ)^(−1/2) X̄. It errs
-            alike in all directions, which the preconditioner would otherwise magnify. It is done
-            whenever the declared bounds promise a smaller error that way.
-        return_range: the (low, high) of the return that estimators are told. By default they get
-            the table's own extremes, for free.
-        follow: on a task without a table, let the centres and length scales of policy and baseline
-            follow the visited states, put the penalty λ on the RKHS norm, and revise the baseline
-            rather than fit it anew. None, the default, does so for the preconditioned step, but
-            leaves alone centres, kernels and policies that are the user's own. True moves those
-            centres too. False keeps all centres where they are.
-        steps: the steps that each environment takes an iteration, on a task without a table.
-        shrink: a Gaussian policy's Σ is multiplied by this after each step.
+        precondition: use the preconditioned update. False uses the paper's lines 9 and 10.
+        kl: the KL divergence of a preconditioned step, averaged over the visited states.
+        kl_decay: `kl` is multiplied by this after each step, down to a tenth of its first value.
+        critic_steps: how many times lines 6 to 9 run in an iteration. The paper runs them once.
+        critic_lr: η′. The default is 1 over the largest eigenvalue of F̂. With `rollouts=0` it is 1
+            over the largest bound on that eigenvalue that the policy has given so far.
+        whiten: given a budget of `queries`, let a quantum estimator estimate (F̂ + λ)^(−1/2) X̄
+            whenever the oracle's bounds promise a smaller error that way. Its error is equally
+            large in all directions, and the preconditioner would otherwise magnify it.
+        return_range: the bounds (low, high) on the return that estimators are given. By default
+            they get the MDP's true extremes, at no charge.
+        follow: on a sampled environment, move the centres and length scales of the policy and the
+            baseline to the visited states, put the penalty λ on the RKHS norm, and start each fit
+            of the baseline from the previous one. The default, None, does this for the
+            preconditioned update, but leaves alone any centres, kernel or policy that you supplied.
+            True moves your centres too. False keeps all centres fixed.
+        steps: on a sampled environment, the steps that each copy of it takes in an iteration.
+        shrink: α. A Gaussian policy's covariance Σ is multiplied by this after each step.
         lr_decay: the learning rate is multiplied by this after each step.
-        options: those of `ActorCritic` and `Trainer`.
+        options: the options of `ActorCritic` and `Trainer`.
+
+    Example:
+        >>> CQRNAC("state-control").fit(20).value > 1.3  # the optimum is 1.375
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Algorithm 4, Section 6.5 and Theorem 6.4.
+        Peters and Schaal (2008), "Natural actor-critic", for the classical algorithm.
     """
 
     default_parts = Parts(optimizer="sgd", oracle=CriticGradientOracle)
     _least_rollouts = 0
+    __oracle: Oracle | None = None  # the latest from `gradient_oracle`
+
+    def training_step(self) -> None:
+        """Run one iteration of Algorithm 4. The comments give the paper's line numbers."""
+        with self.__adapting_schedules_and_centres():  # ours; it does nothing on a finite MDP
+            for _ in range(self.critic_steps):
+                oracle = self.gradient_oracle()  # line 6: U_∇L
+                gradient = self.estimate(oracle).value  # lines 7 and 8: X̄
+                # Line 9: w ← w + η′X̄. The paper subtracts, but X̄ is minus the loss's gradient.
+                change = self.__update_rule().critic_step(gradient)
+                self.critic.weights = self.critic.weights.detach() + change
+        # Line 10: β ← β + ηw. `step` also shrinks Σ, which is line 13.
+        self.__update_rule().policy_step(self.critic.weights.detach().double(), self.step)
+
+    def gradient_oracle(self) -> Oracle:
+        """Return the oracle U_∇L of X = (R − Q̂(s, a)) ∇log π(a | s), which is line 6.
+
+        Its mean, ∇V − F w, is minus the gradient of the critic's squared error. The paper lets R
+        run for T steps from every pair, which does not give the gradient of the T-step value. So
+        R stops at the horizon, unless `targets` is "paper". On a finite MDP the oracle is a
+        `CriticGradientOracle`.
+        """
+        self.update_critic()  # fits the baseline and F̂; does nothing with rollouts=0
+        samples, scores = (
+            (self.samples(), self.__fisher.rows) if self.rollouts else self.__without_rollouts()
+        )
+        self.__oracle = self._task_.residual_oracle(
+            self.policy, self.critic, samples, scores, self.targets == "paper"
+        )
+        return self.__oracle
+
+    def __update_rule(self) -> "PaperUpdate | natural_gradient.PreconditionedUpdate":
+        """Return the rule for lines 9 and 10. A callback may change the settings at any time."""
+        if not self.precondition:
+            return PaperUpdate(self.critic_lr, self.__curvature)
+        return natural_gradient.PreconditionedUpdate(
+            self.__fisher, self.__total_weight, self.__trust_region, self.log
+        )
 
     def __init__(
         self,
@@ -90,176 +150,197 @@ class CQRNAC(ActorCritic):
         lr_decay: float = 1.0,
         **options: Any,
     ) -> None:
-        record, plays = self._construction, options.get("rollouts") not in (0, "0")
-        insists = bool(record.passed.get("precondition"))
-        self.precondition = precondition and plays
-        if not plays and "precondition" in record.options.keys() - record.given:
-            record.options["precondition"] = False
-        spanning = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
-        left = left_open(self._construction, spanning)
-        options |= {name: USUAL[name] if v is None else v for name, v in spanning.items()}
+        self.__stored = stored = compat.StoredSettings(self)
+        has_rollouts = options.get("rollouts") not in (0, "0")
+        self.precondition = precondition and has_rollouts
+        asked = stored.settle_precondition(has_rollouts)  # True only if passed explicitly
+        scheduled = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
+        unset = stored.unset(scheduled)  # before the base class is passed a value for each
+        options |= {k: schedules.DEFAULTS[k] if v is None else v for k, v in scheduled.items()}
         kl_decay = options.pop("kl_decay")
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         if not self.rollouts:
-            dataless.check_dataless(self, insists)
-        if type(self.critic).features is not CompatibleCritic.features:
-            raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
-        self.kl, self.critic_steps = (
-            within("kl", kl, "(0, inf)"),
-            whole("critic_steps", critic_steps),
-        )
+            self._task_.require_table("rollouts=0")
+            compat.check_no_data(self.callbacks, asked, self.exact_critic, self.targets)
+        compat.check_compatible(self.critic)
+        self.kl = within("kl", kl, "(0, inf)")
+        self.critic_steps = whole("critic_steps", critic_steps)
         self.kl_decay = within("kl_decay", kl_decay, "(0, 1]")
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
+        self._task_.declare_range(return_range)
         self.__whiten = whiten
-        self.__oracle: Oracle | None = None
-        task = self._task_
-        task.declare_range(return_range)
-        self.__span = Span(self._construction, left if task.habits.dear_steps else [])
-        self.__metric: Tensor | None = None
-        self.__following = self.__new_following(follow)
-
-    def gradient_oracle(self) -> Oracle:
-        """(R − Q̂) ∇log π, whose mean ∇V − F w is minus the gradient of the critic's loss."""
-        self.update_critic()
-        samples, scores = (
-            (self.samples(), self.__fisher.rows) if self.rollouts else self.__unplayed()
-        )
-        self.__oracle = self._task_.residual_oracle(
-            self.policy, self.critic, samples, scores, self.targets == "paper"
-        )
-        return self.__oracle
-
-    def training_step(self) -> None:
-        """Take `critic_steps` steps of w, then one of the policy along it."""
-        self.__span.stretch(self, self._task_, self._run_length_.planned_steps)
-        if following := self.__follower():
-            following.move(self)
-        for _ in range(self.critic_steps):
-            gradient = self.estimate(self.gradient_oracle()).value
-            self.critic.weights = self.critic.weights.detach() + self.__critic_step(gradient)
-        if following:
-            following.remember(self.samples().states, self.env.typical_states, self.generator)
-        direction = self.critic.weights.detach().double()
-        if not self.precondition:
-            self.step(direction)
-            return
-        allowed = self.kl * max(self.kl_decay**self.iteration, _LEAST_KL)
-        region = TrustRegion(self.policy, self.samples(), self.__fisher, allowed)
-        self.step(region.longest(direction, self.optimizer.param_groups[0]["lr"], self.__metric))
-        self.log("policy/kl", region.taken())
-
-    def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
-        """Estimate the `oracle`; the critic's in whitened coordinates, where that can help."""
-        spared = self.__is_linear() or (self.estimator.classical and self.__metric is None)
-        wanted = self.__may_whiten() and not spared
-        white = None
-        if wanted and oracle is self.__oracle:
-            white = whitened(oracle, self.__fisher, self.estimator)
-        if white is None:
-            return super().spend(oracle)
-        estimate = super().spend(white)
-        return replace(estimate, value=self.__fisher.colour(estimate.value), floor=oracle.floor)
-
-    def critic_targets(
-        self, played: Rollouts, counted: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """As `ActorCritic`'s, with `played`, `counted` and `weights`; `follow` revises V̂."""
-        baseline, later = self.critic.baseline, self.iteration > 0 and self.targets == "bootstrap"
-        if later and self.__follower() and not is_overridden(baseline, "bootstrap"):
-            return baseline.bootstrap(played, weights, self.env.gamma, self.trace, revise=True)
-        return super().critic_targets(played, counted, weights)
-
-    def fit_critic(self, samples: Samples) -> None:
-        """Take the Fisher matrix from `samples`. It is the estimator's part to move w."""
-        self.__metric = self.__rkhs_metric()
-        metric = {} if self.__metric is None else {"metric": self.__metric}
-        self.__fisher = self.critic._regression_(
-            samples.states, samples.actions, samples.weights, **metric
-        )
-        self.__mass = samples.weights.sum()
-        if self.precondition or not len(self.critic.weights):
-            self.critic.weights = samples.weights.new_zeros(self.__fisher.rows.shape[1])
+        self.__centres_gram: Tensor | None = None
+        self.__schedules = schedules.Schedules(unset if self._task_.habits.dear_steps else [])
+        stored.record(dict.fromkeys(self.__schedules.managed))  # config.yaml shows these as null
+        self.__adaptation = new_adaptation(follow, self.__can_adapt())
+        if follow:
+            self.__centres_may_move(forced=True)  # raises if they cannot
 
     def default_pace(self, task: Task) -> Pace:
-        """`kl` bounds a preconditioned step on any `task`, so its learning rate is only a cap."""
-        pace = replace(super().default_pace(task), iterations=150, played_steps=USUAL_STEPS)
+        """Return the default schedule on a `task`.
+
+        The preconditioned update has a large learning rate, because `kl` sets the length of its
+        step and the learning rate is only a cap.
+        """
+        pace = replace(super().default_pace(task), iterations=150, played_steps=schedules.RUN_STEPS)
         return replace(pace, stride=10 if self.precondition else 0.5, lr_decay=1.0)
 
     def true_gradient(self, mdp: TabularMDP) -> Tensor:
-        """∇V − F w on the `mdp`."""
-        return truths.residual_gradient(mdp, self.policy, self.critic.weights)
+        """Return the exact value of ∇V − F w on the finite `mdp`."""
+        return exact_gradients.residual_gradient(mdp, self.policy, self.critic.weights)
 
     def state_dict(self) -> dict[str, Any]:
-        following = self.__following and self.__following.state_dict(self)
-        return super().state_dict() | {"qrkhs.following": following}
+        saved = self.__adaptation and self.__adaptation.state_dict(self.policy, self.critic)
+        return super().state_dict() | {compat.ADAPTATION_KEY: saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        saved = state.get("qrkhs.following")
-        if "qrkhs.following" not in state:  # format 1, whose schedules knew no length
-            self.__span.close()
-        if self.__following and saved:
-            self.__following.load_state_dict(saved, self)
-        elif self.__following and not self.__following.insist:  # the run did not follow
-            self.__following, record = None, self._construction
-            if "follow" in record.options.keys() - record.shadowed:
-                record.options["follow"] = False
+        if compat.ADAPTATION_KEY not in state:  # a run of version 0.1.0 keeps its fixed schedules
+            self.__stored.record(self.__schedules.managed)
+            self.__schedules.managed = {}
+        adaptation, saved = self.__adaptation, state.get(compat.ADAPTATION_KEY)
+        if adaptation and saved:
+            adaptation.load_state_dict(saved, self.policy, self.critic, self.env.device)
+        elif adaptation and not adaptation.forced:  # the saved run kept its centres fixed
+            self.__adaptation = None
+            self.__stored.record({"follow": False})
 
-    def __new_following(self, follow: bool | None) -> Following | None:
-        if follow is not None and not isinstance(follow, bool):
-            raise InputError(f"follow must be true, false or None, not {follow!r}")
-        possible = self.precondition and self._task_.habits.dear_steps
-        if follow and not possible:
-            raise InputError(
-                "follow needs the preconditioned step and a task without a table; leave it out"
-            )
-        if follow is False or not possible:
-            return None
-        following = Following(insist=bool(follow))
-        if follow:
-            following.moves_policy(self)  # refuses one whose centres cannot move
-        return following
+    def fit_critic(self, samples: Samples) -> None:
+        """Estimate the Fisher matrix F̂ from `samples`. Only `training_step` moves w."""
+        self.__centres_gram = self.__gram_for_rkhs_penalty()
+        metric = {} if self.__centres_gram is None else {"metric": self.__centres_gram}
+        states, actions, weights = samples.states, samples.actions, samples.weights
+        self.__fisher = self.critic._regression_(states, actions, weights, **metric)
+        self.__total_weight = weights.sum()  # the regression divides F̂ by this
+        if self.precondition or not len(self.critic.weights):
+            self.critic.weights = weights.new_zeros(self.__fisher.rows.shape[1])
 
-    def __follower(self) -> Following | None:
-        """A curriculum may have moved on to a table, and a callback may change the step."""
-        possible = self.precondition and self._task_.habits.dear_steps
-        return self.__following if possible else None
+    @torch.no_grad()
+    def __without_rollouts(self) -> tuple[Samples, OuterRows]:
+        """Start w at 0 and bound F, from the policy alone. Return all pairs and their scores.
 
-    def __rkhs_metric(self) -> Tensor | None:
-        """The centres' Gram matrix, unless its inverse would magnify the estimator's errors."""
-        following = self.__follower()
-        if following is None or not (self.__is_linear() or self.__may_whiten()):
-            return None
-        usual = is_unmodified(self.policy) and is_unmodified(self.critic)
-        if usual and not is_overridden(self, "gradient_oracle") and following.moves_policy(self):
-            return centres_gram(self.policy.kernel, self.policy.centres)
-        return None
+        Each pair has the weight π(a | s) and the advantage 0.
 
-    def __is_linear(self) -> bool:
-        """Whether estimates are averages of the oracle's rows, which no whitening changes."""
-        return isinstance(self.estimator, Exact | MonteCarlo)
+        F's eigenvalues are at most Σ_t γ^t max_s E[‖∇log π‖² | s]. The largest bound so far is
+        kept, so the default η′ never grows: a nearly deterministic policy has almost no curvature
+        left with which to remove a large estimation error from w.
+        """
+        probs, scores = self.policy.probabilities().flatten(), self.policy.all_scores()
+        index, n_actions = torch.arange(len(probs), device=probs.device), self.policy.n_actions
+        pairs = Samples(index // n_actions, index % n_actions, 0 * probs, probs)
+        bound = pairs.states.bincount(probs * scores.norms(2).square()).max()
+        if not len(self.critic.weights):
+            self.critic.weights = probs.new_zeros(scores.shape[1])
+        self.critic.scale = torch.maximum(self.critic.scale, bound)
+        self.__curvature_bound = self.env.discounts().sum() * self.critic.scale
+        return pairs, scores
+
+    def __curvature(self) -> Tensor:
+        """Return the largest eigenvalue of F̂ + λ, or without rollouts the bound on that of F."""
+        if not self.rollouts:
+            return self.__curvature_bound
+        return self.__total_weight * self.__fisher.largest_eigenvalue()
+
+    # The rest of the class is not in the paper: a trust region, whitening, schedules and `follow`.
+
+    def __trust_region(self) -> natural_gradient.TrustRegion:
+        max_kl = self.kl * max(self.kl_decay**self.iteration, _MIN_KL_FRACTION)
+        samples, lr = self.samples(), self.optimizer.param_groups[0]["lr"]
+        return natural_gradient.TrustRegion(self.policy, samples, max_kl, lr, self.__centres_gram)
+
+    def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
+        """Estimate the mean of an `oracle`. The critic's is whitened first, if that helps."""
+        whitened, rkhs = None, self.__centres_gram is not None
+        if self.__may_whiten() and oracle is self.__oracle:
+            whitened = natural_gradient.whitened(oracle, self.__fisher, self.estimator, rkhs)
+        if whitened is None:
+            return super().spend(oracle)
+        estimate = super().spend(whitened)  # `colour` undoes the whitening
+        return replace(estimate, value=self.__fisher.colour(estimate.value), floor=oracle.floor)
 
     def __may_whiten(self) -> bool:
         return self.__whiten and self.precondition and self.budget is not None
 
-    def __unplayed(self) -> tuple[Samples, OuterRows]:
-        """Size w and the critic's step from the policy alone.
+    @contextlib.contextmanager
+    def __adapting_schedules_and_centres(self) -> Iterator[None]:
+        """Rescale the schedules and move the centres on entry. Record the new states on exit."""
+        self.__rescale_schedules()
+        adaptation = self.__adaptation if self.__can_adapt() else None
+        if adaptation and adaptation.is_due(self.iteration):
+            holders = () if adaptation.forced else (self, self.estimator, *self.callbacks)
+            movable = self.__centres_may_move(adaptation.forced)
+            if movable and not eligibility.warn_of_copy(holders, self.policy, self.critic):
+                adaptation.move_policy(self.policy, self.generator, self.resize, self.log)
+            adaptation.move_baseline(self.critic.baseline, self.generator)
+        yield
+        if adaptation:
+            adaptation.remember(self.samples().states, self.env.typical_states, self.generator)
 
-        The step never grows: a saturated policy has no curvature left to take noise out of w again.
+    def __rescale_schedules(self) -> None:
+        task, continuing = self._task_, self.targets == "bootstrap"
+        rescaled = self.__schedules.rescale(
+            {name: getattr(self, name) for name in schedules.DEFAULTS},
+            self._run_length_.planned_steps,
+            self.rollouts,
+            lambda steps: task.batch_steps(self.rollouts, steps if continuing else None),
+        )
+        for name, value in rescaled.items():
+            setattr(self, name, value)
+
+    def critic_targets(
+        self, played: Rollouts, counted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fit the baseline, and return the critic's targets and the baseline's values.
+
+        `played`, `counted` and `weights` are as in `ActorCritic.critic_targets`. With `follow`,
+        each fit of the baseline after the first starts from the previous one.
         """
-        pairs, scores = dataless.all_pairs(self.policy)
-        critic, bound = self.critic, dataless.curvature_bound(pairs, scores)
-        if not len(critic.weights):
-            critic.weights = pairs.weights.new_zeros(scores.shape[1])
-        critic.scale = torch.maximum(critic.scale, bound)
-        self.__curvature = self.env.discounts().sum() * critic.scale
-        return pairs, scores
+        baseline, refit = self.critic.baseline, self.iteration > 0 and self.targets == "bootstrap"
+        if refit and self.__adaptation and self.__can_adapt() and eligibility.can_revise(baseline):
+            return baseline.bootstrap(played, weights, self.env.gamma, self.trace, revise=True)
+        return super().critic_targets(played, counted, weights)
 
-    def __critic_step(self, gradient: Tensor) -> Tensor:
-        if self.precondition:
-            return self.__fisher.solve(gradient / self.__mass)
+    def __can_adapt(self) -> bool:
+        """Return True if `follow` applies now. A callback may change the update or the task."""
+        return self.precondition and self._task_.habits.dear_steps
+
+    def __centres_may_move(self, forced: bool) -> bool:
+        return not eligibility.reason_centres_stay_fixed(
+            self.policy, self.callbacks, lambda: self.optimizer, self, forced
+        )
+
+    def __gram_for_rkhs_penalty(self) -> Tensor | None:
+        """Return the centres' Gram matrix K if the penalty is to be on the RKHS norm, else None.
+
+        K⁻¹ magnifies an estimator's error, so the estimator must be linear or get whitened rows.
+        """
+        adaptation, policy = self.__adaptation if self.__can_adapt() else None, self.policy
+        safe = isinstance(self.estimator, natural_gradient.LINEAR) or self.__may_whiten()
+        if not (adaptation and safe and eligibility.allows_rkhs_penalty(policy, self.critic, self)):
+            return None
+        movable = self.__centres_may_move(adaptation.forced)
+        return centres_gram(policy.kernel, policy.centres) if movable else None
+
+
+@dataclass(frozen=True)
+class PaperUpdate:
+    """Lines 9 and 10 of Algorithm 4. `PreconditionedUpdate` is our alternative.
+
+    Attributes:
+        critic_lr: η′, or None for our default, 1 / curvature. With that step size, gradient descent
+            on the critic's quadratic loss overshoots in no direction.
+        curvature: returns the largest eigenvalue of the Fisher matrix, or a bound on it.
+    """
+
+    critic_lr: float | None
+    curvature: Callable[[], Tensor]
+
+    def critic_step(self, gradient: Tensor) -> Tensor:
+        """Return η′ X̄, the change of w."""
         if self.critic_lr is not None:
             return self.critic_lr * gradient
-        if not self.rollouts:
-            return gradient / self.__curvature.clamp_min(_FLAT)
-        return gradient / (self.__mass * self.__fisher.largest_eigenvalue()).clamp_min(_FLAT)
+        return gradient / self.curvature().clamp_min(_MIN_CURVATURE)
+
+    def policy_step(self, weights: Tensor, step: Callable[[Tensor], None]) -> None:
+        """Take β ← β + η w. The optimiser behind `step` multiplies by η."""
+        step(weights)

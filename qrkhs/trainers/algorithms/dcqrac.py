@@ -1,4 +1,4 @@
-"""The deterministic compatible quantum RKHS actor-critic."""
+"""DCQRAC, the paper's Algorithm 3, followed by its replay weights and its targets' update."""
 
 import copy
 from dataclasses import replace
@@ -9,48 +9,136 @@ from torch import Tensor, nn
 
 from qrkhs._core.errors import InputError, choice, whole, within
 from qrkhs.envs import Rollouts, TabularMDP
+from qrkhs.envs.tabular.visit_counts import CountedRollouts
 from qrkhs.estimators import Estimator
-from qrkhs.modules import Critic
+from qrkhs.modules import CompatibleCritic, Critic, KernelRidgeCritic
+from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.policies.gaussian import Gaussian
+from qrkhs.modules.policies.kernel_policy import KernelPolicy
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import Oracle, OuterRows, StateOccupancyOracle
 from qrkhs.oracles.occupancy import check_geometric
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
-from qrkhs.trainers.algorithms.replay_priorities import SAMPLINGS, replay_weights
-from qrkhs.trainers.algorithms.target_networks import move_target
+from qrkhs.trainers.algorithms.compat import check_action_gradient
 from qrkhs.trainers.defaults import Parts
 from qrkhs.trainers.replay_buffer import Samples
-from qrkhs.trainers.tasks import exact_gradients as truths
+from qrkhs.trainers.tasks import exact_gradients
 
-_AGEING = 0.5
+_AGEING = 0.5  # by default, each batch in the buffer has half the weight of the next newer one
+_SAMPLINGS = ("aged", "uniform", "occupancy", "prioritised")
+_ERROR_OFFSET = 0.01  # this fraction of the mean error is added to each, so that no weight is 0
+_RANK_TOLERANCE = 1e-12  # Gram eigenvalues below this fraction of the largest count as zero
 
 
 class DCQRAC(ActorCritic):
-    """Climbs the mean of ∇μ(s)ᵀ ∇_a Q̂(s, a) over the states that the noisy policy visits.
+    """Deterministic compatible quantum RKHS actor-critic.
 
-    The critic learns from the replay, bootstrapping from a target critic at a target policy's
-    action. `trace=0` gives the paper's one-step target; otherwise the steps' errors add up as in
-    Q(λ).
+    It learns a deterministic policy μ, and explores with a Gaussian policy whose mean is μ. Each
+    iteration fits the critic to a replay buffer, then estimates the deterministic policy gradient
+
+        g = Σ_t γ^t E[∇μ(s_t)ᵀ ∇_a Q̂(s_t, a)],  at a = μ(s_t)
+
+    over the states that the Gaussian policy visits, and takes one optimiser step along g. The lines
+    of the paper's Algorithm 3 run in this order:
+
+        12, 13  add n₂ episodes to the buffer             ActorCritic.update_critic
+        14, 15  regress Q̂ on r + γ Q̂⁻(s′, μ⁻(s′))         critic_targets, fit_critic
+        7       define the oracle U_X                     gradient_oracle
+        8, 9    estimate X̄ ≈ g with n₁ queries            Trainer.estimate
+        10      β ← β + η X̄                               step
+
+    Here β is `policy.trainable()`, w is `critic.weights`, vᵀφ(s) is `critic.baseline`, λ is the
+    critic's `penalty` and η is `lr`. Q̂⁻ and μ⁻ are the target critic and the target policy. n₁ is
+    `queries`, or follows from `epsilon` and the critic's present bounds (lines 3 and 19). n₂ is
+    `rollouts`, and `rollouts="match"` gives the paper's n₂ = n₁. The option `replay` discards old
+    data (line 17), and the callback `ThinCentres` sparsifies the policy (line 18).
+
+    Unlike the paper, we evaluate the critic at the expected action E[a | s] in place of μ(s), since
+    μ may leave the range of the actions. We also shrink Σ, as Algorithm 2 does. Line 10 uses Adam
+    by default; `optimizer="sgd"` gives the paper's plain step.
 
     Args:
-        env: an environment, or whatever `make_env` takes.
+        env: an environment, or anything that `make_env` accepts.
         policy: a Gaussian policy, or any `nn.Module` from states to the mean action.
         estimator: a mean estimator or its name.
-        targets: the critic's targets; see `ActorCritic`.
-        replay: how many iterations' rollouts the critic learns from.
-        ageing: the weight of each batch relative to the next newer one.
-        target_every: iterations between two updates of the target critic and policy.
-        geometric: use the paper's occupancy oracle, which stops with chance 1 − γ at each step.
-        target_rate: τ of those updates, θ⁻ ← (1 − τ) θ⁻ + τ θ. At 1 they are copies.
-        sampling: the distribution over the replay. "aged" weights each step as the gradient does,
-            and each batch by `ageing`. The paper's are "uniform", "occupancy" (∝ γ^t) and
-            "prioritised" (∝ |one-step error|^`priority`), in which all batches count alike.
-        options: the others of `ActorCritic` and `Trainer`.
+        targets: the critic's regression targets; see `ActorCritic`.
+        replay: the number of iterations whose rollouts the buffer keeps.
+        ageing: the weight of each batch in the buffer, relative to the next newer one.
+        target_every: the number of iterations between updates of the target critic and policy.
+        geometric: use the paper's occupancy oracle; see `CQRAC`.
+        target_rate: τ in the targets' update θ⁻ ← (1 − τ) θ⁻ + τ θ. With τ = 1 they are copies.
+        sampling: the distribution over the buffer. "aged" weights each step as the gradient does,
+            and each batch by `ageing`. The paper's choices weight all batches equally: "uniform",
+            "occupancy" (∝ γ^t) and "prioritised" (∝ |one-step error|^`priority`).
+        priority: the exponent of "prioritised" sampling.
+        options: the other options of `ActorCritic` and `Trainer`.
+
+    Example:
+        >>> DCQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.375
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Algorithm 3, Definition 6.2 and Theorem 6.3.
+        Silver et al. (2014), "Deterministic policy gradient algorithms", for the gradient.
+        Lillicrap et al. (2016), "Continuous control with deep reinforcement learning", for the
+        replay buffer and the targets.
     """
 
     default_parts = Parts(
         policy="gaussian", critic="deterministic", oracle=StateOccupancyOracle, mean_network=True
     )
+    _target: Critic  # Q̂⁻. Its `policy` is a copy too, and is μ⁻.
+    __replay_weights: Tensor | None = None  # passed from `critic_targets` to `fit_critic`
+
+    def gradient_oracle(self) -> Oracle:
+        """Refit the critic, and return the oracle of X(s) = ∇μ(s)ᵀ ∇_a Q̂(s, a)."""
+
+        @torch.no_grad()
+        def term(states: Tensor) -> OuterRows:
+            return self.policy.pullback(states, self.critic.action_gradient(states))
+
+        self.update_critic()  # lines 12 to 15, which the paper runs after the policy's step
+        return self._task_.state_oracle(  # line 7
+            self.policy, term, lambda: self._latest_rollouts_(self.rollouts), self.geometric
+        )
+
+    def critic_targets(
+        self, played: Rollouts, counted: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Fit the baseline, and return the targets of line 15 and the baseline's values.
+
+        With the one-step errors δ_t = r_t + γ Q̂⁻(s_{t+1}, μ⁻(s_{t+1})) − Q̂⁻(s_t, a_t), the target
+        is Q̂⁻(s_t, a_t) + Σ_k (γ·trace)^k δ_{t+k}, as in Q(λ). `trace=0` gives the paper's one-step
+        target. `played`, `counted` and `weights` are as in `ActorCritic.critic_targets`.
+        """
+        if self.targets != "bootstrap" and self.__sampling == "aged":
+            return super().critic_targets(played, counted, weights)
+        target, gamma = self._target, self.env.gamma
+        states, next_states = played.states[counted], played.next_states[counted]
+        q = target(states, played.actions[counted])
+        next_q = target(next_states, target.policy.expected_action(next_states))
+        errors = torch.zeros_like(played.rewards)
+        errors[counted] = gamma * next_q * ~played.terminated[counted] - q
+        errors = errors + played.rewards
+        if self.__sampling != "aged":  # line 14
+            self.__replay_weights = weights = replay_weights(
+                self.__sampling, played, counted, gamma, errors[counted], self.__priority
+            )
+        if self.targets != "bootstrap":
+            return super().critic_targets(played, counted, weights)
+        returns = q + played.accumulate(errors, gamma * self.trace)[counted]
+        return returns, self.critic.baseline.fit(states, returns, weights)
+
+    def fit_critic(self, samples: Samples) -> None:
+        """Fit the critic to `samples` (line 15), with the weights that `sampling` selects."""
+        weights, self.__replay_weights = self.__replay_weights, None
+        super().fit_critic(samples if weights is None else replace(samples, weights=weights))
+
+    def step(self, gradient: Tensor) -> None:
+        """Update the targets if that is due, then move the policy up the `gradient` (line 10)."""
+        if self.iteration % self.target_every == 0:
+            update_target(self._target, self.critic, self.__target_rate)
+        super().step(gradient)
 
     def __init__(
         self,
@@ -73,39 +161,25 @@ class DCQRAC(ActorCritic):
         )
         if not isinstance(self.policy, Gaussian):
             raise InputError("dcqrac needs a mean action; use the gaussian policy")
-        if type(self.critic).action_gradient is Critic.action_gradient:
-            self.critic.action_gradient(None)  # raises, and names the critics that will do
+        check_action_gradient(self.critic)
         self.target_every, self.geometric = whole("target_every", target_every), geometric
         if geometric:
             check_geometric(self.env)
-        self.__rate = within("target_rate", target_rate, "(0, 1]")
-        self.__sampling = choice("sampling", sampling, SAMPLINGS)
+        self.__target_rate = within("target_rate", target_rate, "(0, 1]")
+        self.__sampling = choice("sampling", sampling, _SAMPLINGS)
         self.__priority = within("priority", priority, "[0, 1]")
-        self.__weights: Tensor | None = None  # of the samples, unless they are their own
-        if self.__rate < 1 and (self.targets != "bootstrap" or self.exact_critic):
+        if self.__target_rate < 1 and (self.targets != "bootstrap" or self.exact_critic):
             raise InputError("only bootstrapped targets use a target critic; leave out target_rate")
         if self.__sampling != "aged" and (self.exact_critic or ageing not in (_AGEING, 1)):
             raise InputError(
-                f"{self.__sampling} sampling weights the replay by itself; leave out ageing and "
-                "exact_critic"
+                f"{self.__sampling} sampling sets the replay's weights itself; leave out ageing "
+                "and exact_critic"
             )
-        self._target = copy.deepcopy(self.critic)  # with a copy of the policy inside
+        self._target = copy.deepcopy(self.critic)
 
-    def gradient_oracle(self) -> Oracle:
-        @torch.no_grad()
-        def term(states: Tensor) -> OuterRows:
-            return self.policy.pullback(states, self.critic.action_gradient(states))
-
-        self.update_critic()
-        return self._task_.state_oracle(
-            self.policy, term, lambda: self._latest_rollouts_(self.rollouts), self.geometric
-        )
-
-    def step(self, gradient: Tensor) -> None:
-        """Move the targets towards critic and policy if that is due, then climb the `gradient`."""
-        if self.iteration % self.target_every == 0:
-            move_target(self._target, self.critic, self.__rate)
-        super().step(gradient)
+    def true_gradient(self, mdp: TabularMDP) -> Tensor:
+        """Return the oracle's mean with a perfect critic, from the exact Q of the finite `mdp`."""
+        return exact_gradients.action_slope_gradient(mdp, self.policy)
 
     def state_dict(self) -> dict[str, Any]:
         target = self._target.state_dict(), self._target.policy.state_dict()
@@ -113,42 +187,82 @@ class DCQRAC(ActorCritic):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._set_target(*state["target"])
+        critic_state, policy_state = state["target"]
+        load_state(self._target, critic_state)
+        load_state(self._target.policy, policy_state)
 
-    def critic_targets(
-        self, played: Rollouts, counted: Tensor, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Q(λ) targets from the target critic, for `played` at `counted` with `weights`."""
-        if self.targets != "bootstrap" and self.__sampling == "aged":
-            return super().critic_targets(played, counted, weights)
-        states, following, target = (
-            played.states[counted],
-            played.next_states[counted],
-            self._target,
-        )
-        taken = target(states, played.actions[counted])
-        onward = target(following, target.policy.expected_action(following))
-        errors = torch.zeros_like(played.rewards)
-        errors[counted] = self.env.gamma * onward * ~played.terminated[counted] - taken
-        errors = errors + played.rewards
-        if self.__sampling != "aged":
-            self.__weights = weights = replay_weights(
-                self.__sampling, played, counted, self.env.gamma, errors[counted], self.__priority
-            )
-        if self.targets != "bootstrap":
-            return super().critic_targets(played, counted, weights)
-        returns = taken + played.accumulate(errors, self.env.gamma * self.trace)[counted]
-        return returns, self.critic.baseline.fit(states, returns, weights)
 
-    def fit_critic(self, samples: Samples) -> None:
-        """Fit the critic to `samples`, weighted as `sampling` says."""
-        weights, self.__weights = self.__weights, None
-        super().fit_critic(samples if weights is None else replace(samples, weights=weights))
+def replay_weights(
+    sampling: str, played: Rollouts, counted: Tensor, gamma: float, errors: Tensor, priority: float
+) -> Tensor:
+    """Return the probability [B] of drawing each step from the buffer, which is line 14.
 
-    def true_gradient(self, mdp: TabularMDP) -> Tensor:
-        """The oracle's mean with a perfect critic: the slope of the `mdp`'s Q in the action."""
-        return truths.action_slope_gradient(mdp, self.policy)
+    Nothing is drawn: the regression uses every step, with this probability as its weight.
 
-    def _set_target(self, critic: dict[str, Any], policy: dict[str, Any]) -> None:
-        load_state(self._target, critic)
-        load_state(self._target.policy, policy)
+    Args:
+        sampling: "uniform", "occupancy" (∝ γ^t), or "prioritised" (∝ |error|^priority).
+        played: the rollouts in the buffer.
+        counted: the steps to learn from, as a mask [T, n] with B entries set.
+        gamma: the discount γ.
+        errors: the one-step temporal-difference error of each of those steps, [B].
+        priority: the exponent of prioritised replay.
+    """
+    counts = torch.ones_like(errors)
+    if isinstance(played, CountedRollouts):
+        counts = played.counts[counted]
+    weights = counts
+    if sampling == "occupancy":
+        weights = counts * gamma ** played.steps[counted].double()
+    elif sampling == "prioritised" and errors.any():
+        offset = _ERROR_OFFSET * (counts @ errors.abs()) / counts.sum()
+        weights = counts * (errors.abs() + offset) ** priority
+    return weights / weights.sum()
+
+
+@torch.no_grad()
+def update_target(target: Critic, critic: Critic, rate: float) -> None:
+    """Take θ⁻ ← (1 − rate) θ⁻ + rate θ, for the `target` critic and for the policy inside it.
+
+    Weights that belong to different centres cannot be averaged. So if the centres have changed,
+    the target's function is first interpolated on the present ones.
+    """
+    old_critic = {name: p.detach().clone() for name, p in target.named_parameters()}
+    old_policy = {name: p.detach().clone() for name, p in target.policy.named_parameters()}
+    if rate < 1:
+        _move_to_present_centres(target, critic, old_critic, old_policy)
+    _load_average(target, critic, old_critic, rate)
+    _load_average(target.policy, critic.policy, old_policy, rate)
+
+
+def _move_to_present_centres(
+    target: Critic, critic: Critic, old_critic: dict[str, Tensor], old_policy: dict[str, Tensor]
+) -> None:
+    """Replace the weights in `old_critic` and `old_policy` by those for the centres of `critic`."""
+    if isinstance(target, KernelRidgeCritic) and len(target.weights) and len(critic.weights):
+        assert isinstance(critic, KernelRidgeCritic)
+        values = target.basis(critic.basis.centres) @ (target.whitening @ target.weights)
+        old_critic["weights"] = critic.whitening.T @ values
+    old, new = target.policy, critic.policy
+    if isinstance(old, KernelPolicy) and not torch.equal(old.centres, new.centres):
+        old_policy["weights"] = _interpolate(old.weights, old.basis, new.basis)
+        if isinstance(target, CompatibleCritic) and len(target.weights):
+            size = old.weights.numel()  # any further entries belong to the kernel's parameters
+            moved = _interpolate(target.weights[:size].view_as(old.weights), old.basis, new.basis)
+            old_critic["weights"] = torch.cat([moved.flatten(), target.weights[size:]])
+
+
+def _interpolate(weights: Tensor, old: Basis, new: Basis) -> Tensor:
+    """Return the weights on the `new` basis that match the `old` expansion at the new centres."""
+    inverse = torch.linalg.pinv(new(new.centres), rtol=_RANK_TOLERANCE, hermitian=True)
+    return inverse @ old.expand(weights, new.centres)
+
+
+def _load_average(target: nn.Module, new: nn.Module, old: dict[str, Tensor], rate: float) -> None:
+    """Load the state of `new`, then average each parameter with an `old` one of the same shape."""
+    load_state(target, new.state_dict())
+    for name, parameter in target.named_parameters():
+        before = old.get(name, parameter)
+        if not before.numel():  # a critic that has not been fitted predicts 0
+            before = torch.zeros_like(parameter)
+        if rate < 1 and before.shape == parameter.shape:
+            parameter.data.lerp_(before, 1 - rate)

@@ -1,4 +1,4 @@
-"""The numerical policy gradient."""
+"""The numerical policy gradient: the paper's Section 5."""
 
 from typing import Any
 
@@ -12,27 +12,54 @@ from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts
 from qrkhs.trainers.tasks.base import Task
 
-_LR_DECAY = 0.998  # as in the paper's experiment
+_LR_DECAY = 0.998  # α in the paper's experiment, Section 4.4
 
 
 class NumericalGradient(Trainer):
-    """Climbs a gradient found from returns alone, by differences or by shifted gates.
+    """The numerical policy gradient, which differentiates the value V(θ) from returns alone.
 
-    It needs no score, so kernel parameters (`learn_kernel`) train like any others.
+    The oracle gives the return of the policy at any parameters θ. The estimator evaluates it around
+    the present θ, with the central-difference formula of order 2m and spacing h,
+
+        ∂_i V(θ) ≈ Σ_{l=−m..m} c_l V(θ + l h e_i) / h
+
+    `CentralDifference` does so classically, one coordinate at a time. `QGradient` applies quantum
+    gradient estimation to the same formula, for all coordinates at once. `ParameterShift` shifts
+    the angles of the circuit's gates instead. Each iteration then takes one optimiser step along
+    the estimate, in `Trainer.training_step`. The paper's η is `lr`, and its α is `lr_decay`.
+
+    No score ∇log π is needed, so the kernel's parameters (`learn_kernel`) train like any others.
 
     Args:
-        env: a finite MDP, or whatever `make_env` makes one of.
-        policy: a policy, its name, or a bare network; by default "kronecker".
+        env: a finite MDP, or anything that `make_env` turns into one.
+        policy: a policy, its name, or a plain network. The default is "kronecker".
         estimator: "qgradient" (the default), "central-difference", "parameter-shift", "exact", or
-            such an estimator.
+            an instance of one of these.
         lr_decay: the learning rate is multiplied by this after each step.
-        whole_circuit: draw classical returns from the full trajectory circuit on TorchQuantum.
-        return_range: the (low, high) of the return that estimators are told. By default they get
-            the table's own extremes, for free.
-        options: those of `Trainer`.
+        whole_circuit: sample classical returns from the full trajectory circuit, on TorchQuantum.
+        return_range: the bounds (low, high) on the return that estimators are given. By default
+            they get the MDP's true extremes, at no charge.
+        options: the options of `Trainer`.
+
+    Example:
+        >>> trainer = NumericalGradient("state-control", estimator="central-difference")
+        >>> trainer.fit(10).value > 1.2  # the optimum is 1.375
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 5 and Theorem 5.1. The oracle is
+        Definition 3.4, and the experiment is in Section 4.4.
+        Cornelissen (2019), "Quantum gradient estimation of Gevrey functions", arXiv:1909.13528.
     """
 
     default_parts = Parts(policy="kronecker", estimator="qgradient", oracle=ValueOracle)
+
+    def gradient_oracle(self) -> GradientOracle:
+        """Return the `ValueOracle`, which gives the policy's return at any parameters θ."""
+        task = self._task_
+        return ValueOracle(
+            task.queried, self.policy, self.whole_circuit, return_range=task.return_range
+        )
 
     def __init__(
         self,
@@ -55,12 +82,6 @@ class NumericalGradient(Trainer):
         if whole_circuit:
             check_whole_circuit(self.env, self.policy)
 
-    def gradient_oracle(self) -> GradientOracle:
-        task = self._task_
-        return ValueOracle(
-            task.queried, self.policy, self.whole_circuit, return_range=task.return_range
-        )
-
     def default_pace(self, task: Task) -> Pace:
-        """A hundred iterations, whatever the `task`."""
+        """Return the default schedule, which is 100 iterations on every `task`."""
         return Pace(lr_decay=_LR_DECAY, iterations=100)

@@ -1,152 +1,109 @@
-"""Centres and scales that follow a policy to the states that it reaches as it improves."""
+"""Moving the centres and length scales of a policy and its baseline to the states that it visits.
+
+This is CQRNAC's option `follow`, which is not in the paper. The first centres come from a random
+policy's states, which say little about where a good policy goes. eligibility.py decides which
+centres may move, and `modules/centres/recentring.py` computes each move.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
-from qrkhs._core.errors import InputError, warn
-from qrkhs.modules import DeltaKernel
+from qrkhs._core.errors import InputError
+from qrkhs.modules import Critic, Policy
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.centres.recentring import Move, drawn, planned_move
 from qrkhs.modules.critics.baseline import StateValue
-from qrkhs.modules.overrides import is_overridden, is_unmodified
 from qrkhs.modules.policies.kernel_policy import KernelPolicy
-from qrkhs.trainers.callbacks.centres import _CentreCallback
-from qrkhs.trainers.callbacks.kernel import LearnKernel
+from qrkhs.trainers.centres.eligibility import baseline_may_move
 
-if TYPE_CHECKING:
-    from qrkhs.trainers.algorithms.actor_critic import ActorCritic
-
-_EVERY = 5  # iterations between two moves
-_REMEMBERED = 4096  # states,
-_RENEWED = 410  # of which each iteration replaces a tenth
-_STEPS_A_CENTRE, _MOST_CENTRES = 10, 512  # a baseline grows with the batch that it learns from
+_MOVE_EVERY = 5  # iterations between two moves
+_MEMORY_SIZE = 4096  # the visited states that are kept, from which new centres are chosen
+_NEW_STATES = 410  # each iteration replaces a tenth of them, so that old states fade out
+_STEPS_PER_CENTRE = 10  # a baseline grows to one centre for this many steps of a batch
+_MAX_BASELINE_CENTRES = 512  # limits that growth, and so the cost of fitting the baseline
 
 
-class Following:
-    """Remembers where a policy has been, and moves its centres and its baseline's there.
+class CentreAdaptation:
+    """Keeps a sample of the recently visited states, and moves centres there.
 
     Args:
-        insist: move the policy's centres even if they are the user's, and refuse a policy whose
-            centres cannot move. Otherwise only what qrkhs chose is moved.
+        forced: whether the user passed `follow=True`. The policy's centres then move even if the
+            user chose them, and it is an error if they cannot move.
     """
 
-    def __init__(self, insist: bool) -> None:
-        self.insist = insist
+    def __init__(self, forced: bool) -> None:
+        self.forced = forced
         self._states: Tensor | None = None
-        self._batch = 0
+        self._batch_size = 0
 
-    def moves_policy(self, trainer: "ActorCritic") -> bool:
-        """Whether the centres of the `trainer`'s policy are this object's to move."""
-        obstacle = _obstacle(trainer)
-        if self.insist and obstacle:
-            raise InputError(f"the centres cannot follow {obstacle}; leave follow out")
-        return self.insist or (not obstacle and _is_left_to_us(trainer))
+    def remember(self, states: Tensor, initial: Callable[[], Tensor], generator: Generator) -> None:
+        """Add some of an iteration's `states` [B, D] to the memory, which starts as `initial()`."""
+        new, self._batch_size = drawn(states, _NEW_STATES, generator), len(states)
+        old = initial() if self._states is None else self._states
+        self._states = torch.cat([drawn(old, _MEMORY_SIZE - len(new), generator), new])
 
-    def remember(self, states: Tensor, first: Callable[[], Tensor], generator: Generator) -> None:
-        """Take in some of an iteration's `states` [B, D]. The memory begins with `first()`."""
-        fresh, self._batch = drawn(states, _RENEWED, generator), len(states)
-        old = first() if self._states is None else self._states
-        self._states = torch.cat([drawn(old, _REMEMBERED - len(fresh), generator), fresh])
+    def is_due(self, iteration: int) -> bool:
+        """Return True if the centres should move once that many iterations are complete."""
+        return self._states is not None and iteration % _MOVE_EVERY == 0
 
-    def move(self, trainer: "ActorCritic") -> None:
-        """Before an iteration of the `trainer`, make the moves that are due."""
-        if self._states is None or trainer.iteration % _EVERY:
+    def move_policy(
+        self, policy: KernelPolicy, generator: Generator, resize: Callable, log: Callable
+    ) -> None:
+        """Move the policy's centres. `resize` installs them, and updates optimiser and critic."""
+        assert self._states is not None
+        move = planned_move(policy.basis, policy.weights, self._states, generator)
+        resize(move.centres, move.weights, move.sources)
+        _set_length_scales(policy.basis, move)
+        log("policy/refit_error", move.error)
+
+    def move_baseline(self, baseline: StateValue, generator: Generator) -> None:
+        """Move the baseline's centres if they may move. Add some, unless their number was given."""
+        if self._states is None or not baseline_may_move(baseline):
             return
-        policy, baseline = trainer.policy, trainer.critic.baseline
-        if self.moves_policy(trainer) and (self.insist or not _keeps_weights(trainer)):
-            move = planned_move(policy.basis, policy.weights, self._states, trainer.generator)
-            trainer.resize(move.centres, move.weights, move.sources)
-            _complete(policy.basis, move)
-            trainer.log("policy/refit_error", move.error)
-        if (
-            type(baseline) is StateValue
-            and is_unmodified(baseline)
-            and baseline.basis.is_as_chosen()
-        ):
-            weights = baseline.weights.view(len(baseline.basis), -1).double()
-            grows = baseline.basis.origin and baseline.basis.origin.open_count
-            count = min(self._batch // _STEPS_A_CENTRE, _MOST_CENTRES) if grows else 0
-            move = planned_move(baseline.basis, weights, self._states, trainer.generator, count)
-            baseline.basis.centres, baseline.weights = move.centres, move.weights.flatten()
-            _complete(baseline.basis, move)
+        weights = baseline.weights.view(len(baseline.basis), -1).double()
+        grows = baseline.basis.origin and baseline.basis.origin.open_count
+        count = min(self._batch_size // _STEPS_PER_CENTRE, _MAX_BASELINE_CENTRES) if grows else 0
+        move = planned_move(baseline.basis, weights, self._states, generator, count)
+        baseline.basis.centres, baseline.weights = move.centres, move.weights.flatten()
+        _set_length_scales(baseline.basis, move)
 
-    def state_dict(self, trainer: "ActorCritic") -> dict[str, Any]:
-        """The memory, and which of the `trainer`'s bases are still as qrkhs chose them."""
-        chosen = {name: basis.is_as_chosen() for name, basis in _bases(trainer)}
-        return {"states": self._states, "batch": self._batch, "chosen": chosen}
+    def state_dict(self, policy: Policy, critic: Critic) -> dict[str, Any]:
+        """Return the memory, and which of the two sets of centres the user has left unchanged."""
+        chosen = {name: basis.is_as_chosen() for name, basis in _bases(policy, critic)}
+        return {"states": self._states, "batch": self._batch_size, "chosen": chosen}
 
-    def load_state_dict(self, state: Mapping[str, Any], trainer: "ActorCritic") -> None:
-        """Restore the `state` that `state_dict` gave, once the `trainer`'s modules are loaded."""
-        self._states = None if state["states"] is None else state["states"].to(trainer.env.device)
-        self._batch = state["batch"]
-        for name, basis in _bases(trainer):
+    def load_state_dict(
+        self, state: Mapping[str, Any], policy: Policy, critic: Critic, device: torch.device
+    ) -> None:
+        """Restore a `state` from `state_dict`. Load the `policy` and the `critic` first."""
+        self._states = None if state["states"] is None else state["states"].to(device)
+        self._batch_size = state["batch"]
+        for name, basis in _bases(policy, critic):
             basis.note_chosen(state["chosen"].get(name, False))
 
 
-def _bases(trainer: "ActorCritic") -> Iterator[tuple[str, Basis]]:
-    for name, part in (("policy", trainer.policy), ("baseline", trainer.critic.baseline)):
-        if isinstance(basis := getattr(part, "basis", None), Basis):
+def new_adaptation(follow: object, possible: bool) -> CentreAdaptation | None:
+    """Check the option `follow`, and return the adaptation that it asks for, if any."""
+    if follow is not None and not isinstance(follow, bool):
+        raise InputError(f"follow must be true, false or None, not {follow!r}")
+    if follow and not possible:
+        raise InputError(
+            "follow needs the preconditioned step and a task without a table; leave it out"
+        )
+    return CentreAdaptation(forced=bool(follow)) if possible and follow is not False else None
+
+
+def _bases(policy: Policy, critic: Critic) -> Iterator[tuple[str, Basis]]:
+    for name, module in (("policy", policy), ("baseline", critic.baseline)):
+        basis = getattr(module, "basis", None)
+        if isinstance(basis, Basis):
             yield name, basis
 
 
-def _complete(basis: Basis, move: Move) -> None:
+def _set_length_scales(basis: Basis, move: Move) -> None:
+    """Install the move's length scales, and record that qrkhs, not the user, changed the basis."""
     basis.kernel.load_state_dict(move.kernel.state_dict())
     basis.note_chosen()
-
-
-def _obstacle(trainer: "ActorCritic") -> str | None:
-    """Why the policy's centres cannot move, if they cannot."""
-    policy = trainer.policy
-    if not isinstance(policy, KernelPolicy):
-        return "a policy other than gaussian or softmax"
-    if isinstance(policy.kernel, DeltaKernel) or not policy.kernel.is_stationary:
-        return "with this kernel, which is not like matern or rbf"
-    if not (isinstance(policy.weights, nn.Parameter) and policy._only_weights_train()):
-        return "while the weights are pruned or parametrised, or other parameters train"
-    if any(isinstance(each, _CentreCallback | LearnKernel) for each in trainer.callbacks):
-        return "beside a callback that changes the centres or the kernel"
-    return None
-
-
-def _is_left_to_us(trainer: "ActorCritic") -> bool:
-    """Whether no choice or code of the user's may rely on what each weight stands for."""
-    optimizer = trainer.optimizer
-    plain = type(optimizer) is torch.optim.SGD and all(
-        group["lr"] > 0 and not group["momentum"] and not group["weight_decay"]
-        for group in optimizer.param_groups
-    )
-    own_steps = is_overridden(trainer, "training_step", "step", "gradient_oracle")
-    policy = trainer.policy
-    return plain and not own_steps and is_unmodified(policy) and policy.basis.is_as_chosen()
-
-
-def _keeps_weights(trainer: "ActorCritic") -> bool:
-    """Whether a user's object holds a copy of the weights, such as a running average."""
-    policy = trainer.policy
-
-    def is_copy(value: Any, depth: int = 2) -> bool:
-        if isinstance(value, nn.Module):
-            return any(map(is_copy, value.parameters()))
-        if isinstance(value, Mapping):  # with the centres beside them, weights keep their meaning
-            value = () if "basis.centres" in value else list(value.values())
-        if isinstance(value, list | tuple):
-            return depth > 0 and any(is_copy(item, depth - 1) for item in value[-8:])
-        shapes = policy.weights.shape, (policy.weights.numel(),)
-        if value is policy.weights or getattr(value, "shape", None) not in shapes:
-            return False
-        return not (isinstance(value, Tensor) and torch.equal(value.to(centres), centres))
-
-    centres, ours = policy.centres, (policy, trainer.critic)
-    for part in (trainer, trainer.estimator, *trainer.callbacks):
-        users = not type(part).__module__.startswith("qrkhs.")
-        for name, value in vars(part).items() if users else ():
-            if not any(value is each for each in ours) and is_copy(value):
-                warn(
-                    f"{type(part).__name__}.{name} looks like a copy of the policy's weights, so "
-                    "the centres stay where they are; pass follow=True if they may move"
-                )
-                return True
-    return False

@@ -11,7 +11,7 @@ from tests.support import Toy, close, randn, refused
 
 
 @pytest.mark.parametrize("baseline", ["none", "usual", "value", 0.5])
-def test_no_baseline_changes_the_gradient_and_each_resumes(baseline, tmp_path):
+def test_every_baseline_is_unbiased_and_resumes(baseline, tmp_path):
     def trainer(**options):
         return Reinforce(
             "state-control", None, "mc", queries=30, baseline=baseline, curve_trials=0, **options
@@ -46,13 +46,13 @@ def test_baselines_on_a_task_without_a_table():
 
 @pytest.mark.parametrize("kind", [Reinforce, CQRNAC, NumericalGradient])
 def test_a_declared_range_reaches_the_oracle(kind):
-    def reach(**options):
+    def bound(**options):
         oracle = kind("state-control", "softmax", **options).gradient_oracle()
         return oracle.high if kind is NumericalGradient else oracle.bounds().l1
 
-    assert reach(return_range=(0, 100)) > 20 * reach()
+    assert bound(return_range=(0, 100)) > 20 * bound()
     with refused("widen it"):
-        reach(return_range=(0, 1))
+        bound(return_range=(0, 1))
 
 
 @pytest.mark.parametrize("features", [3, randn(3, 3)])

@@ -9,7 +9,7 @@ from qrkhs.circuits import backend
 from qrkhs.envs import make_env
 from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.modules import make_policy
-from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, NumericalGradient, Reinforce
+from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Callback, NumericalGradient, Reinforce
 from tests.support import (
     POLICY_NAMES,
     assert_mean,
@@ -21,8 +21,8 @@ from tests.support import (
 )
 
 
-def share(trainer, iterations):
-    """How much of the way from the initial to the optimal value it goes."""
+def gap_closed(trainer, iterations):
+    """Train, and return the fraction of the gap to the optimal value that was closed."""
     start = trainer.env.value(trainer.policy.probabilities()).item()
     result = trainer.fit(iterations)
     return (result.value - start) / (result.optimal_value - start)
@@ -32,29 +32,29 @@ def share(trainer, iterations):
 @pytest.mark.parametrize("estimator", list(ESTIMATORS.classes)[:-3])
 def test_any_estimator_goes_with_any_trainer(kind, estimator):
     trainer = kind("state-control", estimator=estimator)
-    assert share(trainer, 20) > 0.95
+    assert gap_closed(trainer, 20) > 0.95
 
 
 @pytest.mark.parametrize("name", POLICY_NAMES)
 def test_every_policy_learns_state_control(name, control):
     trainer = Reinforce(control, make_policy(name, control, simulator="closed-form"))
     if name == "gip":  # no centre decides more than a quarter of what happens in a state
-        assert 0.2 < share(trainer, 100) < 0.9
+        assert 0.2 < gap_closed(trainer, 100) < 0.9
     else:
-        assert share(trainer, 100) > 0.97
+        assert gap_closed(trainer, 100) > 0.97
 
 
 def test_reinforce_runs_the_kronecker_circuit_on_torchquantum(monkeypatch):
     functional, calls = backend._torchquantum().functional, []
     gate = functional.qubitunitaryfast
     monkeypatch.setattr(functional, "qubitunitaryfast", lambda *a, **k: calls.append(gate(*a, **k)))
-    assert share(Reinforce("state-control", "kronecker"), 100) > 0.99
+    assert gap_closed(Reinforce("state-control", "kronecker"), 100) > 0.99
     assert len(calls) > 100
 
 
 @pytest.mark.parametrize("estimator", ["central-difference", "qgradient"])
 def test_the_numerical_gradient_learns(estimator):
-    assert share(NumericalGradient("state-control", estimator=estimator), 40) > 0.97
+    assert gap_closed(NumericalGradient("state-control", estimator=estimator), 40) > 0.97
 
 
 def test_the_numerical_gradient_trains_a_kernel(control):
@@ -106,7 +106,7 @@ def test_the_critics_weights_converge_to_the_natural_gradient(options, iteration
     close(trainer.critic.weights, torch.linalg.pinv(fisher) @ autograd_gradient(env, policy), 1e-8)
 
 
-def test_the_natural_step_has_the_asked_divergence(control):
+def test_the_natural_step_has_the_requested_divergence(control):
     trainer = CQRNAC(control, "softmax", kl=1e-3, exact_critic=True)
     old = trainer.policy.probabilities().detach()
     trainer.fit(1)
@@ -114,6 +114,20 @@ def test_the_natural_step_has_the_asked_divergence(control):
     assert (weights * (old / trainer.policy.probabilities()).log()).sum().item() == pytest.approx(
         1e-3, rel=0.1
     )
+
+
+def test_a_callback_can_switch_to_the_papers_update(control):
+    class Switch(Callback):
+        def on_iteration_end(self, trainer):
+            trainer.precondition, trainer.critic_lr = False, 0.25
+
+    trainer = CQRNAC(control, "softmax", "exact", exact_critic=True, lr=0.1, callbacks=[Switch()])
+    trainer.fit(1)
+    w, beta = trainer.critic.weights.detach().clone(), trainer.policy.weights.detach().clone()
+    gradient = trainer.true_gradient(control)
+    trainer.fit(1)
+    close(trainer.critic.weights, w + 0.25 * gradient)  # line 9
+    close(trainer.policy.weights, beta + 0.1 * trainer.critic.weights.view_as(beta))  # line 10
 
 
 @pytest.mark.parametrize("kind", [DCQRAC, CQRNAC])
@@ -124,8 +138,8 @@ def test_a_solved_task_stays_solved(kind):
 
 
 def test_parts_that_do_not_fit_are_refused():
-    # Each step has 5 qubits of state and 2 of action. Gymnasium's later versions round the chance
-    # of a slip otherwise, which makes more distinct mean rewards.
+    # Each step has 5 qubits of state and 2 of action. Gymnasium's later versions round the
+    # probability of a slip differently, which gives more distinct mean rewards.
     levels = len(make_env("FrozenLake-v1").rewards.unique())
     wide = f"{100 * (5 + 2 + (levels - 1).bit_length())} qubits.*closed"
     for kind, arguments, options, message in [

@@ -1,4 +1,4 @@
-"""DCQRAC's soft targets, and the distributions over its replay."""
+"""DCQRAC's target networks, and the distributions over its replay buffer."""
 
 import copy
 
@@ -73,7 +73,7 @@ def test_the_critic_minimises_the_weighted_error(control, sampling):
 
 
 @pytest.mark.parametrize("sampling", ["uniform", "occupancy", "prioritised"])
-def test_each_learns_and_runs_without_a_table(control, sampling):
+def test_each_sampling_learns_and_runs_without_a_table(control, sampling):
     options = {"sampling": sampling, "target_rate": 0.3}
     assert DCQRAC(control, None, "mc", rollouts=100, **options).fit(20).value > 1.3
     env = make_env("Pendulum-v1", horizon=10)

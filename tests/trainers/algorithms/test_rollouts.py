@@ -25,8 +25,8 @@ from tests.support import (
 
 def ending_mdp():
     successors = [[[0, 1], [1, -1]], [[-1, 0], [0, 1]]]
-    chances, rewards = [[[0.3, 0.7]] * 2] * 2, [[[0, 1], [2, -1]], [[3, 0], [1, 1]]]
-    return TabularMDP(chances, rewards, [0.4, 0.6], 0.8, 4, successors=successors, actions=[0, 1])
+    probs, rewards = [[[0.3, 0.7]] * 2] * 2, [[[0, 1], [2, -1]], [[3, 0], [1, 1]]]
+    return TabularMDP(probs, rewards, [0.4, 0.6], 0.8, 4, successors=successors, actions=[0, 1])
 
 
 def test_counts_have_the_law_of_played_episodes(generator):
@@ -37,15 +37,15 @@ def test_counts_have_the_law_of_played_episodes(generator):
         weights = played.counts * 0.8 ** played.steps.double() * played.returns_to_go(0.8, 4) / 3
         sums.append((2 * played.states + played.actions).flatten().bincount(weights.flatten(), 4))
     assert_mean(torch.stack(sums), env.value_weights(table).flatten())
-    # The episodes still going at the last step are binomial, with a chance from the tables.
+    # The number of episodes that reach the last step is binomial; the tables give its p.
     moves = torch.einsum("sa,san->sn", table, env.transitions)
     going = float((env.initial @ moves.matrix_power(3)).sum())
-    law = stats.binom.pmf(range(4), 3, going)
-    assert_follows([int(played.counts[3:].sum()) for played in batches], law)
+    pmf = stats.binom.pmf(range(4), 3, going)
+    assert_follows([int(played.counts[3:].sum()) for played in batches], pmf)
 
 
 @pytest.mark.parametrize("targets", ["monte-carlo", "paper"])
-def test_with_endless_episodes_the_critic_is_exact(targets):
+def test_with_very_many_episodes_the_critic_is_exact(targets):
     env = ending_mdp()
     policy = random_policy("softmax", env)
     trainer = CQRAC(env, policy, "exact", queries=1e15, rollouts="match", targets=targets)
@@ -129,7 +129,7 @@ def test_a_resumed_run_is_the_same_run(flags):
 
 
 def test_the_rate_of_matern_ridge_regression():
-    """A function that is only just in H², on [0, 1], is learned at n^(−2/5) under the schedule."""
+    """With the paper's λₙ, the error falls as n^(−2/5) for a function barely in H²([0, 1])."""
     count = 400
     states = torch.linspace(0, 1, count, dtype=torch.float64)
     waves = torch.arange(1, 100, dtype=torch.float64)
@@ -166,6 +166,6 @@ def test_the_rate_of_matern_ridge_regression():
         (CQRNAC, "state-control", {"rollouts": 0, "callbacks": [GrowCentres()]}, "GrowCentres"),
     ],
 )
-def test_what_cannot_go_together_is_refused(kind, env, options, message):
+def test_incompatible_options_are_refused(kind, env, options, message):
     with refused(message):
         kind(make_env(env), **options)

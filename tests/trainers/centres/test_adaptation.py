@@ -1,4 +1,4 @@
-"""CQRNAC's centres follow its policy, unless they are the user's; its schedules span the run."""
+"""CQRNAC's centres move to the visited states, unless the user's code may depend on them."""
 
 import copy
 from pathlib import Path
@@ -21,7 +21,7 @@ from tests.support import close, command, randn, refused
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 ENV = make_env("Pendulum-v1", horizon=20)
-FIRST_MOVE = 6  # the iteration that begins with it
+FIRST_MOVE = 6  # the first iteration in which centres move
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +41,7 @@ def small(policy=None, kind=CQRNAC, estimator="mc", centres=12, **options):
 
 
 def moved(trainer):
-    """Whether a run changes the basis of the policy, and that of the baseline."""
+    """Train, and return whether the policy's basis and the baseline's basis have changed."""
     bases = [part.basis for part in (trainer.policy, trainer.critic.baseline)]
     before = copy.deepcopy(bases)
     trainer.fit(FIRST_MOVE)
@@ -99,7 +99,7 @@ USERS_OWN = {
 
 
 @pytest.mark.parametrize("name", USERS_OWN)
-def test_what_is_the_users_own_stays(name):
+def test_a_users_choices_keep_the_policys_centres_fixed(name):
     assert moved(USERS_OWN[name]()) == (False, True)
 
 
@@ -124,7 +124,7 @@ def test_a_baseline_grows_with_the_batch_unless_its_size_was_given(given, count)
         (lambda policy: policy, True),
     ],
 )
-def test_a_kept_copy_of_the_weights_keeps_its_meaning(keep, moves, recwarn):
+def test_a_copy_of_the_weights_keeps_the_centres_fixed(keep, moves, recwarn):
     class Keeper(Callback):
         def on_fit_start(self, trainer):
             self.kept = keep(trainer.policy)
@@ -134,7 +134,7 @@ def test_a_kept_copy_of_the_weights_keeps_its_meaning(keep, moves, recwarn):
     assert bool(warned) != moves
 
 
-def test_follow_can_insist_but_keeps_given_scales():
+def test_follow_true_moves_given_centres_but_keeps_given_scales():
     trainer = small(gaussian(centres=randn(12, 3), kernel_options={"lengthscale": 2}), follow=True)
     assert moved(trainer) == (True, True)
     assert trainer.policy.kernel.lengthscale.item() == pytest.approx(2)
@@ -171,7 +171,7 @@ def test_a_resumed_run_makes_the_same_moves(pause):
 
 
 @pytest.mark.filterwarnings("error::qrkhs._core.errors.InputWarning")
-def test_a_run_of_format_1_goes_on_without_following():
+def test_a_run_of_format_1_resumes_with_fixed_centres():
     whole, first = small(follow=False), small(follow=False, out="run")
     whole.fit(8)
     first.fit(2)
@@ -189,40 +189,8 @@ def test_a_run_of_format_1_goes_on_without_following():
         assert yaml.safe_load(text)["algo_options"]["follow"] is False
 
 
-def test_following_can_begin_at_a_resume():
+def test_follow_can_be_switched_on_at_a_resume():
     small(follow=False, out="run").fit(1)
     with pytest.warns(InputWarning, match="follow"):
         resumed = small(follow=True).resume("run")
     assert moved(resumed) == (True, True)
-
-
-def planned(total, **options):
-    trainer = CQRNAC(ENV, gaussian(), "exact", rollouts=2, curve_trials=0, **options)
-    trainer.fit(1, total_steps=total)
-    return trainer
-
-
-@pytest.mark.parametrize(("total", "steps", "sigma"), [(1e5, 100, 0.386), (1e6, 1000, 0.26)])
-def test_schedules_span_the_run(total, steps, sigma):
-    trainer = planned(total)
-    iterations = total / (2 * steps)
-    assert trainer.env_steps == 2000 + 2 * steps
-    assert trainer.kl_decay**iterations == pytest.approx(0.97**62.5)
-    assert trainer.shrink ** (iterations / 2) == pytest.approx(sigma, rel=0.01)
-
-
-def test_given_schedules_are_kept_even_at_their_usual_values():
-    trainer = planned(1e6, steps=100, kl_decay=0.97, out="run")
-    assert (trainer.steps, trainer.kl_decay) == (100, 0.97)
-    assert trainer.shrink > 0.99
-    options = yaml.safe_load(Path("run/config.yaml").read_text())["algo_options"]
-    assert (options["steps"], options["kl_decay"], options["shrink"]) == (100, 0.97, None)
-    trainer.shrink = 0.5
-    trainer.fit(1)
-    assert trainer.shrink == 0.5
-
-
-def test_a_finite_mdp_keeps_its_schedules():
-    trainer = CQRNAC("state-control", rollouts=10)
-    trainer.fit(1, total_steps=1e7)
-    assert (trainer.kl_decay, trainer.shrink) == (0.97, 0.97)

@@ -1,0 +1,67 @@
+"""What the algorithms need to know about how a user built or subclassed them and their parts.
+
+That is the arguments that were passed, the settings that a run stores, and overridden methods.
+None of it bears on the mathematics.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qrkhs._core.errors import InputError
+from qrkhs._core.registry import Configurable
+from qrkhs.modules import CompatibleCritic, Critic
+from qrkhs.trainers.callbacks import Callback, GrowCentres, LearnKernel, ThinCentres
+
+ADAPTATION_KEY = "qrkhs.following"  # a checkpoint's entry for `CentreAdaptation`; format 1 has none
+
+
+class StoredSettings:
+    """The record of an object's constructor arguments, from which config.yaml is written."""
+
+    def __init__(self, part: Configurable) -> None:
+        self._record = part._construction
+
+    def settle_precondition(self, possible: bool) -> bool:
+        """Return True if `precondition=True` was passed. Store False for an impossible default."""
+        if not possible and "precondition" in self._record.options.keys() - self._record.given:
+            self._record.options["precondition"] = False
+        return bool(self._record.passed.get("precondition"))
+
+    def unset(self, options: Mapping[str, float | None]) -> list[str]:
+        """Return the names of those `options` that are None, or that nobody has passed."""
+        passed = self._record.passed.keys() - self._record.shadowed
+        return [name for name, value in options.items() if value is None or name not in passed]
+
+    def record(self, values: Mapping[str, object]) -> None:
+        """Store these `values`, except under names that a subclass uses for options of its own."""
+        names = self._record.options.keys() - self._record.shadowed
+        self._record.options |= {name: value for name, value in values.items() if name in names}
+
+
+def check_no_data(callbacks: list[Callback], precondition: bool, exact: bool, targets: str) -> None:
+    """Raise if a callback or an option needs the classical episodes that `rollouts=0` omits."""
+    learners = GrowCentres, ThinCentres, LearnKernel
+    needs = [type(each).__name__ for each in callbacks if isinstance(each, learners)]
+    needs += ["precondition"] * precondition + ["exact_critic"] * exact
+    needs += ["the target bootstrap"] * (targets == "bootstrap")
+    if needs:
+        raise InputError(
+            f"{needs[0]} needs classical data, and rollouts=0 has none; leave out one of the two"
+        )
+
+
+def check_compatible(critic: Critic) -> None:
+    """Raise unless the critic's features are the scores, which makes w the natural gradient."""
+    if type(critic).features is not CompatibleCritic.features:
+        raise InputError("cqrnac steps along the critic's weights; use the compatible critic")
+
+
+def check_action_gradient(critic: Any) -> None:
+    """Raise unless the critic defines ∇_a Q̂."""
+    if type(critic).action_gradient is Critic.action_gradient:
+        critic.action_gradient(None)  # raises an error that names the suitable critics
+
+
+def has_gradient_oracle(kind: Any, base: Any) -> bool:
+    """Return False if the class `kind` only inherits the placeholder of its `base` class."""
+    return kind.gradient_oracle is not base.gradient_oracle
