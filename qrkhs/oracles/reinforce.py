@@ -1,4 +1,4 @@
-"""REINFORCE's random vector on a finite MDP."""
+"""REINFORCE's random vector, and its oracles for finite MDPs and for pools of rollouts."""
 
 import functools
 
@@ -12,28 +12,65 @@ from qrkhs.envs.tabular import backward_sampling as backwards
 from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import Policy
 from qrkhs.oracles import baselines
-from qrkhs.oracles.base import Bounds
-from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent
+from qrkhs.oracles.base import Bounds, FiniteOracle
+from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, pairs_of
 from qrkhs.oracles.trajectory import TrajectoryOracle
 
-# Fewer steps than this are played without a look at whether counting them would be quicker.
-_FEW_STEPS = 2**18
+Baseline = str | float  # "none", "usual", "value" or a number
+_FEW_STEPS = 2**18  # below this many steps, rolling out is quick, so counting is not considered
+
+
+def reinforce_rows(scores: OuterRows, index: Tensor, alive: Tensor, excess: Tensor) -> SummedRows:
+    """Return REINFORCE's random vector for each of n episodes, as rows [n, d].
+
+        X = (Σ_t ∇log π(a_t|s_t)) (R − b),  where R = Σ_t γ^t r_t.
+
+    Its mean is ∇V for any baseline b that does not depend on the episode itself.
+
+    Args:
+        scores: rows ∇log π(a|s).
+        index: the row of `scores` that belongs to each step of each episode, [n, T].
+        alive: False for the steps after an episode's end, [T, n].
+        excess: R − b for each episode, [n].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.1.3 and Lemma 3.3. The paper's
+        REINFORCE has no baseline.
+    """
+    return SummedRows(scores, index, torch.where(alive, excess, 0).T)
 
 
 class ReinforceOracle(TrajectoryOracle):
-    """X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t − b), whose mean is ∇V for any constant b.
+    """The oracle of REINFORCE's random vector on a finite MDP.
+
+        X = (Σ_t ∇log π(a_t|s_t)) (Σ_t γ^t r_t − b)
+
+    The mean of X is ∇V for any constant baseline b.
 
     Args:
         env: a finite MDP.
-        policy: the policy that plays.
-        baseline: b. "none" is 0, as in the paper. "usual" is the return of T steps that all pay the
-            table's most common reward. "value" is `learned.value`. A number is taken as it is.
-            Under the first two, X is zero unless a step pays something else, and that event can
-            be amplified. Steps after an episode's end pay 0.
+        policy: the policy that chooses the actions.
+        baseline: b. "none" is 0, as in the paper. "usual" is the return of T steps that all earn
+            the MDP's most common reward. "value" is `learned.value`. A number is used as it is.
+            With "none" or "usual", X is zero unless some step earns a different reward, and
+            estimators can amplify that event. Steps after an episode's end earn 0.
         learned: a `LearnedValue`, for the baseline "value".
-        return_range: (low, high), to declare in place of the extremes read off the table.
-        scores: rows [S·A, d] to sum in place of ∇log π. Like it, they must have mean zero over
+        return_range: the (low, high) of the return, to use instead of the MDP's exact extremes.
+        scores: rows [S·A, d] to sum in place of ∇log π. Like ∇log π, they must have mean zero over
             each state's actions.
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> from qrkhs.modules import make_policy
+        >>> env = make_env("state-control")
+        >>> policy = make_policy("softmax", env)
+        >>> (gradient,) = torch.autograd.grad(env.value(policy.probabilities()), policy.weights)
+        >>> torch.allclose(ReinforceOracle(env, policy).mean(), gradient.flatten())
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650: Section 3.1.3 and Lemma 3.3 for X and the
+        cost of estimating its mean, and Section 6.2 and Theorem 6.1 for kernel policies.
     """
 
     @torch.no_grad()
@@ -41,7 +78,7 @@ class ReinforceOracle(TrajectoryOracle):
         self,
         env: Environment,
         policy: Policy,
-        baseline: str | float = "none",
+        baseline: Baseline = "none",
         *,
         learned: baselines.LearnedValue | None = None,
         return_range: tuple[float, float] | None = None,
@@ -51,8 +88,8 @@ class ReinforceOracle(TrajectoryOracle):
         self._vectors = (policy.all_scores() if scores is None else scores).detached()
         self._subtracted, self._usual = baselines.resolve(self._env, baseline, learned)
         self._range = paths.declared_range(self._env, return_range)
-        # Of the classical samples so far: their number, and the sum of their returns less b.
-        self._samples_seen = self._excess_seen = self._excess_played = 0.0
+        # The number of classical samples so far, their sum of R − b, and that of the current draw.
+        self._samples_seen = self._excess_seen = self._excess_drawn = 0.0
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -60,45 +97,49 @@ class ReinforceOracle(TrajectoryOracle):
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
-        # The largest sum of scores along a possible path would be tighter, but on a lock it adds
-        # up the scores of the key.
-        most = max(abs(end - self._subtracted) for end in self._range)
-        size = most * paths.longest_episode(self._env)
+        """The bounds from max |R − b| × the longest episode × the largest score.
+
+        The largest sum of scores along a possible trajectory would be tighter. But it would reveal
+        which actions lead where: on the lock task, it sums the scores of the solution.
+        """
+        max_excess = max(abs(end - self._subtracted) for end in self._range)
+        size = max_excess * paths.longest_episode(self._env)
         l1, l2 = (size * float(self._vectors.norms(order).max()) for order in (1, 2))
         low, high = self._vectors.ranges()
-        reach = size * torch.maximum(-low, high)
-        return Bounds(-reach, reach, l1, l2)
+        extent = size * torch.maximum(-low, high)
+        return Bounds(-extent, extent, l1, l2)
 
-    def _excess(self, played: Rollouts) -> Tensor:
-        """Each episode's return less b, [n]. Outside the event it is 0 without any rounding."""
-        discounts = self._env.discounts()[: len(played.rewards)]
+    def _excess(self, rollouts: Rollouts) -> Tensor:
+        """Return R − b for each episode, [n]. It is exactly 0 if every reward is the usual one."""
+        discounts = self._env.discounts()[: len(rollouts.rewards)]
         if not self._usual:
-            return discounts @ played.rewards - self._subtracted
-        unplayed = paths.remaining_discounts(self._env)[len(discounts)]
-        return discounts @ (played.rewards - self._usual) - self._usual * unplayed
+            return discounts @ rollouts.rewards - self._subtracted
+        after_end = paths.remaining_discounts(self._env)[len(discounts)]
+        return discounts @ (rollouts.rewards - self._usual) - self._usual * after_end
 
-    def _coefficients(self, played: Rollouts) -> Tensor:
-        return self._excess(played).expand_as(played.rewards)
+    def _coefficients(self, rollouts: Rollouts) -> Tensor:
+        pairs, excess = pairs_of(self._env, rollouts), self._excess(rollouts)
+        return reinforce_rows(self._vectors, pairs, rollouts.alive, excess).coefficients.T
 
-    def _played_sums(self, played: Rollouts) -> SummedRows:
-        rows = super()._played_sums(played)
-        self._excess_played += float(rows.coefficients[:, 0].sum())
+    def _played_sums(self, rollouts: Rollouts) -> SummedRows:
+        rows = super()._played_sums(rollouts)
+        self._excess_drawn += float(rows.coefficients[:, 0].sum())
         return rows
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
-        self._excess_played += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
+        self._excess_drawn += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
         return super()._listed_sums(drawn)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        # Hits that were amplified, or drawn for a pool, are no fair sample of the return.
-        self._excess_played = 0.0
+        # Forget episodes drawn by amplification or for a pool: their returns are a biased sample.
+        self._excess_drawn = 0.0
         means = super()._draw_means(counts, generator)
         self._samples_seen += float(counts.sum())
-        self._excess_seen += self._excess_played
+        self._excess_seen += self._excess_drawn
         return means
 
     def _returns_seen(self) -> tuple[float, float] | None:
-        """The number of classical samples drawn, and their mean return; None without any."""
+        """Return the number of classical samples drawn and their mean return, or None if none."""
         if not self._samples_seen:
             return None
         return self._samples_seen, self._subtracted + self._excess_seen / self._samples_seen
@@ -116,7 +157,11 @@ class ReinforceOracle(TrajectoryOracle):
         return min(episodes, backwards.effort(self._env) / self._length)
 
     def _counted_means(self, counts: Tensor, generator: Generator) -> Tensor | None:
-        """Means of `counts` [n] eventful episodes without playing them, if that is quicker."""
+        """Return sample means of X from visit counts, or None if rolling out is quicker.
+
+        Mean i is over `counts[i]` episodes that each earn an unusual reward. Their returns are
+        drawn first, and then their visits are sampled backwards from the returns.
+        """
         env, steps = self._env, float(counts.mean()) * self._length
         if steps < _FEW_STEPS or steps < backwards.effort(env):
             return None
@@ -124,10 +169,38 @@ class ReinforceOracle(TrajectoryOracle):
         assert graph.values is not None
         excess, probs = graph.values - self._subtracted, graph.distribution(self._table)
         probs = probs * (excess.abs() > baselines.ROUNDING * abs(self._subtracted))
-        # An eventful episode's rewards may cancel, and leave X zero all the same.
+        # The unusual rewards of an episode may cancel, so that X is zero after all.
         cancelled = (self._chain.chance - probs.sum()).clamp_min(0)
         drawn = tallies(counts, torch.cat([probs, cancelled[None]]), generator)[:, :-1]
-        self._excess_played += float(drawn.sum(0) @ excess)
+        self._excess_drawn += float(drawn.sum(0) @ excess)
         parts = drawn.split(max(1, NUMBERS_AT_ONCE // self._vectors.factors.numel()))
         visits = (backwards.weighted_visits(env, self._table, p, excess, generator) for p in parts)
         return torch.cat([self._vectors.combine(part) for part in visits]) / counts[:, None]
+
+
+def reinforce_pool(
+    env: Environment, rollouts: Rollouts, scores: OuterRows, baseline: Baseline
+) -> FiniteOracle:
+    """Return the oracle that draws REINFORCE's X from a pool of episodes of a sampled environment.
+
+    The baselines "value" (the mean return) and "usual" (the return of always earning the most
+    common reward) are computed for each episode from the other episodes, to keep X unbiased.
+
+    Args:
+        env: the environment.
+        rollouts: whole episodes.
+        scores: ∇log π at each of their steps, in the order of `rollouts.states[rollouts.alive]`.
+        baseline: "none", "usual", "value" or a number.
+    """
+    returns, alive = rollouts.totals(env.gamma), rollouts.alive
+    if baseline == "value":
+        excess = (returns - returns.mean()) * len(returns) / (len(returns) - 1)
+    elif baseline == "usual":
+        rewards, codes = rollouts.rewards.unique(return_inverse=True)
+        counts = returns.new_zeros(len(returns), len(rewards))
+        counts.scatter_add_(1, codes.T, alive.T.double())
+        excess = returns - rewards[(counts.sum(0) - counts).argmax(1)] * env.discounts().sum()
+    else:
+        excess = returns - (0.0 if baseline == "none" else float(baseline))
+    index = (alive.flatten().cumsum(0) - 1).view_as(alive)
+    return FiniteOracle.pool(reinforce_rows(scores, index.T, alive, excess))

@@ -1,4 +1,4 @@
-"""The fit loop, the paper's algorithms, and callbacks."""
+"""The paper's algorithms, the `Trainer` class that they extend, and callbacks."""
 
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
 from qrkhs.trainers.algorithms.cqrac import CQRAC

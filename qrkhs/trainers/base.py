@@ -1,4 +1,4 @@
-"""What all algorithms share: the parts, and the hooks between which the loop runs."""
+"""`Trainer`, the base class of all algorithms. The loop that calls its hooks is in `loop.py`."""
 
 import functools
 import json
@@ -27,50 +27,70 @@ from qrkhs.oracles import GradientOracle, Oracle, rounding
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.compat import configured_optimisers
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
-from qrkhs.trainers.loop import Loop, Result, check_finite, mileage_of
-from qrkhs.trainers.optimisers import Choice, Optimisers
+from qrkhs.trainers.loop import Loop, Result, check_finite, restore, step_count
+from qrkhs.trainers.optimisers import Optimisers, OptimizerChoice
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.replay_buffer import Samples, samples_of
 from qrkhs.trainers.stopping import Length, next_length
-from qrkhs.trainers.tasks import exact_gradients as truths
-from qrkhs.trainers.tasks import task_kind
+from qrkhs.trainers.tasks import exact_gradients, task_kind
 from qrkhs.trainers.tasks.base import Task, Term
 
 
 class Trainer(Configurable):
-    """Gradient ascent on a policy: estimate a mean, then step. A subclass gives `gradient_oracle`.
+    """Gradient ascent on a policy, with gradients that come from a mean estimator.
+
+    A subclass defines a random vector X in `gradient_oracle`. Each iteration estimates its mean
+    and takes one optimiser step, which for plain SGD is
+
+        θ ← θ + η ĝ,  where ĝ ≈ E[X].
 
     Args:
-        env: an environment, or whatever `make_env` takes.
-        policy: a policy, its name, or a bare network; by default one that suits the environment.
+        env: an environment, or anything that `make_env` accepts.
+        policy: a policy, its name, or a plain network. The default depends on the environment.
         estimator: an estimator or its name.
-        queries: the budget of one estimate. By default 10⁴d² rounded to a power of ten from 1e6
-            to 1e10, or 1e4 where each classical sample is an episode to play.
-        epsilon: instead, the error to reach. The budget then follows the oracle's present bounds.
-        delta: the chance that an estimate may fail.
-        lr: the learning rate; by default scaled to the policy.
-        lr_decay: the learning rate is multiplied by this after each step. A scheduler takes the
-            place of an algorithm's default.
-        optimizer: "adam", "sgd", a class of `torch.optim.Optimizer`, or "module.Class".
-        optimizer_options: its arguments, such as {"momentum": 0.9}.
-        seed: fixes all the training's randomness.
-        out: a new folder for the run's files. None writes nothing.
-        callbacks: `Callback`s, or their names.
-        device: where environment and policy are moved; by default where the policy is.
-        curve_trials: trials for each point of the error curves written to `out`; 0 for no curves.
-        progress: show a progress bar.
-        reward_bits: on a finite MDP, round the rewards that oracles and rollouts show to a register
-            of this size. Values and `gradient/true_error` are still those of the true rewards.
-        gradient_bits: round each coordinate of each outcome of the oracle likewise.
+        queries: the query budget of one estimate. The default is 10⁴d² for d parameters, rounded
+            to a power of ten between 1e6 and 1e10. It is 1e4 if each classical sample needs an
+            episode to be rolled out.
+        epsilon: a target error, in place of `queries`. The budget of each estimate is then
+            computed from the oracle's current bounds.
+        delta: the probability with which an estimate may exceed its error bound.
+        lr: the learning rate. The default is scaled to the policy.
+        lr_decay: the factor by which the learning rate is multiplied after each step. If a
+            scheduler is configured, the algorithm's default decay is not applied.
+        optimizer: "adam", "sgd", a subclass of `torch.optim.Optimizer`, or "module.Class".
+        optimizer_options: the optimiser's arguments, such as {"momentum": 0.9}.
+        seed: the seed of all randomness in training.
+        out: a new folder for the run's files. With None, nothing is written.
+        callbacks: `Callback` objects, or their names.
+        device: the PyTorch device for the environment and the policy; by default the policy's.
+        curve_trials: the number of trials for each point of the error curves that are written to
+            `out`. With 0, no curves are measured.
+        progress: whether to show a progress bar.
+        reward_bits: on a finite MDP, round the rewards in oracles and rollouts to a register of
+            this many bits. Logged values and `gradient/true_error` still use the true rewards.
+        gradient_bits: round each coordinate of each outcome of the oracle to this many bits.
 
     Attributes:
-        default_parts: the class's `Parts`.
-        iteration, queries, env_steps: the counts so far.
-        finite: whether the environment is a finite MDP. Ask `task` instead, to run on both kinds.
-        budget: the queries for one estimate, or None where `epsilon` sets them.
-        generator: the source of all the training's randomness.
-        metrics: what has been logged in this iteration. `history` has one such dict an iteration.
-        should_stop: set it to end `fit` after this iteration.
+        default_parts: the `Parts` that the class uses by default.
+        iteration, queries, env_steps: the iterations, queries and environment steps so far.
+        finite: whether the environment is a finite MDP. Code that uses `task` need not check this.
+        budget: the queries of one estimate, or None if `epsilon` determines them.
+        generator: the source of all randomness in training.
+        metrics: the values logged in this iteration.
+        history: the `metrics` of each finished iteration.
+        should_stop: set this to True to end `fit` after the current iteration.
+
+    Example:
+        >>> from qrkhs.oracles import ReinforceOracle
+        >>> class MyReinforce(Trainer):
+        ...     def gradient_oracle(self):
+        ...         return ReinforceOracle(self.env, self.policy)
+        >>> MyReinforce("state-control", estimator="mc", queries=100).fit(3).queries
+        300
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.1 (gradient ascent) and
+        Definition 3.6 (the oracle of a random vector).
     """
 
     default_parts = Parts()
@@ -78,6 +98,7 @@ class Trainer(Configurable):
     # The reserved names by which qrkhs reaches these members; see `_core/compat/members.py`.
     _task_: Task
     _run_length_: Length
+    _configure_optimizers_: Callable[[], Any]
     _default_pace_: Callable[[Task], Pace]
     _true_gradient_: Callable[[TabularMDP], Tensor | None]
     _occupancy_oracle_: Callable[..., Oracle]
@@ -106,46 +127,26 @@ class Trainer(Configurable):
         gradient_bits: int | None = None,
     ) -> None:
         self._folder = None if out is None else RunFolder(Path(out).expanduser())
-        parts = parts_of(type(self))
         self.env = make_env(env)
         self.finite = isinstance(self.env, TabularMDP)
         self.__reward_bits = checked_bits("reward_bits", reward_bits)
         self.__gradient_bits = checked_bits("gradient_bits", gradient_bits)
-        self.__task = task = self.__new_task()
+        self.__task = self.__new_task()
+
+        parts = parts_of(type(self))
         with built_for_run(seed):
             self.policy = parts.make_policy(policy, self.env)
-        if not self.policy.trainable():
-            raise InputError("the policy has no trainable parameters")
-        where = self.policy.device if device is None else as_device(device)
-        self.env.to(where)
-        self.policy.to(where, torch.float64)
+        self.__place_policy(device)
         self.estimator = make_estimator(parts.estimator if estimator is None else estimator)
-        if parts.oracle is not None:
-            self.estimator._check_kind(parts.oracle)
-            if gradient_bits is not None:
-                rounding.check_kind(parts.oracle, task.plays_samples(parts.oracle))
-        dim = sum(parameter.numel() for parameter in self.policy.trainable())
-        if queries is None and epsilon is None:
-            samples = self.estimator.classical or self.estimator._amplifies
-            played = samples and task.plays_samples(parts.oracle)
-            queries = default_budget(self.estimator, dim, limits.checked_delta(delta), played)
-        target = self.estimator._target(dim, queries, epsilon, delta)
-        self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta
-        pace = self._default_pace_(task)
-        self.lr = within(
-            "lr", pace.stride * step_scale(self.policy) if lr is None else lr, "[0, inf)"
-        )
-        self.lr_decay = within(
-            "lr_decay", self._settle("lr_decay", lr_decay, pace.lr_decay), "(0, 1]"
-        )
-        self.__usual_decay = pace.lr_decay
-        self.__choice = Choice(optimizer or parts.optimizer, optimizer_options or {})
-        self.__choice.made = optimizer is None and not optimizer_options  # no choice to ignore
+        self.__set_budget(parts.oracle, queries, epsilon, delta)
+        self.__set_learning_rate(lr, lr_decay)
+        self.__choice = OptimizerChoice(optimizer, optimizer_options or {}, parts.optimizer)
         self.__optimisers: Optimisers | None = None
+
         self.seed = whole("seed", seed, 0, 2**63 - 1)
         self.curve_trials = None if curve_trials is None else whole("curve_trials", curve_trials, 0)
         self.generator, self.progress = seeded("training", self.seed), progress
-        self.iteration, self.queries, self.env_steps = 0, 0, task.survey_steps
+        self.iteration, self.queries, self.env_steps = 0, 0, self.__task.survey_steps
         self.metrics: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []
         self.should_stop = False
@@ -154,80 +155,87 @@ class Trainer(Configurable):
         for callback in self.callbacks:
             callback._check_trainer_(self)
 
-    # What a subclass overrides.
+    # Methods for a subclass to override.
 
     def gradient_oracle(self) -> Oracle | GradientOracle:
-        """The random vector [d] whose mean is the direction to climb, in `trainable()` order."""
+        """Return the oracle of a random vector [d] whose mean is the direction of ascent.
+
+        Its coordinates are in the order of `policy.trainable()`.
+        """
         raise NotImplementedError("a trainer must override gradient_oracle or training_step")
 
     def training_step(self) -> None:
-        """One iteration. By default: `estimate` the `gradient_oracle`, then `step`."""
+        """Run one iteration. By default, `estimate` the mean of `gradient_oracle` and `step`."""
         self.step(self.estimate(self.gradient_oracle()).value)
 
     def configure_optimizer(self) -> Any:
-        """An ordinary, minimising optimiser: `step` hands it the negated gradient.
+        """Return the policy's optimiser, in any form that `configure_optimizers` allows.
 
-        It may return any form that `configure_optimizers` may.
+        It should minimise, as PyTorch's optimisers do: `step` gives it the negated gradient.
         """
         return self.__choice.make(self.policy.trainable(), self.lr)
 
     def configure_optimizers(self) -> Any:
-        """Lightning's spelling of `configure_optimizer`. Override either.
+        """Return the optimisers and schedulers, as in Lightning.
+
+        Override either this method or `configure_optimizer`. `step` steps every optimiser that
+        holds a parameter of the policy, and schedulers step once per iteration. The state of all
+        of them is saved in checkpoints.
 
         Returns:
-            An optimiser; several; `(optimizer, scheduler)`; `([optimizers], [schedulers])`; or
-            dicts with "optimizer" and "lr_scheduler", where a scheduler may be a dict with
-            "scheduler", "frequency" and "monitor". Schedulers step once an iteration. Everything
-            is saved in checkpoints. `step` moves the optimisers that hold the policy's parameters.
+            An optimiser; a list of optimisers; `(optimizer, scheduler)`;
+            `([optimizers], [schedulers])`; or dicts with the keys "optimizer" and "lr_scheduler".
+            A scheduler may itself be a dict with "scheduler", "frequency" and "monitor".
         """
         return self.configure_optimizer()
 
     def default_pace(self, task: Task) -> Pace:
-        """The default learning rate, decay and length on a `task`.
+        """Return the default schedule on a `task`: the learning rate, its decay and the run length.
 
-        It is first called within `Trainer.__init__`, once `env` and `policy` are set.
+        This is first called inside `Trainer.__init__`, after `env` and `policy` have been set.
         """
         return Pace()
 
     def true_gradient(self, mdp: TabularMDP) -> Tensor | None:
-        """What the oracle's mean [d] should be, to log `gradient/true_error`; None logs nothing.
+        """Return the exact vector [d] that the oracle's mean stands for; by default ∇V.
 
-        It is asked only where the environment is a finite `mdp`. By default it is ∇V.
+        It is used only to log `gradient/true_error`, and only if the environment is a finite
+        `mdp`. Return None to log nothing.
         """
-        return truths.value_gradient(mdp, self.policy)
+        return exact_gradients.value_gradient(mdp, self.policy)
 
     def on_fit_start(self) -> None:
-        """A hook before the first iteration of each call of `fit`, a resumed one too."""
+        """Run before the first iteration of each call of `fit`, also after resuming."""
 
     def on_iteration_end(self) -> None:
-        """A hook after each step, with its metrics logged."""
+        """Run after each training step, once its metrics have been logged."""
 
     def on_fit_end(self) -> None:
-        """A hook after the last iteration, before the last checkpoint."""
+        """Run after the last iteration, before the last checkpoint is written."""
 
-    # What a subclass calls.
+    # Members for a subclass to use.
 
     @property
     def task(self) -> Task:
-        """The environment as a `Task`, which plays and makes oracles with or without a table."""
-        if self.__task.env is not self.env:  # a curriculum has moved on
+        """The environment as a `Task`, which provides rollouts and oracles for any environment."""
+        if self.__task.env is not self.env:  # the user has replaced `env`, as in a curriculum
             self.__task = self.__new_task()
         return self.__task
 
     @property
     def run_length(self) -> Length:
-        """The totals, `iterations` and `total_steps`, at which the present `fit` ends."""
+        """The limits, `iterations` and `total_steps`, at which the current call of `fit` ends."""
         return self.__loop.length
 
     @property
     def optimizer(self) -> Optimizer:
-        """The configured optimiser; of several, the first that trains the policy."""
+        """The policy's optimiser. If there are several, this is the first that trains it."""
         return self.__configured().main
 
     @property
     def writer(self) -> Any:
         """TensorBoard's `SummaryWriter` during a `fit` with `out`; otherwise None."""
-        return self._folder.board.writer if self._folder and self._folder.board else None
+        return self._folder.events.writer if self._folder and self._folder.events else None
 
     def log(self, name: str, value: float | Tensor) -> None:
         """Record a `value` under a `name`, in `metrics`, metrics.csv and TensorBoard."""
@@ -235,15 +243,16 @@ class Trainer(Configurable):
         self.metrics[name] = int(number) if isinstance(number, int) else float(number)
 
     def occupancy_oracle(self, term: Term, *, geometric: bool = False) -> Oracle:
-        """The oracle whose mean is a per-step term, summed over the policy's occupancy.
+        """Return the oracle whose mean is a per-step term, summed over the policy's occupancy.
 
-        On a finite MDP that is Σ_t γ^t E[term(s_t, a_t)], exactly. Elsewhere it is the mean over
-        the steps of a pool of episodes, which are played and charged here.
+        On a finite MDP the mean is exactly Σ_t γ^t E[term(s_t, a_t)]. On a sampled environment it
+        is the term's average over the steps of new episodes, which are charged to the run.
 
         Args:
-            term: `term(states, actions)` gives [B, d], as a tensor or as `OuterRows`. States and
-                actions are as in `Samples`, which is how policies and critics take them.
-            geometric: the paper's form, which stops with chance 1 − γ at each step.
+            term: a function from states and actions to rows [B, d], as a tensor or `OuterRows`.
+                It gets them in the form described in `Samples`, which policies and critics accept.
+            geometric: use the paper's sampler (Algorithm 1), which stops with probability 1 − γ
+                at each step.
         """
         task = self._task_
         return task.occupancy_oracle(
@@ -251,97 +260,100 @@ class Trainer(Configurable):
         )
 
     def estimate(self, oracle: Oracle | GradientOracle) -> Estimate:
-        """`spend` the budget on the gradient's `oracle`, and log the estimate's errors.
+        """Estimate the gradient from its `oracle` with `spend`, and log the estimate's errors.
 
-        Of several estimates in an iteration, the largest errors are logged.
+        If an iteration makes several estimates, the largest errors are logged.
         """
-        journal = self.__loop.journal
-        estimate = self._spend_(oracle)
-        journal.note_gradient(self.log, oracle, estimate)
+        estimate, estimates = self._spend_(oracle), self.__loop.estimates
+        estimates.log_gradient(self.log, oracle, estimate)
         if self._task_.diagnostics:
-            journal.note_errors(
-                self.log, estimate, oracle.mean(), self._task_.exactly(self._true_gradient_)
-            )
+            mean, true_gradient = oracle.mean(), self._task_.exactly(self._true_gradient_)
+            estimates.log_errors(self.log, estimate, mean, true_gradient)
         return estimate
 
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
-        """Run the estimator on any `oracle` with the trainer's budget; charge and log the cost."""
+        """Estimate the mean of any `oracle` within the budget, and charge and log the cost."""
         self.estimator._check_kind(type(oracle))
         check_finite(oracle.mean(), "the oracle's mean")
         if self.__gradient_bits is not None:
             oracle = rounding.rounded(oracle, self.__gradient_bits, self.generator)
-        played = oracle.env_steps
+        steps_before = oracle.env_steps
         estimate = self.estimator.estimate(
             oracle, self.budget, epsilon=self.epsilon, delta=self.delta, generator=self.generator
         )
-        _charge(self, estimate.queries, oracle.env_steps - played)
+        _charge(self, estimate.queries, oracle.env_steps - steps_before)
         self._task_.observe(oracle)
-        self.__loop.journal.note_cost(self.log, estimate)
+        self.__loop.estimates.log_cost(self.log, estimate)
         return estimate
 
     def step(self, gradient: Tensor) -> None:
-        """Move the policy up a flat `gradient` [d], in the order of `policy.trainable()`."""
+        """Take one ascent step along a flat `gradient` [d], ordered like `policy.trainable()`."""
         parameters = self.policy.trainable()
         dim = sum(parameter.numel() for parameter in parameters)
-        if gradient.shape != (dim,):
-            raise InputError(
-                f"the gradient has shape {list(gradient.shape)}; the policy needs [{dim}]"
-            )
+        shape = list(gradient.shape)
+        if shape != [dim]:
+            raise InputError(f"the gradient has shape {shape}; the policy needs [{dim}]")
         check_finite(gradient, "the gradient")
-        self.__current().climb(gradient, parameters, self.lr_decay, self.__usual_decay)
+        self.__current().ascend(gradient, parameters, self.lr_decay, self.__default_decay)
         self.policy.constrain()
 
     def rollout(self, episodes: int, horizon: int | None = None) -> Rollouts:
-        """Play that many whole `episodes` of at most `horizon` steps, at one query each."""
+        """Roll out whole `episodes` of at most `horizon` steps, and charge one query for each."""
         return self._task_.play(self.policy, episodes, self.generator, horizon)
 
     def samples(self) -> Samples:
-        """Visited pairs with their advantages, for callbacks. Here, from new, charged episodes."""
+        """Return visited state-action pairs with their advantages, for callbacks to learn from.
+
+        This base version rolls out new episodes and charges them to the run.
+        """
         task = self._task_
-        played = self.rollout(task.habits.probes)
-        return samples_of(played, task.step_weights(played), self.env.gamma, self.env.horizon)
+        rollouts = self.rollout(task.habits.probes)
+        return samples_of(rollouts, task.step_weights(rollouts), self.env.gamma, self.env.horizon)
 
     def resize(self, centres: Tensor, weights: Tensor, sources: Tensor) -> None:
-        """Give the policy other centres. The optimiser's running averages follow theirs.
+        """Replace the policy's centres and weights, and rearrange the optimiser's state to match.
 
         Args:
-            centres: [N, D].
-            weights: [N, m].
-            sources: each centre's old number, or −1 if it is new; [N].
+            centres: the new centres, [N, D].
+            weights: their weights, [N, m].
+            sources: each centre's previous index, or −1 for a new centre, [N].
         """
-        self.__current().follow(self.policy.weights, sources)
+        self.__current().remap_state(self.policy.weights, sources)
         self.policy.set_centres(centres, weights)
 
-    # What a user calls.
+    # Methods for a user to call.
 
     def fit(self, iterations: int | None = None, *, total_steps: float | None = None) -> Result:
-        """Train for that many more `iterations`; by default, a number that suits the task.
+        """Train the policy, and return the `Result`.
 
-        With `out`, Ctrl-C or SIGTERM ends the iteration, saves, and raises KeyboardInterrupt.
+        If the trainer has an `out` folder, Ctrl-C or SIGTERM lets the current iteration finish,
+        saves a checkpoint and raises KeyboardInterrupt.
 
         Args:
-            iterations: how many more steps of the policy.
-            total_steps: the length of the whole run in environment steps, counted from its start.
-                The run ends when another iteration like the last would pass it, or sooner after
-                `iterations`. Later calls go on towards it, and CQRNAC's schedules span it.
+            iterations: the number of further iterations. The default depends on the task.
+            total_steps: a limit on the environment steps of the whole run, counted from its start.
+                The run ends when another iteration as long as the last would exceed the limit, or
+                sooner if `iterations` is reached. The limit also applies to later calls of `fit`,
+                and CQRNAC stretches its schedules over it.
         """
         total = None if iterations is None else self.iteration + whole("iterations", iterations, 0)
-        length = next_length(self.__loop.length, mileage_of(self), total, total_steps)
+        length = next_length(self.__loop.length, step_count(self), total, total_steps)
         if length.iterations is None and length.total_steps is None:
             length = replace(length, iterations=self.iteration + default_iterations(self))
         return self.__loop.run(self, length, self._folder, lambda: self.__configured().schedules)
 
     def resume(self, folder: str | os.PathLike[str]) -> Self:
-        """Take over a run `folder`, whose trainer was built like this one, at its checkpoint.
+        """Load the checkpoint in a run `folder`, and write further output to that folder.
 
-        Settings that differ from the run's get a warning, and config.yaml records both stages.
+        Build this trainer like the one that started the run. Settings that differ cause a warning,
+        and config.yaml records both the old and the new values.
         """
         self._folder = RunFolder(Path(folder).expanduser(), resume=True)
-        self._folder.restore(self)
+        restore(self, self._folder)
         return self
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the next iteration depends on. A subclass with state of its own adds to it."""
+        """Return all state that the next iteration depends on. Subclasses add their own to it."""
         optimisers = self.__current().state_dict()
         return {
             "policy": self.policy.state_dict(),
@@ -359,13 +371,13 @@ class Trainer(Configurable):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the `state` that `state_dict` gave, in this release or an earlier one."""
+        """Restore a `state` from `state_dict`, of this release or an earlier one."""
         if len(state["callbacks"]) != len(self.callbacks):
             raise InputError(f"the run had {len(state['callbacks'])} callbacks; give the same ones")
         load_state(self.policy, state["policy"])
         self.__optimisers = None
-        more = state.get("qrkhs.optimisers", {})
-        self.__current().load_state_dict({"optimizer": state["optimizer"], **more})
+        others = state.get("qrkhs.optimisers", {})
+        self.__current().load_state_dict({"optimizer": state["optimizer"], **others})
         self.generator.set_state(state["generator"])
         self._task_.load_state_dict(state["player"])
         for callback, saved in zip(self.callbacks, state["callbacks"], strict=True):
@@ -375,32 +387,67 @@ class Trainer(Configurable):
         self.history = json.loads(state["history"])
         self.__loop.length = Length(**state.get("qrkhs.length", {}))
 
+    def __place_policy(self, device: str | torch.device | None) -> None:
+        """Check that the policy is trainable, and move it and the environment to one device."""
+        if not self.policy.trainable():
+            raise InputError("the policy has no trainable parameters")
+        device = self.policy.device if device is None else as_device(device)
+        self.env.to(device)
+        self.policy.to(device, torch.float64)
+
+    def __set_budget(
+        self, oracle: type | None, queries: float | None, epsilon: float | None, delta: float
+    ) -> None:
+        """Check that the estimator suits the `oracle` class, and set each estimate's budget."""
+        estimator, task = self.estimator, self.__task
+        if oracle is not None:
+            estimator._check_kind(oracle)
+            if self.__gradient_bits is not None:
+                rounding.check_kind(oracle, task.plays_samples(oracle))
+        dim = sum(parameter.numel() for parameter in self.policy.trainable())
+        if queries is None and epsilon is None:
+            rolls_out = (estimator.classical or estimator._amplifies) and task.plays_samples(oracle)
+            queries = default_budget(estimator, dim, limits.checked_delta(delta), rolls_out)
+        target = estimator._target(dim, queries, epsilon, delta)
+        self.budget, self.epsilon, self.delta = target.queries, target.epsilon, target.delta
+
+    def __set_learning_rate(self, lr: float | None, lr_decay: float | None) -> None:
+        """Set the learning rate and its decay. `default_pace` supplies those that are None."""
+        pace = self._default_pace_(self.__task)
+        lr = pace.stride * step_scale(self.policy) if lr is None else lr
+        self.lr = within("lr", lr, "[0, inf)")
+        lr_decay = self._settle("lr_decay", lr_decay, pace.lr_decay)
+        self.lr_decay, self.__default_decay = within("lr_decay", lr_decay, "(0, 1]"), pace.lr_decay
+
     def __new_task(self) -> Task:
         task = task_kind(self.env)(self.env, functools.partial(_charge, self))
         task.round_rewards(self.__reward_bits)
         return task
 
     def __configured(self) -> Optimisers:
+        """Return the optimisers and schedulers, configuring them on first use."""
         if self.__optimisers is None:
-            self.__optimisers = configured_optimisers(self)
-            if not self.__choice.made:
+            hooks = self.configure_optimizer, self._configure_optimizers_
+            self.__optimisers = configured_optimisers(type(self), *hooks, self.policy.trainable())
+            if self.__choice.unused:
                 warn(f"{type(self).__name__} configures its own optimizer; the option is ignored")
         return self.__optimisers
 
     def __current(self) -> Optimisers:
-        """With `optimizer` as the main one, which a subclass may have overridden."""
+        """Return the optimisers to step, allowing for a subclass that overrides `optimizer`."""
         optimisers = self.__configured()
         main = self.optimizer
         return optimisers if main is optimisers.main else Optimisers(main)
 
 
 def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
+    """Add queries and environment steps to the trainer's totals."""
     total = trainer.queries + queries
     limits.check_size("queries of the run", total, limits.TOTAL_QUERIES, "stop here")
     trainer.queries, trainer.env_steps = total, trainer.env_steps + env_steps
 
 
 def default_iterations(trainer: Trainer) -> int:
-    """The length of a run where none is given."""
+    """Return the number of iterations that `fit` runs if it is given no length."""
     task = trainer._task_
     return task.iterations(trainer._default_pace_(task))

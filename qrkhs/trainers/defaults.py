@@ -1,4 +1,4 @@
-"""What an algorithm uses where the user has not chosen."""
+"""An algorithm's default components, schedule and query budget."""
 
 import math
 from dataclasses import dataclass
@@ -10,25 +10,25 @@ from qrkhs.envs import Environment
 from qrkhs.estimators import Estimator
 from qrkhs.modules import make_policy
 from qrkhs.modules.policies.registry import around_network, is_network
+from qrkhs.trainers.compat import class_attribute
 
-# Default budgets: 10⁴d², rounded to a power of ten between these. Below it the quantum mean
-# estimators learn worse than Monte Carlo. A classical sample that must be played costs real time.
-_BUDGET_EXPONENTS = 6, 10
-_PLAYED_BUDGET = 10**4
+_BUDGET_EXPONENTS = 6, 10  # the default budget is a power of ten between 10⁶ and 10¹⁰
+_ROLLOUT_BUDGET = 10**4  # the default if each sample needs a rollout, which takes real time
 
 
 @dataclass(frozen=True)
 class Parts:
-    """An algorithm's default parts. A trainer class has one, as `default_parts`.
+    """The default components of an algorithm, which a trainer class sets as `default_parts`.
 
     Attributes:
-        policy: a name; None for "gaussian" where actions are vectors and "softmax" elsewhere.
-        estimator: a name.
-        critic: a name, for an actor-critic.
+        policy: a policy's name. None means "gaussian" for vector actions, otherwise "softmax".
+        estimator: an estimator's name.
+        critic: a critic's name, used by actor-critics.
         optimizer: "adam" or "sgd".
-        oracle: the class of its oracles on a finite MDP, if known. An estimator that cannot serve
-            it is refused before any work.
-        mean_network: read a bare network as the mean action even where actions are listed.
+        oracle: the class of the algorithm's oracles on a finite MDP, if it is known. An estimator
+            that does not support this class is refused before training starts.
+        mean_network: treat the output of a plain network as the mean action, even if the
+            environment has a finite list of actions.
     """
 
     policy: str | None = None
@@ -39,13 +39,16 @@ class Parts:
     mean_network: bool = False
 
     def policy_name(self, env: Environment) -> str:
-        """The name of the default policy for `env`."""
+        """Return the name of the default policy for `env`."""
         return self.policy or ("gaussian" if env.spaces.vector_actions else "softmax")
 
     def make_policy(
         self, policy: str | type | nn.Module | None, env: Environment, **options: Any
     ) -> Any:
-        """As `qrkhs.modules.make_policy` with `policy`, `env` and `options`, by these defaults."""
+        """Build `policy` for `env` with `options`, or the default policy if `policy` is None.
+
+        See `qrkhs.modules.make_policy` for the arguments.
+        """
         if self.mean_network and is_network(policy):
             return around_network(policy, True, env, options)
         return make_policy(self.policy_name(env) if policy is None else policy, env, **options)
@@ -53,14 +56,16 @@ class Parts:
 
 @dataclass(frozen=True)
 class Pace:
-    """An algorithm's default steps and length. See `Trainer.default_pace`.
+    """The default schedule: learning rate, decay and run length. See `Trainer.default_pace`.
 
     Attributes:
-        stride: the learning rate, in units of a parameter change that is large for the policy.
-        lr_decay: what the learning rate is multiplied by after each step.
-        iterations: the length of a run.
-        played_steps: on a task without a table, the environment steps of a run instead,
-        batch_steps: at this many an iteration.
+        stride: the learning-rate scale. The default learning rate is this number times the size
+            of a parameter change that alters the policy substantially.
+        lr_decay: the factor by which the learning rate is multiplied after each step.
+        iterations: the number of iterations in a run.
+        played_steps: the number of environment steps in a run. If it is set, it replaces
+            `iterations` on a sampled environment.
+        batch_steps: the environment steps per iteration, by which `played_steps` is divided.
     """
 
     stride: float = 0.2
@@ -71,14 +76,18 @@ class Pace:
 
 
 def parts_of(kind: type) -> Parts:
-    """A trainer class's `default_parts`, past a subclass's own use of that name."""
-    found = (vars(base).get("default_parts") for base in kind.__mro__)
-    return next(parts for parts in found if isinstance(parts, Parts))
+    """Return the `default_parts` of a trainer class."""
+    return class_attribute(kind, "default_parts", Parts)
 
 
-def default_budget(estimator: Estimator, dim: int, delta: float, plays_samples: bool) -> int:
-    """The queries of one estimate in `dim` dimensions."""
-    least, most = _BUDGET_EXPONENTS
-    usual = 10 ** min(most, max(least, round(4 + 2 * math.log10(dim))))
-    budget = _PLAYED_BUDGET if plays_samples else usual
+def default_budget(estimator: Estimator, dim: int, delta: float, rolls_out: bool) -> int:
+    """Return the default number of queries for one estimate in `dim` dimensions.
+
+    This is 10⁴d², rounded to a power of ten: with fewer queries, the quantum mean estimators learn
+    worse than Monte Carlo. It is much less if the estimator `rolls_out` an episode for each sample,
+    but never below the estimator's own minimum.
+    """
+    lowest, highest = _BUDGET_EXPONENTS
+    exponent = min(highest, max(lowest, round(4 + 2 * math.log10(dim))))
+    budget = _ROLLOUT_BUDGET if rolls_out else 10**exponent
     return max(budget, estimator.least_queries(dim, delta))

@@ -1,12 +1,16 @@
-"""Running a trainer's iterations: hooks, checks, progress, signals and output."""
+"""The training loop: hooks, checks, the progress bar and stop signals.
+
+The loop also reads from the trainer the values that `output` and `centres.growth` need, so that
+those modules do not depend on `Trainer`.
+"""
 
 import contextlib
-import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,33 +20,42 @@ from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
 from qrkhs._core.sampling import seeded
 from qrkhs._core.signals import deferred_signals
+from qrkhs.envs import GymTask
 from qrkhs.modules.policies.audit import audit
+from qrkhs.trainers.callbacks.centres import _CentreCallback
 from qrkhs.trainers.centres.growth import cover_new_states
-from qrkhs.trainers.estimate_log import Journal
+from qrkhs.trainers.compat import user_state_depends_on_size
+from qrkhs.trainers.estimate_log import EstimateLog
 from qrkhs.trainers.optimisers import Schedule
+from qrkhs.trainers.output.changes import Resumption
 from qrkhs.trainers.output.folder import RunFolder
-from qrkhs.trainers.stopping import Length, Mileage
+from qrkhs.trainers.output.settings import NUMERIC_OPTIONS, Setup, run_config
+from qrkhs.trainers.stopping import Length, StepCount
 
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer
 
-_BAR_SECONDS = {True: 0.1, False: 10}  # between two drawings of the bar: on a terminal, in a log
+Schedules = Callable[[], list[Schedule]]  # a function, since optimisers are configured on first use
 
 
 @dataclass(frozen=True)
 class Result:
-    """What `fit` reached and spent, counted from the start of the run. It is summary.json too.
+    """The outcome and cost of training, counted from the start of the run.
+
+    `Trainer.fit` returns it, and writes it to summary.json if the run has a folder.
 
     Attributes:
-        value: exact on a finite MDP; elsewhere the mean return of 100 fresh greedy episodes.
-        optimal_value: the best value of any policy, on a finite MDP; elsewhere None.
-        queries: oracle calls charged, the critic's rollouts included.
-        env_steps: environment steps that were really played for training.
-        iterations: steps of the policy.
-        seconds: the time that they took.
-        floor: the standard error of the last pool of rollouts, if one stood in for the oracle.
-        real_value: on a table from `discretise`, the mean return of 100 greedy episodes of the
-            real task; elsewhere None.
+        value: the final policy's value. It is exact on a finite MDP, and otherwise the mean return
+            of 100 new greedy episodes.
+        optimal_value: the best value of any policy on a finite MDP; otherwise None.
+        queries: the oracle calls charged, including the critic's rollouts.
+        env_steps: the environment steps that were actually simulated for training.
+        iterations: the number of training steps.
+        seconds: the time that those steps took.
+        floor: if a pool of rollouts stood in for the oracle, the standard error of the last pool's
+            mean, which limits the accuracy of any estimator; otherwise None.
+        real_value: for an MDP from `discretise`, the mean return of 100 greedy episodes in the
+            original environment; otherwise None.
     """
 
     value: float
@@ -56,130 +69,133 @@ class Result:
 
 
 class Loop:
-    """Runs iterations through a trainer's public hooks.
+    """The training loop, which drives a trainer through its public hooks.
 
     Attributes:
-        seconds: the time of all iterations so far.
-        journal: where the trainer notes its estimates.
-        length: where the present or the last call of `run` ends.
+        seconds: the time spent in all iterations so far.
+        estimates: combines the metrics of the estimates made in one iteration.
+        length: the limits of the current or latest call of `run`.
     """
 
     def __init__(self) -> None:
-        self.seconds, self.journal, self.length = 0.0, Journal(), Length()
+        self.seconds, self.estimates, self.length = 0.0, EstimateLog(), Length()
 
     def run(
-        self,
-        trainer: "Trainer",
-        length: Length,
-        folder: RunFolder | None,
-        schedules: Callable[[], list[Schedule]],
+        self, trainer: "Trainer", length: Length, folder: RunFolder | None, schedules: Schedules
     ) -> Result:
-        """Iterate until the trainer has reached that `length`."""
+        """Iterate until the run reaches `length`, writing to `folder` if there is one."""
         trainer.should_stop, self.length = False, length
         in_steps = length.iterations is None
-        with contextlib.ExitStack() as stack:
-            signals = stack.enter_context(deferred_signals()) if folder else []
-            if folder:
-                stack.enter_context(folder.writing(trainer, length.iterations))
+        with _writing(trainer, folder) if folder else contextlib.nullcontext([]) as signals:
             _call_outside_iterations(trainer, "on_fit_start")
             with tqdm(
                 total=length.total_steps if in_steps else length.iterations,
                 initial=trainer.env_steps if in_steps else trainer.iteration,
                 unit="step" if in_steps else "it",
-                mininterval=_BAR_SECONDS[sys.stderr.isatty()],
+                mininterval=0.1 if sys.stderr.isatty() else 10,  # redraw rarely in a log file
                 disable=not trainer.progress,
                 leave=False,
             ) as bar:
                 while not (self._is_over(trainer) or trainer.should_stop or signals):
                     self._iterate(trainer, schedules)
                     if folder:
-                        first = trainer.iteration == 1
-                        folder.record(trainer, self.journal.first_oracle if first else None)
-                    self.journal.first_oracle = None
+                        self._record(trainer, folder)
+                    self.estimates.first_oracle = None
                     bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
                     bar.update(trainer.env_steps - bar.n if in_steps else 1)
-                    mileage_of(trainer).check(length)
+                    step_count(trainer).check(length)
             if signals and folder:
-                folder.save(trainer)
+                folder.save(partial(_state, trainer))
                 raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
             _call_outside_iterations(trainer, "on_fit_end")
             if folder:
-                folder.save(trainer)
+                folder.save(partial(_state, trainer))
             result = self._result(trainer)
             if folder:
-                folder.finish(trainer, asdict(result))
+                folder.finish(trainer.history, asdict(result))
         return result
 
-    def _is_over(self, trainer: "Trainer") -> bool:
-        if self.length.iterations is not None and trainer.iteration >= self.length.iterations:
-            return True
-        return mileage_of(trainer).reaches(self.length.total_steps)
-
-    def _iterate(self, trainer: "Trainer", schedules: Callable[[], list[Schedule]]) -> None:
+    def _iterate(self, trainer: "Trainer", schedules: Schedules) -> None:
+        """Run one training step, then the checks, schedulers and hooks that follow it."""
         start, number = time.perf_counter(), trainer.iteration + 1
         trainer.metrics = {"iteration": number}
-        self.journal.open()
+        self.estimates.totals = {}
         try:
             trainer.training_step()
             policy = trainer.policy
             check_finite(autodiff.flatten(policy.trainable()), "the updated policy")
             trainer.iteration = number
-            if number.bit_count() == 1:  # many faults vanish at the first, uniform policy
+            if number.bit_count() == 1:  # at powers of two: the initial policy hides many faults
                 audit(policy, trainer.env)
-            _log_standing(trainer)
+            for name, value in trainer._task_.standing(trainer.policy).items():
+                check_finite(torch.tensor(value, dtype=torch.float64), "the policy's value")
+                trainer.log(name, value)
+            _log_counts(trainer)
             _step_schedules(trainer, schedules(), monitoring=False)
             _call(trainer, "on_iteration_end")
-            _step_schedules(trainer, schedules(), monitoring=True)  # hooks may log their metric
-            cover_new_states(trainer)
+            _step_schedules(trainer, schedules(), monitoring=True)  # a hook may log their metric
+            _grow_centres(trainer)
             check_finite(autodiff.flatten(list(policy.parameters())), "the policy after the hooks")
         except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
             kind = InputError if isinstance(error, InputError) else TrainingError
             raise kind(f"iteration {number}: {first_line(error)}") from error
         finally:
-            self.journal.close()
-        _log_counts(trainer)  # the hooks may have spent more
+            self.estimates.totals = None
+        _log_counts(trainer)  # again, because the hooks may have used more queries
         trainer.history.append(dict(trainer.metrics))
         self.seconds += time.perf_counter() - start
 
+    def _is_over(self, trainer: "Trainer") -> bool:
+        if self.length.iterations is not None and trainer.iteration >= self.length.iterations:
+            return True
+        return step_count(trainer).reaches(self.length.total_steps)
+
+    def _record(self, trainer: "Trainer", folder: RunFolder) -> None:
+        """Write the latest metrics, the first gradient's error curves, and a checkpoint if due."""
+        folder.record(trainer.history)
+        oracle, trials = self.estimates.first_oracle, trainer.curve_trials
+        if trainer.iteration == 1 and oracle is not None and trials != 0:
+            folder.add_curves(oracle, trainer.estimator, trials, trainer.delta, trainer.seed)
+        if folder.save_is_due():
+            folder.save(partial(_state, trainer))
+
     def _result(self, trainer: "Trainer") -> Result:
+        """Evaluate the final policy, with a generator that is separate from the training's."""
         task, real = trainer._task_, None
         if task.diagnostics:
             real = task.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
         return Result(
-            task.worth(trainer.policy, seeded("evaluation", trainer.seed)).value,
-            task.optimum,
-            trainer.queries,
-            trainer.env_steps,
-            trainer.iteration,
-            self.seconds,
-            trainer.history[-1].get("gradient/floor") if trainer.history else None,
-            None if real is None else real.value,
+            value=task.worth(trainer.policy, seeded("evaluation", trainer.seed)).value,
+            optimal_value=task.optimum,
+            queries=trainer.queries,
+            env_steps=trainer.env_steps,
+            iterations=trainer.iteration,
+            seconds=self.seconds,
+            floor=trainer.history[-1].get("gradient/floor") if trainer.history else None,
+            real_value=None if real is None else real.value,
         )
 
 
-def mileage_of(trainer: "Trainer") -> Mileage:
-    """What a trainer has played."""
-    return Mileage(trainer.env_steps, trainer._task_.survey_steps, trainer.history)
+def step_count(trainer: "Trainer") -> StepCount:
+    """Return the environment steps that the trainer has taken so far."""
+    return StepCount(trainer.env_steps, trainer._task_.survey_steps, trainer.history)
 
 
 def check_finite(tensor: Tensor, what: str) -> None:
-    """Stop the run at a NaN."""
+    """Stop the run if the tensor, described by `what`, holds a NaN or an infinity."""
     if not tensor.isfinite().all():
-        raise _not_finite(what)
-
-
-def _not_finite(what: str) -> TrainingError:
-    return TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")
+        raise TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")
 
 
 def _call(trainer: "Trainer", hook: str) -> None:
+    """Call the trainer's hook of this name, and then each callback's."""
     getattr(trainer, hook)()
     for callback in trainer.callbacks:
         getattr(callback, hook)(trainer)
 
 
 def _call_outside_iterations(trainer: "Trainer", hook: str) -> None:
-    """What these hooks log belongs to no row of metrics.csv, so it goes to TensorBoard alone."""
+    """Call a hook that has no row in metrics.csv, and send what it logs to TensorBoard only."""
     before = dict(trainer.metrics)
     _call(trainer, hook)
     if trainer.writer is not None:
@@ -188,19 +204,90 @@ def _call_outside_iterations(trainer: "Trainer", hook: str) -> None:
 
 
 def _step_schedules(trainer: "Trainer", schedules: list[Schedule], monitoring: bool) -> None:
+    """Step either the schedulers that monitor a metric, or those that do not."""
     for schedule in schedules:
         if (schedule.monitor is not None) == monitoring:
             schedule.step(trainer.iteration, trainer.metrics)
 
 
-def _log_standing(trainer: "Trainer") -> None:
-    for name, value in trainer._task_.standing(trainer.policy).items():
-        if not math.isfinite(value):
-            raise _not_finite("the policy's value")
-        trainer.log(name, value)
-    _log_counts(trainer)
-
-
 def _log_counts(trainer: "Trainer") -> None:
     trainer.log("train/queries", trainer.queries)
     trainer.log("train/env_steps", trainer.env_steps)
+
+
+def _grow_centres(trainer: "Trainer") -> None:
+    """Add centres for newly reached states, unless a callback manages the centres."""
+    policy, states = trainer.policy, getattr(trainer._task_, "visited", None)
+    if states is None or any(isinstance(each, _CentreCallback) for each in trainer.callbacks):
+        return
+
+    def allows(dim: int) -> bool:
+        budget, estimator = trainer.budget, trainer.estimator
+        if budget is not None and budget < estimator.least_queries(dim, trainer.delta):
+            return False
+        return not user_state_depends_on_size(policy, [trainer, *trainer.callbacks, estimator])
+
+    cover_new_states(policy, states, trainer.iteration, allows, trainer.resize)
+
+
+def restore(trainer: "Trainer", folder: RunFolder) -> None:
+    """Load the folder's checkpoint into the trainer, and warn about settings that have changed."""
+    saved, folder.saved = folder.saved, None
+    if saved is None:
+        return
+    if isinstance(trainer.env, GymTask) and saved["spaces"].get("statistics"):
+        trainer.env._adopt(saved["spaces"]["statistics"])
+        trainer.policy.spaces.statistics = trainer.env.spaces.statistics
+    try:
+        trainer.load_state_dict(saved["trainer"])
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"the checkpoint in {folder.path} is not this kind of trainer's "
+            f"({first_line(error)}); build it with the run's own settings"
+        ) from None
+    resumed = Resumption(trainer.optimizer, lr_given="lr" in trainer._construction.given)
+    _describe(trainer, folder, saved["config"].get("iterations"), resumed)
+
+
+def settings_of(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
+    """Return the configuration that rebuilds the trainer, for a run of `iterations` in total."""
+    setup = Setup(
+        algorithm=type(trainer),
+        record=trainer._construction,
+        env=trainer.env,
+        policy=trainer.policy,
+        estimator=trainer.estimator,
+        critic=getattr(trainer, "critic", None),
+        callbacks=trainer.callbacks,
+        numbers={name: getattr(trainer, name) for name in NUMERIC_OPTIONS.values()},
+    )
+    return run_config(setup, iterations, trainer._run_length_.total_steps)
+
+
+@contextlib.contextmanager
+def _writing(trainer: "Trainer", folder: RunFolder) -> Iterator[list[int]]:
+    """Open the folder for one call of `fit`, and yield a list that collects stop signals."""
+    with deferred_signals() as signals, folder.locked() as is_new:
+        try:
+            _describe(trainer, folder, trainer._run_length_.iterations, None)
+            folder.begin(partial(_state, trainer), trainer.env, trainer.iteration, trainer.history)
+            yield signals
+        except InputError:
+            if is_new and trainer.iteration == 0:  # let the user retry with the same folder
+                folder.clear()
+            raise
+
+
+def _describe(
+    trainer: "Trainer", folder: RunFolder, iterations: int | None, resumed: Resumption | None
+) -> None:
+    """Update the folder's description of the run with the trainer's current settings."""
+    config = settings_of(trainer, iterations)
+    kept = folder.description.update(config, trainer.env, trainer.iteration, resumed)
+    if kept.get("seed") is not None:
+        trainer.seed = kept["seed"]  # the final evaluation must use the original seed too
+
+
+def _state(trainer: "Trainer") -> dict[str, Any]:
+    """Return the entries of a checkpoint that come from the trainer."""
+    return {"spaces": trainer.policy.spaces.arguments(), "trainer": trainer.state_dict()}

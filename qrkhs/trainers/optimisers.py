@@ -1,71 +1,38 @@
-"""A trainer's optimisers and schedulers: reading every form they come in, and stepping them."""
+"""A trainer's optimisers and learning-rate schedulers: building, stepping and saving them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import LBFGS, SGD, Adam, Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, choice, first_line, unknown, whole
 from qrkhs._core.registry import Registry, checked_options
 
-OPTIMIZERS: Registry[Optimizer] = Registry(
-    "optimizer", Optimizer, {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}
-)
+OPTIMIZERS: Registry[Optimizer] = Registry("optimizer", Optimizer, {"adam": Adam, "sgd": SGD})
 
 _FORMS = (
     "an optimizer, (optimizer, scheduler), ([optimizers], [schedulers]), or a dict with the keys "
     "optimizer and lr_scheduler"
 )
 _SCHEDULE_KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name")
-# Adam's eps stays this far below the first gradient, but above the rounding of a zero gradient.
-_EPS_SHARE, _LEAST_EPS = 1e-4, 1e-14
-
-
-@dataclass
-class Choice:
-    """The optimiser that the options `optimizer` and `optimizer_options` name."""
-
-    name: str | type
-    options: Mapping[str, Any]
-    made: bool = False
-
-    def __post_init__(self) -> None:
-        self.kind = OPTIMIZERS.find(self.name)
-        if "lr" in self.options:
-            raise InputError("lr is a setting of its own, not one of optimizer_options")
-        self.options = checked_options("optimizer", self.kind, self.options, "params")
-
-    def make(self, parameters: list[nn.Parameter], lr: float) -> Optimizer:
-        self.made = True
-        try:
-            optimizer = self.kind(parameters, **{"lr": lr, **self.options})
-        except (TypeError, ValueError) as error:
-            raise InputError(f"cannot build {self.kind.__name__}: {first_line(error)}") from None
-        if self.kind is torch.optim.Adam and "eps" not in self.options:
-            optimizer.register_step_pre_hook(_keep_eps_below_the_gradient)
-        return optimizer
-
-
-def _keep_eps_below_the_gradient(optimizer: Optimizer, *arguments: Any) -> None:
-    """A reward of chance p gives a gradient of size p, which an eps of 1e-8 would swamp."""
-    if any(state["exp_avg_sq"].any() for state in optimizer.state.values() if state):
-        return
-    for group in optimizer.param_groups:
-        sizes = [
-            float(p.grad.abs().max()) for p in group["params"] if p.grad is not None and p.numel()
-        ]
-        if any(sizes):
-            group["eps"] = min(group["eps"], max(_LEAST_EPS, _EPS_SHARE * max(sizes)))
+_EPS_FRACTION = 1e-4  # Adam's eps is at most this fraction of the first nonzero gradient
+_MIN_EPS = 1e-14  # a smaller eps would let Adam remap_state the rounding error of a zero gradient
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A scheduler that steps every `frequency` iterations, on the metric `monitor` if any."""
+    """A learning-rate scheduler, and when to step it.
+
+    Attributes:
+        frequency: the number of iterations between two steps.
+        monitor: the name of the metric to pass to the scheduler, if it needs one.
+        strict: whether it is an error if that metric was not logged.
+    """
 
     scheduler: Any
     frequency: int = 1
@@ -85,11 +52,12 @@ class Schedule:
 
 @dataclass
 class Optimisers:
-    """All that `configure_optimizers` gave.
+    """The optimisers and schedulers that `configure_optimizers` returned.
 
     Attributes:
         main: the first optimiser that holds a parameter of the policy.
-        others: the rest. Those that hold none of its parameters are their author's to step.
+        others: the remaining optimisers. The user must step those that hold no such parameter.
+        schedules: the schedulers.
     """
 
     main: Optimizer
@@ -98,64 +66,63 @@ class Optimisers:
 
     @classmethod
     def read(cls, configured: Any, parameters: Sequence[Tensor]) -> "Optimisers":
-        """From any of Lightning's forms, for a policy with these `parameters`."""
-        optimizers, schedules = _read(configured, None)
+        """Parse and check a value in any of Lightning's forms, given the policy's `parameters`."""
+        optimizers, schedules = _parse(configured, None)
         if not optimizers:
             raise InputError(f"no optimizer was configured; return {_FORMS}")
-        if any(
-            isinstance(optimizer, torch.optim.LBFGS)
-            for optimizer in optimizers
-            if holds(optimizer, parameters)
-        ):
+        of_policy = [each for each in optimizers if holds(each, parameters)]
+        if any(isinstance(each, LBFGS) for each in of_policy):
             raise InputError("LBFGS needs exact losses, which no estimator gives; use adam or sgd")
         for schedule in schedules:
             driven = getattr(schedule.scheduler, "optimizer", optimizers[0])
             if not any(driven is optimizer for optimizer in optimizers):
                 raise InputError("a scheduler's optimizer must be returned along with it")
-        main = next((each for each in optimizers if holds(each, parameters)), optimizers[0])
+        main = of_policy[0] if of_policy else optimizers[0]
         return cls(main, [each for each in optimizers if each is not main], schedules)
 
-    def climb(
-        self, gradient: Tensor, parameters: Sequence[Tensor], decay: float, usual: float
+    def ascend(
+        self, gradient: Tensor, parameters: Sequence[Tensor], decay: float, default_decay: float
     ) -> None:
-        """Step up a flat gradient, and multiply the learning rates by `decay`.
+        """Take one ascent step along a flat gradient, and multiply the learning rates by `decay`.
 
-        A scheduler takes the place of the algorithm's `usual` decay, but not of another.
+        If an optimiser has a scheduler, the scheduler replaces the algorithm's `default_decay`.
+        Any other `decay` is applied on top of the scheduler.
         """
-        for parameter, part in zip(
-            parameters, autodiff.unflatten(-gradient, parameters), strict=True
-        ):
+        loss_gradients = autodiff.unflatten(-gradient, parameters)
+        for parameter, part in zip(parameters, loss_gradients, strict=True):
             parameter.grad = part.detach().to(parameter).clone()
         scheduled = [getattr(each.scheduler, "optimizer", None) for each in self.schedules]
         for optimizer in (self.main, *(each for each in self.others if holds(each, parameters))):
             optimizer.step()
-            if decay != usual or not any(optimizer is each for each in scheduled):
+            if decay != default_decay or not any(optimizer is each for each in scheduled):
                 for group in optimizer.param_groups:
                     group["lr"] *= decay
 
-    def follow(self, weights: Tensor, sources: Tensor) -> None:
-        """Let running averages follow their rows of `weights`; a new row gets the mean square."""
+    def remap_state(self, weights: Tensor, sources: Tensor) -> None:
+        """Rearrange the optimisers' running averages when the rows of `weights` are replaced.
+
+        Row i takes the averages of the old row `sources[i]`. A new row, marked −1, starts at zero
+        in signed averages such as momentum, and at the mean over all rows in non-negative ones
+        such as Adam's second moment.
+        """
         for optimizer in (self.main, *self.others):
             state = optimizer.state.get(weights, {})
             for name, value in state.items():
                 if isinstance(value, Tensor) and value.shape == weights.shape:
-                    fresh = value.mean(0) * (value.min() >= 0)
-                    state[name] = torch.where(sources[:, None] >= 0, value[sources], fresh)
+                    new_row = value.mean(0) * (value.min() >= 0)
+                    state[name] = torch.where(sources[:, None] >= 0, value[sources], new_row)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "optimizer": self.main.state_dict(),
             "other_optimizers": [optimizer.state_dict() for optimizer in self.others],
-            "schedulers": [_plain_state(each.scheduler.state_dict()) for each in self.schedules],
+            "schedulers": [_without_functions(s.scheduler.state_dict()) for s in self.schedules],
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """A state of format 1 has the main optimiser alone; the rest then start afresh."""
-        groups: dict[str, list[Any]] = {
-            "other_optimizers": self.others,
-            "schedulers": [each.scheduler for each in self.schedules],
-        }
-        for key, parts in groups.items():
+        """Restore the `state`. Checkpoints of format 1 hold only the main optimiser's."""
+        schedulers = [each.scheduler for each in self.schedules]
+        for key, parts in (("other_optimizers", self.others), ("schedulers", schedulers)):
             if state.get(key) is not None and len(state[key]) != len(parts):
                 what = key.replace("_", " ")
                 raise InputError(f"the run had {len(state[key])} {what}; configure the same ones")
@@ -166,21 +133,60 @@ class Optimisers:
                 f"the checkpoint does not fit this optimizer ({first_line(error)}); "
                 "configure the run's own"
             ) from None
-        for key, parts in groups.items():
-            for part, saved in zip(parts, state.get(key) or [], strict=False):
-                part.load_state_dict(
-                    _completed(part.state_dict(), saved) if key == "schedulers" else saved
-                )
+        for other, saved in zip(self.others, state.get("other_optimizers") or [], strict=False):
+            other.load_state_dict(saved)
+        for scheduler, saved in zip(schedulers, state.get("schedulers") or [], strict=False):
+            scheduler.load_state_dict(_with_functions(scheduler.state_dict(), saved))
+
+
+class OptimizerChoice:
+    """The optimiser selected by the options `optimizer` and `optimizer_options`.
+
+    Attributes:
+        unused: True if the user gave either option, and `make` has not been called yet.
+    """
+
+    def __init__(self, name: str | type | None, options: Mapping[str, Any], default: str) -> None:
+        self.kind = OPTIMIZERS.find(name or default)
+        if "lr" in options:
+            raise InputError("lr is a setting of its own, not one of optimizer_options")
+        self.options = checked_options("optimizer", self.kind, options, "params")
+        self.unused = name is not None or bool(options)
+
+    def make(self, parameters: list[nn.Parameter], lr: float) -> Optimizer:
+        self.unused = False
+        try:
+            optimizer = self.kind(parameters, **{"lr": lr, **self.options})
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot build {self.kind.__name__}: {first_line(error)}") from None
+        if self.kind is Adam and "eps" not in self.options:
+            optimizer.register_step_pre_hook(_keep_eps_below_the_gradient)
+        return optimizer
+
+
+def _keep_eps_below_the_gradient(optimizer: Optimizer, *arguments: Any) -> None:
+    """Lower Adam's eps if the first nonzero gradient is tiny.
+
+    A reward that is reached with probability p gives a gradient of size about p. For a rare reward
+    the default eps of 1e-8 would dominate Adam's denominator, and the policy would hardly move.
+    """
+    if any(state["exp_avg_sq"].any() for state in optimizer.state.values() if state):
+        return
+    for group in optimizer.param_groups:
+        gradients = [p.grad for p in group["params"] if p.grad is not None and p.numel()]
+        sizes = [float(gradient.abs().max()) for gradient in gradients]
+        if any(sizes):
+            group["eps"] = min(group["eps"], max(_MIN_EPS, _EPS_FRACTION * max(sizes)))
 
 
 def holds(optimizer: Optimizer, parameters: Sequence[Tensor]) -> bool:
-    """Whether an optimiser trains any of these parameters."""
+    """Return True if the optimiser trains any of these parameters."""
     held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
     return any(id(parameter) in held for parameter in parameters)
 
 
 def optimizers_in(configured: Any) -> list[Optimizer]:
-    """The optimisers anywhere in a value, whatever its form."""
+    """Return all optimisers found in a value of nested lists, tuples and dicts."""
     if isinstance(configured, Mapping | list | tuple):
         items = configured.values() if isinstance(configured, Mapping) else configured
         return [optimizer for item in items for optimizer in optimizers_in(item)]
@@ -191,7 +197,8 @@ def _is_optimizer(value: Any) -> bool:
     return hasattr(value, "param_groups") and hasattr(value, "step")
 
 
-def _read(value: Any, monitor: str | None) -> tuple[list[Optimizer], list[Schedule]]:
+def _parse(value: Any, monitor: str | None) -> tuple[list[Optimizer], list[Schedule]]:
+    """Split a value from `configure_optimizers` into its optimisers and its schedules."""
     if value is None:
         return [], []
     if _is_optimizer(value):
@@ -199,21 +206,25 @@ def _read(value: Any, monitor: str | None) -> tuple[list[Optimizer], list[Schedu
     if isinstance(value, Mapping) and "optimizer" in value:
         for key in value.keys() - {"optimizer", "lr_scheduler", "monitor"}:
             raise unknown("key beside optimizer", key, ("lr_scheduler", "monitor"))
-        return _read([value["optimizer"], value.get("lr_scheduler")], value.get("monitor"))
+        return _parse([value["optimizer"], value.get("lr_scheduler")], value.get("monitor"))
     if isinstance(value, list | tuple):
-        parts = [_read(item, monitor) for item in value]
-        return [o for found, _ in parts for o in found], [s for _, found in parts for s in found]
-    return [], [_schedule(value if isinstance(value, Mapping) else {"scheduler": value}, monitor)]
+        parts = [_parse(item, monitor) for item in value]
+        optimizers = [optimizer for found, _ in parts for optimizer in found]
+        return optimizers, [schedule for _, found in parts for schedule in found]
+    return [], [
+        _parse_schedule(value if isinstance(value, Mapping) else {"scheduler": value}, monitor)
+    ]
 
 
-def _schedule(entry: Mapping[str, Any], monitor: str | None) -> Schedule:
+def _parse_schedule(entry: Mapping[str, Any], monitor: str | None) -> Schedule:
+    """Check one of Lightning's scheduler dicts, and convert it to a `Schedule`."""
     scheduler = entry.get("scheduler")
     if not (hasattr(scheduler, "step") and hasattr(scheduler, "state_dict")):
         found = type(entry if scheduler is None else scheduler).__name__
         raise InputError(f"a {found} is neither an optimizer nor a scheduler; return {_FORMS}")
     for key in entry.keys() - {*_SCHEDULE_KEYS, "reduce_on_plateau"}:
         raise unknown("key of a scheduler", key, _SCHEDULE_KEYS)
-    choice("interval", entry.get("interval", "epoch"), ("step", "epoch"))  # both are an iteration
+    choice("interval", entry.get("interval", "epoch"), ("step", "epoch"))  # both mean an iteration
     monitor = entry.get("monitor") or monitor
     if not entry.get("reduce_on_plateau", isinstance(scheduler, ReduceLROnPlateau)):
         monitor = None
@@ -226,25 +237,25 @@ def _schedule(entry: Mapping[str, Any], monitor: str | None) -> Schedule:
     return Schedule(scheduler, frequency, monitor, entry.get("strict", True))
 
 
-def _plain_state(value: Any) -> Any:
-    """A scheduler's state without its functions, which are configured again at a resume."""
+def _without_functions(value: Any) -> Any:
+    """Return a scheduler's state as plain data, with None in place of each function."""
     if isinstance(value, Mapping):
-        return {key: _plain_state(item) for key, item in value.items()}
+        return {key: _without_functions(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain_state(item) for item in value]
-    if isinstance(value, Callable):  # type: ignore[arg-type]
+        return [_without_functions(item) for item in value]
+    if callable(value):
         return None
     return value.item() if hasattr(value, "item") and not isinstance(value, Tensor) else value
 
 
-def _completed(fresh: Any, saved: Any) -> Any:
-    """A saved state with the functions, and the kinds of mapping, of a fresh one."""
+def _with_functions(fresh: Any, saved: Any) -> Any:
+    """Return a `saved` state with the functions and dict types of a `fresh` scheduler's state."""
     if isinstance(saved, dict) and isinstance(fresh, dict):
-        completed = fresh.copy()
-        completed.clear()
+        restored = fresh.copy()
+        restored.clear()
         for key, item in saved.items():
-            completed[key] = _completed(fresh.get(key), item)
-        return completed
+            restored[key] = _with_functions(fresh.get(key), item)
+        return restored
     if isinstance(saved, list) and isinstance(fresh, list) and len(saved) == len(fresh):
-        return [_completed(*pair) for pair in zip(fresh, saved, strict=True)]
+        return [_with_functions(*pair) for pair in zip(fresh, saved, strict=True)]
     return fresh if saved is None and callable(fresh) else saved

@@ -1,4 +1,4 @@
-"""Algorithms by name."""
+"""The registry that finds an algorithm by its name, such as "cqrac", or by its import path."""
 
 from qrkhs._core.registry import Registry
 from qrkhs.trainers.algorithms.cqrac import CQRAC
@@ -7,15 +7,7 @@ from qrkhs.trainers.algorithms.dcqrac import DCQRAC
 from qrkhs.trainers.algorithms.numerical import NumericalGradient
 from qrkhs.trainers.algorithms.reinforce import Reinforce
 from qrkhs.trainers.base import Trainer
+from qrkhs.trainers.output.settings import algorithm_name
 
-TRAINERS: Registry[Trainer] = Registry(
-    "algorithm",
-    Trainer,
-    {
-        "cqrac": CQRAC,
-        "reinforce": Reinforce,
-        "dcqrac": DCQRAC,
-        "cqrnac": CQRNAC,
-        "numerical": NumericalGradient,
-    },
-)
+_BUILT_IN = CQRAC, Reinforce, DCQRAC, CQRNAC, NumericalGradient
+TRAINERS = Registry[Trainer]("algorithm", Trainer, {algorithm_name(c): c for c in _BUILT_IN})

@@ -1,4 +1,4 @@
-"""Classical experience, as critics and callbacks learn from it."""
+"""Classical experience for critics and callbacks: weighted samples, and the replay buffer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +12,16 @@ from qrkhs.envs.tabular.visit_counts import CountedRollouts
 
 @dataclass(frozen=True)
 class Samples:
-    """Visited state-action pairs. Σ_b weights[b]·f(s_b, a_b) estimates f's sum over the occupancy.
+    """Visited state-action pairs, with their advantages and weights.
+
+    For any function f, Σ_b weights[b]·f(s_b, a_b) estimates the sum of f over the occupancy.
 
     Attributes:
-        states: numbers [B] on a finite MDP, otherwise vectors [B, D].
-        actions: numbers [B] where they are listed, otherwise vectors [B, m].
-        advantages: the return that followed each, less a baseline, [B].
-        weights: [B].
-        episodes: if they were played, a number for the episode of each, [B].
+        states: indices [B] on a finite MDP, otherwise vectors [B, D].
+        actions: indices [B] if there are finitely many actions, otherwise vectors [B, m].
+        advantages: the return that followed each pair, minus a baseline, [B].
+        weights: the weight of each pair, [B].
+        episodes: if the pairs come from rollouts, an identifier of each pair's episode, [B].
     """
 
     states: Tensor
@@ -29,22 +31,28 @@ class Samples:
     episodes: Tensor | None = None
 
 
-def episode_numbers(played: Rollouts, horizon: int) -> Tensor:
-    """A number [T, n] for each stretch of a column that is charged as one episode."""
-    length, count = played.alive.shape
-    steps, columns = (torch.arange(n, device=played.alive.device) for n in (length, count))
+def episode_numbers(rollouts: Rollouts, horizon: int) -> Tensor:
+    """Return an episode identifier for each step, [T, n].
+
+    Each block of `horizon` steps in a column is charged as one episode, and has one identifier.
+    """
+    length, count = rollouts.alive.shape
+    steps, columns = (torch.arange(n, device=rollouts.alive.device) for n in (length, count))
     return steps[:, None] // horizon * count + columns
 
 
-def samples_of(played: Rollouts, weights: Tensor, gamma: float, horizon: int) -> Samples:
-    """The steps of whole episodes, each return relative to the mean at that step. No critic."""
-    returns, alive = played.returns_to_go(gamma, horizon), played.alive
+def samples_of(rollouts: Rollouts, weights: Tensor, gamma: float, horizon: int) -> Samples:
+    """Convert whole episodes to `Samples`, with the mean return at each time step as baseline."""
+    returns, alive = rollouts.returns_to_go(gamma, horizon), rollouts.alive
     returns = returns - returns.sum(1, keepdim=True) / alive.sum(1, keepdim=True)
-    return Samples(played.states[alive], played.actions[alive], returns[alive], weights[alive])
+    return Samples(rollouts.states[alive], rollouts.actions[alive], returns[alive], weights[alive])
 
 
 class Replay:
-    """The latest `size` batches. Each counts `ageing` times as much as the one after it."""
+    """A replay buffer that holds the latest `size` batches of rollouts.
+
+    Each batch has `ageing` times the weight of the next newer one.
+    """
 
     def __init__(self, size: int, ageing: float) -> None:
         self._size, self._ageing = size, ageing
@@ -54,33 +62,37 @@ class Replay:
     def newest(self) -> Rollouts:
         return self._batches[-1]
 
-    def add(self, played: Rollouts) -> None:
-        """Counted and played steps cannot be mixed, as when a run goes on with other rollouts."""
-        alike = [batch for batch in self._batches if type(batch) is type(played)]
-        self._batches = [*alike, played][-self._size :]
+    def add(self, rollouts: Rollouts) -> None:
+        """Add a batch, and drop the oldest if the buffer is full.
+
+        Visit counts and ordinary rollouts cannot be joined, so batches of the other type are
+        dropped too. That happens when a run is resumed with a different `rollouts` option.
+        """
+        same_type = [batch for batch in self._batches if type(batch) is type(rollouts)]
+        self._batches = [*same_type, rollouts][-self._size :]
 
     def everything(self, weigh: Callable[[Rollouts], Tensor]) -> tuple[Rollouts, Tensor]:
-        """All batches side by side, newest last, and each step's weight: `weigh`'s, aged."""
+        """Return all batches side by side, newest last, and the weight [T, n] of each step.
+
+        The weight is the one from `weigh`, times the batch's share after ageing.
+        """
         shares = [self._ageing**age for age in reversed(range(len(self._batches)))]
-        played = self._batches[0] if len(shares) == 1 else self.newest._beside(self._batches)
-        weights = [
-            torch.nn.functional.pad(weigh(batch), (0, 0, 0, len(played.alive) - len(batch.alive)))
-            * (share / sum(shares))
-            for batch, share in zip(self._batches, shares, strict=True)
-        ]
-        return played, torch.cat(weights, 1)
+        joined = self.newest if len(shares) == 1 else self.newest._beside(self._batches)
+        weights = []
+        for batch, share in zip(self._batches, shares, strict=True):
+            padding = 0, 0, 0, len(joined.alive) - len(batch.alive)
+            weights.append(torch.nn.functional.pad(weigh(batch), padding) * (share / sum(shares)))
+        return joined, torch.cat(weights, 1)
 
     def steps(self) -> float:
-        """How many steps the batches hold."""
+        """Return the number of environment steps in the buffer."""
         held = (b.counts if isinstance(b, CountedRollouts) else b.alive for b in self._batches)
         return sum(float(part.sum()) for part in held)
 
     def state_dict(self) -> list[dict[str, Tensor]]:
-        """The batches that the next one will not push out."""
-        return [
-            dict(vars(batch))
-            for batch in self._batches[max(0, len(self._batches) + 1 - self._size) :]
-        ]
+        """Return the batches, without the one that the next call of `add` would drop."""
+        first_kept = max(0, len(self._batches) + 1 - self._size)
+        return [dict(vars(batch)) for batch in self._batches[first_kept:]]
 
     def load_state_dict(self, state: list[dict[str, Tensor]], device: torch.device) -> None:
         moved = ({name: part.to(device) for name, part in batch.items()} for batch in state)

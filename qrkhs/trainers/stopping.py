@@ -1,4 +1,4 @@
-"""How long a run is, in iterations or in environment steps."""
+"""The length of a run, in iterations or in environment steps, and when it has been reached."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,19 +6,18 @@ from typing import Any
 
 from qrkhs._core.errors import InputError, warn, whole
 
-_IDLE_ITERATIONS = 100  # a run that is measured in steps may play none for this long
-
-History = Sequence[Mapping[str, Any]]
+_IDLE_ITERATIONS = 100  # a run limited by steps alone is refused after this many without a step
 
 
 @dataclass(frozen=True)
 class Length:
-    """Where the present call of `fit` ends: at whichever of two totals comes first.
+    """The limits of the current call of `fit`, which ends at whichever it reaches first.
 
     Attributes:
-        iterations: the total of iterations, or None.
-        total_steps: the total of environment steps, or None.
-        planned_steps: the last `total_steps` that the run had, which schedules span.
+        iterations: the limit on the run's total number of iterations, or None.
+        total_steps: the limit on the run's total number of environment steps, or None.
+        planned_steps: the latest `total_steps` that was given, kept even after it has been reached.
+            Schedules are stretched over this many steps.
     """
 
     iterations: int | None = None
@@ -27,33 +26,36 @@ class Length:
 
 
 @dataclass(frozen=True)
-class Mileage:
-    """What a run has played.
+class StepCount:
+    """The environment steps that a run has taken.
 
     Attributes:
-        steps: all its environment steps.
-        survey_steps: those from before the first iteration.
+        steps: the total so far.
+        warm_up_steps: the steps taken before the first iteration.
         history: the metrics of each iteration.
     """
 
     steps: int
-    survey_steps: int
-    history: History
+    warm_up_steps: int
+    history: Sequence[Mapping[str, Any]]
 
     def in_last(self, iterations: int) -> int:
-        """The steps of the last so many `iterations`."""
+        """Return the number of steps taken in the last `iterations` iterations."""
         if len(self.history) > iterations:
             return self.steps - self.history[-1 - iterations]["train/env_steps"]
-        return self.steps - self.survey_steps if self.history else 0
+        return self.steps - self.warm_up_steps if self.history else 0
 
     def reaches(self, total: int | None) -> bool:
-        """Whether another iteration like the last would pass `total`. The first always runs."""
+        """Return True if another iteration as long as the last would exceed `total` steps.
+
+        The first iteration always runs.
+        """
         if total is None or not self.history:
             return False
         return self.steps + max(1, self.in_last(1)) > total
 
     def check(self, length: Length) -> None:
-        """After an iteration, refuse a run that would never end, and own up to one too long."""
+        """Refuse a run that would never end, and warn if the first iteration exceeded the limit."""
         if length.total_steps is None:
             return
         waited = not self.steps or len(self.history) >= _IDLE_ITERATIONS
@@ -70,25 +72,23 @@ class Mileage:
 
 
 def next_length(
-    last: Length, mileage: Mileage, iterations: int | None, total_steps: float | None
+    last: Length, count: StepCount, iterations: int | None, total_steps: float | None
 ) -> Length:
-    """The length of a call of `fit`, after one of the `last` length.
+    """Return the limits for a new call of `fit`.
 
-    A total of steps holds for later calls too, until more iterations are asked of a run that has
-    reached it.
+    An earlier limit on the steps still applies, unless the run has reached it and the user now
+    asks for more iterations.
 
     Args:
-        last: the length of the call before.
-        mileage: what the run has played.
-        iterations: the total of iterations that is asked for, or None.
-        total_steps: the total of steps that is asked for, or None.
+        last: the limits of the previous call.
+        count: the steps that the run has taken.
+        iterations: the requested total of iterations, or None.
+        total_steps: the requested total of environment steps, or None.
     """
     if total_steps is None:
-        spent = iterations is not None and mileage.reaches(last.total_steps)
-        return Length(iterations, None if spent else last.total_steps, last.planned_steps)
+        reached = iterations is not None and count.reaches(last.total_steps)
+        return Length(iterations, None if reached else last.total_steps, last.planned_steps)
     total = whole("total_steps", total_steps)
-    if mileage.history and total < mileage.steps and total != last.total_steps:
-        raise InputError(
-            f"the run has played {mileage.steps:,} steps; total_steps is the new total"
-        )
+    if count.history and total < count.steps and total != last.total_steps:
+        raise InputError(f"the run has played {count.steps:,} steps; total_steps is the new total")
     return Length(iterations, total, total)

@@ -1,4 +1,4 @@
-"""Subclasses of trainers: optimisers, terms, fixed options. The referee is a plain loop."""
+"""Subclasses of trainers: optimisers, terms and fixed options, checked against a plain loop."""
 
 import copy
 import json
@@ -89,7 +89,7 @@ def test_a_plateau_scheduler_watches_its_metric():
         scheduler = lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=0)
         return {"optimizer": optimizer, "lr_scheduler": scheduler, **more}
 
-    for metric, expected in [("train/gap", 1.0), ("train/value", 0.25)]:  # it wants a fall
+    for metric, expected in [("train/gap", 1.0), ("train/value", 0.25)]:  # its mode is "min"
         trainer = configured(lambda p, m=metric: configure(p, monitor=m))(
             "state-control", None, "exact"
         )
@@ -112,7 +112,7 @@ def test_several_optimizers_share_the_policy(control):
     close(policy.bias - before[1], 3 * truth[8:])
 
 
-def test_a_configure_optimizers_for_something_else_leaves_the_policy_its_own():
+def test_configure_optimizers_is_skipped_if_it_has_no_optimizer_for_the_policy():
     own = configured(lambda _: SGD([nn.Parameter(torch.ones(1))], lr=1.0))("state-control")
     with pytest.warns(UserWarning, match="no optimizer of the policy's parameters"):
         assert own.fit(2).value == Reinforce("state-control").fit(2).value
@@ -177,9 +177,9 @@ def test_an_occupancy_oracle_sums_any_term(control):
         trainer.occupancy_oracle(lambda s, a: control.rewards[s, a])
     with refused("mean zero"):
         trainer.task.episode_oracle(trainer.policy, None, lambda s, a: s[:, None] + 1.0)
-    played = Trainer(make_env("Pendulum-v1", horizon=5))
-    close(played.occupancy_oracle(lambda s, a: s[:, :2].square().sum(1, True)).mean(), [1], 1e-6)
-    assert (played.queries, played.env_steps - played.task.survey_steps) == (16, 80)
+    sampled = Trainer(make_env("Pendulum-v1", horizon=5))
+    close(sampled.occupancy_oracle(lambda s, a: s[:, :2].square().sum(1, True)).mean(), [1], 1e-6)
+    assert (sampled.queries, sampled.env_steps - sampled.task.survey_steps) == (16, 80)
 
 
 def test_the_entropic_actor_critic(control):
@@ -277,7 +277,7 @@ def test_a_run_made_in_python_is_rebuilt_too():
     assert json.loads(Path("again/summary.json").read_text())["value"] == result.value
 
 
-def test_a_fixed_option_is_refused_unless_it_asks_for_nothing_else():
+def test_a_fixed_option_accepts_only_its_fixed_value_or_the_default():
     algo = f"{__name__}.Fixed"
     assert "Fixed fixes lr at 0.3" in command("train", "--algo", algo, "--lr", 0.5)[2]
     assert "fixes estimator at 'mc'" in command("train", "--algo", algo, "--estimator", "ae")[2]
@@ -290,7 +290,7 @@ def test_a_fixed_option_is_refused_unless_it_asks_for_nothing_else():
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda part: pickle.loads(pickle.dumps(part))])
-def test_a_copied_trainer_goes_on_by_itself(clone):
+def test_a_copied_trainer_continues_independently(clone):
     trainer = CQRNAC("state-control")
     spent = trainer.fit(1).queries
     result = clone(trainer).fit(1)

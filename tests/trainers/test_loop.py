@@ -1,3 +1,5 @@
+"""The training loop, its hooks and the callbacks."""
+
 import random
 
 import numpy as np
@@ -24,14 +26,14 @@ from tests.support import Toy, close, random_policy, refused
 
 
 def test_the_trainer_equals_a_plain_pytorch_loop(control):
-    ours, theirs = (random_policy("gaussian", control) for _ in range(2))
-    Reinforce(control, ours, "exact", lr=0.05).fit(10)
-    optimizer = torch.optim.Adam(theirs.trainable(), lr=0.05)
+    trained, reference = (random_policy("gaussian", control) for _ in range(2))
+    Reinforce(control, trained, "exact", lr=0.05).fit(10)
+    optimizer = torch.optim.Adam(reference.trainable(), lr=0.05)
     for _ in range(10):
         optimizer.zero_grad()
-        (-control.value(theirs.probabilities())).backward()
+        (-control.value(reference.probabilities())).backward()
         optimizer.step()
-    close(ours.weights, theirs.weights)
+    close(trained.weights, reference.weights)
 
 
 def test_hooks_run_in_order_and_can_log_and_stop():
@@ -114,8 +116,8 @@ def test_replay_ages_and_forgets(control, generator):
     replay = Replay(2, 0.25)
     for episodes in (7, 2, 3):
         replay.add(control.rollout(torch.eye(4), episodes, generator))
-    played, weights = replay.everything(CQRAC(control).task.step_weights)
-    assert played.rewards.shape == (3, 5)
+    rollouts, weights = replay.everything(CQRAC(control).task.step_weights)
+    assert rollouts.rewards.shape == (3, 5)
     close(weights[0], [0.1, 0.1, *[0.8 / 3] * 3])
 
 

@@ -52,8 +52,8 @@ def test_rounded_gradients_by_plain_enumeration():
     policy, oracle = trainer.policy, ReinforceOracle(env, trainer.policy)
     scores, step = policy.all_scores().dense().view(3, 2, -1), oracle.bounds().high / 7
     wanted = sum(
-        chance * (gain * sum(scores[pair] for pair in path) / step).round() * step
-        for path, chance, gain in trajectories(env, policy.probabilities())
+        probability * (total_reward * sum(scores[pair] for pair in path) / step).round() * step
+        for path, probability, total_reward in trajectories(env, policy.probabilities())
     )
     close(found, wanted)
     coarse = rounded(oracle, 2, seeded(0))

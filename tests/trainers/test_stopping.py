@@ -14,12 +14,12 @@ from tests.support import command, refused
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
-SURVEY = 2000
+WARM_UP = 2000
 PENDULUM = make_env("Pendulum-v1", horizon=10)
 
 
 def small(kind, **options):
-    """A trainer that plays 40 steps an iteration."""
+    """Return a trainer that takes 40 environment steps per iteration."""
     options |= {} if kind is Reinforce else {"steps": 10}
     return kind(PENDULUM, estimator="exact", rollouts=4, curve_trials=0, **options)
 
@@ -27,24 +27,24 @@ def small(kind, **options):
 @pytest.mark.parametrize("kind", [Reinforce, CQRAC, DCQRAC, CQRNAC])
 @pytest.mark.parametrize("steps", [120, 159])
 def test_a_run_takes_the_iterations_that_fit(kind, steps):
-    result = small(kind).fit(total_steps=SURVEY + steps)
-    assert (result.iterations, result.env_steps) == (3, SURVEY + 120)
+    result = small(kind).fit(total_steps=WARM_UP + steps)
+    assert (result.iterations, result.env_steps) == (3, WARM_UP + 120)
 
 
 def test_the_total_holds_until_it_is_reached():
     trainer = small(CQRAC)
-    assert trainer.fit(1, total_steps=SURVEY + 120).iterations == 1
+    assert trainer.fit(1, total_steps=WARM_UP + 120).iterations == 1
     assert trainer.fit(50).iterations == trainer.fit().iterations == 3
     assert trainer.fit(2).iterations == 5
     with refused("has played 2,200 steps"):
-        trainer.fit(total_steps=SURVEY + 120)
-    assert trainer.fit(total_steps=SURVEY + 240).iterations == 6
+        trainer.fit(total_steps=WARM_UP + 120)
+    assert trainer.fit(total_steps=WARM_UP + 240).iterations == 6
 
 
-def test_a_resumed_run_goes_on_to_its_total():
+def test_a_resumed_run_continues_to_its_total():
     whole = small(CQRNAC)
-    whole.fit(total_steps=SURVEY + 240)
-    small(CQRNAC, out="run").fit(2, total_steps=SURVEY + 240)
+    whole.fit(total_steps=WARM_UP + 240)
+    small(CQRNAC, out="run").fit(2, total_steps=WARM_UP + 240)
     resumed = small(CQRNAC).resume("run")
     resumed.fit()
     assert resumed.history == whole.history
@@ -57,12 +57,12 @@ def test_steps_on_a_finite_mdp_count_too():
 
 
 @pytest.mark.parametrize("kind", [Reinforce, NumericalGradient])
-def test_a_run_that_plays_nothing_is_refused(kind):
+def test_a_run_that_takes_no_environment_steps_is_refused(kind):
     with refused("plays no environment steps"):
         kind("state-control").fit(total_steps=100)
 
 
-def test_too_short_a_total_is_owned_up_to():
+def test_a_total_shorter_than_one_iteration_causes_a_warning():
     with pytest.warns(InputWarning, match="had played 2,040"):
         assert small(CQRAC).fit(total_steps=500).iterations == 1
 
@@ -73,7 +73,7 @@ def test_bad_totals_are_refused(steps):
         small(CQRAC).fit(total_steps=steps)
 
 
-def test_the_flag():
+def test_the_total_steps_flag():
     def train(*flags):
         status, _, err = command("train", *flags)
         assert status == 0, err

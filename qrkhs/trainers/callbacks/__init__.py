@@ -1,4 +1,4 @@
-"""Side jobs of a trainer."""
+"""Callbacks, which add behaviour to any trainer, and their registry."""
 
 from qrkhs._core.registry import Registry
 from qrkhs.trainers.callbacks.base import Callback

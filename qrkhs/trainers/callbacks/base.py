@@ -1,4 +1,4 @@
-"""The interface of a trainer's side jobs."""
+"""The base class of callbacks."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -10,25 +10,36 @@ if TYPE_CHECKING:
 
 
 class Callback(Configurable):
-    """Hooks that a trainer calls after its own. What `state_dict` gives goes into checkpoints."""
+    """Hooks that a trainer calls after its own hooks of the same name.
+
+    The result of `state_dict` is saved in the trainer's checkpoints.
+
+    Example:
+        >>> from qrkhs.trainers import Reinforce
+        >>> class StopEarly(Callback):
+        ...     def on_iteration_end(self, trainer):
+        ...         trainer.should_stop = trainer.iteration == 2
+        >>> Reinforce("state-control", callbacks=[StopEarly()]).fit(100).iterations
+        2
+    """
 
     _check_trainer_: Callable[["Trainer"], None]  # see `_core/compat/members.py`
 
     def check_trainer(self, trainer: "Trainer") -> None:
-        """Raise `InputError` for a `trainer` that this cannot serve, while that is being built."""
+        """Raise `InputError` if the `trainer` is unsuitable. It is called by `Trainer.__init__`."""
 
     def on_fit_start(self, trainer: "Trainer") -> None:
-        """A hook before the first iteration of each `fit` of the `trainer`, a resumed one too."""
+        """Run before the first iteration of each call of `trainer.fit`, also after resuming."""
 
     def on_iteration_end(self, trainer: "Trainer") -> None:
-        """A hook after each step of the `trainer`. Its `metrics` hold what was logged."""
+        """Run after each training step. The logged values are in `trainer.metrics`."""
 
     def on_fit_end(self, trainer: "Trainer") -> None:
-        """A hook after the last iteration of the `trainer`, before its last checkpoint."""
+        """Run after the last iteration of the `trainer`, before the last checkpoint is written."""
 
     def state_dict(self) -> dict[str, Any]:
-        """The callback's state for a checkpoint, as tensors and plain data."""
+        """Return the callback's state for a checkpoint, as tensors and plain data."""
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Restore the `state` that `state_dict` gave."""
+        """Restore a `state` from `state_dict`."""

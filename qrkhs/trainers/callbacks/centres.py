@@ -1,4 +1,4 @@
-"""Growing and thinning a kernel policy's centres."""
+"""Callbacks that add centres to a kernel policy, or remove them."""
 
 from typing import TYPE_CHECKING
 
@@ -16,13 +16,14 @@ from qrkhs.trainers.callbacks.base import Callback
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer
 
-_CANDIDATES = 512  # far-apart visited states, among which new centres are sought
-_NOVEL = 1e-6  # the least share of a candidate's κ(s, s) that the centres must leave unexplained
-# When thinning, the centres count for this much, so that places not visited lately are kept.
-_ANCHORS = 0.1
+_CANDIDATES = 512  # new centres are chosen from this many well-spread visited states
+_MIN_NOVELTY = 1e-6  # a new centre's squared distance from the span, over the largest κ(s, s)
+_CENTRE_WEIGHT = 0.1  # the centres' weight when thinning, to protect regions not visited lately
 
 
 class _CentreCallback(Callback):
+    """The base of callbacks that change the policy's centres once in `every` iterations."""
+
     def __init__(self, every: int) -> None:
         self.every = whole("every", every)
 
@@ -36,7 +37,7 @@ class _CentreCallback(Callback):
         raise NotImplementedError
 
     def check_trainer(self, trainer: "Trainer") -> None:
-        """Refuse a `trainer` whose policy has no centres that this can change."""
+        """Refuse a `trainer` unless its policy is a kernel policy with a real-valued kernel."""
         if not isinstance(trainer.policy, KernelPolicy):
             raise InputError(f"{type(self).__name__} needs the gaussian or the softmax policy")
         if trainer.policy.basis.is_complex():
@@ -44,16 +45,24 @@ class _CentreCallback(Callback):
 
 
 class GrowCentres(_CentreCallback):
-    """Add visited states as centres where the present ones miss most of the functional gradient.
+    """Add centres at the visited states that best help to represent the functional gradient.
 
-    The gradient in the RKHS is g = Σ_b ν_b A_b κ(s_b, ·) u_b, with u the score's factor in the
-    action. Each new centre is the state that most enlarges g's projection on the centres' span.
-    It starts with weight 0, so the policy does not jump.
+    For samples with weights ν_b and advantages A_b, the gradient in the RKHS is
+
+        g = Σ_b ν_b A_b κ(s_b, ·) u_b,
+
+    where u_b is the factor of the score that depends on the action: Σ⁻¹(a_b − μ(s_b)) for a
+    Gaussian policy. Each new centre is the state that most increases the norm of g's projection
+    on the span of the centres. It starts with zero weight, so the policy does not change.
 
     Args:
-        every: iterations between two additions.
-        count: centres to add each time.
-        most: never grow beyond this many.
+        every: the number of iterations between two additions.
+        count: the number of centres to add each time.
+        most: the largest number of centres that the policy may have.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2, gives the functional gradient.
+        This rule for choosing centres is not in the paper.
     """
 
     def __init__(self, every: int = 1, count: int = 4, most: int = 256) -> None:
@@ -67,29 +76,42 @@ class GrowCentres(_CentreCallback):
             return
         samples = trainer.samples()
         factors = score_factors(policy, samples.states, samples.actions)
-        states, terms = _merged(
-            policy, samples.states, factors * (samples.weights * samples.advantages)[:, None]
-        )
+        terms = factors * (samples.weights * samples.advantages)[:, None]
+        states, terms = _sum_by_state(policy, samples.states, terms)
         candidates = states[farthest_points(states, _CANDIDATES)]
         points, known = torch.cat([policy.centres, candidates]), len(policy.centres)
         gradient = gram(policy.kernel, points, states) @ terms
         chosen = _best_additions(gram(policy.kernel, points, points), gradient, known, room)
-        sources = torch.arange(known + len(chosen), device=points.device)
-        weights = torch.nn.functional.pad(policy.weights, (0, 0, 0, len(chosen)))
-        centres = torch.cat([policy.centres, points[chosen]])
-        trainer.resize(centres, weights, sources.masked_fill(sources >= known, -1))
+        trainer.resize(*with_new_centres(policy.centres, policy.weights, points[chosen]))
+
+
+def with_new_centres(centres: Tensor, weights: Tensor, new: Tensor) -> tuple[Tensor, ...]:
+    """Return the arguments of `Trainer.resize` that append the `new` centres with zero weight."""
+    sources = torch.arange(len(centres) + len(new), device=centres.device)
+    sources[len(centres) :] = -1
+    return torch.cat([centres, new]), torch.nn.functional.pad(weights, (0, 0, 0, len(new))), sources
 
 
 def _best_additions(kernel: Tensor, gradient: Tensor, known: int, count: int) -> list[int]:
-    """Pivoted Cholesky on `kernel`, after its first `known` rows, by the gain in g's projection."""
-    fresh = _NOVEL * kernel.diagonal().max()
+    """Greedily choose up to `count` points that most enlarge the projection of the gradient g.
+
+    This is a pivoted Cholesky factorisation. After the chosen points have been projected out,
+    adding point i increases the squared norm of the projection by ‖g(x_i)‖² / κ(x_i, x_i).
+
+    Args:
+        kernel: the Gram matrix of the points, [P, P].
+        gradient: g evaluated at each point, [P, m].
+        known: the number of leading points that are centres already.
+        count: the most points to choose.
+    """
+    least = _MIN_NOVELTY * kernel.diagonal().max()
     solved = torch.linalg.pinv(kernel[:known, :known], rtol=1e-12, hermitian=True) @ kernel[:known]
     gradient = gradient - solved.T @ gradient[:known]
     kernel = kernel - kernel[:known].T @ solved
     chosen: list[int] = []
     for _ in range(count):
         novelty = kernel.diagonal()
-        gain, best = torch.where(novelty > fresh, gradient.square().sum(1) / novelty, 0).max(0)
+        gain, best = torch.where(novelty > least, gradient.square().sum(1) / novelty, 0).max(0)
         if gain <= 0:
             break
         column = kernel[:, best, None] / novelty[best]
@@ -99,12 +121,20 @@ def _best_additions(kernel: Tensor, gradient: Tensor, known: int, count: int) ->
 
 
 class ThinCentres(_CentreCallback):
-    """Keep the few centres that matching pursuit needs to copy the policy where it goes.
+    """Sparsify the policy by kernel matching pursuit.
+
+    Centres are kept greedily, and their weights refitted, to minimise the mean of
+    ‖f(s) − f̂(s)‖² over the visited states. Here f(s) = Σ_i κ(s, c_i) β_i, and f̂ is the same sum
+    over the kept centres. The old centres also count as states, with a tenth of the total weight.
 
     Args:
-        every: iterations between two thinnings.
-        tolerance: the allowed root mean square change of Σ κ(s, c_i) β_i over visited states.
-        count: the most centres to keep.
+        every: the number of iterations between two sparsifications.
+        tolerance: the root mean square change of f that is allowed.
+        count: the largest number of centres to keep.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2, which follows Lever and
+        Stafford (2015).
     """
 
     def __init__(
@@ -118,28 +148,27 @@ class ThinCentres(_CentreCallback):
 
     def _change(self, trainer: "Trainer") -> None:
         policy, samples = trainer.policy, trainer.samples()
-        states, weights = _merged(policy, samples.states, samples.weights[:, None])
-        anchors = weights.new_full((len(policy.centres), 1), _ANCHORS / len(policy.centres))
-        weights = torch.cat([(1 - _ANCHORS) * weights / weights.sum(), anchors])
-        features = (
-            policy.basis(torch.cat([states, policy.centres])) * (len(weights) * weights).sqrt()
-        )
+        states, weights = _sum_by_state(policy, samples.states, samples.weights[:, None])
+        count = len(policy.centres)
+        centre_weights = weights.new_full((count, 1), _CENTRE_WEIGHT / count)
+        weights = torch.cat([(1 - _CENTRE_WEIGHT) * weights / weights.sum(), centre_weights])
+        points = torch.cat([states, policy.centres])
+        features = policy.basis(points) * (len(weights) * weights).sqrt()
         kept, thinned = matching_pursuit(
             features, features @ policy.weights, tolerance=self.tolerance, count=self.count
         )
         trainer.resize(policy.centres[kept], thinned, kept)
 
     def check_trainer(self, trainer: "Trainer") -> None:
-        """Refuse a `trainer` whose policy has no centres that this can change."""
+        """Refuse a `trainer` whose policy has no suitable centres, or too many to thin."""
         super().check_trainer(trainer)
         if isinstance(trainer.policy.kernel, DeltaKernel):
-            limits.check_size(
-                "centres to thin", len(trainer.policy.centres), limits.CENTRES, "use fewer"
-            )
+            count = len(trainer.policy.centres)
+            limits.check_size("centres to thin", count, limits.CENTRES, "use fewer")
 
 
-def _merged(policy: KernelPolicy, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """State vectors and values [B, m], summed over repeats where states are numbered."""
+def _sum_by_state(policy: KernelPolicy, states: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return state vectors and their values [B, m]. On a finite MDP, repeats are summed."""
     if states.is_floating_point():
         return states, values
     states, index = states.unique(return_inverse=True)

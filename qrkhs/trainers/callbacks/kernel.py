@@ -1,4 +1,4 @@
-"""Learning the kernel now and then."""
+"""A callback that learns the parameters of the policy's kernel."""
 
 from typing import TYPE_CHECKING
 
@@ -17,13 +17,18 @@ if TYPE_CHECKING:
 
 
 class LearnKernel(Callback):
-    """Now and then, step the kernel's parameters up the value's gradient, the weights held still.
+    """Periodically take a gradient step on the kernel's parameters φ, with the weights held fixed.
 
-    The gradient comes from the trainer's estimator and is charged like any other.
+    The step has a fixed length: φ ← φ + lr · ∇_φ V / ‖∇_φ V‖. The gradient comes from the
+    trainer's estimator, and its queries are charged to the run.
 
     Args:
-        every: iterations between two steps.
-        lr: the length of a step. Named kernels store their scales as logarithms.
+        every: the number of iterations between two steps.
+        lr: the length of a step. The built-in kernels store their scales as logarithms.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 7.2, suggests alternating between
+        the weights and the kernel. The normalised step is not in the paper.
     """
 
     def __init__(self, every: int = 10, lr: float = 0.05) -> None:
@@ -37,12 +42,12 @@ class LearnKernel(Callback):
     def on_iteration_end(self, trainer: "Trainer") -> None:
         if trainer.iteration % self.every:
             return
-        kernel, usual = _kernel_parameters(trainer.policy), trainer.policy.trainable()
+        kernel, trainable = _kernel_parameters(trainer.policy), trainer.policy.trainable()
         try:
             _train_only(trainer.policy, kernel)
             gradient = trainer._spend_(_value_gradient_oracle(trainer)).value
         finally:
-            _train_only(trainer.policy, usual)
+            _train_only(trainer.policy, trainable)
         step = self.lr * gradient / gradient.norm().clamp_min(1e-300)
         for parameter, change in zip(kernel, autodiff.unflatten(step, kernel), strict=True):
             parameter.data += change
@@ -50,7 +55,10 @@ class LearnKernel(Callback):
 
 
 def _value_gradient_oracle(trainer: "Trainer") -> Oracle | GradientOracle:
-    """An oracle for ∇V in whatever parameters are trainable now, without a critic."""
+    """Return an oracle for ∇V with respect to the parameters that are currently trainable.
+
+    It does not use the critic's predictions, which are fitted to the scores of the weights.
+    """
     if issubclass(parts_of(type(trainer)).oracle or Oracle, GradientOracle):
         return trainer.gradient_oracle()
     samples = trainer.samples()

@@ -1,1 +1,1 @@
-"""What a run writes into its folder."""
+"""The files of a run: its configuration, checkpoint, metrics, events and figures."""

@@ -1,4 +1,4 @@
-"""The checkpoint file: tensors and plain data only, under a format version."""
+"""Saving and loading the checkpoint file, which holds only tensors and plain data."""
 
 import pickle
 import warnings
@@ -14,16 +14,16 @@ from qrkhs.trainers.output import storable
 
 NAME = "checkpoint.pt"
 FORMAT = 2
-_PARTS = ("config", "spaces", "trainer")
+_REQUIRED = ("config", "spaces", "trainer")
 
 
 def packed(contents: dict[str, Any]) -> dict[str, Any]:
-    """`contents` as they are stored. State that has no such form is refused by its name."""
+    """Return `contents` in storable form, or raise an error that names the unstorable entry."""
     return storable.pack({"qrkhs_format": FORMAT, **contents}, "the checkpoint")
 
 
 def save(path: Path, contents: dict[str, Any]) -> None:
-    """Write a checkpoint. It takes the place of the last one only once it has been read back."""
+    """Write a checkpoint. It replaces the previous one only after it has been read back."""
     stored = packed(contents)
     with files.atomic(path) as file:
         try:
@@ -42,32 +42,25 @@ def load(path: Path) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > path.stat().st_size:
-                raise pickle.UnpicklingError  # ours are not compressed; this one could be a bomb
+                raise pickle.UnpicklingError  # we never compress, so this may be a zip bomb
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
         contents = storable.unpack(_read(path))
     except pickle.UnpicklingError:
         contents = None
-    except Exception:  # damage can surface as almost any error of the two readers
+    except Exception:  # a damaged file can make zipfile or PyTorch raise almost anything
         raise InputError(
             f"{path} is cut short, damaged or not a checkpoint; restore it from a copy"
         ) from None
     version = contents.get("qrkhs_format") if isinstance(contents, dict) else None
     if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{path} has checkpoint format {version}, newer than our {FORMAT}; upgrade qrkhs"
-        )
-    if version not in range(1, FORMAT + 1) or not all(
-        isinstance(contents.get(part), dict) for part in _PARTS
-    ):
+        raise InputError(f"{path} has the newer checkpoint format {version}; upgrade qrkhs")
+    known_format = version in range(1, FORMAT + 1)
+    if not (known_format and all(isinstance(contents.get(key), dict) for key in _REQUIRED)):
         raise InputError(f"{path} is not a qrkhs checkpoint; give the folder of a run")
-    return contents if version == FORMAT else _from_format_1(contents)
-
-
-def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew one optimiser and no scheduler. Whatever else is configured starts afresh."""
-    trainer = {"qrkhs.optimisers": {}} | contents["trainer"]
-    return contents | {"qrkhs_format": FORMAT, "trainer": trainer}
+    if version == 1:  # it stored one optimiser and no schedulers, so any others start afresh
+        contents["trainer"].setdefault("qrkhs.optimisers", {})
+    return contents | {"qrkhs_format": FORMAT}
 
 
 def _read(path: str | Path) -> Any:

@@ -1,4 +1,4 @@
-"""TensorBoard events."""
+"""Writing metrics, settings and error curves as TensorBoard events."""
 
 import contextlib
 import json
@@ -12,53 +12,51 @@ from qrkhs._core import files
 from qrkhs.estimators import ErrorCurves
 from qrkhs.trainers.output import figures
 
-_BY_QUERIES = ("value", "gap")
-_ERRORS = {
+EVENT_FILES = "events.out.tfevents.*"
+_BY_QUERIES = ("value", "gap")  # metrics that are also plotted against the number of queries
+_ERRORS = {  # the name of each chart, and the column of curves.csv that it shows
     "error": "error_p95",
     "median_error": "error_median",
     "rms_error": "error_rms",
     "bias": "bias",
 }
-# TensorBoard has no logarithmic x-axis, so one chart's step is log₁₀(queries) in these parts.
-_STEPS_A_DECADE = 10
-# The Custom Scalars tab: each chart has the curves of all estimators whose tags match.
+_STEPS_PER_DECADE = 10  # TensorBoard has no log x-axis, so one chart's step is 10 log₁₀(queries)
+# The Custom Scalars tab. Each chart shows all curves whose tags start with the given prefix.
 _CHARTS = {
     "Quantum against classical (set Smoothing to 0)": {
-        f"log10 error against {_STEPS_A_DECADE} log10 queries": "log_error_vs_log_queries/",
+        f"log10 error against {_STEPS_PER_DECADE} log10 queries": "log_error_vs_log_queries/",
         "95th percentile of the error against queries": "error_vs_queries/",
     }
 }
 
 
 class Board:
-    """One event file, which replaces the folder's earlier ones.
+    """The writer of a folder's TensorBoard events. Creating it deletes earlier event files.
 
-    A resumed run writes its whole history again. That is the only way to drop the steps after
-    its checkpoint from every chart, since some charts count queries rather than iterations.
+    A resumed run writes its whole history again. That is the only way to remove the steps after
+    its checkpoint from every chart, because some charts count queries rather than iterations.
     """
 
     def __init__(self, folder: Path) -> None:
         from torch.utils.tensorboard import SummaryWriter
 
         self._folder, self._last_queries = folder, -1
-        for old in folder.glob("events.out.tfevents.*"):
+        for old in folder.glob(EVENT_FILES):
             old.unlink()
         self.writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
 
     def row(self, row: dict[str, Any], when: float | None = None) -> None:
-        """One iteration's metrics, and its value again with the query count as the step."""
+        """Write one iteration's metrics, and plot the policy's value against the queries too."""
         from tensorboard.compat.proto.summary_pb2 import Summary
 
         def write(values: dict[str, float], step: int) -> None:
             entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            self.writer._get_file_writer().add_summary(
-                Summary(value=entries), step, when or time.time()
-            )
+            file_writer = self.writer._get_file_writer()
+            file_writer.add_summary(Summary(value=entries), step, when or time.time())
 
         try:
-            write(
-                {tag: value for tag, value in row.items() if tag != "iteration"}, row["iteration"]
-            )
+            metrics = {tag: value for tag, value in row.items() if tag != "iteration"}
+            write(metrics, row["iteration"])
             if row["train/queries"] > self._last_queries:
                 self._last_queries = row["train/queries"]
                 names = [name for name in _BY_QUERIES if f"train/{name}" in row]
@@ -67,7 +65,7 @@ class Board:
             raise files.cannot_write(self._folder, error) from None
 
     def hyperparameters(self, config: dict[str, Any]) -> None:
-        """The configuration, for the HParams tab and as text."""
+        """Write the configuration to the HParams tab, and as a text table."""
         from torch.utils.tensorboard.summary import hparams
 
         flat = {}
@@ -77,7 +75,7 @@ class Board:
                 if item is not None and item != [] and key != "format":
                     simple = item if isinstance(item, int | float | str) else json.dumps(item)[:200]
                     flat[f"{key}.{name}".rstrip(".")] = simple
-        # Without a list of the experiment's settings, TensorBoard shows those that differ first.
+        # Omit the experiment summary, so that TensorBoard lists first the settings that differ.
         _, *start_and_end = hparams(flat, {})
         for summary in start_and_end:
             self.writer._get_file_writer().add_summary(summary)
@@ -85,9 +83,9 @@ class Board:
         self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)
 
     def curves(self, curves: ErrorCurves) -> None:
-        """Error curves as scalars, on shared charts and as a figure.
+        """Write error curves as scalars, as charts shared by all estimators, and as a figure.
 
-        The table and the figure's files go into the folder too.
+        This also writes curves.csv, curves.png and curves.pdf into the folder.
         """
         for row in curves.rows:
             for group, column in _ERRORS.items():
@@ -102,29 +100,27 @@ class Board:
         self.picture("figures/error_vs_queries", self._folder / "curves.png")
 
     def _log_log(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """The line through the measured points, at every step.
+        """Write an error curve on log-log axes, interpolated at every step.
 
-        TensorBoard smooths over points by default, which with one point a decade would move the
-        crossover tenfold.
+        TensorBoard smooths over neighbouring points by default. With only one point per decade,
+        that would shift the crossing of two curves by a factor of ten.
         """
-        points = [
-            (r["queries"], r["error_p95"]) for r in rows if r["queries"] and r["error_p95"] > 0
-        ]
+        measured = [(row["queries"], row["error_p95"]) for row in rows]
+        points = [(queries, error) for queries, error in measured if queries and error > 0]
         if points:
             decades, errors = np.log10(np.array(sorted(points), dtype=float)).T
-            steps = _STEPS_A_DECADE * decades
+            steps = _STEPS_PER_DECADE * decades
             for step in range(round(steps[0]), round(steps[-1]) + 1):
                 error = np.interp(step, steps, errors)
                 self.writer.add_scalar(f"log_error_vs_log_queries/{name}", error, step)
 
     def layout(self, groups: dict[str, dict[str, str]]) -> None:
-        """Fill the Custom Scalars tab: in each group, a chart's title and the start of its tags."""
-        self.writer.add_custom_scalars(
-            {
-                group: {title: ["Multiline", [f"^{start}.*"]] for title, start in charts.items()}
-                for group, charts in groups.items()
-            }
-        )
+        """Fill the Custom Scalars tab. Each group maps chart titles to the prefix of their tags."""
+        layout = {
+            group: {title: ["Multiline", [f"^{prefix}.*"]] for title, prefix in charts.items()}
+            for group, charts in groups.items()
+        }
+        self.writer.add_custom_scalars(layout)
 
     def picture(self, tag: str, path: Path) -> None:
         """Show the PNG at `path` under `tag`."""

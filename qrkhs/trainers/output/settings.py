@@ -1,101 +1,136 @@
-"""The configuration that would build a trainer again."""
+"""Writing a trainer's settings as the configuration that would build it again."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
-from qrkhs._core.constructor_args import Configurable, declared_by
+from qrkhs._core.constructor_args import Configurable, Record, declared_by
 from qrkhs._core.registry import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
-from qrkhs.envs import TabularMDP
+from qrkhs.envs import Environment, TabularMDP
 from qrkhs.envs.recipe import recipe_of
-from qrkhs.estimators.base import imposed_limits
+from qrkhs.estimators.base import Estimator, imposed_limits
 from qrkhs.estimators.registry import ESTIMATORS
+from qrkhs.modules import Policy
 from qrkhs.modules.critics.registry import CRITICS
 from qrkhs.modules.policies.registry import policy_recipe
-from qrkhs.trainers.callbacks import CALLBACKS
+from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.optimisers import OPTIMIZERS
 
-if TYPE_CHECKING:
-    from qrkhs.trainers.base import Trainer
-
 ENV_FILE = "env.npz"
-# Arguments of every trainer that a configuration holds at its top level, or not at all.
-_OWN_KEYS = (
-    *("env", "policy", "estimator", "critic", "callbacks", "queries", "epsilon", "delta"),
-    *("lr", "seed", "device", "out", "progress"),
-)
-_NUMBERS = {"queries": "budget", "epsilon": "epsilon", "delta": "delta", "lr": "lr", "seed": "seed"}
+# Each numeric option, and the attribute of the trainer that holds its current value.
+NUMERIC_OPTIONS = {"queries": "budget"} | {key: key for key in ("epsilon", "delta", "lr", "seed")}
+_OTHER_KEYS = "env", "policy", "estimator", "critic", "callbacks", "device", "out", "progress"
+_ALGORITHMS = {name: name.lower() for name in ("CQRAC", "DCQRAC", "CQRNAC", "Reinforce")}
+_ALGORITHMS["NumericalGradient"] = "numerical"
 
 
-def own_keys(kind: type) -> tuple[str, ...]:
-    """The arguments that are no `algo_options`. A subclass's own `optimizer` is one of those."""
-    names = ("optimizer", "optimizer_options")
-    owners = ((name, declared_by(kind, name)) for name in names)
-    return *_OWN_KEYS, *(n for n, by in owners if by is None or by.__module__.startswith("qrkhs."))
+@dataclass(frozen=True)
+class Setup:
+    """A snapshot of the components and settings of a trainer.
+
+    Attributes:
+        algorithm: the trainer's class.
+        record: the arguments that the trainer was built with.
+        critic: the trainer's `critic` attribute, which in a user's subclass can be anything.
+        numbers: the current values of the attributes in `NUMERIC_OPTIONS`.
+    """
+
+    algorithm: type
+    record: Record
+    env: Environment
+    policy: Policy
+    estimator: Estimator
+    critic: object
+    callbacks: list[Callback]
+    numbers: dict[str, Any]
 
 
-def settings(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
-    """Every setting of every part, as `config.yaml` holds them."""
-    from qrkhs.trainers.registry import TRAINERS  # whose classes all write through this module
-
-    env, critic, own = trainer.env, getattr(trainer, "critic", None), own_keys(type(trainer))
+def run_config(setup: Setup, iterations: int | None, total_steps: int | None) -> dict[str, Any]:
+    """Return the contents of config.yaml for a run with this setup and length."""
+    env, critic, record, own = setup.env, setup.critic, setup.record, own_keys(setup.algorithm)
     unnamed = ENV_FILE if isinstance(env, TabularMDP) and not env.spaces.gridded else PYTHON_OBJECT
-    name, options = recipe_of(env) or (unnamed, {})
-    numbers = {key: _number(trainer, key, attribute) for key, attribute in _NUMBERS.items()}
-    chosen = {key: value for key, value in trainer._construction.options.items() if key in own}
-    optimizer = chosen.get("optimizer")
-    found = {
+    env_name, env_options = recipe_of(env) or (unnamed, {})
+    top_level = {key: value for key, value in record.options.items() if key in own}
+    optimizer, callbacks = top_level.get("optimizer"), _given_callbacks(record, setup.callbacks)
+    config = {
         "format": CONFIG_FORMAT,
-        "env": name,
+        "env": env_name,
         "gamma": env.gamma,
         "horizon": env.horizon,
-        "env_options": options,
+        "env_options": env_options,
         **getattr(env, "_grid_settings", {}),
-        "algo": TRAINERS.name(trainer),
-        "algo_options": options_of(trainer, *own),
-        **policy_recipe(trainer.policy),
-        "estimator": ESTIMATORS.name(trainer.estimator),
-        "estimator_options": options_of(trainer.estimator),
+        "algo": algorithm_name(setup.algorithm),
+        "algo_options": {key: value for key, value in record.options.items() if key not in own},
+        **policy_recipe(setup.policy),
+        "estimator": ESTIMATORS.name(setup.estimator),
+        "estimator_options": options_of(setup.estimator),
         "critic": CRITICS.name(critic) if isinstance(critic, Configurable) else None,
         "critic_options": options_of(critic, "policy") if isinstance(critic, Configurable) else {},
         "optimizer": OPTIMIZERS.name(optimizer) if isinstance(optimizer, type) else optimizer,
-        "optimizer_options": plain(chosen.get("optimizer_options") or {}),
-        "callbacks": [{"name": CALLBACKS.name(c), **options_of(c)} for c in _callbacks(trainer)],
-        **{key: numbers[key] for key in ("queries", "epsilon", "delta")},
-        **imposed_limits(trainer.estimator),
+        "optimizer_options": top_level.get("optimizer_options") or {},
+        "callbacks": [{"name": CALLBACKS.name(each), **options_of(each)} for each in callbacks],
+        **{key: _number(record, setup.numbers, key) for key in ("queries", "epsilon", "delta")},
+        **imposed_limits(setup.estimator),
         "iterations": iterations,
-        "total_steps": trainer._run_length_.total_steps,
-        "lr": numbers["lr"],
-        "seed": numbers["seed"],
+        "total_steps": total_steps,
+        **{key: _number(record, setup.numbers, key) for key in ("lr", "seed")},
         "device": str(env.device),
     }
-    return plain(found)
+    return plain(config)
 
 
-def _number(trainer: "Trainer", key: str, attribute: str) -> Any:
-    """The setting in force, unless a subclass made it out of another that it would change again."""
-    record, value = trainer._construction, getattr(trainer, attribute)
-    if value != record.numbers.get(attribute, value):  # it was set after the trainer was built
+def algorithm_name(kind: type) -> str:
+    """Return the short name of a built-in algorithm, or the import path of any other trainer."""
+    path = f"{kind.__module__}.{kind.__qualname__}"
+    return _ALGORITHMS.get(kind.__qualname__, path) if path.startswith("qrkhs.") else path
+
+
+def own_keys(kind: type) -> tuple[str, ...]:
+    """Return the arguments of a trainer class that do not belong under `algo_options`.
+
+    A configuration holds them at its top level, or not at all. If a user's subclass declares an
+    `optimizer` argument itself, that argument does belong under `algo_options`.
+    """
+    owners = {name: declared_by(kind, name) for name in ("optimizer", "optimizer_options")}
+    inherited = [n for n, by in owners.items() if by is None or by.__module__.startswith("qrkhs.")]
+    return *_OTHER_KEYS, *NUMERIC_OPTIONS, *inherited
+
+
+def _number(record: Record, numbers: dict[str, Any], key: str) -> Any:
+    """Return the value to store for a numeric option, which is normally its current value.
+
+    If a subclass transforms the option, say by passing `lr=3 * lr` to its base, the original
+    argument is stored instead. Rebuilding the trainer will apply the transformation again.
+    """
+    attribute = NUMERIC_OPTIONS[key]
+    value = numbers[attribute]
+    set_after_building = value != record.numbers.get(attribute, value)
+    if set_after_building or (key in record.options and not record.is_altered(key, attribute)):
         return value
-    if key in record.options and not record.is_altered(key, attribute):
-        return value
-    return plain(record.options.get(key))
+    return record.options.get(key)
 
 
-def _callbacks(trainer: "Trainer") -> list[Any]:
-    """The callbacks, less those that a subclass adds by itself."""
-    record = trainer._construction
-    given, built = record.options.get("callbacks", ()), record.lists.get("callbacks", [])
-    if not isinstance(given, list | tuple):  # an iterator, which is used up
-        return trainer.callbacks
-    unclaimed, added = list(given), []
-    for callback in built:
-        claim = next((g for g in unclaimed if _stands_for(g, callback)), None)
-        if claim is None:
+def _given_callbacks(record: Record, callbacks: list[Callback]) -> list[Callback]:
+    """Return the callbacks, without those that a subclass's constructor adds by itself."""
+    given = record.options.get("callbacks", ())
+    if not isinstance(given, list | tuple):  # an iterator, which has been consumed
+        return callbacks
+    unmatched, added = list(given), []
+    for callback in record.lists.get("callbacks", []):
+        source = next((each for each in unmatched if _was_built_from(callback, each)), None)
+        if source is None:
             added.append(id(callback))
         else:
-            unclaimed.remove(claim)
-    return [callback for callback in trainer.callbacks if id(callback) not in added]
+            unmatched.remove(source)
+    return [callback for callback in callbacks if id(callback) not in added]
 
 
-def _stands_for(given: Any, callback: Any) -> bool:
+def _was_built_from(callback: Callback, given: Any) -> bool:
     named = isinstance(given, str | type)
     return type(callback) is CALLBACKS.find(given) if named else given is callback
+
+
+def settings(trainer: Any, iterations: int | None) -> dict[str, Any]:
+    """Forward to `loop.settings_of`, for `experiments.training`."""
+    from qrkhs.trainers.loop import settings_of
+
+    return settings_of(trainer, iterations)

@@ -1,6 +1,6 @@
-"""State as tensors and plain data, which load without running any code, and back again.
+"""Converting state to tensors and plain data, which can be loaded without running any code.
 
-The everyday types that PyTorch's safe loader lacks are stored as `{TAG: kind, "data": ...}`.
+Common types that PyTorch's safe loader does not accept are stored as `{TAG: kind, "data": ...}`.
 """
 
 import collections
@@ -18,7 +18,7 @@ from qrkhs._core.errors import InputError
 TAG = "qrkhs.type"
 _PLAIN = (type(None), bool, int, float, str)
 _FACTORIES = {kind.__name__: kind for kind in (int, float, bool, str, list, dict, set)}
-# What each kind is made from again.
+# For each tag, the function that rebuilds the value from its stored data.
 _MAKERS: dict[str, Callable[..., Any]] = {
     "array": lambda raw, dtype, shape: np.frombuffer(raw.numpy(), dtype).reshape(shape).copy(),
     "number": lambda array: array[()],
@@ -37,7 +37,10 @@ _MAKERS: dict[str, Callable[..., Any]] = {
 
 
 def pack(value: Any, where: str) -> Any:
-    """`value` in storable form. What has none is refused by its place, which `where` begins."""
+    """Return `value` in storable form.
+
+    If a part cannot be stored, the error gives its location, starting with the text `where`.
+    """
     try:
         return _pack(value, where)
     except RecursionError:
@@ -45,7 +48,7 @@ def pack(value: Any, where: str) -> Any:
 
 
 def unpack(value: Any) -> Any:
-    """What `pack` was given."""
+    """Rebuild the value that was given to `pack`."""
     if type(value) in (list, tuple):
         return type(value)(map(unpack, value))
     if not isinstance(value, dict):
@@ -58,15 +61,16 @@ def unpack(value: Any) -> Any:
 
 
 def unloadable(packed: Any, where: str) -> InputError:
-    """The error for the innermost part of `packed` that PyTorch does not read back."""
-    parts = packed.items() if isinstance(packed, dict) else ()
-    for key, item in enumerate(packed) if isinstance(packed, list | tuple) else parts:
+    """Return an error that names the innermost part of `packed` that PyTorch cannot load."""
+    parts = dict(enumerate(packed)) if isinstance(packed, list | tuple) else packed
+    for key, item in parts.items() if isinstance(parts, dict) else ():
+        file = io.BytesIO()
         try:
-            torch.save(item, file := io.BytesIO())
+            torch.save(item, file)
             torch.load(io.BytesIO(file.getvalue()), weights_only=True)
         except Exception:  # pickling can fail in any way
             return unloadable(item, f"{where}[{key!r}]")
-    return _refusal(packed, where)
+    return _unstorable_error(packed, where)
 
 
 def _pack(value: Any, where: str) -> Any:
@@ -101,10 +105,11 @@ def _pack(value: Any, where: str) -> Any:
         return _tagged("range", value.start, value.stop, value.step)
     if isinstance(value, Path):
         return _tagged("path", value.as_posix())
-    raise _refusal(value, where)
+    raise _unstorable_error(value, where)
 
 
 def _pack_dict(value: dict[Any, Any], where: str) -> Any:
+    """Pack a dict. One with unusual keys or of a special type is stored as a list of pairs."""
     kind = type(value)
     pairs = [
         (_pack(key, f"a key of {where}"), _pack(item, f"{where}[{key!r}]"))
@@ -122,7 +127,7 @@ def _pack_dict(value: dict[Any, Any], where: str) -> Any:
     factory = getattr(value, "default_factory", None)
     if kind is collections.defaultdict and factory in (None, *_FACTORIES.values()):
         return _tagged("defaultdict", pairs, factory and factory.__name__)
-    raise _refusal(value, where)
+    raise _unstorable_error(value, where)
 
 
 def _tagged(kind: str, *data: Any) -> dict[str, Any]:
@@ -133,7 +138,7 @@ def _raw(data: bytes) -> Tensor:
     return torch.tensor(np.frombuffer(data, np.uint8))
 
 
-def _refusal(value: Any, where: str) -> InputError:
+def _unstorable_error(value: Any, where: str) -> InputError:
     what = f"holds a {type(value).__name__}"
     if isinstance(value, collections.defaultdict):
         what += " with a function of its own"

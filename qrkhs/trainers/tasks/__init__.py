@@ -1,15 +1,14 @@
-"""The one place that knows whether an environment has a table or can only be played."""
+"""Tasks, which give finite MDPs and sampled environments one interface for the algorithms."""
 
 from qrkhs.envs import Environment, TabularMDP
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.trainers.tasks.base import Task
-from qrkhs.trainers.tasks.exact import ExactTask
-from qrkhs.trainers.tasks.gridded import GriddedTask
-from qrkhs.trainers.tasks.sampled import PlayedTask
+from qrkhs.trainers.tasks.exact import ExactTask, GriddedTask
+from qrkhs.trainers.tasks.sampled import SampledTask
 
 
 def task_kind(env: Environment) -> type[Task]:
-    """The implementation of `Task` that suits an environment."""
+    """Return the subclass of `Task` for this environment."""
     if isinstance(env, GriddedMDP):
         return GriddedTask
-    return ExactTask if isinstance(env, TabularMDP) else PlayedTask
+    return ExactTask if isinstance(env, TabularMDP) else SampledTask

@@ -1,4 +1,4 @@
-"""How good a policy is."""
+"""Evaluating a policy outside training."""
 
 from torch import Generator
 
@@ -12,16 +12,26 @@ from qrkhs.trainers.tasks.base import Evaluation
 def evaluate(
     env: Environment, policy: Policy, generator: Generator, episodes: int = 100
 ) -> Evaluation:
-    """The exact value on a finite MDP; elsewhere the greedy policy's mean undiscounted return.
+    """Return a policy's value.
+
+    It is exact on a finite MDP, and otherwise the mean undiscounted return of greedy episodes.
 
     Args:
         env: the environment, from `make_env`.
-        policy: a policy for it.
+        policy: a policy for that environment.
         generator: the source of the episodes' randomness.
-        episodes: how many to play where there is no table. They are charged to nobody.
+        episodes: the number of episodes on a sampled environment. No queries are charged for them.
 
     Returns:
-        The `value`, and the `low` and `high` ends of its 95% interval.
+        The `value`, and the `low` and `high` ends of its 95% confidence interval.
+
+    Example:
+        >>> import torch
+        >>> from qrkhs.envs import make_env
+        >>> from qrkhs.modules import make_policy
+        >>> env = make_env("state-control")
+        >>> round(evaluate(env, make_policy("softmax", env), torch.Generator()).value, 4)
+        0.6775
     """
     task = task_kind(env)(env, lambda queries, steps: None)
     return task.worth(policy, generator, whole("episodes", episodes, 2))

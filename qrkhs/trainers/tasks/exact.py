@@ -1,7 +1,8 @@
-"""A finite MDP's answers, by dynamic programming."""
+"""The tasks of finite MDPs, whose oracles and values are computed by dynamic programming."""
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,30 +12,25 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
 from qrkhs.envs import Environment, Rollouts, TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.discretisation.mdp import GriddedMDP
+from qrkhs.envs.tabular import trajectories
 from qrkhs.envs.tabular.rounded_rewards import with_rounded_rewards
 from qrkhs.envs.tabular.visit_counts import CountedRollouts, count_episodes
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
-from qrkhs.oracles import (
-    CriticGradientOracle,
-    GradientOracle,
-    LearnedValue,
-    OccupancyOracle,
-    Oracle,
-    ReinforceOracle,
-    StateOccupancyOracle,
-    ValueOracle,
-)
+from qrkhs.oracles import CriticGradientOracle, GradientOracle, LearnedValue, Oracle, ValueOracle
+from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
+from qrkhs.oracles.reinforce import Baseline, ReinforceOracle
 from qrkhs.trainers.defaults import Pace
 from qrkhs.trainers.replay_buffer import Samples
 from qrkhs.trainers.tasks.base import Evaluation, Habits, Pool, StateTerm, Task, Term, term_rows
+from qrkhs.trainers.tasks.sampled import SampledTask
 
-_ZERO_MEAN = 1e-4  # how near to zero a mean must be, relative to its terms; circuits give 1e-6
+_ZERO_MEAN = 1e-4  # relative tolerance for a mean of zero; the scores of circuits are within 1e-6
 
 
 class ExactTask(Task):
-    """Oracles have the true distribution, and no pool is ever asked for."""
+    """A finite MDP. Its oracles have the true distribution, and need no pool of rollouts."""
 
     habits = Habits(
         rollouts=1000, probes=200, targets="monte-carlo", baseline="none", dear_steps=False
@@ -44,7 +40,7 @@ class ExactTask(Task):
     def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
         super().__init__(env, charge)
         self._learned = LearnedValue()
-        self._watched: ReinforceOracle | None = None  # whose samples teach the baseline
+        self._observed: ReinforceOracle | None = None  # its samples update the learned baseline
         self._reward_bits: int | None = None
         self._rounded: dict[object, TabularMDP] = {}
 
@@ -65,39 +61,35 @@ class ExactTask(Task):
         self, policy: Policy, episodes: int, generator: Generator, horizon: int | None = None
     ) -> CountedRollouts:
         length = horizon or self.env.horizon
-        played = count_episodes(self.queried, _table(policy), episodes, length, generator)
-        self._charge(episodes, sum(played.counts.sum(1).long().tolist()))
-        return played
+        visits = count_episodes(self.queried, _probabilities(policy), episodes, length, generator)
+        self._charge(episodes, sum(visits.counts.sum(1).long().tolist()))
+        return visits
 
     def step_weights(self, played: Rollouts) -> Tensor:
-        """γ^t, which gives the exact gradient."""
-        counted = played.alive & (played.steps < self.env.horizon)
+        """Weight step t of `played` by γ^t over the number of episodes, as the gradient does."""
+        in_horizon = played.alive & (played.steps < self.env.horizon)
+        discounts = in_horizon * self.env.gamma ** played.steps.double()
         if isinstance(played, CountedRollouts):
-            shares = played.counts / played.counts[0].sum()
-            return counted * self.env.gamma ** played.steps.double() * shares
-        return counted * self.env.gamma ** played.steps.double() / played.alive.shape[1]
+            return discounts * (played.counts / played.counts[0].sum())
+        return discounts / played.alive.shape[1]
 
     def occupancy_oracle(
         self, policy: Policy, term: Term, pool: Pool, geometric: bool = False
     ) -> Oracle:
-        table = _table(policy)
-        return OccupancyOracle._of_terms(self.env, table, self._at_pairs(term, table), geometric)
+        table = _probabilities(policy)
+        return OccupancyOracle._of_terms(self.env, table, self._all_terms(term, table), geometric)
 
     def state_oracle(
         self, policy: Policy, term: StateTerm, pool: Pool, geometric: bool = False
     ) -> Oracle:
         states = torch.arange(self.env.n_states, device=self.env.device)
         rows = term_rows(term(states), len(states))
-        return StateOccupancyOracle._of_terms(self.env, _table(policy), rows, geometric)
+        return StateOccupancyOracle._of_terms(self.env, _probabilities(policy), rows, geometric)
 
     def episode_oracle(
-        self,
-        policy: Policy,
-        pool: Pool,
-        term: Term | None = None,
-        baseline: str | float | None = None,
+        self, policy: Policy, pool: Pool, term: Term | None = None, baseline: Baseline | None = None
     ) -> Oracle:
-        rows = None if term is None else self._centred(term, _table(policy))
+        rows = None if term is None else self._zero_mean_term(term, _probabilities(policy))
         baseline = self.habits.baseline if baseline is None else baseline
         if baseline == "value" and self._learned.stale:
             self._learned.add(pool().totals(self.env.gamma))
@@ -109,12 +101,12 @@ class ExactTask(Task):
             return_range=self.return_range,
             scores=rows,
         )
-        self._watched = oracle if baseline == "value" else None
+        self._observed = oracle if baseline == "value" else None
         return oracle
 
     def observe(self, oracle: Oracle | GradientOracle) -> None:
-        if self._watched is not None and oracle is self._watched:
-            self._learned.observe(self._watched)
+        if self._observed is not None and oracle is self._observed:
+            self._learned.observe(self._observed)
 
     def residual_oracle(
         self,
@@ -143,7 +135,7 @@ class ExactTask(Task):
 
     def declare_range(self, return_range: tuple[float, float] | None) -> None:
         if return_range is not None:
-            self.return_range = paths.declared_range(self.queried, return_range)
+            self.return_range = trajectories.declared_range(self.queried, return_range)
 
     def round_rewards(self, bits: int | None) -> None:
         self._reward_bits = bits
@@ -163,8 +155,9 @@ class ExactTask(Task):
 
     def plays_samples(self, oracle: type | None) -> bool:
         if oracle is ValueOracle:
-            return paths.return_graph(self.queried).values is None
-        return oracle in (ReinforceOracle, CriticGradientOracle) and not paths.can_list(self.env)
+            return trajectories.return_graph(self.queried).values is None
+        of_episodes = oracle in (ReinforceOracle, CriticGradientOracle)
+        return of_episodes and not trajectories.can_list(self.env)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"baseline": self._learned.state_dict()}
@@ -175,17 +168,23 @@ class ExactTask(Task):
 
     def _value(self, policy: Policy) -> float:
         with closed_form(policy):
-            return float(self.env.value(_table(policy)))
+            return float(self.env.value(_probabilities(policy)))
 
-    def _at_pairs(self, term: Term, table: Tensor) -> OuterRows:
-        """The term of every pair. An impossible one gets zero: its log π, for one, is infinite."""
+    def _all_terms(self, term: Term, table: Tensor) -> OuterRows:
+        """Return the term at every state-action pair, [S·A, d].
+
+        Pairs of probability zero get a zero row, because a term such as log π is infinite there.
+        """
         pairs, count = torch.arange(table.numel(), device=table.device), self.env.n_actions
         rows = term_rows(term(pairs // count, pairs % count), len(pairs))
         return rows.with_factors(torch.where(table.reshape(-1, 1) > 0, rows.factors, 0))
 
-    def _centred(self, term: Term, table: Tensor) -> OuterRows:
-        """The term of every pair, if its mean over each state's actions is zero."""
-        rows = self._at_pairs(term, table)
+    def _zero_mean_term(self, term: Term, table: Tensor) -> OuterRows:
+        """Return the term at every pair, after checking that it has mean zero in each state.
+
+        The check takes one random linear combination of the states' means.
+        """
+        rows = self._all_terms(term, table)
         weights = (normal((len(table), 1), seeded("check"), table.device) * table).flatten()
         if rows.combine(weights).norm() > _ZERO_MEAN * (weights.abs() @ rows.norms(2)):
             raise InputError(
@@ -195,6 +194,21 @@ class ExactTask(Task):
         return rows
 
 
+class GriddedTask(ExactTask):
+    """A discretised environment. Training uses only the finite MDP.
+
+    The original environment is used to evaluate the result, and those episodes are not charged.
+    """
+
+    # Most steps earn the same reward. Subtracting it makes a nonzero X rare, and so amplifiable.
+    habits = replace(ExactTask.habits, baseline="usual")
+    env: GriddedMDP
+
+    def real_worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
+        return SampledTask(self.env.real, self._charge).worth(policy, generator, episodes)
+
+
 @torch.no_grad()
-def _table(policy: Policy) -> Tensor:
+def _probabilities(policy: Policy) -> Tensor:
+    """Return the table π(a|s), [S, A], without gradients."""
     return policy.probabilities()

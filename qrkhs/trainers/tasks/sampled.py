@@ -1,4 +1,4 @@
-"""The answers of a task without a table, from pools of real rollouts."""
+"""The task of a sampled environment, which has no transition table and can only be rolled out."""
 
 import math
 from collections.abc import Callable
@@ -9,35 +9,39 @@ from scipy import special
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
-from qrkhs._core.rows import OuterRows, SummedRows
+from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment, GymTask, Rollouts
 from qrkhs.envs.gym.vector_env import Stream
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.base import closed_form
 from qrkhs.oracles import FiniteOracle, Oracle
+from qrkhs.oracles.reinforce import Baseline, reinforce_pool
 from qrkhs.oracles.step_pool import StepPool
 from qrkhs.trainers.defaults import Pace
 from qrkhs.trainers.replay_buffer import Samples, episode_numbers
 from qrkhs.trainers.tasks.base import Evaluation, Habits, Pool, StateTerm, Task, Term, term_rows
 
-_RECENT_EPISODES = 20  # whose mean return is logged, when environments go on between iterations
+_RECENT_EPISODES = 20  # with `carry_on`, the logged value is the mean return of this many episodes
 
 
-class PlayedTask(Task):
-    """An oracle draws from the pool. Runs are judged by their undiscounted return."""
+class SampledTask(Task):
+    """A sampled environment. Its oracles draw from a pool of real rollouts.
+
+    A policy's value is its mean undiscounted return.
+    """
 
     habits = Habits(rollouts=16, probes=8, targets="bootstrap", baseline="value", dear_steps=True)
     env: GymTask
 
     def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
         super().__init__(env, charge)
-        self._stream: Stream | None = None
-        self._recent: list[float] = []
+        self._envs: Stream | None = None
+        self._recent_returns: list[float] = []
         self._latest: Rollouts | None = None
 
     @property
     def visited(self) -> Tensor | None:
-        """The states [B, D] of the latest rollouts, if there were any."""
+        """The states [B, D] of the latest rollouts, or None before the first rollout."""
         return None if self._latest is None else self._latest.states[self._latest.alive]
 
     def play(
@@ -51,20 +55,20 @@ class PlayedTask(Task):
         return len(self.env.typical_states())
 
     def carry_on(self, policy: Policy, copies: int, steps: int, generator: Generator) -> Rollouts:
-        stream = self._open(copies)
-        played = self._latest = stream.advance(policy, steps, generator)
-        kept = max(_RECENT_EPISODES, len(stream.finished))
-        self._recent = (self._recent + stream.finished)[-kept:]
-        returns = self._recent or stream._earned.tolist()  # so far, until an episode has ended
+        envs = self._running_envs(copies)
+        self._latest = envs.advance(policy, steps, generator)
+        kept = max(_RECENT_EPISODES, len(envs.finished))
+        self._recent_returns = (self._recent_returns + envs.finished)[-kept:]
+        returns = self._recent_returns or envs._earned.tolist()  # partial, until an episode ends
         self._mean_return = sum(returns) / len(returns)
         self._charge(math.ceil(copies * steps / self.env.horizon), copies * steps)
-        return played
+        return self._latest
 
     def batch_steps(self, rollouts: int, steps: int | None) -> int:
         return rollouts * (steps or self.env.horizon)
 
     def step_weights(self, played: Rollouts) -> Tensor:
-        """All steps count alike, as is usual in practice."""
+        """Weight all steps of `played` equally, without discounting, as is usual in practice."""
         return played.alive.double() / played.alive.sum()
 
     def occupancy_oracle(
@@ -72,10 +76,10 @@ class PlayedTask(Task):
     ) -> Oracle:
         if geometric:
             self.require_table("the geometric occupancy oracle")
-        played = pool()
-        counted = played.alive & (played.steps < self.env.horizon)
-        states, actions = played.states[counted], played.actions[counted]
-        episodes = episode_numbers(played, self.env.horizon)[counted]
+        rollouts = pool()
+        in_horizon = rollouts.alive & (rollouts.steps < self.env.horizon)
+        states, actions = rollouts.states[in_horizon], rollouts.actions[in_horizon]
+        episodes = episode_numbers(rollouts, self.env.horizon)[in_horizon]
         return StepPool(term_rows(term(states, actions), len(states)), episodes)
 
     def state_oracle(
@@ -84,19 +88,13 @@ class PlayedTask(Task):
         return self.occupancy_oracle(policy, lambda states, _: term(states), pool, geometric)
 
     def episode_oracle(
-        self,
-        policy: Policy,
-        pool: Pool,
-        term: Term | None = None,
-        baseline: str | float | None = None,
+        self, policy: Policy, pool: Pool, term: Term | None = None, baseline: Baseline | None = None
     ) -> Oracle:
-        played = pool()
+        rollouts = pool()
         baseline = self.habits.baseline if baseline is None else baseline
-        returns, alive = self._relative_returns(played, baseline), played.alive
-        states, actions = played.states[alive], played.actions[alive]
-        terms = term_rows((term or policy.scores)(states, actions), len(states))
-        rows = (alive.flatten().cumsum(0) - 1).view_as(alive)
-        return FiniteOracle.pool(SummedRows(terms, rows.T, torch.where(alive, returns, 0).T))
+        states, actions = rollouts.states[rollouts.alive], rollouts.actions[rollouts.alive]
+        scores = term_rows((term or policy.scores)(states, actions), len(states))
+        return reinforce_pool(self.env, rollouts, scores, baseline)
 
     @torch.no_grad()
     def residual_oracle(
@@ -116,14 +114,14 @@ class PlayedTask(Task):
     @torch.no_grad()
     def worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
         env = self.env
-        step = max(1, limits.RECORDED_STEPS // (env.horizon * env.spaces.state_dim))
-        sizes = (min(step, episodes - done) for done in range(0, episodes, step))
+        at_once = max(1, limits.RECORDED_STEPS // (env.horizon * env.spaces.state_dim))
+        sizes = (min(at_once, episodes - done) for done in range(0, episodes, at_once))
         with closed_form(policy):
-            played = (env.rollout(policy, size, generator, greedy=True) for size in sizes)
-            returns = torch.cat([batch.totals() for batch in played])
-        mean = float(returns.mean())
-        reach = float(special.stdtrit(episodes - 1, 0.975) * returns.std()) / episodes**0.5
-        return Evaluation(mean, mean - reach, mean + reach)
+            batches = (env.rollout(policy, size, generator, greedy=True) for size in sizes)
+            returns = torch.cat([batch.totals() for batch in batches])
+        mean, t_quantile = float(returns.mean()), special.stdtrit(episodes - 1, 0.975)
+        half_width = float(t_quantile * returns.std()) / episodes**0.5
+        return Evaluation(mean, mean - half_width, mean + half_width)
 
     def standing(self, policy: Policy) -> dict[str, float]:
         return {} if self._mean_return is None else {"train/value": self._mean_return}
@@ -134,27 +132,16 @@ class PlayedTask(Task):
         return max(1, (pace.played_steps - self.survey_steps) // pace.batch_steps)
 
     def state_dict(self) -> dict[str, Any]:
-        stream = self._stream and self._stream.state_dict()
-        return super().state_dict() | {"recent": self._recent, "stream": stream}
+        envs = self._envs and self._envs.state_dict()
+        return super().state_dict() | {"recent": self._recent_returns, "stream": envs}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self._recent = list(state["recent"])
+        self._recent_returns = list(state["recent"])
         if state["stream"]:
-            self._open(len(state["stream"]["seeds"])).load_state_dict(state["stream"])
+            self._running_envs(len(state["stream"]["seeds"])).load_state_dict(state["stream"])
 
-    def _relative_returns(self, played: Rollouts, baseline: str | float) -> Tensor:
-        """Each episode's return less its baseline, which only the other episodes may inform."""
-        returns = played.totals(self.env.gamma)
-        if baseline == "value":
-            return (returns - returns.mean()) * len(returns) / (len(returns) - 1)
-        if baseline == "usual":
-            rewards, codes = played.rewards.unique(return_inverse=True)
-            own = returns.new_zeros(len(returns), len(rewards))
-            own.scatter_add_(1, codes.T, played.alive.T.double())
-            return returns - rewards[(own.sum(0) - own).argmax(1)] * self.env.discounts().sum()
-        return returns - (0.0 if baseline == "none" else float(baseline))
-
-    def _open(self, copies: int) -> Stream:
-        self._stream = self._stream or self.env._stream(copies, stagger=True)
-        return self._stream
+    def _running_envs(self, copies: int) -> Stream:
+        """Return the vector environment that `carry_on` advances, creating it on first use."""
+        self._envs = self._envs or self.env._stream(copies, stagger=True)
+        return self._envs

@@ -1,3 +1,5 @@
+"""Saving and resuming runs, also after kills and failed writes."""
+
 import errno
 import os
 import random
@@ -80,8 +82,10 @@ def test_four_iterations_equal_two_and_two(kind, task, tmp_path):
         expected.queries,
         expected.env_steps,
     )
-    for ours, theirs in zip(resumed.policy.parameters(), whole.policy.parameters(), strict=True):
-        assert torch.equal(ours, theirs)
+    for actual, reference in zip(
+        resumed.policy.parameters(), whole.policy.parameters(), strict=True
+    ):
+        assert torch.equal(actual, reference)
     assert (tmp_path / "parts/metrics.csv").read_bytes() == (
         tmp_path / "whole/metrics.csv"
     ).read_bytes()

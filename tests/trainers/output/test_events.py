@@ -1,3 +1,5 @@
+"""The charts that a run writes for TensorBoard."""
+
 import re
 
 import pytest

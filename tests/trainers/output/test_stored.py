@@ -1,4 +1,4 @@
-"""What is saved loads again, and a folder describes its run."""
+"""Saved state loads again, and a run's folder describes the run accurately."""
 
 import collections
 import json
@@ -32,7 +32,7 @@ def quick(env="state-control", *parts, **options):
 
 
 class Keeper(Callback):
-    """Holds `kept`, which becomes `later` in the given iteration."""
+    """A callback whose saved state is None at first, and `later` from the given iteration on."""
 
     kept, later, iteration = None, None, 1
 
@@ -52,7 +52,7 @@ def keeping(later, iteration=1):
     return keeper
 
 
-def test_everyday_state_comes_back_as_it_was(tmp_path):
+def test_common_python_types_survive_a_checkpoint(tmp_path):
     state = [
         collections.defaultdict(list, {np.int64(2): [np.float32(0.1), np.bool_(True)]}),
         collections.Counter("aab"),
@@ -68,7 +68,7 @@ def test_everyday_state_comes_back_as_it_was(tmp_path):
     assert repr(fresh.kept) == repr(state)
 
 
-def circle():
+def list_that_contains_itself():
     held = []
     held.append(held)
     return held
@@ -80,7 +80,7 @@ UNSTORABLE = {
     "defaultdict with a function": collections.defaultdict(lambda: 1),
     r"\['notes'\] holds a Point": collections.namedtuple("Point", "x")(1),
     r"\['notes'\]\['big'\] holds a int": {"big": 2**3000},
-    "contains itself": circle(),
+    "contains itself": list_that_contains_itself(),
 }
 
 
@@ -99,7 +99,7 @@ def value_in(run):
 
 
 def assert_described(run, result):
-    """`evaluate`, `--config` and `--resume` all agree with the run."""
+    """Check that `evaluate`, `--config` and `--resume` all reproduce the run's value."""
     again = run.with_name("again")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", module="qrkhs|tests")
@@ -157,7 +157,7 @@ def test_a_folder_holds_its_environment(tmp_path, registered, name):
     assert_described(tmp_path / "run", trainer.fit(2))
 
 
-def test_a_played_task_that_no_file_can_describe_says_so(tmp_path, registered):
+def test_a_sampled_environment_that_no_file_can_describe_is_reported(tmp_path, registered):
     with pytest.warns(UserWarning, match="different each time it is made .in Toy.ends_at"):
         make_env("Lottery-v0")
     env = make_env("Target-v0", goal=np.ones(2))  # a list would be repeated, not doubled...
@@ -167,7 +167,7 @@ def test_a_played_task_that_no_file_can_describe_says_so(tmp_path, registered):
     assert code == 2 and "Python object" in err
 
 
-def test_a_kernel_that_was_built_apart_is_described_as_it_is(tmp_path, control):
+def test_a_kernel_that_was_built_separately_is_described_correctly(tmp_path, control):
     policy = make_policy("softmax", control, kernel=make_kernel("rbf"))
     assert_described(tmp_path / "run", quick(control, policy, out=tmp_path / "run").fit(2))
 
@@ -184,7 +184,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_settings_changed_at_a_resume_are_told_and_recorded(tmp_path, change):
+def test_settings_changed_at_a_resume_cause_a_warning_and_are_recorded(tmp_path, change):
     run = tmp_path / "run"
     quick(random_mdp(0), lr=0.01, out=run).fit(2)
     with pytest.warns(UserWarning, match=change) as caught:
@@ -222,13 +222,13 @@ def test_evaluate_says_when_the_environment_is_no_longer_the_runs(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:the normalising statistics")
 def test_normalising_statistics_go_with_the_run(tmp_path):
-    def game(steps=0):
+    def normalised_env(steps=0):
         wrapped = gymnasium.wrappers.NormalizeObservation(gymnasium.make("CartPole-v1"))
         for seed in range(steps):
             wrapped.reset(seed=seed)
         return wrapped
 
-    given, fresh, other = game(), game(), game(steps=50)
+    given, fresh, other = normalised_env(), normalised_env(), normalised_env(steps=50)
     CQRAC(make_env(given, horizon=9), steps=5, out=tmp_path, curve_trials=0).fit(1)
     with pytest.warns(UserWarning, match="takes normalised observations"):
         load_policy(tmp_path)
