@@ -255,9 +255,8 @@ class Trainer(Configurable):
                 at each step.
         """
         task = self._task_
-        return task.occupancy_oracle(
-            self.policy, term, lambda: self.rollout(task.habits.rollouts), geometric
-        )
+        pool = functools.partial(self.rollout, task.habits.rollouts)
+        return task.occupancy_oracle(self.policy, term, pool, geometric)
 
     def estimate(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the gradient from its `oracle` with `spend`, and log the estimate's errors.

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from qrkhs._core.compat.members import definition, mentions
 from qrkhs._core.errors import warn
-from qrkhs.modules import Policy
 from qrkhs.trainers.optimisers import Optimisers, holds, optimizers_in
 
 
@@ -46,12 +45,12 @@ def class_attribute(kind: type, name: str, wanted: type) -> Any:
     return next(value for value in values if isinstance(value, wanted))
 
 
-def user_state_depends_on_size(policy: Policy, owners: Sequence[object]) -> bool:
+def user_state_depends_on_size(policy: Any, owners: Sequence[object]) -> bool:
     """Return True if a user's object holds an array that more centres might invalidate.
 
     An array counts if one of its axes is as long as the gradient, the list of centres or the
-    flattened weights. The attributes of `policy` and of the `owners` are searched, where their
-    classes are the user's.
+    flattened weights. The attributes of the kernel `policy` and of the `owners` are searched, but
+    only if their classes are user-defined.
     """
     dim = sum(parameter.numel() for parameter in policy.trainable())
     sizes = {dim, len(policy.centres), policy.weights.numel()}

@@ -86,7 +86,8 @@ class Loop:
         """Iterate until the run reaches `length`, writing to `folder` if there is one."""
         trainer.should_stop, self.length = False, length
         in_steps = length.iterations is None
-        with _writing(trainer, folder) if folder else contextlib.nullcontext([]) as signals:
+        with contextlib.ExitStack() as stack:
+            signals = stack.enter_context(_writing(trainer, folder)) if folder else []
             _call_outside_iterations(trainer, "on_fit_start")
             with tqdm(
                 total=length.total_steps if in_steps else length.iterations,

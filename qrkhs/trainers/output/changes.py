@@ -7,7 +7,7 @@ iteration `until` which the stage lasted and the settings that differed from the
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError, warn
@@ -21,8 +21,7 @@ _OLD_ENV_FILE = "env-until-{}.npz"
 _IGNORED = ("format", "iterations", "device", "curve_trials", "earlier")  # no effect on training
 
 
-@dataclass(frozen=True)
-class Resumption:
+class Resumption(NamedTuple):
     """A resumed trainer's restored `optimizer`, and whether the user gave `lr` explicitly."""
 
     optimizer: Any

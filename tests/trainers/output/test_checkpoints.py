@@ -82,10 +82,8 @@ def test_four_iterations_equal_two_and_two(kind, task, tmp_path):
         expected.queries,
         expected.env_steps,
     )
-    for actual, reference in zip(
-        resumed.policy.parameters(), whole.policy.parameters(), strict=True
-    ):
-        assert torch.equal(actual, reference)
+    for found, wanted in zip(resumed.policy.parameters(), whole.policy.parameters(), strict=True):
+        assert torch.equal(found, wanted)
     assert (tmp_path / "parts/metrics.csv").read_bytes() == (
         tmp_path / "whole/metrics.csv"
     ).read_bytes()
