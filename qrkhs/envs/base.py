@@ -1,4 +1,4 @@
-"""What all environments share."""
+"""The base class of all environments, and the interface that they need from a policy."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, Self
@@ -13,29 +13,33 @@ from qrkhs.envs.spaces import Spaces
 
 
 class Actor(Protocol):
-    """What an environment needs of a policy."""
+    """The two methods of a policy that an environment calls."""
 
     def probabilities(self) -> Tensor:
-        """π(a|s) on a finite MDP, [S, A]."""
+        """Return π(a | s) for every state and action of a finite MDP, [S, A]."""
 
     def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
-        """Actions for `states` [B, D], drawn with `generator`, or the likeliest if `greedy`."""
+        """Draw one action for each of `states` [B, D], or take the likeliest if `greedy`."""
 
 
 class Environment(ABC):
-    """A task whose objective is the expected return Σ_{t<T} γ^t r_t.
+    """A task whose objective is the expected discounted return V = E[Σ_{t<T} γ^t r_t].
 
     Args:
-        gamma: the discount γ, in (0, 1].
-        horizon: T, the most steps in an episode.
+        gamma: the discount factor γ, in (0, 1].
+        horizon: T, the maximum number of steps in an episode.
 
     Attributes:
-        spaces: its states and actions as a policy sees them.
-        device: where its tensors are.
+        spaces: the state and action spaces, in the vector form that policies use.
+        device: the PyTorch device that holds the environment's tensors.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.1. We also allow γ = 1, and
+        episodes that end before the horizon.
     """
 
     spaces: Spaces
-    # The name and options with which `make_env` makes it again, if there are any.
+    # The name and options from which `make_env` can rebuild this environment, if it can.
     _recipe: tuple[str, dict[str, Any]] | None = None
 
     def __init__(self, gamma: float, horizon: int) -> None:
@@ -44,7 +48,7 @@ class Environment(ABC):
         self.device = torch.device("cpu")
 
     def discounts(self) -> Tensor:
-        """γ^t for each step, [T]."""
+        """Return the discount γ^t of each step, [T]."""
         return self.gamma ** torch.arange(self.horizon, dtype=torch.float64, device=self.device)
 
     def to(self, device: str | torch.device) -> Self:
@@ -57,17 +61,17 @@ class Environment(ABC):
 
     @abstractmethod
     def typical_states(self) -> Tensor:
-        """State vectors [n, D] from which policies take their centres and length scales."""
+        """Return typical states [n, D], from which policies choose centres and length scales."""
 
     @abstractmethod
     def rollout(
         self, policy: Actor, episodes: int, generator: Generator, horizon: int | None = None
     ) -> Rollouts:
-        """Play whole episodes, and record them as [T, episodes, …].
+        """Roll out complete episodes, and return their steps with shape [T, episodes, …].
 
         Args:
-            policy: what chooses the actions.
-            episodes: how many; each is one column.
-            generator: the source of all randomness.
-            horizon: the most steps in each; by default the environment's.
+            policy: the policy that chooses the actions.
+            episodes: the number of episodes. Each fills one column.
+            generator: the random generator for all draws.
+            horizon: the maximum number of steps in an episode; by default the environment's.
         """

@@ -1,4 +1,4 @@
-"""The built-in tasks."""
+"""The built-in tasks, all of which are finite MDPs."""
 
 import hashlib
 import math
@@ -14,14 +14,22 @@ from qrkhs.envs.tabular.transitions import check_size
 
 
 class StateControl(TabularMDP):
-    """The paper's example: reach the state 0…0, which pays 1, from a uniform start.
+    """The paper's state control task: drive a register of bits to 0…0, from a uniform start.
 
-    Action bit i flips state bit i with chance 1/2, so the best action equals the state.
+    The reward is 1 in state 0…0 and 0 elsewhere. If action bit i is set, state bit i flips with
+    probability 1/2. The best action therefore equals the state.
 
     Args:
-        gamma: the discount.
-        horizon: the steps of an episode.
-        bits: there are 2^bits states, and as many actions.
+        gamma: the discount factor γ. The paper does not give one.
+        horizon: the number of steps in an episode.
+        bits: the number of state bits. There are 2^bits states and 2^bits actions.
+
+    Example:
+        >>> round(StateControl().optimal_value(), 4)
+        1.3764
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Example 1, which has 2 bits and T = 3.
     """
 
     def __init__(self, gamma: float = 0.9, horizon: int = 3, bits: int = 2) -> None:
@@ -29,35 +37,31 @@ class StateControl(TabularMDP):
         points = Grid(self.bits, 1).points()
         count = len(points)
         numbers = torch.arange(count)
-        flips = numbers[:, None, None] ^ numbers
-        allowed = (flips & ~numbers[:, None] == 0).double()
-        super().__init__(
-            allowed / allowed.sum(-1, keepdim=True),
-            (numbers == 0)[:, None].expand(count, count),
-            points.new_full((count,), 1 / count),
-            gamma,
-            horizon,
-            states=points,
-            actions=points,
-        )
+        flips = numbers[:, None, None] ^ numbers  # the bits in which s and s′ differ
+        allowed = ((flips & ~numbers[:, None]) == 0).double()  # the action must set all of them
+        probs = allowed / allowed.sum(-1, keepdim=True)
+        rewards = (numbers == 0)[:, None].expand(count, count)
+        initial = points.new_full((count,), 1 / count)
+        super().__init__(probs, rewards, initial, gamma, horizon, states=points, actions=points)
 
     def circuits(self) -> MDPCircuits:
-        """The paper's own gates for this task, in place of circuits made from its tables."""
+        """Return the oracles, built from the gates that the paper's Example 1 describes."""
         return state_control_circuits(self.bits)
 
 
 class PointMass(TabularMDP):
     """Steer a point on a grid over [−1, 1)² to the origin, from a uniform start.
 
-    An action moves it by up to 2^(action_bits − 1) cells along each axis. With chance `noise`
-    it then slips to one of the four neighbouring cells. The reward is 1 − ‖position‖/√2.
+    An action moves the point by up to 2^(action_bits − 1) cells along each axis. With probability
+    `noise` it then slips to one of the four neighbouring cells. The reward is 1 − ‖position‖/√2.
+    This task is not in the paper.
 
     Args:
-        gamma: the discount.
-        horizon: the steps of an episode.
+        gamma: the discount factor γ.
+        horizon: the number of steps in an episode.
         bits: the grid has 2^bits cells along each axis.
         action_bits: there are 2^action_bits moves along each axis.
-        noise: the chance of a slip.
+        noise: the probability of a slip.
     """
 
     def __init__(
@@ -89,21 +93,22 @@ class PointMass(TabularMDP):
 
 
 class QubitControl(TabularMDP):
-    """Prepare |0⟩ in closed loop, from a state drawn uniformly from the Bloch sphere.
+    """Steer a qubit to |0⟩ by feedback control, from a uniformly random point of the Bloch sphere.
 
     States are Bloch vectors on a grid of 2^bits polar angles and twice as many azimuths. Action
-    (u, v) is a pulse that rotates about the axis (u, v, 0) by ‖(u, v)‖·π/8, with u and v whole
-    numbers of `action_bits` bits. Each pulse is too long or too short by the fraction `noise`
-    with chance 1/4 each. The result is shared between the four surrounding grid points by
-    bilinear weights. The reward is the fidelity (1 + z)/2 of the present state.
+    (u, v) is a pulse that rotates about the axis (u, v, 0) by the angle ‖(u, v)‖·π/8, where u and
+    v are integers of `action_bits` bits. A pulse is too long with probability 1/4, and too short
+    with probability 1/4. The rotated vector moves to one of the four surrounding grid points, with
+    bilinear weights as the probabilities. The reward is the fidelity (1 + z)/2 of the current
+    state with |0⟩. This task is not in the paper.
 
     Args:
-        gamma: the discount.
-        horizon: the pulses of an episode.
+        gamma: the discount factor γ.
+        horizon: the number of pulses in an episode.
         bits: there are 2·4^bits states.
         action_bits: there are 4^action_bits pulses.
-        noise: the share by which a faulty pulse is too long or too short.
-        amplitudes: show each state as its two complex amplitudes (cos θ/2, e^(iφ) sin θ/2).
+        noise: the fraction by which a faulty pulse is too long or too short.
+        amplitudes: represent each state by its complex amplitudes (cos θ/2, e^(iφ) sin θ/2).
     """
 
     def __init__(
@@ -119,29 +124,29 @@ class QubitControl(TabularMDP):
         cell, numbers = math.pi / rings, torch.arange(2 * rings**2)
         polar = (numbers // (2 * rings) + 0.5).double() * cell
         azimuth = (numbers % (2 * rings)).double() * cell
-        states = torch.stack(
-            [polar.sin() * azimuth.cos(), polar.sin() * azimuth.sin(), polar.cos()], 1
-        )
+        radius = polar.sin()
+        states = torch.stack([radius * azimuth.cos(), radius * azimuth.sin(), polar.cos()], 1)
         pulses = Grid(2, whole("action_bits", action_bits, 1, 3), signed=True).points()
         u, v = (pulses[:, None] * states.new_tensor([1 - noise, 1, 1 + noise])[:, None]).unbind(-1)
         zero = torch.zeros_like(u)
         cross = torch.stack([zero, zero, v, zero, zero, -u, -v, u, zero], -1).unflatten(-1, (3, 3))
-        turns = torch.linalg.matrix_exp(cross * math.pi / 8)
-        x, y, z = torch.einsum("anij,sj->isan", turns, states)
-        ring = (z.clamp(-1, 1).acos() / cell - 0.5).clamp(0, rings - 1)
-        spoke = torch.atan2(y, x) / cell
-        lengths = states.new_tensor([0.25, 0.5, 0.25])
-        chances, successors = [], []
+        rotations = torch.linalg.matrix_exp(cross * math.pi / 8)
+        x, y, z = torch.einsum("anij,sj->isan", rotations, states)
+        polar_index = (z.clamp(-1, 1).acos() / cell - 0.5).clamp(0, rings - 1)
+        azimuth_index = torch.atan2(y, x) / cell
+        length_probs = states.new_tensor([0.25, 0.5, 0.25])
+        probs, successors = [], []
         for down in (0, 1):
             for right in (0, 1):
-                row, column = ring.floor() + down, spoke.floor() + right
-                chances.append(lengths * (1 - (ring - row).abs()) * (1 - (spoke - column).abs()))
+                row, column = polar_index.floor() + down, azimuth_index.floor() + right
+                row_probs = length_probs * (1 - (polar_index - row).abs())
+                probs.append(row_probs * (1 - (azimuth_index - column).abs()))
                 successors.append(row.clamp(max=rings - 1) * 2 * rings + column % (2 * rings))
         ket = torch.stack([(polar / 2).cos() + 0j, torch.polar((polar / 2).sin(), azimuth)], 1)
         super().__init__(
-            torch.cat(chances, -1),
+            torch.cat(probs, -1),
             ((1 + states[:, 2:]) / 2).expand(-1, len(pulses)),
-            polar.sin() / polar.sin().sum(),
+            radius / radius.sum(),
             gamma,
             horizon,
             states=ket if amplitudes else states,
@@ -151,24 +156,26 @@ class QubitControl(TabularMDP):
 
 
 class Lock(TabularMDP):
-    """A combination lock: the task of a rare reward.
+    """A combination lock, which tests learning from a rare reward.
 
-    State i is "the first i actions were right". One action in each state is right, and any other
-    ends the episode. The last right action pays 1, so a uniform policy earns actions^−length.
+    State i means that the first i actions were right. Each state has one right action, and any
+    other ends the episode. The last right action earns a reward of 1, so a uniform policy opens
+    the lock with probability actions^−length. This task is not in the paper.
 
     Args:
-        gamma: the discount. At 1 the value is the chance of opening the lock.
-        horizon: by default `length`, which no episode can outlast.
-        length: the number of right actions in a row that open it.
-        actions: the actions to choose from in each state.
-        seed: picks the key, which is the same on every machine.
+        gamma: the discount factor γ. With γ = 1, the value is the probability of opening the lock.
+        horizon: by default `length`, since no episode can be longer.
+        length: the number of right actions in a row that open the lock.
+        actions: the number of actions in each state.
+        seed: determines the key, which is the same on every machine.
 
     Attributes:
         key: the right action in each state, [length].
 
-    >>> lock = Lock(length=3)
-    >>> lock.value(torch.full((3, 2), 0.5)).item(), lock.optimal_value()
-    (0.125, 1.0)
+    Example:
+        >>> lock = Lock(length=3)
+        >>> lock.value(torch.full((3, 2), 0.5)).item(), lock.optimal_value()
+        (0.125, 1.0)
     """
 
     def __init__(
@@ -186,43 +193,34 @@ class Lock(TabularMDP):
             raise InputError(
                 f"a lock of length {length} cannot be opened in {horizon} steps; leave horizon out"
             )
-        stream = hashlib.shake_256(f"key {whole('seed', seed, 0)}".encode()).digest(8 * length)
-        self.key = torch.tensor(
-            [int.from_bytes(stream[8 * i : 8 * i + 8], "little") % actions for i in range(length)]
-        )
+        digest = hashlib.shake_256(f"key {whole('seed', seed, 0)}".encode()).digest(8 * length)
+        words = [int.from_bytes(digest[8 * i : 8 * i + 8], "little") for i in range(length)]
+        self.key = torch.tensor([word % actions for word in words])
         right = self.key[:, None] == torch.arange(actions)
-        following = torch.arange(1, length + 1)[:, None]
-        super().__init__(
-            torch.ones(length, actions, 1),
-            right & (following == length),
-            torch.arange(length) == 0,
-            gamma,
-            horizon,
-            successors=torch.where(right & (following < length), following, -1)[..., None],
-        )
+        next_states = torch.arange(1, length + 1)[:, None]
+        successors = torch.where(right & (next_states < length), next_states, -1)[..., None]
+        rewards = right & (next_states == length)
+        probs, initial = torch.ones(length, actions, 1), torch.arange(length) == 0
+        super().__init__(probs, rewards, initial, gamma, horizon, successors=successors)
 
 
 class Faint(TabularMDP):
-    """Two arms that pay 1 with chance 0.5 and 0.5 + `gap`: the task of a faint signal.
+    """A two-armed bandit with a small gap, which tests learning from a weak signal.
 
-    Telling them apart takes about 1/gap² samples, or about 1/gap quantum queries.
+    The arms give a reward of 1 with probabilities 0.5 and 0.5 + `gap`. Telling them apart takes
+    about 1/gap² classical samples, or about 1/gap quantum queries. This task is not in the paper.
 
     Args:
-        gamma: the discount.
-        horizon: the pulls of an episode.
-        gap: by how much the second arm's chance exceeds the first's.
+        gamma: the discount factor γ.
+        horizon: the number of pulls in an episode.
+        gap: the difference between the two arms' probabilities of a reward.
 
-    >>> Faint(gap=0.25).rewards.tolist()
-    [[0.5, 0.75]]
+    Example:
+        >>> Faint(gap=0.25).rewards.tolist()
+        [[0.5, 0.75]]
     """
 
     def __init__(self, gamma: float = 1.0, horizon: int = 1, gap: float = 1e-3) -> None:
         gap = within("gap", gap, "(0, 0.5]")
-        super().__init__(
-            [[[0.5, 0.5], [0.5 - gap, 0.5 + gap]]],
-            [[[0, 1], [0, 1]]],
-            [1],
-            gamma,
-            horizon,
-            successors=[[[0, 0], [0, 0]]],
-        )
+        probs, rewards = [[[0.5, 0.5], [0.5 - gap, 0.5 + gap]]], [[[0, 1], [0, 1]]]
+        super().__init__(probs, rewards, [1], gamma, horizon, successors=[[[0, 0], [0, 0]]])

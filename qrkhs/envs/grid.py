@@ -1,4 +1,4 @@
-"""Vectors stored in k bits a coordinate."""
+"""`Grid`: vectors that are stored with k bits for each coordinate."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,23 @@ from qrkhs._core.errors import whole, within
 
 @dataclass(frozen=True)
 class Grid:
-    """The points step·n of a grid of whole numbers n, numbered by their bit strings.
+    """A grid of k-bit vectors, in which each point's index is its bit string.
 
-    The first coordinate takes the most significant bits, and point 0 is the origin.
+    The points are step·n for vectors n of integers. The first coordinate takes the most
+    significant bits, and point 0 is the origin.
 
     Args:
         dims: the number of coordinates.
-        bits: the bits of each coordinate.
-        step: the distance between neighbours.
+        bits: k, the number of bits in each coordinate.
+        step: the distance between neighbouring points.
         signed: read each coordinate in two's complement, rather than from 0 to 2^bits − 1.
 
-    >>> Grid(dims=1, bits=2, signed=True).points().flatten().tolist()
-    [0.0, 1.0, -2.0, -1.0]
+    Example:
+        >>> Grid(dims=1, bits=2, signed=True).points().flatten().tolist()
+        [0.0, 1.0, -2.0, -1.0]
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.5.
     """
 
     dims: int
@@ -31,25 +36,26 @@ class Grid:
     signed: bool = False
 
     def __post_init__(self) -> None:
-        most = limits.STATES.bit_length() - 1
-        whole("the bits of a grid", whole("dims", self.dims) * whole("bits", self.bits), 1, most)
+        total_bits = whole("dims", self.dims) * whole("bits", self.bits)
+        whole("the bits of a grid", total_bits, 1, limits.STATES.bit_length() - 1)
         within("step", self.step, "(0, inf)")
 
     def __len__(self) -> int:
         return 2 ** (self.dims * self.bits)
 
     def points(self) -> Tensor:
-        """All points, [2^(dims·bits), dims]."""
-        levels = torch.arange(len(self))[:, None] >> self._places() & 2**self.bits - 1
+        """Return all points in the order of their indices, [2^(dims·bits), dims]."""
+        levels = (torch.arange(len(self))[:, None] >> self._shifts()) % 2**self.bits
         if self.signed:
-            levels = levels - (levels >> self.bits - 1 << self.bits)
+            levels = torch.where(levels < 2 ** (self.bits - 1), levels, levels - 2**self.bits)
         return levels.double() * self.step
 
     def index(self, points: Tensor) -> Tensor:
-        """The number [...] of the grid point nearest to each of `points` [..., dims]."""
+        """Return the index [...] of the grid point nearest to each of `points` [..., dims]."""
         low = -(2 ** (self.bits - 1)) if self.signed else 0
         levels = (points / self.step).round().long().clamp(low, low + 2**self.bits - 1)
-        return (levels % 2**self.bits << self._places().to(points.device)).sum(-1)
+        return ((levels % 2**self.bits) << self._shifts().to(points.device)).sum(-1)
 
-    def _places(self) -> Tensor:
+    def _shifts(self) -> Tensor:
+        """Return the position of each coordinate's lowest bit within an index."""
         return self.bits * torch.arange(self.dims - 1, -1, -1)

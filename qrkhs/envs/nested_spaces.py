@@ -1,8 +1,9 @@
-"""Values of Gymnasium's Tuple and Dict spaces as flat vectors.
+"""Converting values of Gymnasium's Tuple and Dict spaces to flat vectors, and back.
 
-A *layout* describes a space in plain data, so that a checkpoint can hold it: a leaf is its
-`shape` and `dtype`, and a Tuple or Dict is its `parts` with their `keys`. Unlike Gymnasium's own
-flattening, a Discrete part stays one number, as it is when it stands alone.
+A *layout* describes a space in plain data, so that a checkpoint can hold it. The layout of a simple
+space gives its `shape` and `dtype`, and that of a Tuple or Dict gives its `parts` and their `keys`.
+Gymnasium's own flattening turns a Discrete part into a one-hot vector. Here it stays one number,
+as it does when it is the whole space.
 """
 
 import math
@@ -17,12 +18,15 @@ from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.registry import plain
 
 Layout = dict[str, Any]
-_LEAVES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+_LEAF_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def leaves(space: Any, role: str) -> list[Any]:
-    """The arrays and numbers that the "observation" or "action" `space` is made of, in order."""
-    if isinstance(space, _LEAVES):
+    """Return the simple spaces that `space` is made of, in order.
+
+    `role` is "observation" or "action", for the error message.
+    """
+    if isinstance(space, _LEAF_SPACES):
         return [space]
     if isinstance(space, spaces.Tuple | spaces.Dict) and len(space):
         parts = space.spaces.values() if isinstance(space, spaces.Dict) else space.spaces
@@ -30,13 +34,13 @@ def leaves(space: Any, role: str) -> list[Any]:
     if type(space).__module__.startswith("gym."):
         raise InputError(f"the {role} space is the old Gym's; take it from gymnasium.spaces")
     raise InputError(
-        f"the {role} space {type(space).__name__} is not supported, as it has no fixed numbers; "
+        f"the {role} space {type(space).__name__} is not supported, as it has no fixed length; "
         "use Box, Discrete, MultiDiscrete or MultiBinary spaces, or a Tuple or Dict of them"
     )
 
 
 def layout_of(space: Any) -> Layout:
-    """The layout of a supported space."""
+    """Return the layout of a supported space."""
     if isinstance(space, spaces.Dict):
         return {"keys": plain(list(space.spaces)), "parts": list(map(layout_of, space.values()))}
     if isinstance(space, spaces.Tuple):
@@ -45,9 +49,9 @@ def layout_of(space: Any) -> Layout:
 
 
 def flatten(layout: Layout, value: Any, where: str = "the observation") -> np.ndarray:
-    """A new float64 vector of the numbers in `value`, which must fit the layout."""
+    """Return the numbers in `value` as a new float64 vector. `where` names the value in errors."""
     if "parts" not in layout:
-        return _leaf(layout["shape"], value, where)
+        return _flatten_leaf(layout["shape"], value, where)
     keys, parts = layout["keys"], layout["parts"]
     if keys is None:
         keys = range(len(parts))
@@ -61,12 +65,12 @@ def flatten(layout: Layout, value: Any, where: str = "the observation") -> np.nd
 
 
 def assemble(layout: Layout, vector: np.ndarray) -> Any:
-    """The value of this layout whose numbers are `vector`. Those of integer parts are rounded."""
+    """Rebuild a value of this layout from a flat `vector`, rounding the integer parts."""
     return _assemble(layout, iter(vector.tolist()))
 
 
-def numbers(value: Any, where: str) -> np.ndarray:
-    """A number, a sequence or a tensor as an array, with every digit."""
+def to_array(value: Any, where: str) -> np.ndarray:
+    """Convert a number, a sequence or a tensor to an array of real numbers, losing no precision."""
     try:
         if isinstance(value, Tensor):
             value = value.detach().cpu()
@@ -83,11 +87,15 @@ def numbers(value: Any, where: str) -> np.ndarray:
     return array
 
 
-def _leaf(shape: list[int], value: Any, where: str) -> np.ndarray:
-    array = numbers(value, where)
-    # Axes of length 1 may come and go, and a vector cannot be misread; a transposed matrix can.
-    axes, wanted = ([n for n in sizes if n != 1] for sizes in (array.shape, shape))
-    if axes != wanted and axes != [math.prod(shape)]:
+def _flatten_leaf(shape: list[int], value: Any, where: str) -> np.ndarray:
+    """Flatten the value of a simple space, after checking its shape.
+
+    Extra or missing axes of length 1 are accepted, and so is a flat vector. Any other shape is
+    refused, because a transposed matrix would be misread.
+    """
+    array = to_array(value, where)
+    axes, expected = ([n for n in sizes if n != 1] for sizes in (array.shape, shape))
+    if axes != expected and axes != [math.prod(shape)]:
         raise InputError(
             f"{where} has shape {list(array.shape)}, but observation_space says {shape}; "
             "make them agree"
@@ -101,6 +109,6 @@ def _assemble(layout: Layout, entries: Iterator[float]) -> Any:
         keys = layout["keys"]
         return tuple(parts) if keys is None else dict(zip(keys, parts, strict=True))
     array = np.array([next(entries) for _ in range(math.prod(layout["shape"]))])
-    real = layout["dtype"].startswith("float")
-    array = (array if real else array.round()).astype(layout["dtype"]).reshape(layout["shape"])
-    return array if real or array.shape else array[()]
+    is_float = layout["dtype"].startswith("float")
+    array = (array if is_float else array.round()).astype(layout["dtype"]).reshape(layout["shape"])
+    return array if is_float or array.shape else array[()]

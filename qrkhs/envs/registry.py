@@ -1,4 +1,8 @@
-"""Environments by name."""
+"""`make_env`, which builds an environment from a name, and the recipes that rebuild one.
+
+An environment's *recipe* is the name and options that it was made from. A run stores the recipe,
+so that it can be resumed or evaluated later.
+"""
 
 import os
 from collections.abc import Callable
@@ -6,20 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
+import torch
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, normal_name, warn, whole
 from qrkhs._core.registry import PYTHON_OBJECT, Registry, plain
 from qrkhs.envs.base import Environment
 from qrkhs.envs.builtin import Faint, Lock, PointMass, QubitControl, StateControl
-from qrkhs.envs.gym import ids as gym_ids
-from qrkhs.envs.gym import seeding as dice
-from qrkhs.envs.gym.adapter import Game, time_limit
-from qrkhs.envs.gym.checks.cloning import Copies
-from qrkhs.envs.gym.checks.determinism import Trial
-from qrkhs.envs.gym.table import read_table
+from qrkhs.envs.gym import ids, seeding
+from qrkhs.envs.gym.adapter import EnvAdapter, time_limit
+from qrkhs.envs.gym.checks import checked_table
+from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.random_rollouts import FixedRollout, same_trace
 from qrkhs.envs.gym.task import GymTask
-from qrkhs.envs.recipe import record
 from qrkhs.envs.tabular.mdp import TabularMDP
 from qrkhs.envs.tabular.npz import read_npz
 
@@ -34,8 +37,8 @@ TASKS: Registry[Environment] = Registry(
         "faint": Faint,
     },
 )
-# The horizons of a Gymnasium environment that has no time limit.
-_TABLE_HORIZON, _PLAYED_HORIZON = 100, 1000
+_TABLE_HORIZON = 100  # the default for a Gymnasium environment with a table and no time limit
+_SAMPLED_HORIZON = 1000  # the default for one with neither
 
 
 def make_env(
@@ -44,29 +47,37 @@ def make_env(
     horizon: int | None = None,
     **options: Any,
 ) -> Any:
-    """A `TabularMDP`, where everything is exact, or a `GymTask`, which can only be played.
+    """Make an environment: an exact `TabularMDP` if possible, and otherwise a sampled `GymTask`.
 
     Args:
         env: a built-in name, an .npz file, a Gymnasium id, a `gymnasium.Env`, or a function
-            without arguments that makes one. Its `P` table is used if play confirms it.
-        gamma: by default the task's own, or 0.99 for Gymnasium.
-        horizon: by default the task's shortest time limit, or else 100 with a table and 1,000
-            without. It replaces the limit that an id is registered with, but no other.
-        **options: for the built-in task's class or for `gymnasium.make`.
+            without arguments that makes one. A Gymnasium environment's transition table `P` is
+            used if rollouts confirm it.
+        gamma: the discount factor; by default the task's own, or 0.99 for Gymnasium.
+        horizon: the maximum number of steps in an episode. The default is the task's shortest
+            time limit, or else 100 with a table and 1,000 without. It replaces the time limit
+            that an id is registered with, but no other limit.
+        **options: passed to the built-in task's class, or to `gymnasium.make`.
+
+    Example:
+        >>> lake = make_env("FrozenLake-v1", gamma=1)
+        >>> type(lake).__name__, round(lake.optimal_value(), 3)
+        ('TabularMDP', 0.744)
+        >>> type(make_env("CartPole-v1")).__name__
+        'GymTask'
     """
     if horizon is not None:
         horizon = whole("horizon", horizon, 1, limits.HORIZON)
-    settings: dict[str, Any] = {
-        k: v for k, v in (("gamma", gamma), ("horizon", horizon)) if v is not None
-    }
+    given: dict[str, Any] = {"gamma": gamma, "horizon": horizon}
+    settings = {key: value for key, value in given.items() if value is not None}
     if isinstance(env, Environment):
         return TASKS.build(env, **settings, **options)
     name = os.fspath(env).strip() if isinstance(env, str | os.PathLike) else None
     if options and (name is None or name.lower().endswith(".npz")):
         raise InputError("environment options go with a built-in name or a Gymnasium id")
     if name is None:
-        return _adapt(Copies(env), **settings)
-    if PYTHON_OBJECT in (name, *_values(options)):
+        return _from_gym(EnvFactory(env), **settings)
+    if PYTHON_OBJECT in (name, *_strings_in(options)):
         raise InputError(
             "the environment, or one of its options, was a Python object, which a file cannot "
             "hold; make it in Python again, and use load_policy or the trainer's resume there"
@@ -74,64 +85,87 @@ def make_env(
     if name.lower().endswith(".npz"):
         return read_npz(Path(name).expanduser(), **settings)
     if normal_name(name) not in TASKS.classes:
-        return _from_id(gym_ids.find_id(name, TASKS.classes), settings, options)
-    made = TASKS.build(normal_name(name), **settings, **options)
-    record(made, normal_name(name), plain(options))
-    return made
+        return _from_id(ids.find_id(name, TASKS.classes), settings, options)
+    task = TASKS.build(normal_name(name), **settings, **options)
+    record_recipe(task, normal_name(name), plain(options))
+    return task
 
 
-def _adapt(copies: Copies, gamma: float = 0.99, horizon: int | None = None) -> Environment:
-    limit = time_limit(copies.example)
-    table = read_table(copies, gamma, min(horizon or limit or _TABLE_HORIZON, limit or 10**9))
+def record_recipe(env: Environment, name: str, options: dict[str, Any]) -> None:
+    """Record that `make_env(name, **options)` rebuilds `env` in its present state."""
+    env._recipe = name, options
+    vars(env)["_as_made"] = [table.cpu().clone() for table in _editable_tables(env)]
+
+
+def recipe_of(env: Environment) -> tuple[str, dict[str, Any]] | None:
+    """Return the recorded name and options, or None if the user has since edited the tables."""
+    pairs = zip(getattr(env, "_as_made", ()), _editable_tables(env), strict=False)
+    return env._recipe if all(torch.equal(old, new.to(old)) for old, new in pairs) else None
+
+
+def _editable_tables(env: Environment) -> list[torch.Tensor]:
+    return [env.initial, env.rewards] if isinstance(env, TabularMDP) else []
+
+
+def _from_gym(factory: EnvFactory, gamma: float = 0.99, horizon: int | None = None) -> Environment:
+    """Return a `TabularMDP` if the environment has a valid table, and otherwise a `GymTask`."""
+    limit = time_limit(factory.original)
+    table = checked_table(factory, gamma, min(horizon or limit or _TABLE_HORIZON, limit or 10**9))
     if horizon and limit and limit < horizon:
         warn(f"the environment's time limit of {limit} steps comes before the horizon {horizon}")
-    return table or GymTask(copies, gamma, horizon or limit or _PLAYED_HORIZON)
+    return table or GymTask(factory, gamma, horizon or limit or _SAMPLED_HORIZON)
 
 
 def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> Environment:
+    """Make an environment from a Gymnasium id, and record its recipe if that is reliable.
+
+    A recipe is unreliable if the id gives a different environment each time, or if storing the
+    options as plain data changes the task. A finite MDP then gets no recipe, so a run saves its
+    table instead. For a sampled environment, we warn or mark the options that cannot be stored.
+    """
     options = {key.replace("-", "_"): value for key, value in options.items()}
     limit = {"max_episode_steps": settings["horizon"]} if "horizon" in settings else {}
-    example = gym_ids.make(name, options | limit)
-    gym_ids.check_texts(name, example, options)
-    again = gym_ids.maker(name, example, options | limit)
-    varied = gym_ids.unrepeated(example, again)
-    made = _adapt(Copies(example) if varied else Copies(again, example), **settings)
-    recipe = plain(plain(options))  # the second pass reaches what was in an array
-    faithful = repr(recipe) == repr(options) or _alike(made, name, options | limit)
-    if isinstance(made, TabularMDP):  # without a recipe, a run's folder holds the table itself
-        if faithful and not varied:
-            record(made, name, recipe)
-        return made
-    if varied:
+    original = ids.make(name, options | limit)
+    ids.check_quoted_options(name, original, options)
+    rebuild = ids.constructor(name, original, options | limit)
+    varying = ids.varying_attribute(original, rebuild)
+    env = _from_gym(EnvFactory(original if varying else rebuild, original), **settings)
+    recipe = plain(plain(options))  # the second pass converts the contents of arrays
+    storable = repr(recipe) == repr(options) or _survives_storing(env, name, options | limit)
+    if isinstance(env, TabularMDP):
+        if storable and not varying:
+            record_recipe(env, name, recipe)
+        return env
+    if varying:
         warn(
-            f"{name} is different each time it is made (in {varied}); this run keeps one, but a "
-            "resume or an evaluation will meet another, so fix it by an option, such as a seed"
+            f"{name} is different each time it is made (in {varying}); this run keeps one version, "
+            "but a resume or an evaluation will get another, so fix it by an option, such as a seed"
         )
-    elif not faithful:
+    elif not storable:
         recipe = {k: v if repr(v) == repr(options[k]) else PYTHON_OBJECT for k, v in recipe.items()}
-    record(made, name, recipe)
-    return made
+    record_recipe(env, name, recipe)
+    return env
 
 
-def _alike(made: Environment, name: str, options: dict[str, Any]) -> bool:
-    """Whether options such as arrays and tuples still give this task once they are plain lists."""
-    if PYTHON_OBJECT in _values(plain(plain(options))):
+def _survives_storing(task: Environment, name: str, options: dict[str, Any]) -> bool:
+    """Return True if the options give the same task after arrays and tuples have become lists."""
+    if PYTHON_OBJECT in _strings_in(plain(plain(options))):
         return False
     try:
-        with dice.borrowed(dice.GLOBAL):
-            envs = [gym_ids.make(name, form) for form in (options, plain(options))]
-            if isinstance(made, TabularMDP):
-                return gym_ids.unrepeated(envs[0], lambda: envs[1]) is None
-            trial = Trial(made.spaces)
-            traces = [trial.trace(Game(env, made.spaces, dice.find(env))) for env in envs]
-    except Exception:  # whatever the environment makes of a list in place of its array
+        with seeding.borrowed(seeding.GLOBAL):
+            envs = [ids.make(name, form) for form in (options, plain(options))]
+            if isinstance(task, TabularMDP):
+                return ids.varying_attribute(envs[0], lambda: envs[1]) is None
+            rollout = FixedRollout(task.spaces)
+            traces = [rollout.trace(EnvAdapter(e, task.spaces, seeding.find(e))) for e in envs]
+    except Exception:  # given a list in place of an array, an environment may raise anything
         return False
-    return trial.same(*traces)
+    return same_trace(*traces)
 
 
-def _values(data: Any) -> list[str]:
-    """The texts in nested options."""
+def _strings_in(data: Any) -> list[str]:
+    """Return all strings among the values of nested lists and dicts."""
     if isinstance(data, dict | list):
         items = data.values() if isinstance(data, dict) else data
-        return [text for item in items for text in _values(item)]
+        return [text for item in items for text in _strings_in(item)]
     return [data] if isinstance(data, str) else []

@@ -1,4 +1,4 @@
-"""Batches of played steps."""
+"""`Rollouts`: a batch of recorded steps, and the returns computed from it."""
 
 from __future__ import annotations
 
@@ -11,17 +11,17 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Rollouts:
-    """Steps with time on the first axis and one column for each environment: [T, n, …].
+    """A batch of steps, with time on the first axis and one column for each environment.
 
     Args:
-        states: numbers [T, n] on a finite MDP, otherwise vectors [T, n, D].
-        actions: numbers [T, n] where actions can be listed, otherwise vectors [T, n, m].
-        rewards: [T, n], and zero in the padding.
-        next_states: where each step led, like `states`.
-        alive: false for the padding after an episode's end.
-        terminated: the step led to a terminal state, whose value is zero.
-        last: the episode, or the recording of it, ends with this step, for whatever reason.
-        steps: how many steps of its episode came before this one.
+        states: state indices [T, n] on a finite MDP, otherwise state vectors [T, n, D].
+        actions: action indices [T, n] for a finite set of actions, otherwise vectors [T, n, m].
+        rewards: the reward of each step, [T, n]. It is zero in the padding.
+        next_states: the state that each step led to, in the same form as `states`.
+        alive: True for real steps, and False for the padding after an episode has ended.
+        terminated: True where the step led to a terminal state, whose value is zero.
+        last: True where the episode or the recording ends with this step, for whatever reason.
+        steps: the time t of each step within its episode, counted from 0.
     """
 
     states: Tensor
@@ -35,14 +35,14 @@ class Rollouts:
 
     @classmethod
     def _stack(cls, records: Sequence[Sequence[Tensor]]) -> Rollouts:
-        """Rollouts from one record of all fields a step."""
+        """Build rollouts from one record for each time step, which lists all fields in order."""
         rollouts = cls(*(torch.stack(column) for column in zip(*records, strict=True)))
         rollouts.last[-1] = True
         return rollouts
 
     @classmethod
     def _beside(cls, batches: Sequence[Rollouts]) -> Rollouts:
-        """The columns of several batches, the shorter ones padded."""
+        """Join the columns of several batches, padding the shorter batches at the end."""
         length = max(len(batch.alive) for batch in batches)
 
         def pad(part: Tensor) -> Tensor:
@@ -52,15 +52,17 @@ class Rollouts:
         return cls(*(torch.cat([pad(getattr(b, name)) for b in batches], 1) for name in names))
 
     def totals(self, gamma: float = 1.0) -> Tensor:
-        """Σ_t γ^t r_t of each column, [n], with the discount `gamma`."""
+        """Return Σ_t γ^t r_t for each column, [n], where γ is `gamma`."""
         return (gamma ** self.steps.double() * self.rewards).sum(0)
 
     def returns_to_go(self, gamma: float, window: int) -> Tensor:
-        """The return from each step on, [T, n], where each column is one episode.
+        """Return G_t = Σ_{k<window} γ^k r_{t+k} for each step, [T, n].
+
+        Each column must hold a single episode.
 
         Args:
-            gamma: the discount.
-            window: the most steps that one return sums over.
+            gamma: the discount factor γ.
+            window: the maximum number of steps that one return sums over.
         """
         returns = self.accumulate(self.rewards, gamma)
         if window < len(returns):
@@ -68,16 +70,18 @@ class Rollouts:
         return returns
 
     def accumulate(self, terms: Tensor, decay: float) -> Tensor:
-        """G_t = terms_t + decay·G_{t+1} within each episode, [T, n], in log T passes.
+        """Return G_t = terms_t + decay·G_{t+1} within each episode, [T, n].
+
+        Each pass doubles the number of steps that are summed, so log₂ T passes are enough.
 
         Args:
-            terms: a number for each step, [T, n].
+            terms: one number for each step, [T, n].
             decay: the weight of the next step's sum, such as γλ.
         """
-        total, carry = terms.clone(), (self.alive & ~self.last).double() * decay
-        reach = 1
-        while reach < len(total):
-            total[:-reach] += carry[:-reach] * total[reach:]
-            carry[:-reach] = carry[:-reach] * carry[reach:]
-            reach *= 2
+        total, factors = terms.clone(), (self.alive & ~self.last).double() * decay
+        offset = 1
+        while offset < len(total):
+            total[:-offset] += factors[:-offset] * total[offset:]
+            factors[:-offset] = factors[:-offset] * factors[offset:]
+            offset *= 2
         return total

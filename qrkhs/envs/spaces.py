@@ -1,4 +1,4 @@
-"""What a policy must know of an environment, in a form that a checkpoint can hold."""
+"""`Spaces`: what a policy needs to know about an environment, in a form that can be saved."""
 
 import itertools
 import math
@@ -8,41 +8,42 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Discrete
 from torch import Tensor, nn
 
 from qrkhs._core import limits
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError
 from qrkhs._core.registry import option_parameters
-from qrkhs.envs import nested_spaces as nesting
+from qrkhs.envs import nested_spaces
 
-_MOST_ACTIONS = 4096
-# A bound this far out is its author's way to write "none", such as sys.maxsize or 1e30.
-_FAR_BOUND = 2.0**62
+MAX_ACTIONS = 4096  # the largest finite action space; policies list every action
+_INFINITE_BOUND = 2.0**62  # bounds such as sys.maxsize or 1e30 are written to mean "unbounded"
 
 
 class Spaces(nn.Module):
-    """States and actions as vectors, and their translation to and from the environment's.
+    """The state and action spaces as vectors, with conversions to and from the environment's form.
 
-    In a batch, integer states or actions are row numbers of `states` or `actions`; floats are
+    In a batch, integer states or actions are row indices of `states` or `actions`, and floats are
     the vectors themselves. A bounded continuous action is scaled to [−1, 1].
 
     Args:
         state_dim: D, the length of a state vector.
-        states: [S, D] on a finite MDP, otherwise None.
-        actions: [A, m] where the actions can be listed, otherwise None.
-        discrete_states: the states are labels, so that nearness means nothing.
-        vector_actions: the actions are vectors, so that nearness means something.
-        first_state: the environment's number for row 0 of `states`.
-        state_ranges: half the width of the space of observations, for each coordinate.
+        states: the vector of each state of a finite MDP, [S, D], and otherwise None.
+        actions: the vector of each action, [A, m], or None if actions are continuous.
+        discrete_states: True if states are only labels, so their distances have no meaning.
+        vector_actions: True if actions are vectors whose distances have a meaning.
+        first_state: the number that the environment uses for the state in row 0 of `states`.
+        state_ranges: half the width of the observation space, for each coordinate.
         action_format: the `dtype` and `shape` of the environment's actions, with their `values`
             or their bounds `low` and `high`, and the `nesting` of a Tuple or Dict.
-        state_levels: the least and the greatest value of each coordinate of discrete states.
+        state_levels: the minimum and the maximum of each coordinate of discrete states.
         state_format: the layout of observations that are a Tuple or Dict.
-        gridded: `states` are a grid laid over a real task, whose observations fall between them.
-        statistics: those of the environment's normalising wrappers, outermost first.
-        complex_states: the states lie in ℂ^(D/2), and `states` holds the real and the imaginary
-            part of each coordinate in turn.
+        gridded: True if `states` discretise a continuous task, so that real observations fall
+            between them.
+        statistics: the statistics of the environment's normalising wrappers, outermost first.
+        complex_states: True if the states lie in ℂ^(D/2). `states` then interleaves the real and
+            imaginary parts of the coordinates.
         complex_actions: the same for the actions.
     """
 
@@ -78,47 +79,42 @@ class Spaces(nn.Module):
         self.register_buffer("actions", actions, persistent=False)
         if actions is None:
             self._low, self._high = (np.array(self.action_format[end]) for end in ("low", "high"))
-            self._bounded = np.isfinite(self._low) & np.isfinite(self._high)
-            low, high = (
-                np.where(self._bounded, self._low, -1),
-                np.where(self._bounded, self._high, 1),
-            )
+            bounded = np.isfinite(self._low) & np.isfinite(self._high)
+            low, high = np.where(bounded, self._low, -1), np.where(bounded, self._high, 1)
             self._middle, self._radius = low / 2 + high / 2, high / 2 - low / 2
 
     @property
     def action_dim(self) -> int:
-        """m, the length of an action vector."""
+        """The length m of an action vector."""
         return len(self._low) if self.actions is None else self.actions.shape[1]
 
     def arguments(self) -> dict[str, Any]:
-        """What the constructor needs to make this again."""
+        """Return the constructor arguments that rebuild this object."""
         return {name: getattr(self, name) for name in option_parameters(Spaces)}
 
     def state_vectors(self, states: Tensor) -> Tensor:
-        """Vectors [B, D] for a batch of `states`, given as such or by number."""
+        """Return vectors [B, D] for a batch of `states`, which may be vectors or indices."""
         states = paired(states) if self.complex_states else states
         return states if self.states is None or states.is_floating_point() else self.states[states]
 
     def action_vectors(self, actions: Tensor) -> Tensor:
-        """Vectors [B, m] for a batch of `actions`, clipped as the environment would clip them."""
+        """Return vectors [B, m] for a batch of `actions`, clipped to the action space."""
         if self.actions is not None:
             actions = paired(actions) if self.complex_actions else actions
             return actions if actions.is_floating_point() else self.actions[actions]
-        ends = [
-            (end - self._middle) / np.maximum(self._radius, 1e-300)
-            for end in (self._low, self._high)
-        ]
-        return actions.clamp(*(actions.new_tensor(end) for end in ends))
+        radius = np.maximum(self._radius, 1e-300)
+        low, high = (self._low - self._middle) / radius, (self._high - self._middle) / radius
+        return actions.clamp(actions.new_tensor(low), actions.new_tensor(high))
 
     def encode(self, observation: Any, device: torch.device) -> Tensor:
-        """One `observation` of the environment as a float64 batch [1, D] on `device`."""
+        """Convert one `observation` of the environment to a float64 batch [1, D] on `device`."""
         if self.complex_states and np.asarray(observation).dtype.kind not in "iu":
             given = as_numbers("the observation", observation).flatten()
             observation = paired(given + 0j if 2 * len(given) == self.state_dim else given).cpu()
         if self.state_format and isinstance(observation, Mapping | tuple | list):
-            array = nesting.flatten(self.state_format, observation)
+            array = nested_spaces.flatten(self.state_format, observation)
         else:
-            array = nesting.numbers(observation, "the observation")
+            array = nested_spaces.to_array(observation, "the observation")
         if self.states is not None and array.size == 1 and array.dtype.kind != "f":
             row = int(array.item()) - self.first_state
             if not 0 <= row < len(self.states):
@@ -132,7 +128,10 @@ class Spaces(nn.Module):
         return torch.from_numpy(vector).to(device)
 
     def decode(self, actions: Tensor) -> np.ndarray:
-        """A batch of `actions` in the environment's numbers; a Tuple or Dict is one flat row."""
+        """Convert a batch of `actions` to the environment's values and dtype.
+
+        An action of a Tuple or Dict space stays one flat row.
+        """
         array, layout = actions.detach().cpu().numpy(), self.action_format
         if self.actions is not None:
             return np.array(layout["values"], layout["dtype"])[array] if layout else array
@@ -141,19 +140,19 @@ class Spaces(nn.Module):
         return array.astype(layout["dtype"]).reshape(len(array), *layout["shape"])
 
     def action(self, actions: Tensor) -> Any:
-        """The first of a batch of `actions`, as the environment's `step` takes it."""
+        """Return the first of a batch of `actions`, in the form that Gymnasium's `step` takes."""
         action = self.decode(actions)[0]
         if "nesting" in self.action_format:
-            return nesting.assemble(self.action_format["nesting"], action)
+            return nested_spaces.assemble(self.action_format["nesting"], action)
         return int(action) if self.actions is not None and not action.shape else np.asarray(action)
 
 
 def read_spaces(env: gymnasium.Env) -> Spaces:
-    """The spaces of a Gymnasium environment, for playing it."""
-    parts = nesting.leaves(env.observation_space, "observation")
-    discrete = not any(isinstance(part, gymnasium.spaces.Box) for part in parts)
+    """Build the `Spaces` of a Gymnasium environment that is sampled, without a table."""
+    parts = nested_spaces.leaves(env.observation_space, "observation")
+    discrete = not any(isinstance(part, Box) for part in parts)
     low, high = np.concatenate([_bounds(part) for part in parts], 1)
-    layout = nesting.layout_of(env.observation_space)
+    layout = nested_spaces.layout_of(env.observation_space)
     vectors, action_format = read_actions(env.action_space)
     return Spaces(
         len(low),
@@ -169,39 +168,33 @@ def read_spaces(env: gymnasium.Env) -> Spaces:
 
 
 def read_actions(space: Any) -> tuple[Tensor | None, dict[str, Any]]:
-    """One-hot vectors for a space's actions, if they can be listed, and their format."""
-    parts, layout = nesting.leaves(space, "action"), nesting.layout_of(space)
+    """Return one-hot vectors for an action space (None if it is continuous), and its format."""
+    parts, layout = nested_spaces.leaves(space, "action"), nested_spaces.layout_of(space)
     low, high = np.concatenate([_bounds(part) for part in parts], 1)
-    continuous = any(isinstance(part, gymnasium.spaces.Box) for part in parts)
+    continuous = any(isinstance(part, Box) for part in parts)
     if "parts" in layout:
         dtype = "float64" if continuous else "int64"
         layout = {"dtype": dtype, "shape": [len(low)], "nesting": layout}
     if continuous:
         return None, layout | {"low": low.tolist(), "high": high.tolist()}
     sizes = (high - low + 1).astype(int).tolist()
-    limits.check_size("actions", math.prod(sizes), _MOST_ACTIONS, "use a Box action space")
+    limits.check_size("actions", math.prod(sizes), MAX_ACTIONS, "use a Box action space")
     levels = torch.tensor(list(itertools.product(*map(range, sizes))))
-    codes = [
-        nn.functional.one_hot(level, size) for level, size in zip(levels.T, sizes, strict=True)
-    ]
+    one_hots = list(map(nn.functional.one_hot, levels.T, sizes))
     values = (levels.numpy() + low.astype(int)).reshape(-1, *layout["shape"])
-    return torch.cat(codes, 1).double(), layout | {"values": values.tolist()}
+    return torch.cat(one_hots, 1).double(), layout | {"values": values.tolist()}
 
 
 def _bounds(space: Any) -> np.ndarray:
-    """The least and the greatest value of each coordinate, [2, n]; infinite where it has none."""
-    if not isinstance(space, gymnasium.spaces.Box):
-        sizes = 2 if isinstance(space, gymnasium.spaces.MultiBinary) else _sizes(space)
+    """Return the minimum and maximum of each coordinate, [2, n], infinite where it is unbounded."""
+    if not isinstance(space, Box):
+        sizes = space.n if isinstance(space, Discrete) else getattr(space, "nvec", 2)  # 2: binary
         low = np.broadcast_to(getattr(space, "start", 0), space.shape).astype(np.float64)
         return np.stack([low, low + sizes - 1]).reshape(2, -1)
-    ends = np.stack([space.low, space.high]).reshape(2, -1).astype(np.float64)
-    far = _FAR_BOUND
+    bounds = np.stack([space.low, space.high]).reshape(2, -1).astype(np.float64)
+    infinite = _INFINITE_BOUND
     if space.dtype.kind == "f":
-        far = min(far, float(np.finfo(space.dtype).max) / 2)
-    elif space.dtype.itemsize >= 4:  # the ends of smaller types, such as 255, are meant
-        far = min(far, np.iinfo(space.dtype).max)
-    return np.where(abs(ends) >= far, np.copysign(np.inf, ends), ends)
-
-
-def _sizes(space: Any) -> Any:
-    return space.n if isinstance(space, gymnasium.spaces.Discrete) else space.nvec
+        infinite = min(infinite, float(np.finfo(space.dtype).max) / 2)
+    elif space.dtype.itemsize >= 4:  # in smaller types, a bound such as 255 is a real bound
+        infinite = min(infinite, np.iinfo(space.dtype).max)
+    return np.where(abs(bounds) >= infinite, np.copysign(np.inf, bounds), bounds)

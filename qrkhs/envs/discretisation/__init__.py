@@ -1,1 +1,1 @@
-"""Continuous tasks as finite MDPs on a k-bit grid."""
+"""Discretising continuous tasks into finite MDPs on a k-bit grid."""

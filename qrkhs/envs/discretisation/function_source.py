@@ -1,7 +1,6 @@
-"""A task that is given as a batched function of states and actions."""
+"""Discretising a task that is given as a batched function of states and actions."""
 
 import functools
-import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -14,29 +13,33 @@ from torch import Tensor
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.tensors import as_real
 from qrkhs.envs.discretisation.lattice import checked_ranges
-from qrkhs.envs.discretisation.source import RANDOM, Outcomes, Source, observed
-from qrkhs.envs.gym import seeding as dice
+from qrkhs.envs.discretisation.source import RANDOM_STEPS, Source, StepResults, call_observe
+from qrkhs.envs.gym import seeding
+from qrkhs.envs.gym.adapter import accepts
 from qrkhs.envs.gym.task import GymTask
 
 _FORM = "(next states [B, D], rewards [B]), and if episodes can end, terminated [B] as a third"
-_HORIZON = 100
-_UNIFORM_STARTS = 2**16
-_REPEATED_STEPS = 1000  # at least so many are taken twice, to see whether they are random
+_HORIZON = 100  # the default, since a function has no time limit
+_UNIFORM_STARTS = 2**16  # the number of Sobol points that stand for a uniform first state
+_REPEATED_STEPS = 1000  # at least this many steps are repeated, to detect random dynamics
 
 
 def is_step_function(task: Any) -> bool:
-    """Whether `task` wants two arguments, and so is no function that makes an environment."""
+    """Return True if `task` is a function of two arguments, rather than an environment factory."""
     if not callable(task) or isinstance(task, type | gymnasium.Env):
         return False
+    function = task.forward if isinstance(task, torch.nn.Module) else task
     try:
-        signature = inspect.signature(task.forward if isinstance(task, torch.nn.Module) else task)
-    except ValueError:
+        return accepts(function, "states", "actions") and not accepts(function)
+    except ValueError:  # some built-in functions have no signature
         return False
-    return _takes(signature, "states", "actions") and not _takes(signature)
 
 
 class FunctionSource(Source):
-    """The arguments are those of `discretise`. `random` says whether steps may be random."""
+    """A task defined by a batched function `step(states, actions)`.
+
+    `stochastic` says whether steps may be random. The other arguments are those of `discretise`.
+    """
 
     def __init__(
         self,
@@ -46,42 +49,43 @@ class FunctionSource(Source):
         start: Any,
         observe: Callable[[Tensor], Any] | None,
         horizon: int | None,
-        random: bool,
+        stochastic: bool,
     ) -> None:
         if ranges is None or actions is None:
             raise InputError(
                 "a step function needs `ranges`, (low, high) for each coordinate of the state, and "
                 "`actions`, their number or (low, high) for each of their coordinates"
             )
-        self.ranges, self._random = checked_ranges("ranges", ranges), random
+        self.ranges, self._stochastic = checked_ranges("ranges", ranges), stochastic
         self.horizon = _HORIZON if horizon is None else horizon
         self._step, self._observe = step, observe
         self._start = self._checked_start(start)
-        self._dice = dice.find([step, observe])
-        with dice.borrowed(self._dice):
+        self._generators = seeding.find([step, observe])
+        with seeding.borrowed(self._generators):
             width = self.observations(self._start[:1]).shape[1]
-            played = functools.partial(_Played, step, observe, self._start, width, _space(actions))
-            self.real = GymTask(played, horizon=self.horizon)
+            arguments = step, observe, self._start, width, _action_space(actions)
+            self.real = GymTask(functools.partial(_FunctionEnv, *arguments), horizon=self.horizon)
 
     def starts(self) -> Tensor:
         return self._start
 
     def observations(self, states: Tensor) -> Tensor:
-        return states if self._observe is None else observed(self._observe, states)
+        return states if self._observe is None else call_observe(self._observe, states)
 
-    def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> Outcomes:
+    def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> StepResults:
         shape, choices = (len(states), len(actions)), torch.tensor(actions)
-        pairs = states.repeat_interleave(shape[1], 0), torch.cat([choices] * shape[0])
-        with dice.borrowed(self._dice):
-            dice.seed(self._dice, 0)
-            drawn = [_stepped(self._step, *pairs) for _ in range(samples)]
-            for _ in range(0 if self._random else 1 + _REPEATED_STEPS // len(pairs[0])):
-                if not all(map(torch.equal, drawn[0], _stepped(self._step, *pairs))):
-                    raise InputError(f"the function cannot be put on a grid, because {RANDOM}")
+        pairs = states.repeat_interleave(len(actions), 0), torch.cat([choices] * len(states))
+        with seeding.borrowed(self._generators):
+            seeding.seed(self._generators, 0)
+            drawn = [_call_step(self._step, *pairs) for _ in range(samples)]
+            for _ in range(0 if self._stochastic else 1 + _REPEATED_STEPS // len(pairs[0])):
+                if not all(map(torch.equal, drawn[0], _call_step(self._step, *pairs))):
+                    raise InputError(f"the function cannot be put on a grid: {RANDOM_STEPS}")
         parts = zip(*drawn, strict=True)
-        return Outcomes(*(torch.stack(part, 1).unflatten(0, shape) for part in parts))
+        return StepResults(*(torch.stack(part, 1).unflatten(0, shape) for part in parts))
 
     def _checked_start(self, start: Any) -> Tensor:
+        """Return the first states [n, D]: the user's, or else a uniform sample of the ranges."""
         dims = len(self.ranges)
         if start is None:
             sequence = torch.quasirandom.SobolEngine(dims, scramble=True, seed=0)
@@ -96,8 +100,8 @@ class FunctionSource(Source):
         return states.reshape(-1, dims).clone()
 
 
-class _Played(gymnasium.Env):
-    """The function itself as a task, off the grid."""
+class _FunctionEnv(gymnasium.Env):
+    """The step function as a Gymnasium environment, for evaluating policies off the grid."""
 
     def __init__(
         self,
@@ -117,44 +121,40 @@ class _Played(gymnasium.Env):
         return self._observation(), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        self._state, reward, ended = _stepped(self._step, self._state, torch.tensor(action)[None])
+        self._state, reward, ended = _call_step(self._step, self._state, torch.tensor(action)[None])
         return self._observation(), float(reward), bool(ended), False, {}
 
     def _observation(self) -> np.ndarray:
-        seen = self._state if self._observe is None else observed(self._observe, self._state)
-        return seen[0].numpy().copy()
+        state = self._state
+        observation = state if self._observe is None else call_observe(self._observe, state)
+        return observation[0].numpy().copy()
 
 
-def _stepped(step: Callable[[Tensor, Tensor], Any], states: Tensor, actions: Tensor) -> Outcomes:
-    """The function's result, checked. It gets copies, which it may change."""
+def _call_step(
+    step: Callable[[Tensor, Tensor], Any], states: Tensor, actions: Tensor
+) -> StepResults:
+    """Call the user's function and check its result. It gets copies, so it may modify them."""
     with torch.no_grad():
         result = step(states.clone(), actions.clone())
     if not isinstance(result, tuple | list) or len(result) not in (2, 3):
         raise InputError(f"the step function must return {_FORM}")
     names, count = ("next states", "rewards", "terminated"), len(states)
     parts = zip(names, (*result, False), strict=False)
-    following, *rest = (as_real(f"the step function's {n}", part).cpu() for n, part in parts)
-    shapes = [list(part.shape) for part in (following, *rest)][: len(result)]
-    fits = following.shape == states.shape or (following.shape, 1) == ((count,), states.shape[1])
+    next_states, *rest = (as_real(f"the step function's {n}", part).cpu() for n, part in parts)
+    shapes = [list(part.shape) for part in (next_states, *rest)][: len(result)]
+    flat = states.shape[1] == 1 and next_states.shape == (count,)
+    fits = flat or next_states.shape == states.shape
     if not fits or any(shape not in ([], [count], [count, 1]) for shape in shapes[1:]):
         raise InputError(
             f"the step function gave shapes {shapes} for states {list(states.shape)}; it must "
             f"return {_FORM}"
         )
     rewards, ended = (part.reshape(-1).expand(count) for part in rest)
-    return Outcomes(following.reshape(states.shape).clone(), rewards.clone(), ended != 0)
+    return StepResults(next_states.reshape(states.shape).clone(), rewards.clone(), ended != 0)
 
 
-def _space(actions: Any) -> gymnasium.Space:
+def _action_space(actions: Any) -> gymnasium.Space:
     if isinstance(actions, numbers.Real):
         return gymnasium.spaces.Discrete(whole("actions", actions))
     low, high = checked_ranges("actions", actions).T.numpy()
     return gymnasium.spaces.Box(low, high, dtype=np.float64)
-
-
-def _takes(signature: inspect.Signature, *arguments: str) -> bool:
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        return False
-    return True

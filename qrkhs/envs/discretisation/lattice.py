@@ -1,6 +1,5 @@
-"""A grid over a box, and the spreading of any point over the corners of its cell."""
+"""`Lattice`: a regular grid over a box, with multilinear interpolation onto its points."""
 
-import itertools
 from typing import Any
 
 import torch
@@ -10,25 +9,24 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.tensors import as_real
 
-# By default a coordinate gets this many bits, or fewer if all together would pass the second.
-_USUAL_BITS, _USUAL_TOTAL_BITS = 6, 16
+_DEFAULT_BITS = 6  # the default number of bits in each coordinate...
+_DEFAULT_TOTAL_BITS = 16  # ...which is lowered if all coordinates together would exceed this
 
 
 class Lattice:
-    """2^bits evenly spaced levels in each coordinate. The first coordinate varies slowest.
+    """A grid with 2^bits evenly spaced levels in each coordinate. The first varies slowest.
 
     Args:
         ranges: (low, high) for each coordinate, [D, 2]. Both ends are levels.
-        bits: one number for all coordinates, or one for each, or None for the default.
-        periodic: the numbers of the coordinates that wrap round, so that high is low again.
+        bits: one number for all coordinates, one for each, or None for the default.
+        periodic: the indices of the coordinates that wrap round, so that high equals low.
     """
 
     def __init__(self, ranges: Tensor, bits: Any, periodic: Any = ()) -> None:
         dims = len(ranges)
         self.ranges, self.bits = ranges, _checked_bits(bits, dims)
-        self.periodic = sorted(
-            {whole("each of periodic", axis, 0, dims - 1) for axis in _as_list(periodic)}
-        )
+        axes = {whole("each of periodic", axis, 0, dims - 1) for axis in _as_list(periodic)}
+        self.periodic = sorted(axes)
         self._wraps = torch.tensor([axis in self.periodic for axis in range(dims)])
         self._levels = 2 ** torch.tensor(self.bits)
         self._cell = (ranges[:, 1] - ranges[:, 0]) / (self._levels - 1 + self._wraps)
@@ -37,42 +35,43 @@ class Lattice:
         return 2 ** sum(self.bits)
 
     def points(self) -> Tensor:
-        """All points, [S, D]."""
+        """Return all grid points, [S, D]."""
+        axes = zip(self.ranges.tolist(), self._levels.tolist(), self._wraps.tolist(), strict=True)
         sides = [
             torch.linspace(low, high, levels + wraps, dtype=torch.float64)[:levels]
-            for (low, high), levels, wraps in zip(
-                self.ranges.tolist(), self._levels.tolist(), self._wraps.tolist(), strict=True
-            )
+            for (low, high), levels, wraps in axes
         ]
         return torch.cartesian_prod(*sides).view(-1, len(sides))
 
     def spread(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Multilinear weights [..., 2^D] for `states` [..., D], and the numbers of their points.
+        """Return the multilinear weights and the indices of the corners of each state's cell.
 
-        The weighted mean of the points is the state, or the nearest one within the ranges.
-        Rounding to the nearest point would not do: one step often moves less than half a cell.
+        `states` is [..., D], and both results are [..., 2^D]. The weighted mean of the corners
+        equals the state, after clipping it to the ranges. Rounding to the nearest point would not
+        work, because one step often moves less than half a cell.
         """
-        places = (states - self.ranges[:, 0]) / self._cell
-        places = torch.where(self._wraps, places, places.clamp_min(0).minimum(self._levels - 1))
-        weights = torch.ones_like(places[..., :1])
-        numbers = torch.zeros_like(weights, dtype=torch.long)
-        for place, levels in zip(places.unbind(-1), self._levels.tolist(), strict=True):
-            below = place.floor()
-            shares = torch.stack([1 - (place - below), place - below], -1)
+        positions = (states - self.ranges[:, 0]) / self._cell
+        clipped = positions.clamp_min(0).minimum(self._levels - 1)
+        positions = torch.where(self._wraps, positions, clipped)
+        weights = torch.ones_like(positions[..., :1])
+        indices = torch.zeros_like(weights, dtype=torch.long)
+        for position, levels in zip(positions.unbind(-1), self._levels.tolist(), strict=True):
+            below = position.floor()
+            shares = torch.stack([1 - (position - below), position - below], -1)
             sides = torch.stack([below, below + 1], -1).remainder(levels).long()
             weights = (weights[..., :, None] * shares[..., None, :]).flatten(-2)
-            numbers = (numbers[..., :, None] * levels + sides[..., None, :]).flatten(-2)
-        return weights, numbers
+            indices = (indices[..., :, None] * levels + sides[..., None, :]).flatten(-2)
+        return weights, indices
 
-    def holds(self, states: Tensor) -> Tensor:
-        """Whether each coordinate of `states` [..., D] lies within its range, but for rounding."""
+    def contains(self, states: Tensor) -> Tensor:
+        """Return whether each coordinate of `states` [..., D] is in its range, up to rounding."""
         slack = 1e-4 * self._cell
         inside = (states >= self.ranges[:, 0] - slack) & (states <= self.ranges[:, 1] + slack)
         return inside | self._wraps
 
 
 def checked_ranges(name: str, data: Any, dims: int | None = None) -> Tensor:
-    """A user's (low, high) for each of `dims` coordinates, as [D, 2]."""
+    """Check a user's (low, high) for each of `dims` coordinates, and return them as [D, 2]."""
     ranges = as_real(name, data).cpu()
     ranges = ranges[None] if ranges.shape == (2,) else ranges
     if ranges.dim() != 2 or not len(ranges) or ranges.shape != (dims or len(ranges), 2):
@@ -86,33 +85,34 @@ def checked_ranges(name: str, data: Any, dims: int | None = None) -> Tensor:
 
 
 def action_levels(dims: int, bits: int, most: int) -> Tensor:
-    """The grid of actions in [−1, 1]^dims, [2^(dims·bits), dims], if it has at `most` points."""
+    """Return a grid of actions in [−1, 1]^dims, refusing one with more than `most` points."""
     if dims * bits > most.bit_length() - 1:
         raise InputError(
             f"{bits} bits in each of {dims} coordinates give 2^{dims * bits} actions, and the "
             f"limit is {most:,}; lower action_bits"
         )
-    side = torch.linspace(-1, 1, 2**bits, dtype=torch.float64).tolist()
-    return torch.tensor(list(itertools.product(side, repeat=dims)), dtype=torch.float64)
+    side = torch.linspace(-1, 1, 2**bits, dtype=torch.float64)
+    return torch.cartesian_prod(*[side] * dims).view(-1, dims)
 
 
 def _checked_bits(bits: Any, dims: int) -> list[int]:
+    """Return the number of bits in each coordinate, refusing a grid that is too large."""
     if bits is None:
-        bits = max(1, min(_USUAL_BITS, _USUAL_TOTAL_BITS // dims))
+        bits = max(1, min(_DEFAULT_BITS, _DEFAULT_TOTAL_BITS // dims))
     each = [whole("bits", number) for number in _as_list(bits)]
     each = each * dims if len(each) == 1 else each
     if len(each) != dims:
         raise InputError(f"bits has {len(each)} numbers; give one, or one for each of {dims}")
     most = limits.STATES.bit_length() - 1
     if sum(each) > most:
-        mend = f"use at most {most // dims} bits each" if dims <= most else "no grid is that wide"
+        advice = f"use at most {most // dims} bits each" if dims <= most else "use fewer of them"
         raise InputError(
             f"a grid over these {dims} coordinates would have 2^{sum(each)} states, and the "
-            f"limit is {limits.STATES:,}; {mend}"
+            f"limit is {limits.STATES:,}; {advice}"
         )
     return each
 
 
-def _as_list(numbers: Any) -> list[Any]:
-    numbers = numbers.tolist() if hasattr(numbers, "tolist") else numbers
-    return list(numbers) if isinstance(numbers, list | tuple | set | range) else [numbers]
+def _as_list(values: Any) -> list[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return list(values) if isinstance(values, list | tuple | set | range) else [values]

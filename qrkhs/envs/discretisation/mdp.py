@@ -1,4 +1,4 @@
-"""The finite MDP of a task on a grid."""
+"""`GriddedMDP`: the finite MDP of a discretised task."""
 
 from typing import Any, Self
 
@@ -9,24 +9,24 @@ from torch import Tensor
 from qrkhs._core.errors import InputError, warn
 from qrkhs.envs.discretisation.lattice import Lattice, action_levels
 from qrkhs.envs.discretisation.source import Source
-from qrkhs.envs.spaces import Spaces
+from qrkhs.envs.spaces import MAX_ACTIONS, Spaces
 from qrkhs.envs.tabular.mdp import TabularMDP
 from qrkhs.envs.tabular.transitions import check_size
 
-_MOST_ACTIONS = 4096
-
 
 class GriddedMDP(TabularMDP):
-    """What `discretise` gives: a table whose states are a real task's observations on a grid.
+    """A discretised task: a finite MDP whose states are a real task's observations on a grid.
+
+    Use `discretise` to make one.
 
     Attributes:
-        real: the task itself, as a `GymTask`.
-        points: the task's own state at each of the table's, [S, D].
-        bits: the bits of each of those D coordinates.
-        ranges: their (low, high), [D, 2].
+        real: the original task, as a `GymTask`.
+        points: the task's internal state at each grid point, [S, D].
+        bits: the number of bits in each of those D coordinates.
+        ranges: the (low, high) of each coordinate, [D, 2].
     """
 
-    # The settings `discretise` and `discretise_options` that make it again from its `_recipe`.
+    # The run settings `discretise` and `discretise_options` that rebuild it from its `_recipe`.
     _grid_settings: dict[str, Any]
 
     def __init__(
@@ -49,8 +49,8 @@ class GriddedMDP(TabularMDP):
                 "two points of the grid give the same observation; name an angle that wraps round "
                 "in `periodic`, and let the observation show the whole state"
             )
-        following, rewards, ended = source.outcomes(self.points, actions, samples)
-        weights, successors = lattice.spread(following)
+        next_states, rewards, ended = source.outcomes(self.points, actions, samples)
+        weights, successors = lattice.spread(next_states)
         if samples > 1:
             rewards = rewards[..., None].expand_as(weights).flatten(2)
         super().__init__(
@@ -82,21 +82,22 @@ class GriddedMDP(TabularMDP):
 
 
 def _actions(spaces: Spaces, bits: int) -> tuple[Tensor, np.ndarray]:
-    """The table's actions as vectors [A, m], and in the real task's own form."""
+    """Return the table's actions, both as vectors [A, m] and in the real task's own form."""
     if spaces.actions is not None:
         return spaces.actions.cpu(), spaces.decode(torch.arange(len(spaces.actions)))
     if not np.isfinite([spaces.action_format[end] for end in ("low", "high")]).all():
         raise InputError("a grid of actions needs their bounds; give the action space finite ones")
-    vectors = action_levels(spaces.action_dim, bits, _MOST_ACTIONS)
+    vectors = action_levels(spaces.action_dim, bits, MAX_ACTIONS)
     return vectors, spaces.decode(vectors)
 
 
 def _histogram(lattice: Lattice, starts: Tensor) -> Tensor:
-    outside = ~lattice.holds(starts).all(0)
+    """Return the initial distribution [S], by spreading the sampled `starts` over the grid."""
+    outside = ~lattice.contains(starts).all(0)
     if outside.any():
         warn(
             f"episodes start outside the ranges of coordinates {outside.nonzero()[:, 0].tolist()}, "
-            "so on the grid they start at the ends of those; widen `ranges`"
+            "so on the grid their first states are clipped; widen `ranges`"
         )
-    weights, numbers = lattice.spread(starts)
-    return numbers.flatten().bincount(weights.flatten(), len(lattice)) / len(starts)
+    weights, indices = lattice.spread(starts)
+    return indices.flatten().bincount(weights.flatten(), len(lattice)) / len(starts)

@@ -1,4 +1,4 @@
-"""The grids that suit Gymnasium's classic-control tasks."""
+"""Default grids for Gymnasium's classic-control tasks."""
 
 import math
 from dataclasses import dataclass
@@ -11,8 +11,9 @@ from gymnasium.envs import classic_control
 class Preset:
     """The `ranges` of a task's state, its `periodic` coordinates, and the table's `horizon`.
 
-    Time and memory grow with the horizon. It need only be long enough for a mistake to show: in 60
-    steps no cart leaves its track, and policies that drift are then not told from better ones.
+    Time and memory grow with the horizon, so it is only as long as it takes for a mistake to show.
+    For example, 60 steps would be too few for CartPole: no cart leaves the track in that time, so
+    a policy that drifts would score as well as one that does not.
     """
 
     ranges: list[tuple[float, float]]
@@ -21,22 +22,22 @@ class Preset:
 
 
 def preset_of(env: Any) -> Preset | None:
-    """The grid for an unwrapped `env`, if it is one of the five or a subclass.
+    """Return the preset for an unwrapped classic-control `env` or a subclass, and otherwise None.
 
-    Speeds that have no bound, or a far one, get the range in which a good policy keeps them.
+    A speed with no bound, or a very wide one, gets the range in which a good policy keeps it.
     """
-    turn = _within(math.pi)
+    angle = _symmetric(math.pi)
     if isinstance(env, classic_control.PendulumEnv):
-        return Preset([turn, _within(env.max_speed)], (0,), 100)
+        return Preset([angle, _symmetric(env.max_speed)], (0,), 100)
     if isinstance(env, classic_control.CartPoleEnv):
         limits = env.x_threshold, 2.0, env.theta_threshold_radians, 2.0
-        return Preset([_within(limit) for limit in limits], (), 150)
+        return Preset([_symmetric(limit) for limit in limits], (), 150)
     if isinstance(env, classic_control.AcrobotEnv):
-        return Preset([turn, turn, _within(5.0), _within(10.0)], (0, 1))
+        return Preset([angle, angle, _symmetric(5.0), _symmetric(10.0)], (0, 1))
     if isinstance(env, classic_control.MountainCarEnv | classic_control.Continuous_MountainCarEnv):
-        return Preset([(env.min_position, env.max_position), _within(env.max_speed)])
+        return Preset([(env.min_position, env.max_position), _symmetric(env.max_speed)])
     return None
 
 
-def _within(limit: float) -> tuple[float, float]:
+def _symmetric(limit: float) -> tuple[float, float]:
     return -limit, limit

@@ -1,4 +1,4 @@
-"""What a task must offer to be put on a grid."""
+"""`Source`: the interface that a task must offer in order to be discretised."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,28 +11,28 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.tensors import as_real
 from qrkhs.envs.gym.task import GymTask
 
-RANDOM = (
+RANDOM_STEPS = (
     "its steps are random: the same state and action led to different results; give `samples`, "
     "the number of steps to draw from each state and action"
 )
 
 
-class Outcomes(NamedTuple):
-    """Where steps led: `following` states [..., D], `rewards` [...] and `ended` [...]."""
+class StepResults(NamedTuple):
+    """The results of a batch of steps: `next_states` [..., D], `rewards` and `ended` [...]."""
 
-    following: Tensor
+    next_states: Tensor
     rewards: Tensor
     ended: Tensor
 
 
 class Source(ABC):
-    """A task that can take one step from any state.
+    """A task that can take one step from any given state.
 
     Attributes:
-        real: the task as it is played.
+        real: the original task, as a sampled environment.
         ranges: (low, high) for each coordinate of the state, [D, 2].
         periodic: the coordinates that are known to wrap round.
-        horizon: the default length of the table's episodes.
+        horizon: the default horizon of the table.
     """
 
     real: GymTask
@@ -42,26 +42,26 @@ class Source(ABC):
 
     @abstractmethod
     def starts(self) -> Tensor:
-        """First states [n, D], whose histogram is the table's start."""
+        """Return a sample of first states [n, D], whose histogram is the initial distribution."""
 
     @abstractmethod
     def observations(self, states: Tensor) -> Tensor:
-        """What a policy sees in `states` [S, D], as [S, D′]."""
+        """Return the observations [S, D′] that a policy gets in `states` [S, D]."""
 
     @abstractmethod
-    def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> Outcomes:
-        """That many `samples` of a step from `states` [S, D] by each of `actions`; [S, A, n, …].
+    def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> StepResults:
+        """Take `samples` steps from each of `states` [S, D] with each action, [S, A, samples, …].
 
-        The actions are in the task's own form, as `Spaces.decode` gives them.
+        The actions are in the task's own form, as `Spaces.decode` returns them.
         """
 
 
-def observed(observe: Callable[[Tensor], Any], states: Tensor) -> Tensor:
-    """What a user's function `observe` makes of `states` [B, D], checked; [B, D′]."""
-    found = as_real("the result of observe", observe(states.clone())).cpu()
-    if found.dim() == 0 or len(found) != len(states) or not found.numel():
+def call_observe(observe: Callable[[Tensor], Any], states: Tensor) -> Tensor:
+    """Apply a user's function `observe` to `states` [B, D], and check its result [B, D′]."""
+    result = as_real("the result of observe", observe(states.clone())).cpu()
+    if result.dim() == 0 or len(result) != len(states) or not result.numel():
         raise InputError(
-            f"observe gave shape {list(found.shape)} for {len(states)} states; it must map "
+            f"observe gave shape {list(result.shape)} for {len(states)} states; it must map "
             "states [B, D] to observations [B, D′]"
         )
-    return found.reshape(len(states), -1)
+    return result.reshape(len(states), -1)

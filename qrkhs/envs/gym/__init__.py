@@ -1,1 +1,1 @@
-"""Gymnasium environments."""
+"""Gymnasium environments: calling them, copying them, and reading their transition tables."""

@@ -1,4 +1,4 @@
-"""Gymnasium's registered environments: finding one, and whether its id makes it again."""
+"""Finding and making Gymnasium environments by id, and checking that an id is reproducible."""
 
 import contextlib
 import difflib
@@ -14,16 +14,19 @@ from gymnasium.wrappers import TimeLimit
 
 from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.registry import check_import, option_parameters
-from qrkhs.envs.gym import seeding as dice
+from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import layers
-from qrkhs.envs.gym.checks import introspection as contents
+from qrkhs.envs.gym.object_graph import differences
 
-# A constructor that draws from a few choices may repeat itself by chance, so it is tried often.
-_MOST_REMAKES, _REMAKE_SECONDS = 20, 0.2
+_MAX_REBUILDS = 20  # a random constructor with few choices can repeat itself, so try it many times
+_REBUILD_SECONDS = 0.2  # the time limit for those rebuilds
 
 
 def find_id(name: str, built_in: Iterable[str]) -> str:
-    """The id that `name` spells. The `built_in` names are only for the error's hint."""
+    """Return the registered id for `name`, which may differ in case or omit the version.
+
+    The `built_in` task names are only used for the hint in the error message.
+    """
     known = {key.lower(): key for key in gymnasium.registry}
     if ":" in name:  # Gymnasium imports the module before the colon
         check_import(name)
@@ -45,7 +48,7 @@ def find_id(name: str, built_in: Iterable[str]) -> str:
 
 
 def make(name: str, options: dict[str, Any]) -> gymnasium.Env:
-    """`gymnasium.make` with errors of one line, and without its checker: we make our own checks."""
+    """Call `gymnasium.make` with one-line errors, and without its checker, since we do our own."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -54,43 +57,52 @@ def make(name: str, options: dict[str, Any]) -> gymnasium.Env:
         raise InputError(f"Gymnasium cannot make {name!r}: {first_line(error)}") from None
 
 
-def check_texts(name: str, example: gymnasium.Env, options: dict[str, Any]) -> None:
-    """Refuse text in place of a truth value or a number: Python takes "false" for true."""
-    for key, parameter in option_parameters(type(example.unwrapped)).items():
+def check_quoted_options(name: str, original: gymnasium.Env, options: dict[str, Any]) -> None:
+    """Refuse a string given for a boolean or numeric option: Python treats "false" as true."""
+    for key, parameter in option_parameters(type(original.unwrapped)).items():
         if isinstance(options.get(key), str) and isinstance(parameter.default, int | float):
-            plainly = re.fullmatch(r"true|false|yes|no|on|off|[-+.\de]+", options[key], re.I)
-            if plainly:
-                raise InputError(f"{name} option {key!r} is the text {options[key]!r}; unquote it")
+            text = options[key]
+            if re.fullmatch(r"true|false|yes|no|on|off|[-+.\de]+", text, re.I):
+                raise InputError(f"{name} option {key!r} is the text {text!r}; unquote it")
 
 
-def maker(name: str, example: gymnasium.Env, options: dict[str, Any]) -> Callable[[], Any]:
-    """A function that makes more like `example`, and leaves the id's time limit to our horizon."""
-    wrapped = example.spec is None or example.spec.additional_wrappers  # which may need the limit
-    return functools.partial(
-        make, name, options if wrapped else options | {"max_episode_steps": -1}
-    )
+def constructor(name: str, original: gymnasium.Env, options: dict[str, Any]) -> Callable[[], Any]:
+    """Return a function that makes more environments like `original`.
+
+    They have no time limit, since we apply the horizon ourselves. The limit is kept if the id is
+    registered with wrappers of its own, which may depend on it.
+    """
+    if original.spec is not None and not original.spec.additional_wrappers:
+        options = options | {"max_episode_steps": -1}
+    return functools.partial(make, name, options)
 
 
-def unrepeated(example: gymnasium.Env, again: Callable[[], gymnasium.Env]) -> str | None:
-    """An attribute of a new `example` that comes out differently when it is made `again`."""
-    own = str(getattr(example.spec, "entry_point", "")).startswith("gymnasium.")
-    end = time.monotonic() + _REMAKE_SECONDS
-    with dice.borrowed(dice.GLOBAL):
-        for _ in range(1 if own else _MOST_REMAKES):
-            other = again()
-            found = _lasting_differences(example, other)
+def varying_attribute(original: gymnasium.Env, rebuild: Callable[[], gymnasium.Env]) -> str | None:
+    """Return an attribute that differs between `original` and a rebuilt instance, or None.
+
+    `original` must not have been used yet.
+    """
+    from_gymnasium = str(getattr(original.spec, "entry_point", "")).startswith("gymnasium.")
+    deadline = time.monotonic() + _REBUILD_SECONDS
+    with seeding.borrowed(seeding.GLOBAL):
+        for _ in range(1 if from_gymnasium else _MAX_REBUILDS):
+            other = rebuild()
+            found = _differences_after_reset(original, other)
             other.close()
-            if found or time.monotonic() > end:
+            if found or time.monotonic() > deadline:
                 break
     return found[0] if found else None
 
 
-def _lasting_differences(first: gymnasium.Env, second: gymnasium.Env) -> list[str]:
-    """Those that a reset does not remove: many constructors start an episode at random."""
+def _differences_after_reset(first: gymnasium.Env, second: gymnasium.Env) -> list[str]:
+    """Return the attributes that differ both before and after a reset with the same seed.
+
+    The reset is needed because many constructors start an episode in a random state.
+    """
     stacks = [[x for x in layers(env) if type(x) is not TimeLimit] for env in (first, second)]
-    found = contents.differences(*stacks)
+    found = differences(*stacks)
     for env in (first, second) if found else ():
-        with dice.borrowed(generators := dice.find(env)), contextlib.suppress(Exception):
-            dice.seed(generators, 0)
-            env.reset(seed=0)  # if this fails, play will say why
-    return found and [name for name in contents.differences(*stacks) if name in found]
+        with seeding.borrowed(generators := seeding.find(env)), contextlib.suppress(Exception):
+            seeding.seed(generators, 0)
+            env.reset(seed=0)  # if this fails, the first rollout will report the error
+    return found and [name for name in differences(*stacks) if name in found]

@@ -1,4 +1,4 @@
-"""The random generators that an environment draws from, of NumPy, Python or PyTorch."""
+"""Finding, seeding and restoring an environment's NumPy, Python and PyTorch random generators."""
 
 import contextlib
 import hashlib
@@ -11,10 +11,10 @@ import gymnasium
 import numpy as np
 import torch
 
-from qrkhs.envs.gym.checks.introspection import walk
+from qrkhs.envs.gym.object_graph import walk
 
-_KINDS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
-# What `numpy.random.rand`, `random.random` and `torch.rand` draw from.
+_GENERATOR_TYPES = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+# The global generators behind `numpy.random.rand`, `random.random` and `torch.rand`.
 GLOBAL: list[Any] = [
     *(getattr(draw, "__self__") for draw in (np.random.rand, random.uniform)),  # noqa: B009
     torch.default_generator,
@@ -22,51 +22,51 @@ GLOBAL: list[Any] = [
 
 
 def find(env: Any) -> list[Any]:
-    """The generators that an environment, its spaces and its code hold, and the global ones."""
+    """Return the global generators, and those held by an environment, its spaces or its code."""
     holders = gymnasium.Env | gymnasium.Space
     nodes = [node.np_random if isinstance(node, holders) else node for node in walk(env, code=True)]
-    found = {id(node): node for node in (*nodes, *GLOBAL) if isinstance(node, _KINDS)}
-    return [die for die in found.values() if not isinstance(die, random.SystemRandom)]
+    found = {id(node): node for node in (*nodes, *GLOBAL) if isinstance(node, _GENERATOR_TYPES)}
+    return [rng for rng in found.values() if not isinstance(rng, random.SystemRandom)]
 
 
-def seed(dice: Sequence[Any], *keys: int) -> None:
-    """Give each generator, in place, a stream of its own that `keys` fix."""
-    for place, die in enumerate(dice):
-        digest = hashlib.sha256(repr((place, keys)).encode()).digest()
+def seed(generators: Sequence[Any], *keys: int) -> None:
+    """Seed each generator in place, with a different seed derived from `keys`."""
+    for index, rng in enumerate(generators):
+        digest = hashlib.sha256(repr((index, keys)).encode()).digest()
         number = int.from_bytes(digest[:4], "little")
-        if isinstance(die, np.random.Generator):
-            die.bit_generator.state = type(die.bit_generator)(number).state
-        elif isinstance(die, torch.Generator):
-            die.manual_seed(number)
+        if isinstance(rng, np.random.Generator):
+            rng.bit_generator.state = type(rng.bit_generator)(number).state
+        elif isinstance(rng, torch.Generator):
+            rng.manual_seed(number)
         else:
-            die.seed(number)
+            rng.seed(number)
 
 
-def positions(dice: Sequence[Any]) -> list[bytes]:
-    """Where each generator is in its stream, in a form that can be compared."""
-    states = map(_state, dice)
+def snapshots(generators: Sequence[Any]) -> list[bytes]:
+    """Return the state of each generator as bytes, so that states can be compared."""
+    states = map(_state, generators)
     return [pickle.dumps(s.numpy() if isinstance(s, torch.Tensor) else s) for s in states]
 
 
 @contextlib.contextmanager
-def borrowed(dice: Sequence[Any]) -> Iterator[None]:
-    """Leave these generators as they were, whatever the block draws or seeds."""
-    states = list(map(_state, dice))
+def borrowed(generators: Sequence[Any]) -> Iterator[None]:
+    """Restore the generators' states on exit, whatever the block draws or seeds."""
+    states = list(map(_state, generators))
     try:
         yield
     finally:
-        for die, state in zip(dice, states, strict=True):
-            if isinstance(die, np.random.Generator):
-                die.bit_generator.state = state
-            elif isinstance(die, random.Random):
-                die.setstate(state)
+        for rng, state in zip(generators, states, strict=True):
+            if isinstance(rng, np.random.Generator):
+                rng.bit_generator.state = state
+            elif isinstance(rng, random.Random):
+                rng.setstate(state)
             else:
-                die.set_state(state)
+                rng.set_state(state)
 
 
-def _state(die: Any) -> Any:
-    if isinstance(die, np.random.Generator):
-        return die.bit_generator.state
-    if isinstance(die, np.random.RandomState):
-        return die.get_state(legacy=False)
-    return die.getstate() if isinstance(die, random.Random) else die.get_state()
+def _state(rng: Any) -> Any:
+    if isinstance(rng, np.random.Generator):
+        return rng.bit_generator.state
+    if isinstance(rng, np.random.RandomState):
+        return rng.get_state(legacy=False)
+    return rng.getstate() if isinstance(rng, random.Random) else rng.get_state()

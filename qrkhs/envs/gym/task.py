@@ -1,4 +1,4 @@
-"""Gymnasium environments that can only be played."""
+"""`GymTask`: a Gymnasium environment without a transition table, which can only be sampled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,53 +10,59 @@ from qrkhs._core import limits
 from qrkhs._core.errors import warn, whole
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.base import Actor, Environment
-from qrkhs.envs.gym import normalisation as normalising
-from qrkhs.envs.gym.checks.cloning import Copies
-from qrkhs.envs.gym.checks.determinism import RandomPlay
+from qrkhs.envs.gym import normalisation
+from qrkhs.envs.gym.checks import plan_copies
+from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.gym.vector_env import Stream
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces, read_spaces
 
-_SURVEY_STEPS, _SURVEY_ENVS = 2000, 10
-_MOST_COPIES = 4096
-_EPISODES_AT_ONCE = 128
+_WARM_UP_COPIES, _WARM_UP_STEPS = 10, 200  # `typical_states` steps this many copies this often
+_MAX_COPIES = 4096  # the most copies that a user can ask for
+_EPISODES_AT_ONCE = 128  # the most copies that `rollout` keeps in memory
 
 
 class GymTask(Environment):
-    """A Gymnasium environment without a table, played in copies side by side.
+    """A sampled environment: a Gymnasium environment without a table, run in parallel copies.
 
-    Where no copy would be faithful and independent, the one instance is played in turn, and a
-    warning says why. Running statistics of normalising wrappers are measured and then fixed.
+    If faithful and independent copies cannot be made, episodes run one after the other on the
+    single instance, and a warning says why. The running statistics of normalising wrappers are
+    measured once and then fixed.
 
     Args:
-        env: an environment, or a function without arguments that makes one. An environment is
-            itself stepped only if it is played in turn, or to check a copy that it made by its
-            own pickling.
-        gamma: the discount γ, in (0, 1].
-        horizon: episodes are truncated here, or sooner if the environment's own limit is lower.
+        env: an environment, or a function without arguments that makes one. We step the given
+            instance itself only if it cannot be copied, or to compare it with a copy made by its
+            own pickling methods.
+        gamma: the discount factor γ, in (0, 1].
+        horizon: the number of steps after which an episode is truncated. The environment's own
+            time limit still applies if it is shorter.
+
+    Example:
+        >>> task = GymTask(gymnasium.make("CartPole-v1"), horizon=200)
+        >>> task.spaces.state_dim, task.horizon
+        (4, 200)
     """
 
     def __init__(
         self,
-        env: gymnasium.Env | Callable[[], gymnasium.Env] | Copies,
+        env: gymnasium.Env | Callable[[], gymnasium.Env] | EnvFactory,
         gamma: float = 0.99,
         horizon: int = 1000,
     ) -> None:
         super().__init__(gamma, horizon)
-        self._copies = env if isinstance(env, Copies) else Copies(env)
-        self._survey: Tensor | None = None
-        self.spaces = read_spaces(self._copies.example)
-        self._copies.examine(self.spaces, self.horizon)
+        factory = env if isinstance(env, EnvFactory) else EnvFactory(env)
+        self.spaces = read_spaces(factory.original)
+        self._copies = plan_copies(factory, self.spaces, self.horizon)
+        self.__typical_states: Tensor | None = None
 
     def typical_states(self) -> Tensor:
-        """The states [2000, D] of a random policy. They are played once, with a fixed seed."""
-        if self._survey is None:
-            with self._stream(_SURVEY_ENVS) as stream:
-                played = stream.advance(
-                    RandomPlay(self.spaces), _SURVEY_STEPS // _SURVEY_ENVS, seeded("survey")
-                )
-            self._survey = played.states.flatten(0, 1)
-        return self._survey
+        """Return the states [2000, D] of a random policy, sampled once from a fixed seed."""
+        if self.__typical_states is None:
+            with self._stream(_WARM_UP_COPIES) as envs:
+                warm_up = envs.advance(RandomPolicy(self.spaces), _WARM_UP_STEPS, seeded("survey"))
+            self.__typical_states = warm_up.states.flatten(0, 1)
+        return self.__typical_states
 
     def rollout(
         self,
@@ -66,49 +72,53 @@ class GymTask(Environment):
         horizon: int | None = None,
         greedy: bool = False,
     ) -> Rollouts:
-        """Play whole episodes, and record them as [T, episodes, …].
+        """Roll out complete episodes, and return their steps with shape [T, episodes, …].
 
         Args:
-            policy: what chooses the actions. Normalising wrappers get the statistics that it was
-                trained with.
-            episodes: how many; each is one column.
-            generator: the source of all randomness.
-            horizon: the most steps in each; by default the environment's.
-            greedy: take the likeliest actions.
+            policy: the policy that chooses the actions. Normalising wrappers are set to the
+                statistics that it was trained with.
+            episodes: the number of episodes. Each fills one column.
+            generator: the random generator for all draws.
+            horizon: the maximum number of steps in an episode; by default the environment's.
+            greedy: take the likeliest action in each state.
         """
         episodes, horizon = whole("episodes", episodes), horizon or self.horizon
         size = episodes * horizon * self.spaces.state_dim
-        limits.check_size("numbers in the episodes", size, limits.ENTRIES, "play fewer")
+        limits.check_size("numbers in the episodes", size, limits.ENTRIES, "use fewer episodes")
         spaces, batches = self._spaces_for(policy), []
-        at_once = _EPISODES_AT_ONCE if self._copies.single is None else 1
+        at_once = 1 if self._copies.method == "share" else _EPISODES_AT_ONCE
         for start in range(0, episodes, at_once):
             count = min(at_once, episodes - start)
-            with Stream(self._copies, count, spaces, self.device, horizon) as stream:
-                batches.append(stream.advance(policy, horizon, generator, greedy, once=True))
+            with Stream(self._copies, count, spaces, self.device, horizon) as envs:
+                batches.append(envs.advance(policy, horizon, generator, greedy, once=True))
         return Rollouts._beside(batches)
 
-    def _stream(self, envs: int, horizon: int | None = None, stagger: bool = False) -> Stream:
-        """Copies of the environment that go on from one batch of steps to the next."""
-        count, horizon = whole("envs", envs, 1, _MOST_COPIES), horizon or self.horizon
-        cuts = self.horizon * stagger
-        return Stream(self._copies, count, self.spaces, self.device, horizon, cuts)
+    def _stream(self, envs: int, stagger: bool = False) -> Stream:
+        """Return a vector environment of `envs` copies. `stagger` desynchronises their episodes."""
+        count = whole("envs", envs, 1, _MAX_COPIES)
+        stagger_steps = self.horizon if stagger else 0
+        return Stream(self._copies, count, self.spaces, self.device, self.horizon, stagger_steps)
 
-    def _adopt(self, statistics: normalising.Statistics) -> None:
-        """Take a saved run's normalising statistics in place of our own."""
-        normalising.fix(self._copies.example, statistics)
+    def _adopt(self, statistics: normalisation.Statistics) -> None:
+        """Replace the normalising statistics with those of a saved run."""
+        normalisation.fix(self._copies.factory.original, statistics)
         if statistics != self.spaces.statistics:
-            self.spaces.statistics, self._survey = statistics, None
+            self.spaces.statistics, self.__typical_states = statistics, None
 
     def _spaces_for(self, policy: Actor) -> Spaces:
-        """Our spaces, with the statistics that `policy` was trained with and its grid's actions."""
-        theirs: Any = getattr(policy, "spaces", None)
-        theirs = theirs if isinstance(theirs, Spaces) else self.spaces
+        """Return the spaces in which to run `policy`.
+
+        These are the task's own, but with the normalising statistics that the policy was trained
+        with, and with the grid's actions if it was trained on a discretised task.
+        """
+        trained: Any = getattr(policy, "spaces", None)
+        trained = trained if isinstance(trained, Spaces) else self.spaces
         changes: dict[str, Any] = {}
-        if theirs.gridded:
-            changes |= {"actions": theirs.actions, "action_format": theirs.action_format}
-        if theirs.statistics not in (None, self.spaces.statistics):
-            if normalising.fits(self._copies.example, theirs.statistics):
-                changes["statistics"] = theirs.statistics
+        if trained.gridded:
+            changes |= {"actions": trained.actions, "action_format": trained.action_format}
+        if trained.statistics not in (None, self.spaces.statistics):
+            if normalisation.fits(self._copies.factory.original, trained.statistics):
+                changes["statistics"] = trained.statistics
             else:
                 warn("the policy was trained with normalising wrappers that this environment lacks")
         return Spaces(**self.spaces.arguments() | changes) if changes else self.spaces

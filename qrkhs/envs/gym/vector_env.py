@@ -1,4 +1,4 @@
-"""Environments stepped side by side, whose position can be saved without pickling them."""
+"""A vector environment: copies that are stepped together, and can be saved without pickling."""
 
 import weakref
 from typing import Any, Self
@@ -9,52 +9,56 @@ from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError, TrainingError, warn
 from qrkhs.envs.base import Actor
-from qrkhs.envs.gym import seeding as dice
-from qrkhs.envs.gym.checks.cloning import Copies
+from qrkhs.envs.gym import seeding
+from qrkhs.envs.gym.copies import CopyPlan
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
 
-# The stream that last stepped each environment which is played in turn, by the latter's id.
-_LAST_PLAYER: "weakref.WeakValueDictionary[int, Stream]" = weakref.WeakValueDictionary()
+# For each shared instance, by its `id`: the vector environment that stepped it last.
+_LAST_USER: "weakref.WeakValueDictionary[int, Stream]" = weakref.WeakValueDictionary()
+_SAVED = ("states", "seeds", "steps", "earned", "cuts")  # checkpoint keys; do not rename them
 
 
 class Stream:
-    """Copies of an environment that go on from one batch of steps to the next.
+    """A vector environment, whose episodes continue from one batch of steps to the next.
 
-    We reset a copy when its episode ends, so no step is wasted and the last observation is the
-    true one. Every episode starts from a seed of its own. That seed and the actions since then
-    are the copy's whole state, and playing them again restores it.
+    We reset each copy ourselves as soon as its episode ends, so no step is wasted and the final
+    observation is kept. Every episode has its own seed. That seed and the actions taken since
+    determine the copy's state, so a checkpoint stores only these and replays them.
 
-    Where there is only the one instance, the columns of a batch are stretches of its play, one
-    after the other.
+    If the plan is to share one instance, the columns of a batch are consecutive stretches of steps
+    on that instance.
 
     Args:
-        columns: how many copies.
-        horizon: episodes are truncated here.
-        stagger: the first episodes are cut at even shares of this many steps. Otherwise episodes
-            of a fixed length would stay in step, and a batch would show one stage of them only.
+        plan: how to copy the environment.
+        columns: the number of columns in a batch, which is normally the number of copies.
+        horizon: the number of steps after which an episode is truncated.
+        stagger: cut the copies' first episodes at evenly spaced lengths below this number.
+            Otherwise episodes of a fixed length would stay synchronised, and a batch would show
+            only one stage of them.
 
     Attributes:
-        finished: the returns of the episodes that the last batch ended.
+        finished: the undiscounted returns of the episodes that ended in the latest batch.
     """
 
     def __init__(
         self,
-        copies: Copies,
+        plan: CopyPlan,
         columns: int,
         spaces: Spaces,
         device: torch.device,
         horizon: int,
         stagger: int = 0,
     ) -> None:
-        self._copies, self._games = copies, copies.games(columns, spaces)
+        self._plan, self._envs = plan, plan.adapters(columns, spaces)
         self._spaces, self._device, self._horizon = spaces, device, horizon
-        self._columns, self._count = columns, len(self._games)
+        self._count = len(self._envs)
+        self._turns = columns // self._count  # the columns that each copy fills, in sequence
         self._states: np.ndarray | None = None
         self._seeds = np.zeros(self._count, np.int64)
         self._steps = np.zeros(self._count, np.int64)
         self._earned = np.zeros(self._count)
-        self._cuts = stagger * np.arange(self._count) // self._count  # 0: never
+        self._cutoffs = stagger * np.arange(self._count) // self._count  # 0 means no cut
         self._actions: list[np.ndarray] = []
         self.finished: list[float] = []
 
@@ -62,9 +66,9 @@ class Stream:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._copies.single is None:
-            for game in self._games:
-                game.env.close()
+        if self._plan.method != "share":
+            for adapter in self._envs:
+                adapter.env.close()
 
     @torch.no_grad()
     def advance(
@@ -75,48 +79,47 @@ class Stream:
         greedy: bool = False,
         once: bool = False,
     ) -> Rollouts:
-        """Take `steps` steps in each column. With `once`, only each copy's first episode counts."""
-        turns = self._columns // self._count
-        with dice.borrowed(self._copies.common):
-            if self._claim() and self._states is not None:
+        """Take `steps` steps in each column. With `once`, record only each copy's first episode."""
+        with seeding.borrowed(self._plan.step_generators):
+            if self._acquire() and self._states is not None:
                 self._replay()
-            parts = self._play(policy, steps * turns, generator, greedy, once)
-        if turns > 1:
-            parts = [p[:, 0].unflatten(0, (turns, -1)).transpose(0, 1).contiguous() for p in parts]
+            parts = self._collect(policy, steps * self._turns, generator, greedy, once)
+        if self._turns > 1:
+            by_column = (part[:, 0].unflatten(0, (self._turns, -1)) for part in parts)
+            parts = [part.transpose(0, 1).contiguous() for part in by_column]
         rollouts = Rollouts(*parts)
         rollouts.last[-1] = True
         return rollouts
 
     def state_dict(self) -> dict[str, Any]:
-        """The position of each column, as tensors."""
+        """Return the tensors that are needed to replay each column's current episode."""
         if self._states is None:
             return {}
-        names, turns = ("states", "seeds", "steps", "earned", "cuts"), self._columns // self._count
-        state = {n: torch.tensor(getattr(self, f"_{n}").repeat(turns, 0)) for n in names}
+        arrays = self._states, self._seeds, self._steps, self._earned, self._cutoffs
+        tensors = (torch.tensor(array.repeat(self._turns, 0)) for array in arrays)
+        state = dict(zip(_SAVED, tensors, strict=True))
         return state | {"actions": torch.from_numpy(np.array(self._actions))}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go to the position in `state`, by playing each copy's episode again."""
+        """Restore a saved state, by replaying each copy's current episode."""
         if not state:
             return
-        saved, self._seeds, self._steps, self._earned, self._cuts = (
-            state[name].cpu().numpy()[: self._count].copy()
-            for name in ("states", "seeds", "steps", "earned", "cuts")
-        )
+        arrays = (state[key].cpu().numpy()[: self._count].copy() for key in _SAVED)
+        saved, self._seeds, self._steps, self._earned, self._cutoffs = arrays
         self._actions = [row[: self._count] for row in state["actions"].cpu().numpy()]
-        self._claim()
-        with dice.borrowed(self._copies.common):
+        self._acquire()
+        with seeding.borrowed(self._plan.step_generators):
             reached = self._replay()
         if not np.array_equal(reached, saved):
             warn(
                 "the environment does not repeat itself from a seed, so the resumed run will "
-                "differ from an unbroken one; draw its randomness from self.np_random"
+                "differ from an uninterrupted one; draw its randomness from self.np_random"
             )
 
-    def _play(
+    def _collect(
         self, policy: Actor, steps: int, generator: Generator, greedy: bool, once: bool
     ) -> list[Tensor]:
-        """The fields of `Rollouts`, with a column for each copy."""
+        """Step all copies, and return the fields of `Rollouts` with one column for each copy."""
         alive = np.ones(self._count, bool)
         states = self._states
         if states is None:
@@ -126,67 +129,67 @@ class Stream:
             action = policy.sample(torch.from_numpy(states).to(self._device), generator, greedy)
             chosen.append(action)
             self._actions.append(self._spaces.decode(action))
-            following, rewards, terminated, truncated = self._step(self._actions[-1].copy())
-            over = terminated | truncated | (self._steps + 1 >= self._horizon)
-            ended = over | (self._steps + 1 == self._cuts)
-            records.append(
-                (states, rewards * alive, following, alive, terminated, ended, self._steps.copy())
-            )
+            next_states, rewards, terminated, truncated = self._step(self._actions[-1].copy())
+            done = terminated | truncated | (self._steps + 1 >= self._horizon)
+            ended = done | (self._steps + 1 == self._cutoffs)
+            times = self._steps.copy()
+            records.append((states, rewards * alive, next_states, alive, terminated, ended, times))
             self._steps += 1
             self._earned += rewards
-            states = following
+            states = next_states
             if ended.any():
-                self.finished += self._earned[over].tolist()
-                self._cuts[ended] = 0
+                self.finished += self._earned[done].tolist()
+                self._cutoffs[ended] = 0
                 alive = alive & ~ended if once else alive
                 if not alive.any():
                     break
                 states = self._reset(states.copy(), ended, generator)
         self._states = states
         del self._actions[: len(self._actions) - self._steps.max()]
-        first, *rest = (
-            torch.from_numpy(np.stack(column)).to(self._device)
-            for column in zip(*records, strict=True)
-        )
+        fields = map(np.stack, zip(*records, strict=True))
+        first, *rest = (torch.from_numpy(field).to(self._device) for field in fields)
         return [first, torch.stack(chosen), *rest]
 
     def _step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        results = [game.step(action) for game, action in zip(self._games, actions, strict=True)]
+        results = [env.step(action) for env, action in zip(self._envs, actions, strict=True)]
         observed, rewards, terminated, truncated = map(np.array, zip(*results, strict=True))
         if not np.isfinite(rewards).all():
             raise TrainingError("the environment returned a reward that is NaN or infinite")
         return self._checked(observed), rewards, terminated, truncated
 
     def _reset(self, states: np.ndarray, mask: np.ndarray, generator: Generator) -> np.ndarray:
-        """`states`, with the first of a new episode in each row of the mask."""
+        """Start a new episode in each row of `mask`, and write its first state into `states`."""
         shape = (int(mask.sum()),)
         seeds = torch.randint(2**31, shape, generator=generator, device=generator.device)
         self._seeds[mask], self._steps[mask], self._earned[mask] = seeds.tolist(), 0, 0
         for row in mask.nonzero()[0]:
-            states[row] = self._games[row].reset(int(self._seeds[row]))
+            states[row] = self._envs[row].reset(int(self._seeds[row]))
         return self._checked(states)
 
     def _replay(self) -> np.ndarray:
-        """Play each copy's present episode again, and give the states that this reaches."""
+        """Replay each copy's current episode from its seed, and return the states reached."""
         states = []
-        for row, game in enumerate(self._games):
-            state = game.reset(int(self._seeds[row]))
+        for row, adapter in enumerate(self._envs):
+            state = adapter.reset(int(self._seeds[row]))
             for actions in self._actions[len(self._actions) - self._steps[row] :]:
-                state, _, terminated, truncated = game.step(actions.copy()[row])
-                if terminated or truncated:  # it has not repeated itself
-                    state = game.reset(int(self._seeds[row]))
+                state, _, terminated, truncated = adapter.step(actions.copy()[row])
+                if terminated or truncated:  # the episode went differently this time
+                    state = adapter.reset(int(self._seeds[row]))
                     self._steps[row] = self._earned[row] = 0
                     break
             states.append(state)
         self._states = self._checked(np.array(states))
         return self._states
 
-    def _claim(self) -> bool:
-        """Take the one instance, and say whether another stream, such as an evaluation, had it."""
-        if self._copies.single is None:
+    def _acquire(self) -> bool:
+        """Take over a shared instance, and return True if its episode must be replayed.
+
+        That is the case if another vector environment, such as an evaluation, has stepped it.
+        """
+        if self._plan.method != "share":
             return False
-        key = id(self._copies.single.unwrapped)
-        last, _LAST_PLAYER[key] = _LAST_PLAYER.get(key), self
+        key = id(self._plan.factory.original.unwrapped)
+        last, _LAST_USER[key] = _LAST_USER.get(key), self
         return last is not self
 
     def _checked(self, states: np.ndarray) -> np.ndarray:

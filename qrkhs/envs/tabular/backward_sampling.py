@@ -1,8 +1,15 @@
-"""Any number of episodes with given returns, counted backwards from their ends.
+"""Sampling the visit counts of any number of episodes with given returns, backwards in time.
 
-REINFORCE weights every step by the episode's whole return, so episodes that meet in a state are
-not alike from there on. Going backwards they are: those that share a return, and stand at one node
-(state, return so far) of the `ReturnGraph`, came there by the same law.
+REINFORCE weights every step by the return of the whole episode. Episodes that meet in a state may
+have different returns, so they cannot be merged into one count as in `visit_counts`. Backwards in
+time they can. Given the node (state, return so far) of the `ReturnGraph` that an episode has
+reached, its past is independent of its future, and it arrived by the edge e with probability
+
+    P(e | node) = flow(e) / Σ_{e′ into the node} flow(e′),
+
+where flow(e) is the probability that an episode takes edge e. So we start from the number of
+episodes with each return, and at each step split the episodes at a node among its incoming edges
+by one multinomial draw. The result has the exact distribution. The method is not in the paper.
 """
 
 import numpy as np
@@ -11,17 +18,18 @@ from torch import Generator, Tensor
 
 from qrkhs._core.sampling import numpy_stream
 from qrkhs.envs.tabular.mdp import TabularMDP
-from qrkhs.envs.tabular.trajectories import remembered, return_graph
+from qrkhs.envs.tabular.trajectories import cached_per_env, return_graph
 
-_STEPS_AN_EDGE = 0.25  # measured on FrozenLake
-_MOST_ENTRIES = 2**23  # of one array
+_STEPS_PER_EDGE = 0.25  # the cost of one edge, in rollout steps, as measured on FrozenLake
+_MAX_ENTRIES = 2**23  # the size of the largest temporary array
 
 
-@remembered
+@cached_per_env
 def effort(env: TabularMDP) -> float:
-    """About how many steps could be played while `weighted_visits` makes one sum; maybe infinite.
+    """Estimate the cost of one batch of `weighted_visits`, as a number of rollout steps.
 
-    Each return goes back over each edge at most once, and in most tasks over few of them.
+    The cost is infinite if the graph is too large. The estimate is conservative: each return passes
+    back over each edge at most once, and in most tasks over few of them.
     """
     graph = return_graph(env)
     if graph.values is None:
@@ -29,65 +37,71 @@ def effort(env: TabularMDP) -> float:
     edges = sum(len(source) for source, *_ in graph.layers)
     padded = [size * int(target.bincount().max()) for *_, target, size in graph.layers]
     largest = max(len(graph.values) * max(padded[:-1], default=0), sum(padded))
-    return np.inf if largest > _MOST_ENTRIES else len(graph.values) * edges * _STEPS_AN_EDGE
+    return np.inf if largest > _MAX_ENTRIES else len(graph.values) * edges * _STEPS_PER_EDGE
 
 
 def weighted_visits(
     env: TabularMDP, table: Tensor, counts: Tensor, weights: Tensor, generator: Generator
 ) -> Tensor:
-    """Σ over episodes of (the weight of its return) × (its visits to each pair), [n, S·A].
+    """Sample Σ over episodes of weight(return) × (number of visits to each (s, a)), [n, S·A].
 
     Args:
-        table: the policy, [S, A].
-        counts: for each of n sums, how many episodes have each of the graph's returns, [n, R].
-        weights: one for each return, [R].
+        table: the policy's probabilities, [S, A].
+        counts: for each of n batches, the number of episodes with each possible return, [n, R].
+        weights: the weight of each possible return, [R].
     """
     flows = [np.append(flow.cpu().numpy(), 0) for flow, _ in return_graph(env).flows(table)]
     gains, drawn = weights.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
-    widest = max(arrivals.size for arrivals, *_ in _arrivals(env)[:-1] or _arrivals(env))
-    step, stream = max(1, _MOST_ENTRIES // (len(gains) * widest)), numpy_stream(generator)
-    parts = (drawn[start : start + step] for start in range(0, len(drawn), step))
-    sums = np.concatenate([_walk_back(env, flows, part, gains, stream) for part in parts])
+    layers = _incoming_edges(env)
+    widest = max(incoming.size for incoming, *_ in layers[:-1] or layers)
+    chunk, rng = max(1, _MAX_ENTRIES // (len(gains) * widest)), numpy_stream(generator)
+    parts = (drawn[start : start + chunk] for start in range(0, len(drawn), chunk))
+    sums = np.concatenate([_walk_back(env, flows, part, gains, rng) for part in parts])
     return torch.from_numpy(sums).to(table.device)
 
 
 def _walk_back(
     env: TabularMDP,
     flows: list[np.ndarray],
-    drawn: np.ndarray,
-    gains: np.ndarray,
-    stream: np.random.Generator,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """`flows` holds the chance of each edge of each step, and last a 0 for the padding."""
-    # A *crowd* is the episodes of one sum that have one return and stand at one node.
-    owner, ending = drawn.nonzero()
-    kind, node, crowd = np.arange(len(owner)), ending, drawn[owner, ending]
-    slots = (
-        env.n_states + 1
-    ) * env.n_actions  # with those of the state in which ended episodes rest
-    total = np.zeros(len(drawn) * slots)
-    for (arrivals, source, pair), flow in zip(_arrivals(env)[::-1], flows[::-1], strict=True):
-        edges = arrivals[node]
-        chances = flow[edges]
-        split = stream.multinomial(crowd, chances / chances.sum(1, keepdims=True))
-        taken = (split > 0) & (chances > 0)
-        kind, edge, crowd = kind[taken.nonzero()[0]], edges[taken], split[taken]
-        total += np.bincount(
-            owner[kind] * slots + pair[edge], crowd * gains[ending[kind]], len(total)
-        )
-        keys, merged = np.unique(kind * len(source) + source[edge], return_inverse=True)
-        (kind, node), crowd = np.divmod(keys, len(source)), np.bincount(merged, crowd).astype(int)
-    return total.reshape(len(drawn), slots)[:, : -env.n_actions]
+    """Compute `weighted_visits` for some of the batches, from the last step to the first.
+
+    `flows` holds the probability of each edge at each step, followed by a 0 for the padding. A
+    *group* is the episodes of one batch that have the same return. The loop tracks how many
+    `episodes` of each `group` are at each `node`.
+    """
+    batch, return_index = counts.nonzero()
+    group, node, episodes = np.arange(len(batch)), return_index, counts[batch, return_index]
+    n_pairs = (env.n_states + 1) * env.n_actions  # ended episodes stay in the extra state S
+    total = np.zeros(len(counts) * n_pairs)
+    for (incoming, source, pair), flow in zip(_incoming_edges(env)[::-1], flows[::-1], strict=True):
+        edges = incoming[node]
+        probs = flow[edges]
+        split = rng.multinomial(episodes, probs / probs.sum(1, keepdims=True))
+        taken = (split > 0) & (probs > 0)
+        group, edge, episodes = group[taken.nonzero()[0]], edges[taken], split[taken]
+        weighted = episodes * weights[return_index[group]]
+        total += np.bincount(batch[group] * n_pairs + pair[edge], weighted, len(total))
+        keys, merged = np.unique(group * len(source) + source[edge], return_inverse=True)
+        group, node = np.divmod(keys, len(source))
+        episodes = np.bincount(merged, episodes).astype(int)
+    return total.reshape(len(counts), n_pairs)[:, : -env.n_actions]
 
 
-@remembered
-def _arrivals(env: TabularMDP) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each step: the edges into each node, padded in front with −1; their nodes and pairs."""
-    found = []
+@cached_per_env
+def _incoming_edges(env: TabularMDP) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Return, for each step, the edges into each node, and each edge's source node and pair.
+
+    The incoming edges form a matrix with one row for each node, padded on the left with −1.
+    """
+    layers = []
     for source, pair, _, target, size in return_graph(env).layers:
         ends = target.cpu().numpy()
         order, degrees = ends.argsort(kind="stable"), np.bincount(ends, minlength=size)
-        arrivals = np.full((size, degrees.max()), -1)
-        arrivals[ends[order], np.arange(len(ends)) - degrees.cumsum()[ends[order]]] = order
-        found.append((arrivals, source.cpu().numpy(), pair.cpu().numpy()))
-    return found
+        incoming = np.full((size, degrees.max()), -1)
+        incoming[ends[order], np.arange(len(ends)) - degrees.cumsum()[ends[order]]] = order
+        layers.append((incoming, source.cpu().numpy(), pair.cpu().numpy()))
+    return layers

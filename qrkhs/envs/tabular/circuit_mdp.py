@@ -1,4 +1,4 @@
-"""An environment given by its oracle circuits."""
+"""`CircuitMDP`: an environment that is defined by its oracle circuits."""
 
 from typing import Any
 
@@ -12,17 +12,31 @@ from qrkhs.envs.tabular.transitions import check_size
 
 
 class CircuitMDP(TabularMDP):
-    """A finite MDP whose tables are read, to about 1e-6, by simulating a user's oracles.
+    """A quantum-accessible MDP, given by circuits for its three oracles.
 
-    Whatever runs whole trajectories as circuits uses those oracles gate for gate.
+        O_P:  |s, a⟩|0⟩ → |s, a⟩ Σ_s′ √P(s′ | s, a) |s′⟩
+        O_R:  |s, a⟩|0⟩ → |s, a⟩ |r(s, a)⟩
+        O_d₀: |0⟩ → Σ_s √d₀(s) |s⟩
+
+    The transition and reward tables are found by simulating the circuits, and are accurate to
+    about 1e-6. Circuits for whole trajectories use the given oracles gate for gate.
 
     Args:
-        circuits: the oracles. Each value of their "state" and "action" registers is one of the
-            S states and A actions.
-        gamma: the discount γ, in (0, 1].
-        horizon: T, the most steps in an episode.
-        states: a vector for each state, [S, D], for kernels. By default, its number.
-        actions: a vector for each action, [A, m], for Gaussian policies. By default, one-hot.
+        circuits: the oracles. Each value of their "state" register is one of the S states, and
+            each value of their "action" register is one of the A actions.
+        gamma: the discount factor γ, in (0, 1].
+        horizon: T, the maximum number of steps in an episode.
+        states: a vector for each state, [S, D], for kernels. The default is the state's index.
+        actions: a vector for each action, [A, m], for Gaussian policies. The default is one-hot.
+
+    Example:
+        >>> from qrkhs.envs import StateControl
+        >>> round(CircuitMDP(StateControl().circuits()).optimal_value(), 4)
+        1.3764
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 2.1. We also allow O_R to
+        prepare a superposition, which makes the reward random.
     """
 
     def __init__(
@@ -35,39 +49,40 @@ class CircuitMDP(TabularMDP):
         actions: Any = None,
     ) -> None:
         sizes = circuits.transition.registers
-        count, choices = 2 ** sizes["state"], 2 ** sizes["action"]
-        check_size(count, count * choices * count * len(circuits.reward_values))
+        n_states, n_actions = 2 ** sizes["state"], 2 ** sizes["action"]
+        check_size(n_states, n_states * n_actions * n_states * len(circuits.reward_values))
         inputs = Circuit(state=sizes["state"], action=sizes["action"])
-        inputs = write_integers(inputs, "state", torch.arange(count)[:, None])
-        inputs = write_integers(inputs, "action", torch.arange(choices))
+        inputs = write_integers(inputs, "state", torch.arange(n_states)[:, None])
+        inputs = write_integers(inputs, "action", torch.arange(n_actions))
 
-        def read(oracle: Circuit, register: str) -> torch.Tensor:
+        def output_probs(oracle: Circuit, register: str) -> torch.Tensor:
+            """Return the distribution of the oracle's output `register` for each (s, a)."""
             joint = inputs.then(oracle)
             for name, axis in (("state", 0), ("action", 1)):
                 kept = probabilities(joint, name).diagonal(0, axis, 2)
                 if kept.min() < 1 - 1e-5:
                     raise InputError(f"the oracle for {register!r} must leave {name!r} unchanged")
-            return _without_rounding(probabilities(joint, register))
+            return _drop_rounding_errors(probabilities(joint, register))
 
-        chances = read(circuits.transition, "next")[..., None]
-        chances = chances * read(circuits.reward, "reward")[..., None, :]
+        probs = output_probs(circuits.transition, "next")[..., None]
+        probs = probs * output_probs(circuits.reward, "reward")[..., None, :]
         super().__init__(
-            chances.flatten(2),
-            circuits.reward_values.expand_as(chances).flatten(2),
-            _without_rounding(probabilities(circuits.initial, "state")),
+            probs.flatten(2),
+            circuits.reward_values.expand_as(probs).flatten(2),
+            _drop_rounding_errors(probabilities(circuits.initial, "state")),
             gamma,
             horizon,
             states=states,
             actions=actions,
-            successors=torch.arange(count)[:, None].expand_as(chances).flatten(2),
+            successors=torch.arange(n_states)[:, None].expand_as(probs).flatten(2),
         )
         self._circuits = circuits
 
     def circuits(self) -> MDPCircuits:
-        """The oracles that it was made from."""
+        """Return the oracles that this environment was made from."""
         return self._circuits
 
 
-def _without_rounding(probs: torch.Tensor) -> torch.Tensor:
-    """Drop what complex64 leaves on impossible outcomes."""
+def _drop_rounding_errors(probs: torch.Tensor) -> torch.Tensor:
+    """Zero the tiny probabilities that complex64 rounding leaves on impossible outcomes."""
     return probs.detach().masked_fill(probs < 1e-12, 0)

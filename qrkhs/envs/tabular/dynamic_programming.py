@@ -1,7 +1,27 @@
-"""Dynamic programming over the T steps of a finite MDP.
+"""Finite-horizon dynamic programming: exact values, occupancies and policy gradients.
 
-`Sweeps` is the definition: plain PyTorch, batched, and differentiable in every way. `PolicySweeps`
-is the fast way for one table. It makes each of its two sweeps once, however much is asked of it.
+The *backward sweep* is the Bellman recursion, which starts from V_T = 0:
+
+    Q_t(s, a) = r(s, a) + γ Σ_s′ P(s′ | s, a) V_{t+1}(s′)
+    V_t(s)    = Σ_a π(a | s) Q_t(s, a)
+
+The *forward sweep* computes the discounted state probabilities d_t(s) = γ^t P(s_t = s), starting
+from the initial distribution d_0:
+
+    d_{t+1}(s′) = γ Σ_{s,a} d_t(s) π(a | s) P(s′ | s, a)
+
+The value, the occupancy measure and the gradient follow from the two sweeps:
+
+    V            = Σ_s d_0(s) V_0(s)
+    ν(s, a)      = Σ_t d_t(s) π(a | s)
+    ∂V/∂π(a | s) = Σ_t d_t(s) Q_t(s, a)
+
+`Recursions` computes these formulas directly. `CachedSweeps` is a faster path for a single policy,
+which runs each sweep once and reuses the result.
+
+References:
+    Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.1 for V and Q, and Section 3.2 for ν.
+    The paper's Q always spans T steps, so it is our Q_0.
 """
 
 import functools
@@ -17,12 +37,15 @@ from qrkhs.envs.tabular.transition_operator import Dynamics
 
 
 @dataclass(slots=True)
-class Sweeps:
-    """A finite MDP's recursions. A `table` is a policy's probabilities, [..., S, A].
+class Recursions:
+    """The recursions of a finite MDP in plain PyTorch, batched and differentiable to any order.
+
+    The argument `table` is always a policy's probabilities π(a | s), [..., S, A].
 
     Attributes:
-        rewards: the mean reward of each pair, [S, A].
-        initial: the distribution of the first state, [S].
+        dynamics: the transition probabilities P(s′ | s, a).
+        rewards: the mean reward r(s, a), [S, A].
+        initial: the distribution d_0 of the first state, [S].
     """
 
     dynamics: Dynamics
@@ -32,142 +55,149 @@ class Sweeps:
     horizon: int
 
     def value(self, table: Tensor) -> Tensor:
-        """V, [...]."""
-        return self._backward(lambda q: (table * q).sum(-1), keep=False)[-1] @ self.initial
+        """Return V = Σ_s d_0(s) V_0(s), [...]."""
+        return self._backward(lambda q: (table * q).sum(-1), keep_all=False)[-1] @ self.initial
 
     def optimal_value(self) -> Tensor:
-        """The best V of any policy that may change with the step."""
-        return self._backward(lambda q: q.amax(-1), keep=False)[-1] @ self.initial
+        """Return the optimal value, by the recursion with V_t(s) = max_a Q_t(s, a)."""
+        return self._backward(lambda q: q.amax(-1), keep_all=False)[-1] @ self.initial
 
     def q_values(self, table: Tensor) -> Tensor:
-        """Q_t(s, a), [..., T, S, A]."""
-        return torch.stack([self.backup(values) for values in self._later(table)], -3)
+        """Return Q_t(s, a) for t = 0, …, T − 1, [..., T, S, A]."""
+        return torch.stack([self.backup(values) for values in self._next_values(table)], -3)
 
     def occupancy(self, table: Tensor) -> Tensor:
-        """Σ_t γ^t P(s_t = s, a_t = a), [..., S, A]."""
+        """Return ν(s, a) = Σ_t d_t(s) π(a | s), [..., S, A]."""
         return sum(self._forward(table), torch.zeros_like(self.initial))[..., None] * table
 
-    def first_q(self, table: Tensor) -> Tensor:
-        """Q_0(s, a), [..., S, A]."""
-        return self.backup(self._later(table)[0])
+    def initial_q(self, table: Tensor) -> Tensor:
+        """Return Q_0(s, a), [..., S, A]."""
+        return self.backup(self._next_values(table)[0])
 
-    def slopes(self, table: Tensor) -> Tensor:
-        """∂V/∂table = Σ_t γ^t P(s_t = s) Q_t(s, a), [..., S, A]."""
-        steps = zip(self._forward(table), self._later(table), strict=True)
-        terms = (mass[..., None] * self.backup(values) for mass, values in steps)
+    def gradient(self, table: Tensor) -> Tensor:
+        """Return ∂V/∂π(a | s) = Σ_t d_t(s) Q_t(s, a), [..., S, A]."""
+        steps = zip(self._forward(table), self._next_values(table), strict=True)
+        terms = (probs[..., None] * self.backup(values) for probs, values in steps)
         return sum(terms, torch.zeros_like(table))
 
     def backup(self, values: Tensor) -> Tensor:
-        """r(s, a) + γ E[values(s′)] for `values` [..., S], as [..., S, A]."""
+        """Return the Bellman backup r(s, a) + γ E[values(s′) | s, a], [..., S, A]."""
         return torch.add(self.rewards, self.dynamics.expect(values), alpha=self.gamma)
 
-    def _backward(self, choose: Callable[[Tensor], Tensor], keep: bool) -> list[Tensor]:
-        """State values with 0, 1, …, T steps to go; without `keep`, only the last."""
+    def _backward(self, reduce_actions: Callable[[Tensor], Tensor], keep_all: bool) -> list[Tensor]:
+        """Return V_T, V_{T−1}, …, V_0, or only V_0 unless `keep_all` is set.
+
+        `reduce_actions` turns Q_t [..., S, A] into V_t [..., S].
+        """
         values = [torch.zeros_like(self.initial)]
         for _ in range(self.horizon):
-            values.append(choose(self.backup(values[-1] if keep else values.pop())))
+            values.append(reduce_actions(self.backup(values[-1] if keep_all else values.pop())))
         return values
 
-    def _later(self, table: Tensor) -> list[Tensor]:
-        """V_{t+1} for t = 0, …, T − 1."""
-        values = self._backward(lambda q: (table * q).sum(-1), keep=True)
+    def _next_values(self, table: Tensor) -> list[Tensor]:
+        """Return V_{t+1} for t = 0, …, T − 1."""
+        values = self._backward(lambda q: (table * q).sum(-1), keep_all=True)
         return [value.expand(table.shape[:-1]) for value in values[-2::-1]]
 
     def _forward(self, table: Tensor) -> Iterator[Tensor]:
-        """γ^t P(s_t = s) for t = 0, …, T − 1."""
-        mass = self.initial
+        """Yield d_t(s) = γ^t P(s_t = s) for t = 0, …, T − 1."""
+        probs = self.initial
         for _ in range(self.horizon):
-            yield mass
-            mass = self.gamma * self.dynamics.advance(mass[..., None] * table)
+            yield probs
+            probs = self.gamma * self.dynamics.propagate(probs[..., None] * table)
 
 
-class PolicySweeps:
-    """What `sweeps` gives for one `table` [S, A], which is copied. Do not change the results."""
+class CachedSweeps:
+    """The two sweeps for a single policy `table` [S, A], each computed once, on first use.
+
+    The inputs are copied. The results are shared between callers, so do not modify them.
+    """
 
     @torch.inference_mode(False)
-    def __init__(self, sweeps: Sweeps, table: Tensor) -> None:
+    def __init__(self, mdp: Recursions, table: Tensor) -> None:
         rewards, initial, self.table = (
             tensor.detach().clone(memory_format=torch.contiguous_format)
-            for tensor in (sweeps.rewards, sweeps.initial, table)
+            for tensor in (mdp.rewards, mdp.initial, table)
         )
-        self.sweeps = Sweeps(sweeps.dynamics, rewards, initial, sweeps.gamma, sweeps.horizon)
+        self.mdp = Recursions(mdp.dynamics, rewards, initial, mdp.gamma, mdp.horizon)
 
     @staticmethod
-    def suits(sweeps: Sweeps, table: Tensor) -> bool:
-        """Whether there is one table, and no derivative is wanted but autograd's in that table."""
-        others = is_followed(sweeps.rewards) or is_followed(sweeps.initial)
-        # Inside a transform even a constant's copy is wrapped, and must not outlive it.
-        transformed = is_transformed(table) or is_transformed(table.detach())
-        return table.dim() == 2 and not others and not transformed
+    def applies_to(mdp: Recursions, table: Tensor) -> bool:
+        """Return True for a single policy, if the only derivative needed is autograd's in `table`.
 
-    def answers(self, sweeps: Sweeps, table: Tensor) -> bool:
-        """Whether all is as it was. Entries are compared, since any may be changed in place."""
-        ours = self.sweeps
-        return (
-            (ours.dynamics, ours.gamma, ours.horizon)
-            == (sweeps.dynamics, sweeps.gamma, sweeps.horizon)
-            and torch.equal(self.table, table)
-            and torch.equal(ours.rewards, sweeps.rewards)
-            and torch.equal(ours.initial, sweeps.initial)
-        )
+        Transforms of `torch.func` are excluded. Inside one, even the copy of a constant tensor is
+        wrapped, and a wrapped tensor must not stay in the cache after the transform has ended.
+        """
+        mdp_has_grad = is_followed(mdp.rewards) or is_followed(mdp.initial)
+        transformed = is_transformed(table) or is_transformed(table.detach())
+        return table.dim() == 2 and not mdp_has_grad and not transformed
+
+    def matches(self, mdp: Recursions, table: Tensor) -> bool:
+        """Return True if the cache was computed for this MDP and policy.
+
+        Tensors are compared by value, because the user may have modified them in place.
+        """
+        old = self.mdp
+        if (old.dynamics, old.gamma, old.horizon) != (mdp.dynamics, mdp.gamma, mdp.horizon):
+            return False
+        pairs = (self.table, table), (old.rewards, mdp.rewards), (old.initial, mdp.initial)
+        return all(torch.equal(cached, current) for cached, current in pairs)
 
     def value(self, table: Tensor) -> Tensor:
-        """V, whose gradient flows into `table`. That must equal our own."""
+        """Return V, differentiable with respect to `table`, which must equal the cached one."""
         if is_followed(table):
             return _Value.apply(table, self)
-        return self.values[0] @ self.sweeps.initial
+        return self.values[0] @ self.mdp.initial
 
     @functools.cached_property
     def values(self) -> Tensor:
-        """V_t(s) for t = 0, …, T, as [T + 1, S]: the backward sweep."""
-        sweeps = self.sweeps
-        matrix, earned = sweeps.dynamics.under(self.table), (self.table * sweeps.rewards).sum(1)
-        values = earned.new_empty(sweeps.horizon + 1, len(earned))
+        """The backward sweep: V_t(s) for t = 0, …, T, as [T + 1, S]."""
+        matrix = self.mdp.dynamics.policy_matrix(self.table)
+        mean_rewards = (self.table * self.mdp.rewards).sum(1)
+        values = mean_rewards.new_empty(self.mdp.horizon + 1, len(mean_rewards))
         later, *rows = reversed(values.unbind())
         later.zero_()
         for row in rows:
-            later = torch.addmv(earned, matrix, later, alpha=sweeps.gamma, out=row)
+            later = torch.addmv(mean_rewards, matrix, later, alpha=self.mdp.gamma, out=row)
         return values
 
     @functools.cached_property
-    def masses(self) -> Tensor:
-        """γ^t P(s_t = s) for t = 0, …, T − 1, as [T, S]: the forward sweep."""
-        sweeps = self.sweeps
-        matrix = sweeps.dynamics.under(sweeps.gamma * self.table, transposed=True)
-        masses = self.table.new_empty(sweeps.horizon, len(self.table))
-        earlier, *rows = masses.unbind()
-        earlier.copy_(sweeps.initial)
+    def state_probs(self) -> Tensor:
+        """The forward sweep: d_t(s) = γ^t P(s_t = s) for t = 0, …, T − 1, as [T, S]."""
+        matrix = self.mdp.dynamics.policy_matrix(self.mdp.gamma * self.table, transposed=True)
+        state_probs = self.table.new_empty(self.mdp.horizon, len(self.table))
+        earlier, *rows = state_probs.unbind()
+        earlier.copy_(self.mdp.initial)
         for row in rows:
             earlier = torch.mv(matrix, earlier, out=row)
-        return masses
+        return state_probs
 
     @functools.cached_property
-    def visits(self) -> Tensor:
-        """Σ_t γ^t P(s_t = s), as a column [S, 1]."""
-        return self.masses.sum(0)[:, None]
+    def state_occupancy(self) -> Tensor:
+        """The state occupancy Σ_t d_t(s), as a column [S, 1]."""
+        return self.state_probs.sum(0)[:, None]
 
     @functools.cached_property
-    def slopes(self) -> Tensor:
-        """∂V/∂table, [S, A]: where the two sweeps meet."""
-        sweeps = self.sweeps
-        onward = sweeps.dynamics.meet(self.masses, self.values[1:])
-        return torch.add(self.visits * sweeps.rewards, onward, alpha=sweeps.gamma)
+    def gradient(self) -> Tensor:
+        """∂V/∂π(a | s) = Σ_t d_t(s) (r(s, a) + γ E[V_{t+1}(s′) | s, a]), as [S, A]."""
+        future = self.mdp.dynamics.weighted_expectation(self.state_probs, self.values[1:])
+        return torch.add(self.state_occupancy * self.mdp.rewards, future, alpha=self.mdp.gamma)
 
 
 class _Value(torch.autograd.Function):
-    """V of a table. Its backward pass is the forward sweep, and no step's graph is kept."""
+    """V as an autograd function of the policy table, which stores no graph of the T steps."""
 
     @staticmethod
-    def forward(table: Tensor, swept: PolicySweeps) -> Tensor:
-        return swept.value(swept.table)
+    def forward(table: Tensor, cached: CachedSweeps) -> Tensor:
+        return cached.value(cached.table)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, PolicySweeps], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, CachedSweeps], output: Tensor) -> None:
         ctx.save_for_backward(inputs[0])
-        ctx.swept = inputs[1]
+        ctx.cached = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
         if torch.is_grad_enabled():  # a second derivative may follow, which needs the graph
-            return weights[0] * ctx.swept.sweeps.slopes(*ctx.saved_tensors), None
-        return weights[0] * ctx.swept.slopes, None
+            return grads[0] * ctx.cached.mdp.gradient(*ctx.saved_tensors), None
+        return grads[0] * ctx.cached.gradient, None

@@ -1,4 +1,4 @@
-"""Finite MDPs in NumPy's .npz format."""
+"""Reading and writing finite MDPs in NumPy's .npz format."""
 
 import math
 import zipfile
@@ -17,13 +17,16 @@ from qrkhs.envs.tabular.mdp import TabularMDP
 
 _REQUIRED = ("transitions", "rewards", "initial")
 _OPTIONAL = ("gamma", "horizon", "states", "actions", "successors")
-# What a run's own file adds, so that a table read from Gymnasium comes back as it was.
+# `write_npz` adds these, so that a table from Gymnasium keeps its numbering of states and actions.
 _NUMBERING = ("discrete_states", "first_state", "first_action")
 _KNOWN = {normal_name(name): name for name in _REQUIRED + _OPTIONAL + _NUMBERING}
 
 
 def read_npz(path: Path, **settings: Any) -> TabularMDP:
-    """The MDP whose arrays are named like `TabularMDP`'s arguments. `settings` take precedence."""
+    """Read an MDP from arrays that are named after the arguments of `TabularMDP`.
+
+    Values in `settings` take precedence over those in the file.
+    """
     arrays: dict[str, Any] = {}
     try:
         with zipfile.ZipFile(path) as archive:
@@ -60,8 +63,9 @@ def read_npz(path: Path, **settings: Any) -> TabularMDP:
 
 
 def _check_header(what: str, file: Any) -> None:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    """Refuse an array that is too large or not numeric, before any of its data is read."""
+    version_1 = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if version_1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
     if dtype.kind not in "biufc":
         kind = "pickled objects, which could run code" if dtype.hasobject else f"type {dtype}"
@@ -70,9 +74,10 @@ def _check_header(what: str, file: Any) -> None:
 
 
 def write_npz(env: TabularMDP, file: BinaryIO) -> None:
-    """Save an MDP so that `read_npz` gives it back."""
+    """Save an MDP in a form that `read_npz` can read."""
     spaces, payoffs = env.spaces, env._payoffs
-    if not torch.equal(env.rewards, means := (env._chances * payoffs).sum(-1)):  # set afterwards
+    means = (env._chances * payoffs).sum(-1)
+    if not torch.equal(env.rewards, means):  # the user changed `env.rewards` after construction
         payoffs = payoffs + (env.rewards - means)[..., None]
     arrays: dict[str, Any] = {
         "transitions": env._chances,

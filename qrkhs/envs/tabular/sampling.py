@@ -1,12 +1,14 @@
-"""Episodes of a finite MDP under one policy: plain, conditioned on an event, or only counted.
+"""Sampling episodes of a finite MDP under one policy, exactly and quickly.
 
-An *edge* is one outcome (s, a, k) of one step, numbered (s·A + a)·K + k. Each loop here takes one
-small step for each of T times, which NumPy does several times as fast as PyTorch.
+Episodes can be drawn as they are, conditioned on a rare event, or only as visit counts.
+
+An *edge* is one outcome (s, a, k) of one step. It has the index (s·A + a)·K + k, and from state s
+it is taken with probability w(s, a, k) = π(a | s) P(k | s, a). The loops over time do little work
+in each step, so they use NumPy, which is several times faster at that than PyTorch.
 """
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,50 +18,52 @@ from torch import Generator, Tensor
 from qrkhs._core.sampling import numpy_stream
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular.mdp import TabularMDP
-from qrkhs.envs.tabular.trajectories import remembered
+from qrkhs.envs.tabular.trajectories import cached_per_env
 
-# A state's edges share this many whole numbers, so that one search in one sorted array draws the
-# next edge of every episode. With a million states it still fits 63 bits.
+# Each state's edges divide this many integers among them, so that one search in a sorted array
+# draws the next edge of every episode. With a million states, the total still fits in 63 bits.
 _TICKS = 2**42
-_MANY_EDGES = 2**13  # from here on a sparse product pays for being set up
+_SPARSE_EDGES = 2**13  # from this many edges on, a sparse product repays the cost of its set-up
 
 
-@dataclass(frozen=True)
-class _Edges:
-    """The environment's tables, with one row of A·K edges for each state."""
+class _Edges(NamedTuple):
+    """The environment's outcomes as NumPy arrays, with one row of A·K edges for each state."""
 
-    chances: np.ndarray
+    probs: np.ndarray
     successors: np.ndarray
     payoffs: np.ndarray
     initial: np.ndarray
 
 
-@remembered
+@cached_per_env
 def _edges_of(env: TabularMDP) -> _Edges:
-    tables = (t.flatten(1).cpu().numpy() for t in (env._chances, env._successors, env._payoffs))
-    chances, successors, payoffs = tables
-    return _Edges(chances, successors, payoffs, env.initial.cpu().numpy())
+    tables = env._chances.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
+    return _Edges(*(table.cpu().numpy() for table in (*tables, env.initial)))
 
 
-@remembered
-def _latest_prospects(env: TabularMDP) -> dict[str, Any]:
-    """A policy stays as it is while its estimates find no event, and so does that sweep."""
+@cached_per_env
+def _event_probs_cache(env: TabularMDP) -> dict[str, Any]:
+    """Return the cache of the latest backward sweep for this environment.
+
+    While estimates find no event the policy does not change, so the same sweep is needed again.
+    """
     return {}
 
 
 class Chain:
-    """The Markov chain that a policy's `table` [S, A] makes of `env`, for `length` steps.
+    """Samples episodes of at most `length` steps of `env`, under a policy's `table` [S, A].
 
-    Given a `usual` reward, an episode is *eventful* if any of its steps pays something else, where
-    steps after its end pay 0. Without one, every episode is eventful.
+    If a `usual` reward is given, the *event* is that some step of the episode has a different
+    reward. Steps after the end of an episode count as having reward 0. Without a `usual` reward,
+    the event is certain.
     """
 
     def __init__(
         self, env: TabularMDP, table: Tensor, length: int, usual: float | None = None
     ) -> None:
         self._env, self._edges, self._length, self._usual = env, _edges_of(env), length, usual
-        self._outcomes = env._chances.shape[2]
-        weights = table.cpu().numpy().repeat(self._outcomes, 1) * self._edges.chances
+        self._n_outcomes = env._chances.shape[2]
+        weights = table.cpu().numpy().repeat(self._n_outcomes, 1) * self._edges.probs
         self._weights = weights / weights.sum(1, keepdims=True)
 
     @property
@@ -69,120 +73,135 @@ class Chain:
 
     @functools.cached_property
     def chance(self) -> float:
-        """The chance that an episode is eventful."""
+        """The probability of the event, Σ_s d_0(s) h_0(s), with h as in `_event_probs`."""
         if self._usual is None:
             return 1.0
-        return min(1.0, float(self._edges.initial @ self._prospects[0, :-2]))
+        return min(1.0, float(self._edges.initial @ self._event_probs[0, :-2]))
 
     def play(self, episodes: int, generator: Generator) -> Rollouts:
-        """Eventful episodes, from their exact conditional law. `chance` must not be 0.
+        """Sample episodes from their exact distribution given the event, which must be possible.
 
-        Until its event has happened, an episode weights each edge by the chance that the event
-        will still happen after it. From then on it is played as it is.
+        The first state is drawn with probability proportional to d_0(s) h_0(s). Until the event
+        has happened, step t takes an edge with probability proportional to
+
+            w(s, a, k) h_{t+1}(target of the edge),
+
+        where h is the probability that the event will happen (see `_event_probs`). After the
+        event, edges are drawn with their ordinary probabilities w.
         """
-        stream, count = numpy_stream(generator), self._env.n_states
+        rng, n_states = numpy_stream(generator), self._env.n_states
         start = self._edges.initial
         if self._usual is not None:
-            start = start * self._prospects[0, :-2]
-        sums = start.cumsum()
-        state = sums.searchsorted((1 - stream.random(episodes)) * sums[-1])
+            start = start * self._event_probs[0, :-2]
+        cumulative = start.cumsum()
+        state = cumulative.searchsorted((1 - rng.random(episodes)) * cumulative[-1])
         edges = np.full((self._length, episodes), -1)
+        # Rows of (episodes, their states), for those `waiting` for the event and those past it.
         split = 0 if self._usual is None else episodes
         waiting, free = np.split(np.stack([np.arange(episodes), state]), [split], 1)
         successors, width = self._edges.successors.ravel(), self._weights.shape[1]
         step = 0
         while step < self._length and free.size + waiting.size:
             if free.size:
-                ticks = (stream.random(len(free[1])) * _TICKS).astype(np.int64)
+                ticks = (rng.random(len(free[1])) * _TICKS).astype(np.int64)
                 edge = self._ticks.searchsorted(free[1] * _TICKS + ticks, "right")
                 edges[step][free[0]], free[1] = edge, successors[edge]
             if waiting.size:
-                onward = self._onward[waiting[1]]
-                sums = (self._weights[waiting[1]] * self._prospects[step + 1][onward]).cumsum(1)
-                level = (1 - stream.random((len(sums), 1))) * sums[:, -1:]
-                edge = waiting[1] * width + (sums >= level).argmax(1)
+                h_next = self._event_probs[step + 1][self._targets[waiting[1]]]
+                cumulative = (self._weights[waiting[1]] * h_next).cumsum(1)
+                threshold = (1 - rng.random((len(cumulative), 1))) * cumulative[:, -1:]
+                edge = waiting[1] * width + (cumulative >= threshold).argmax(1)
                 edges[step][waiting[0]], waiting[1] = edge, successors[edge]
-                over = self._onward.take(edge) >= count
-                if over.any():
-                    free, waiting = np.concatenate([free, waiting[:, over]], 1), waiting[:, ~over]
-            if free.size and free[1].max() == count:
-                free = free[:, free[1] < count]
+                settled = self._targets.take(edge) >= n_states
+                if settled.any():
+                    free = np.concatenate([free, waiting[:, settled]], 1)
+                    waiting = waiting[:, ~settled]
+            if free.size and free[1].max() == n_states:
+                free = free[:, free[1] < n_states]
             step += 1
         return self._rollouts(edges[:step])
 
     def visits(self, counts: Tensor, generator: Generator) -> Tensor:
-        """Σ γ^t over the visits to each pair, in each of `counts` [n] plain episodes; [n, S, A].
+        """Sample discounted visit counts for n batches of `counts` [n] episodes, as [n, S, A].
 
-        Episodes that are in one state are alike from there on, so only their number is kept, and
-        split among the edges by a multinomial draw. That is their exact law, for any number.
+        Entry (i, s, a) is Σ γ^t over all visits to (s, a) in batch i. The episodes are not
+        conditioned on the event. By the Markov property, it is enough to track how many episodes
+        N_t(s) are in each state, and to split them among the state's edges:
+
+            N_t(s, ·, ·) ~ Multinomial(N_t(s), w(s, ·, ·))
+
+        This is the exact distribution, and its cost does not grow with the number of episodes.
         """
-        stream, count, width = numpy_stream(generator), self._env.n_states, self._weights.shape[1]
-        crowds = stream.multinomial(counts.cpu().numpy().astype(np.int64), self._edges.initial)
-        total = np.zeros((len(crowds), count, width))
+        rng, n_states, width = numpy_stream(generator), self._env.n_states, self._weights.shape[1]
+        population = rng.multinomial(counts.cpu().numpy().astype(np.int64), self._edges.initial)
+        total = np.zeros((len(population), n_states, width))
         for step in range(self._length):
-            owner, state = crowds.nonzero()
-            if not len(owner):
+            batch, state = population.nonzero()
+            if not len(batch):
                 break
-            flows = stream.multinomial(crowds[owner, state], self._weights[state])
-            total[owner, state] += self._env.gamma**step * flows
-            slots = owner[:, None] * (count + 1) + self._edges.successors[state]
-            arrived = np.bincount(slots.ravel(), flows.ravel(), len(crowds) * (count + 1))
-            crowds = arrived.reshape(len(crowds), -1)[:, :count].astype(np.int64)
-        pairs = total.reshape(len(total), count, -1, self._outcomes).sum(-1)
+            flows = rng.multinomial(population[batch, state], self._weights[state])
+            total[batch, state] += self._env.gamma**step * flows
+            slots = batch[:, None] * (n_states + 1) + self._edges.successors[state]
+            arrived = np.bincount(slots.ravel(), flows.ravel(), len(population) * (n_states + 1))
+            population = arrived.reshape(len(population), -1)[:, :n_states].astype(np.int64)
+        pairs = total.reshape(len(total), n_states, -1, self._n_outcomes).sum(-1)
         return torch.from_numpy(pairs).to(counts.device)
 
     @functools.cached_property
-    def _onward(self) -> np.ndarray:
-        """Where each edge leads in `_prospects`: a state, S for the end, or S + 1 for the event."""
+    def _targets(self) -> np.ndarray:
+        """The column of `_event_probs` that each edge leads to.
+
+        This is the next state, or S for the end of the episode, or S + 1 for the event.
+        """
         unusual = self._edges.payoffs != self._usual
         return np.where(unusual, self._env.n_states + 1, self._edges.successors)
 
     @functools.cached_property
-    def _prospects(self) -> np.ndarray:
-        """The chance that the event will have happened, from each place before step t; [T+1, S+2].
+    def _event_probs(self) -> np.ndarray:
+        """The probability h_t(s) of the event, from state s at step t, as [T + 1, S + 2].
 
-        It is a sum of positive terms, so a chance of 1e-100 keeps all its digits.
+            h_t(s) = Σ_{a,k} w(s, a, k) h_{t+1}(target of the edge),  h_T(s) = 0
+
+        Column S is for ended episodes: their remaining steps have reward 0, so it is 1 unless the
+        usual reward is 0. Column S + 1 is for episodes in which the event has happened, so it is
+        always 1. No term is negative, so even a probability of 1e-100 keeps its precision.
         """
-        (count, width), kept = self._weights.shape, _latest_prospects(self._env)
-        if kept.get("for") == (self._length, self._usual) and np.array_equal(
-            kept["weights"], self._weights
-        ):
-            return kept["prospects"]
-        prospects = np.zeros((self._length + 1, count + 2))
-        prospects[:-1, -2], prospects[:, -1] = self._usual != 0, 1
-        if self.size < _MANY_EDGES:
+        n_states, width = self._weights.shape
+        cache, key = _event_probs_cache(self._env), (self._length, self._usual)
+        if cache.get("key") == key and np.array_equal(cache["weights"], self._weights):
+            return cache["event_probs"]
+        event_probs = np.zeros((self._length + 1, n_states + 2))
+        event_probs[:-1, -2], event_probs[:, -1] = self._usual != 0, 1
+        if self.size < _SPARSE_EDGES:
             for step in reversed(range(self._length)):
-                after = prospects[step + 1].take(self._onward)
-                np.einsum("se,se->s", self._weights, after, out=prospects[step, :-2])
-            return prospects
+                after = event_probs[step + 1].take(self._targets)
+                np.einsum("se,se->s", self._weights, after, out=event_probs[step, :-2])
+            return event_probs
         rows = np.arange(0, self.size + 1, width, dtype=np.int32)
-        entries = self._weights.ravel(), self._onward.ravel().astype(np.int32), rows
-        matrix = scipy.sparse.csr_array(entries, (count, count + 2))
+        entries = self._weights.ravel(), self._targets.ravel().astype(np.int32), rows
+        matrix = scipy.sparse.csr_array(entries, (n_states, n_states + 2))
         for step in reversed(range(self._length)):
-            prospects[step, :-2] = matrix @ prospects[step + 1]
-        kept |= {
-            "for": (self._length, self._usual),
-            "weights": self._weights,
-            "prospects": prospects,
-        }
-        return prospects
+            event_probs[step, :-2] = matrix @ event_probs[step + 1]
+        cache.update(key=key, weights=self._weights, event_probs=event_probs)
+        return event_probs
 
     @functools.cached_property
     def _ticks(self) -> np.ndarray:
-        """Where each edge's share of its state's `_TICKS` ends."""
-        sums = self._weights.cumsum(1)
-        ends = np.rint(sums / sums[:, -1:] * _TICKS).astype(np.int64)
+        """The edges' cumulative probabilities in units of 1/`_TICKS`, offset by s·`_TICKS`."""
+        cumulative = self._weights.cumsum(1)
+        ends = np.rint(cumulative / cumulative[:, -1:] * _TICKS).astype(np.int64)
         return (ends + _TICKS * np.arange(len(ends))[:, None]).ravel()
 
     def _rollouts(self, edges: np.ndarray) -> Rollouts:
-        """The episodes that took `edges` [T, n], where −1 is the padding after an end."""
-        alive, count = edges >= 0, self._env.n_states
+        """Convert `edges` [T, n] to rollouts. An edge of −1 is padding after an episode's end."""
+        alive, n_states = edges >= 0, self._env.n_states
         edges = edges.clip(0)
-        states, actions = np.divmod(edges // self._outcomes, self._env.n_actions)
-        following = self._edges.successors.take(edges)
-        ended = alive & (following == count)
+        states, actions = np.divmod(edges // self._n_outcomes, self._env.n_actions)
+        next_states = self._edges.successors.take(edges)
+        ended = alive & (next_states == n_states)
+        next_states[next_states == n_states] = 0
         last, steps = ended.copy(), np.arange(len(edges))[:, None].repeat(edges.shape[1], 1)
-        last[-1], following[following == count] = True, 0
+        last[-1] = True
         rewards = self._edges.payoffs.take(edges) * alive
-        fields = states, actions, rewards, following, alive, ended, last, steps
+        fields = states, actions, rewards, next_states, alive, ended, last, steps
         return Rollouts(*(torch.from_numpy(field).to(self._env.device) for field in fields))

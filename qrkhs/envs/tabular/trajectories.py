@@ -1,4 +1,8 @@
-"""Facts about all the trajectories of a finite MDP: their extremes, their list, their returns."""
+"""Properties of the set of all trajectories of a finite MDP.
+
+These are the bounds on the return, the list of all trajectories, and the exact distribution of the
+return. Whatever does not depend on the policy is computed once for each environment.
+"""
 
 import collections
 import functools
@@ -13,132 +17,140 @@ from qrkhs._core.errors import InputError, within
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular.mdp import TabularMDP
 
-_MOST_LISTED_STEPS = 2**18
-_MOST_EDGES = 2**20
+_MAX_LISTED_STEPS = 2**18  # trajectories × horizon, above which we do not enumerate them
+_MAX_GRAPH_EDGES = 2**20  # the size above which a `ReturnGraph` is abandoned
 
-Fact = TypeVar("Fact")
+T = TypeVar("T")
 
 
-def remembered(function: Callable[[TabularMDP], Fact]) -> Callable[[TabularMDP], Fact]:
-    """Keep the result with the environment: it does not depend on any policy."""
+def cached_per_env(function: Callable[[TabularMDP], T]) -> Callable[[TabularMDP], T]:
+    """Cache a function's result on the environment, for each discount, horizon and device."""
 
     @functools.wraps(function)
-    def recall(env: TabularMDP) -> Fact:
-        facts = vars(env).setdefault("_facts", {})
+    def cached(env: TabularMDP) -> T:
+        cache = vars(env).setdefault("_facts", {})
         key = function.__name__, env.gamma, env.horizon, env.device
-        if key not in facts:
-            facts[key] = function(env)
-        return facts[key]
+        if key not in cache:
+            cache[key] = function(env)
+        return cache[key]
 
-    return recall
+    return cached
 
 
-def _largest(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
-    """The most that `gains` [S, A, K] can sum to from each state: in T steps, and in 1 to T."""
+def _max_total(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
+    """Return the largest discounted sum of `gains` [S, A, K] from each state, [2, S].
+
+        M_n(s) = max over possible outcomes (a, k) of gains(s, a, k) + discount·M_{n−1}(s′)
+
+    Row 0 of the result is M_T, and row 1 is the maximum of M_1, …, M_T.
+    """
     gains = gains.masked_fill(env._chances == 0, -torch.inf)
-    best, ever = torch.zeros_like(env.initial), torch.full_like(env.initial, -torch.inf)
+    best, best_so_far = torch.zeros_like(env.initial), torch.full_like(env.initial, -torch.inf)
     for _ in range(env.horizon):
         best = (gains + discount * pad(best, (0, 1))[env._successors]).amax((1, 2))
-        ever = torch.maximum(ever, best)
-    return torch.stack([best, ever])
+        best_so_far = torch.maximum(best_so_far, best)
+    return torch.stack([best, best_so_far])
 
 
-@remembered
+@cached_per_env
 def longest_episode(env: TabularMDP) -> int:
-    """The most steps of any possible trajectory."""
-    best, _ = _largest(env, torch.ones_like(env._chances), 1.0)
+    """Return the number of steps in the longest possible trajectory."""
+    best, _ = _max_total(env, torch.ones_like(env._chances), 1.0)
     return int(best[env.initial > 0].max())
 
 
-@remembered
+@cached_per_env
 def usual_reward(env: TabularMDP) -> float:
-    """The reward that most of the table's possible outcomes pay; among equals, the nearest to 0."""
+    """Return the most common reward among the possible outcomes; in a tie, the nearest to 0."""
     rewards, counts = env._payoffs[env._chances > 0].unique(return_counts=True)
     return min(rewards[counts == counts.max()].tolist(), key=abs)
 
 
-@remembered
+@cached_per_env
 def remaining_discounts(env: TabularMDP) -> Tensor:
-    """Σ γ^u over t ≤ u < T, for t = 0, …, T."""
+    """Return Σ_{t≤u<T} γ^u for t = 0, …, T."""
     return pad(env.discounts().flip(0).cumsum(0).flip(0), (0, 1))
 
 
-@remembered
+@cached_per_env
 def return_range(env: TabularMDP) -> tuple[float, float]:
-    """The least and the greatest return of any possible trajectory."""
-    low, high = (_largest(env, sign * env._payoffs, env.gamma)[0] for sign in (-1, 1))
+    """Return the minimum and maximum return over all possible trajectories."""
+    low, high = (_max_total(env, sign * env._payoffs, env.gamma)[0] for sign in (-1, 1))
     return -float(low[env.initial > 0].max()), float(high[env.initial > 0].max())
 
 
-@remembered
+@cached_per_env
 def return_to_go_range(env: TabularMDP) -> tuple[float, float]:
-    """Bounds on the return from any state on, however many steps remain.
+    """Return bounds on the return from any state onwards, however many steps remain.
 
-    They are the same for all states: one range for each would tell which states lead to a reward.
+    All states share one range. A separate range for each would reveal which states lead to a
+    reward.
     """
-    low, high = (_largest(env, sign * env._payoffs, env.gamma)[1] for sign in (-1, 1))
+    low, high = (_max_total(env, sign * env._payoffs, env.gamma)[1] for sign in (-1, 1))
     return -float(low.max()), float(high.max())
 
 
 def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[float, float]:
-    """The range (low, high) of the return that a user has `given`, or for None the table's own.
+    """Check and return the range of returns that a user has `given`, or the exact one for None.
 
-    With `to_go` it is that of the return from any step on, which may also shrink towards 0.
+    With `to_go`, the range must cover the return from any step onwards, and a given range is
+    extended to include 0.
     """
-    least, most = return_to_go_range(env) if to_go else return_range(env)
+    minimum, maximum = return_to_go_range(env) if to_go else return_range(env)
     if given is None:
-        return least, most
+        return minimum, maximum
     ends = given.tolist() if hasattr(given, "tolist") else given
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise InputError(f"return_range must be two numbers (low, high), not {given!r}")
     low, high = (within("each end of return_range", end, "(-inf, inf)") for end in ends)
     if to_go and low <= high:
         low, high = min(low, 0), max(high, 0)
-    rounding = 1e-12 * max(abs(least), abs(most))
-    if low > least + rounding or high < most - rounding:
+    tolerance = 1e-12 * max(abs(minimum), abs(maximum))
+    if low > minimum + tolerance or high < maximum - tolerance:
         raise InputError(
             f"return_range is ({ends[0]:g}, {ends[1]:g}), but returns{' to go' * to_go} run from "
-            f"{least:.12g} to {most:.12g}; widen it"
+            f"{minimum:.12g} to {maximum:.12g}; widen it"
         )
     return low, high
 
 
-@remembered
+@cached_per_env
 def can_list(env: TabularMDP) -> bool:
-    """Whether `list_trajectories` is affordable."""
+    """Return True if there are few enough trajectories for `list_trajectories`."""
     possible = (env._chances > 0).double()
     counts = torch.ones_like(env.initial)
     for _ in range(env.horizon):
         counts = (possible * pad(counts, (0, 1), value=1)[env._successors]).sum((1, 2))
-        if counts[env.initial > 0].sum() * env.horizon > _MOST_LISTED_STEPS:
+        if counts[env.initial > 0].sum() * env.horizon > _MAX_LISTED_STEPS:
             return False
     return True
 
 
 def list_trajectories(env: TabularMDP, table: Tensor) -> tuple[Rollouts, Tensor]:
-    """Every trajectory that the environment allows, and its probability under `table`.
+    """Return every possible trajectory τ, and its probability under the policy's `table`.
 
-    The trajectories are shared between calls, so leave them as they are.
+        P(τ) = d_0(s_0) Π_t π(a_t | s_t) P(s_{t+1}, r_t | s_t, a_t)
+
+    The trajectories are shared between calls, so do not modify them.
     """
-    played, probs = _trajectories(env)
-    return played, probs * torch.where(played.alive, table[played.states, played.actions], 1).prod(
-        0
-    )
+    rollouts, env_probs = _trajectories(env)
+    action_probs = torch.where(rollouts.alive, table[rollouts.states, rollouts.actions], 1)
+    return rollouts, env_probs * action_probs.prod(0)
 
 
-@remembered
+@cached_per_env
 def _trajectories(env: TabularMDP) -> tuple[Rollouts, Tensor]:
-    """Every trajectory, and the environment's factor of its probability."""
+    """Return every trajectory, and the part of its probability that is not the policy's."""
     (state,) = env.initial.nonzero(as_tuple=True)
     probs, alive = env.initial[state], torch.ones_like(state, dtype=torch.bool)
     records: list[tuple[Tensor, ...]] = []
     for step in range(env.horizon):
         branches = (env._chances[state] > 0) & alive[:, None, None]
-        branches[:, 0, 0] |= ~alive  # an ended trajectory goes on as one line of padding
-        parent, action, slot = branches.nonzero(as_tuple=True)
+        branches[:, 0, 0] |= ~alive  # an ended trajectory continues as one branch of padding
+        parent, action, k = branches.nonzero(as_tuple=True)
         records = [tuple(column[parent] for column in record) for record in records]
         state, alive = state[parent], alive[parent]
-        outcome = state, action, slot
+        outcome = state, action, k
         probs = probs[parent] * torch.where(alive, env._chances[outcome], 1)
         ended = alive & (env._successors[outcome] == env.n_states)
         successor, reward = env._successors[outcome] % env.n_states, env._payoffs[outcome] * alive
@@ -149,53 +161,63 @@ def _trajectories(env: TabularMDP) -> tuple[Rollouts, Tensor]:
 
 
 class ReturnGraph:
-    """The return's distribution, by dynamic programming over (state, return so far).
+    """The exact distribution of the return, by dynamic programming over (state, return so far).
+
+    The graph has one layer for each time step. A node is a pair (s, G) of a state and the return
+    collected so far. An edge is one outcome of one action, and leads to (s′, G + γ^t r). The
+    probability of reaching each node is propagated forwards:
+
+        p_{t+1}(s′, G′) = Σ over the edges into (s′, G′) of p_t(s, G) π(a | s) P(s′, r | s, a)
+
+    After the last step, nodes with the same return are merged.
 
     Attributes:
-        values: the possible returns, [R], or None if there are too many to list.
-        layers: for each step, its edges' nodes, pairs, chances and next nodes, and how many next
-            nodes there are. The last step's next nodes are the `values`.
+        values: the possible returns, [R], or None if the graph would be too large.
+        layers: one tuple for each step. It holds the source node, the pair index s·A + a, the
+            probability P(s′, r | s, a) and the target node of each edge, and then the number of
+            target nodes. The target nodes of the last step are indices into `values`.
     """
 
     def __init__(self, env: TabularMDP) -> None:
         self.values: Tensor | None = None
-        # An ended episode rests in state S, where it takes action 0 and earns nothing.
-        self._chances = pad(env._chances, (0, 0, 0, 0, 0, 1))
-        self._chances[-1, 0, 0] = 1
+        probs = pad(env._chances, (0, 0, 0, 0, 0, 1))
+        probs[-1, 0, 0] = 1  # an ended episode stays in state S, with action 0 and no reward
         successors = pad(env._successors, (0, 0, 0, 0, 0, 1), value=env.n_states)
         payoffs = pad(env._payoffs, (0, 0, 0, 0, 0, 1))
         (state,) = env.initial.nonzero(as_tuple=True)
-        self._start, earned, edges = env.initial[state], torch.zeros_like(env.initial[state]), 0
+        self._start = env.initial[state]
+        returns, edges = torch.zeros_like(self._start), 0
         self.layers: list[tuple[Tensor, Tensor, Tensor, Tensor, int]] = []
         for step, discount in enumerate(env.discounts()):
-            edges += len(state) * self._chances[0].numel()
-            if edges > _MOST_EDGES:
+            edges += len(state) * probs[0].numel()
+            if edges > _MAX_GRAPH_EDGES:
                 return
-            node, action, slot = self._chances[state].nonzero(as_tuple=True)
-            outcome = state[node], action, slot
-            totals, code = (earned[node] + discount * payoffs[outcome]).unique(return_inverse=True)
-            key = code + len(totals) * successors[outcome] * (step + 1 < env.horizon)
+            node, action, k = probs[state].nonzero(as_tuple=True)
+            outcome = state[node], action, k
+            next_returns = returns[node] + discount * payoffs[outcome]
+            totals, total_index = next_returns.unique(return_inverse=True)
+            key = total_index + len(totals) * successors[outcome] * (step + 1 < env.horizon)
             keys, target = key.unique(return_inverse=True)
             pair = state[node] * env.n_actions + action
-            self.layers.append((node, pair, self._chances[outcome], target, len(keys)))
-            state, earned = keys // len(totals), totals[keys % len(totals)]
-        self.values = earned
+            self.layers.append((node, pair, probs[outcome], target, len(keys)))
+            state, returns = keys // len(totals), totals[keys % len(totals)]
+        self.values = returns
 
     def distribution(self, table: Tensor) -> Tensor:
-        """The chance of each of `values` under tables [..., S, A], as [..., R]."""
+        """Return the probability of each of `values` under policy tables [..., S, A], [..., R]."""
         return collections.deque(self.flows(table), 1)[0][1]
 
     def flows(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each step, the chance of each of its edges and of each of its next nodes."""
-        choices = pad(table, (0, 0, 0, 1), value=1).flatten(-2)
+        """Yield, for each step, the probabilities of its edges and of its target nodes."""
+        action_probs = pad(table, (0, 0, 0, 1), value=1).flatten(-2)
         mass = self._start
-        for node, pair, chance, target, size in self.layers:
-            flow = mass[..., node] * choices[..., pair] * chance
+        for node, pair, prob, target, size in self.layers:
+            flow = mass[..., node] * action_probs[..., pair] * prob
             mass = flow.new_zeros(*flow.shape[:-1], size).index_add_(-1, target, flow)
             yield flow, mass
 
 
-@remembered
+@cached_per_env
 def return_graph(env: TabularMDP) -> ReturnGraph:
-    """The environment's `ReturnGraph`."""
+    """Return the environment's `ReturnGraph`, which is built only once."""
     return ReturnGraph(env)

@@ -1,8 +1,8 @@
-"""The transition table as a linear map: the products that dynamic programming is made of.
+"""The transition probabilities as a linear operator, with the products that the sweeps need.
 
-A small table is one dense matrix. A large one is kept in compressed sparse rows (CSR), with the
-entries that a state's actions share merged, so that one step under a policy is one product with a
-matrix [S, S]. The chance of ending the episode is left out of both.
+A small table is stored as one dense matrix. A large one is stored in compressed sparse rows (CSR),
+with the successors that a state's actions have in common merged. One step under a policy is then a
+single product with a matrix [S, S]. Both forms leave out the probability of ending the episode.
 """
 
 import functools
@@ -17,160 +17,172 @@ from torch.nn.functional import pad
 
 from qrkhs._core.autodiff import is_followed
 
-# One dense product beats a sparse one up to this many states, or this many for each outcome.
-_DENSE_STATES, _DENSE_STATES_AN_OUTCOME = 64, 8
+_DENSE_STATES = 64  # up to this many states, a dense product is faster than a sparse one
+_DENSE_STATES_PER_OUTCOME = 8  # it is also faster while S ≤ 8·K, for K outcomes of each (s, a)
 
 
 class Dynamics(ABC):
-    """P(s′ | s, a). `expect` and `advance` are batched, and differentiable in every way."""
+    """The operator P(s′ | s, a). `expect` and `propagate` are batched and fully differentiable."""
 
     @staticmethod
-    def of(chances: Tensor, successors: Tensor) -> "Dynamics":
-        """The faster form for outcomes [S, A, K], where successor S ends the episode."""
-        count, _, width = chances.shape
-        dense = count <= max(_DENSE_STATES, _DENSE_STATES_AN_OUTCOME * width)
-        return (DenseDynamics if dense else SparseDynamics)(chances, successors)
+    def of(probs: Tensor, successors: Tensor) -> "Dynamics":
+        """Return the faster representation of outcomes [S, A, K]. Successor S ends the episode."""
+        n_states, _, n_outcomes = probs.shape
+        dense = n_states <= max(_DENSE_STATES, _DENSE_STATES_PER_OUTCOME * n_outcomes)
+        return (DenseDynamics if dense else SparseDynamics)(probs, successors)
 
     @abstractmethod
     def expect(self, values: Tensor) -> Tensor:
-        """E[values(s′) | s, a] for `values` [..., S], as [..., S, A]."""
+        """Return E[values(s′) | s, a] for `values` [..., S], as [..., S, A]."""
 
     @abstractmethod
-    def advance(self, pairs: Tensor) -> Tensor:
-        """The mass [..., S] that arrives in each state from the mass on `pairs` [..., S, A]."""
+    def propagate(self, pairs: Tensor) -> Tensor:
+        """Return Σ_{s,a} pairs(s, a) P(s′ | s, a) for `pairs` [..., S, A], as [..., S]."""
 
     @abstractmethod
-    def under(self, table: Tensor, transposed: bool = False) -> Tensor:
-        """The matrix P(s′ | s) of one policy's `table` [S, A], for `torch.addmv`; [S, S]."""
+    def policy_matrix(self, table: Tensor, transposed: bool = False) -> Tensor:
+        """Return P(s′ | s) = Σ_a π(a | s) P(s′ | s, a) for a policy's `table` [S, A], as [S, S]."""
 
     @abstractmethod
-    def meet(self, masses: Tensor, values: Tensor) -> Tensor:
-        """Σ_t masses[t, s] E[values[t, s′] | s, a] for two sequences [T, S], as [S, A]."""
+    def weighted_expectation(self, weights: Tensor, values: Tensor) -> Tensor:
+        """Return Σ_t weights[t, s] E[values[t, s′] | s, a] for two sequences [T, S], as [S, A]."""
 
 
 class DenseDynamics(Dynamics):
-    """One array [S, A, S]."""
+    """The operator stored as one dense array [S, A, S]."""
 
-    def __init__(self, chances: Tensor, successors: Tensor) -> None:
-        count, choices, _ = chances.shape
-        table = chances.new_zeros(count, choices, count + 1).scatter_add_(-1, successors, chances)
-        self._table = table[..., :-1].contiguous()
+    def __init__(self, probs: Tensor, successors: Tensor) -> None:
+        self._table = dense_table(probs, successors)[..., :-1].contiguous()
         self._matrix = self._table.flatten(0, 1)
 
     def expect(self, values: Tensor) -> Tensor:
         return (values @ self._matrix.T).unflatten(-1, self._table.shape[:2])
 
-    def advance(self, pairs: Tensor) -> Tensor:
+    def propagate(self, pairs: Tensor) -> Tensor:
         return pairs.flatten(-2) @ self._matrix
 
-    def under(self, table: Tensor, transposed: bool = False) -> Tensor:
+    def policy_matrix(self, table: Tensor, transposed: bool = False) -> Tensor:
         matrix = torch.bmm(table[:, None], self._table)[:, 0]
         return matrix.T if transposed else matrix
 
-    def meet(self, masses: Tensor, values: Tensor) -> Tensor:
-        return torch.bmm(self._table, (masses.T @ values)[..., None])[..., 0]
+    def weighted_expectation(self, weights: Tensor, values: Tensor) -> Tensor:
+        return torch.bmm(self._table, (weights.T @ values)[..., None])[..., 0]
 
 
 class SparseDynamics(Dynamics):
-    """CSR matrices, each made when it is first needed.
+    """The operator stored as CSR matrices, each of which is built on first use.
 
-    A *link* is a pair (s, s′) that some action joins. PyTorch's transforms cannot follow a CSR
-    product, so a tensor that they are following is gathered and scattered instead.
+    A *link* is a pair (s, s′) with P(s′ | s, a) > 0 for some action. The *mixing* matrix
+    [links, S·A] maps a policy's table to the probability P(s′ | s) of each link.
+
+    PyTorch's transforms cannot differentiate a CSR product, so for tensors that need derivatives
+    we gather and scatter instead.
     """
 
-    def __init__(self, chances: Tensor, successors: Tensor) -> None:
-        self._chances, self._successors = chances, successors
-        self._count, self._choices, _ = chances.shape
+    def __init__(self, probs: Tensor, successors: Tensor) -> None:
+        self._probs, self._successors = probs, successors
+        self._n_states, self._n_actions, _ = probs.shape
 
     def __reduce__(self) -> tuple[type, tuple[Tensor, Tensor]]:
-        """A copy makes its own matrices: CSR tensors cannot be deep-copied."""
-        return SparseDynamics, (self._chances, self._successors)
+        """Make a copy rebuild its matrices, because CSR tensors cannot be deep-copied."""
+        return SparseDynamics, (self._probs, self._successors)
 
     def expect(self, values: Tensor) -> Tensor:
         if not is_followed(values):
-            return _times(self._by_pair, values).unflatten(-1, (self._count, self._choices))
-        following = pad(values, (0, 1)).index_select(-1, self._successors.flatten())
-        return (following.unflatten(-1, self._chances.shape) * self._chances).sum(-1)
+            return _matvec(self._by_pair, values).unflatten(-1, (self._n_states, self._n_actions))
+        next_values = pad(values, (0, 1)).index_select(-1, self._successors.flatten())
+        return (next_values.unflatten(-1, self._probs.shape) * self._probs).sum(-1)
 
-    def advance(self, pairs: Tensor) -> Tensor:
+    def propagate(self, pairs: Tensor) -> Tensor:
         if not is_followed(pairs):
-            return _times(self._by_successor, pairs.flatten(-2))
-        flow = (pairs[..., None] * self._chances).flatten(-3)
-        total = flow.new_zeros(*flow.shape[:-1], self._count + 1)
+            return _matvec(self._by_successor, pairs.flatten(-2))
+        flow = (pairs[..., None] * self._probs).flatten(-3)
+        total = flow.new_zeros(*flow.shape[:-1], self._n_states + 1)
         return total.index_add(-1, self._successors.flatten(), flow)[..., :-1]
 
-    def under(self, table: Tensor, transposed: bool = False) -> Tensor:
+    def policy_matrix(self, table: Tensor, transposed: bool = False) -> Tensor:
         links, mixing = self._reversed_links if transposed else self._links
-        chances = torch.mv(mixing, table.reshape(-1))
-        return _csr(links.crow_indices(), links.col_indices(), chances, links.shape)
+        probs = torch.mv(mixing, table.reshape(-1))
+        return _csr(links.crow_indices(), links.col_indices(), probs, links.shape)
 
-    def meet(self, masses: Tensor, values: Tensor) -> Tensor:
-        sums = torch.sparse.sampled_addmm(self._links[0], masses.T, values, beta=0).values()
-        return torch.mv(self._unmixing, sums).view(self._count, self._choices)
+    def weighted_expectation(self, weights: Tensor, values: Tensor) -> Tensor:
+        sums = torch.sparse.sampled_addmm(self._links[0], weights.T, values, beta=0).values()
+        return torch.mv(self._mixing_transposed, sums).view(self._n_states, self._n_actions)
 
     @functools.cached_property
     def _by_pair(self) -> Tensor:
-        return self._tensor(self._entries().tocsr())
+        return self._to_torch(self._entries())
 
     @functools.cached_property
     def _by_successor(self) -> Tensor:
-        return self._tensor(self._entries().T.tocsr())
+        return self._to_torch(self._entries().T)
 
     @functools.cached_property
-    def _links(self) -> tuple[Tensor, Tensor]:
-        """The links by s, [S, S], and the map [links, S·A] from a table to their chances."""
-        links, mixing = self._linked(transposed=False)
-        return self._tensor(links), self._tensor(mixing.tocsr())
+    def _links(self) -> tuple[Tensor, ...]:
+        """The links as a sparse pattern [S, S] with s as the row, and their mixing matrix."""
+        return tuple(map(self._to_torch, self._build_links(transposed=False)))
 
     @functools.cached_property
-    def _reversed_links(self) -> tuple[Tensor, Tensor]:
-        """The same by s′."""
-        links, mixing = self._linked(transposed=True)
-        return self._tensor(links), self._tensor(mixing.tocsr())
+    def _reversed_links(self) -> tuple[Tensor, ...]:
+        """The links with s′ as the row, and their mixing matrix."""
+        return tuple(map(self._to_torch, self._build_links(transposed=True)))
 
     @functools.cached_property
-    def _unmixing(self) -> Tensor:
-        """The map [S·A, links] from a number on each link to its mean after each pair."""
-        return self._tensor(self._linked(transposed=False)[1].T.tocsr())
+    def _mixing_transposed(self) -> Tensor:
+        """The matrix [S·A, links] that maps values on the links to their mean given (s, a)."""
+        return self._to_torch(self._build_links(transposed=False)[1].T)
 
     def _entries(self) -> scipy.sparse.coo_array:
-        """P as [S·A, S]."""
-        chances, successors = (
-            t.flatten(0, 1).cpu().numpy() for t in (self._chances, self._successors)
-        )
-        kept = (chances > 0) & (successors < self._count)
-        places = kept.nonzero()[0], successors[kept]
-        return scipy.sparse.coo_array((chances[kept], places), (len(chances), self._count))
+        """Return P as a sparse matrix [S·A, S]."""
+        probs = self._probs.flatten(0, 1).cpu().numpy()
+        successors = self._successors.flatten(0, 1).cpu().numpy()
+        kept = (probs > 0) & (successors < self._n_states)
+        coordinates = kept.nonzero()[0], successors[kept]
+        return scipy.sparse.coo_array((probs[kept], coordinates), (len(probs), self._n_states))
 
-    def _linked(self, transposed: bool) -> tuple[scipy.sparse.csr_array, scipy.sparse.coo_array]:
-        entries, count = self._entries(), self._count
+    def _build_links(
+        self, transposed: bool
+    ) -> tuple[scipy.sparse.csr_array, scipy.sparse.coo_array]:
+        """Return the pattern of links and the mixing matrix, in SciPy's formats."""
+        entries, n_states = self._entries(), self._n_states
         pair, successor = entries.coords
-        ends = (successor, pair // self._choices)[:: 1 if transposed else -1]
-        keys = ends[0].astype(np.int64) * count + ends[1]
-        order = keys.argsort(kind="stable")  # which profits from their being nearly in order
-        new = np.diff(keys[order], prepend=-1) > 0
-        links = np.ones(new.sum()), np.divmod(keys[order[new]], count)
-        mixing = entries.data[order], (new.cumsum() - 1, pair[order])
+        state = pair // self._n_actions
+        row, column = (successor, state) if transposed else (state, successor)
+        keys = row.astype(np.int64) * n_states + column
+        order = keys.argsort(kind="stable")  # a stable sort is fast on nearly sorted keys
+        is_new = np.diff(keys[order], prepend=-1) > 0
+        links = np.ones(is_new.sum()), np.divmod(keys[order[is_new]], n_states)
+        mixing = entries.data[order], (is_new.cumsum() - 1, pair[order])
         return (
-            scipy.sparse.csr_array(links, (count, count)),
-            scipy.sparse.coo_array(mixing, (new.sum(), entries.shape[0])),
+            scipy.sparse.csr_array(links, (n_states, n_states)),
+            scipy.sparse.coo_array(mixing, (is_new.sum(), entries.shape[0])),
         )
 
-    def _tensor(self, matrix: scipy.sparse.csr_array) -> Tensor:
-        """With 32-bit indices, which are the faster and which `limits.ENTRIES` allows."""
+    def _to_torch(self, matrix: scipy.sparse.sparray) -> Tensor:
+        """Convert a matrix to PyTorch's CSR form.
+
+        32-bit indices are faster, and `limits.ENTRIES` ensures that they are wide enough.
+        """
+        matrix = matrix.tocsr()
         rows, columns = (torch.from_numpy(x).int() for x in (matrix.indptr, matrix.indices))
-        parts = (x.to(self._chances.device) for x in (rows, columns, torch.from_numpy(matrix.data)))
-        with warnings.catch_warnings():  # PyTorch says once that its CSR tensors are in beta
+        parts = (x.to(self._probs.device) for x in (rows, columns, torch.from_numpy(matrix.data)))
+        with warnings.catch_warnings():  # PyTorch warns that its CSR tensors are in beta
             warnings.simplefilter("ignore")
             return _csr(*parts, matrix.shape)
+
+
+def dense_table(probs: Tensor, successors: Tensor) -> Tensor:
+    """Convert outcomes [S, A, K] to a dense [S, A, S + 1], whose last entry ends the episode."""
+    n_states, n_actions, _ = probs.shape
+    return probs.new_zeros(n_states, n_actions, n_states + 1).scatter_add_(-1, successors, probs)
 
 
 def _csr(*parts: Tensor | tuple[int, ...]) -> Tensor:
     return torch.sparse_csr_tensor(*parts, check_invariants=False)  # type: ignore[arg-type]
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """A CSR `matrix` [m, n] times each of `vectors` [..., n], as [..., m]."""
+def _matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply a CSR `matrix` [m, n] by each of `vectors` [..., n], and return [..., m]."""
     if vectors.dim() == 1:
         return torch.mv(matrix, vectors.contiguous())
     columns = vectors.reshape(-1, vectors.shape[-1]).T.contiguous()

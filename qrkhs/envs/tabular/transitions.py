@@ -1,4 +1,8 @@
-"""Checking an MDP's tables, and storing each state-action pair's few outcomes."""
+"""Checking the transition and reward arrays that a user gives, and converting them to outcomes.
+
+Whatever form they come in, they are stored as three arrays [S, A, K]: the probability, the next
+state and the reward of the K possible outcomes of each state-action pair.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,41 +20,46 @@ _ACTION_FIRST = "with the action first, [A, S, S], pass numpy.transpose({}, (1, 
 
 
 def check_size(states: int, entries: int) -> None:
-    """Refuse tables that are too large."""
+    """Refuse a transition table with too many states or entries."""
     limits.check_size("states", states, limits.STATES, "use a Gymnasium task without a table")
-    limits.check_size(
-        "entries of the transition table",
-        entries,
-        limits.ENTRIES,
-        "use fewer states, or list only the possible successors",
-    )
+    advice = "use fewer states, or list only the possible successors"
+    limits.check_size("entries of the transition table", entries, limits.ENTRIES, advice)
+
+
+def check_horizon(states: int, horizon: int) -> None:
+    """Refuse a horizon that is too long to store a value for each state and time step."""
+    limits.check_size("states × horizon", states * horizon, limits.ENTRIES, "shorten the horizon")
 
 
 def read_outcomes(transitions: Any, rewards: Any, successors: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Chances, next states and rewards, [S, A, K] each. Next state S ends the episode."""
-    by_action, listed = _is_sparse_list(transitions), successors is not None
-    if not listed and (by_action or is_sparse(transitions)):
+    """Return the probability, next state and reward of each outcome, as three arrays [S, A, K].
+
+    The arguments are those of `TabularMDP`. In the result, next state S ends the episode.
+    """
+    by_action, has_successors = _is_sparse_list(transitions), successors is not None
+    if not has_successors and (by_action or is_sparse(transitions)):
         table = _sparse_table("transitions", transitions)
         _check_shape(table.shape, square=True)
         transitions, successors = _from_sparse(table)
-    if hasattr(transitions, "shape") and len(transitions.shape) == 3:  # before it is copied
+    if hasattr(transitions, "shape") and len(transitions.shape) == 3:  # check before copying
         _check_shape(transitions.shape, square=successors is None)
         check_size(transitions.shape[0], math.prod(transitions.shape))
-    chances = as_real("transitions", transitions)
-    _check_shape(chances.shape, square=successors is None)
-    chances = as_distribution("transitions", chances)
+    probs = as_real("transitions", transitions)
+    _check_shape(probs.shape, square=successors is None)
+    probs = as_distribution("transitions", probs)
     if successors is None:
-        width = int(chances.count_nonzero(-1).max())
-        chances, successors = chances.sort(dim=-1, descending=True, stable=True)
-        chances, successors = chances[..., :width].clone(), successors[..., :width].clone()
-        return chances, successors, _payoffs(rewards, chances, successors, ())
-    successors = _successors(successors, chances)
-    # Where K = S, rewards [S, A, K] are by outcome only if the user has listed the outcomes.
-    by_outcome = chances.shape if listed or chances.shape[2] != len(chances) else ()
-    return chances, successors, _payoffs(rewards, chances, successors, by_outcome, by_action)
+        width = int(probs.count_nonzero(-1).max())
+        probs, successors = probs.sort(dim=-1, descending=True, stable=True)
+        probs, successors = probs[..., :width].clone(), successors[..., :width].clone()
+        return probs, successors, _outcome_rewards(rewards, probs, successors, ())
+    successors = _checked_successors(successors, probs)
+    # If K = S, [S, A, K] looks like [S, A, S]. It means r(s, a, k) only if `successors` was given.
+    outcome_shape = probs.shape if has_successors or probs.shape[2] != len(probs) else ()
+    return probs, successors, _outcome_rewards(rewards, probs, successors, outcome_shape, by_action)
 
 
 def _check_shape(shape: Sequence[int], square: bool) -> None:
+    """Refuse a shape other than [S, A, K], or other than [S, A, S] if `square` is set."""
     if len(shape) != 3 or 0 in shape or (square and shape[0] != shape[2]):
         swapped = len(shape) == 3 and shape[1] == shape[2] != 0
         hint = "; " + _ACTION_FIRST.format("transitions") if swapped else ""
@@ -59,77 +68,78 @@ def _check_shape(shape: Sequence[int], square: bool) -> None:
         raise InputError(f"transitions has shape {list(shape)}; it must be [S, A, S]{hint}")
 
 
-def _successors(data: Any, chances: Tensor) -> Tensor:
-    successors, count = as_real("successors", data, chances.device), len(chances)
-    valid = (successors >= -1) & (successors < count) & (successors == successors.round())
-    if successors.shape != chances.shape or not valid.all():
+def _checked_successors(data: Any, probs: Tensor) -> Tensor:
+    """Return the user's next states as integers, with S in place of −1 for the episode's end."""
+    successors, n_states = as_real("successors", data, probs.device), len(probs)
+    valid = (successors >= -1) & (successors < n_states) & (successors == successors.round())
+    if successors.shape != probs.shape or not valid.all():
         raise InputError(
-            f"successors must have the shape of transitions, {list(chances.shape)}, and hold "
-            f"states from 0 to {count - 1}, or -1 for the episode's end"
+            f"successors must have the shape of transitions, {list(probs.shape)}, and hold "
+            f"states from 0 to {n_states - 1}, or -1 for the episode's end"
         )
-    return successors.long() % (count + 1)
+    return successors.long() % (n_states + 1)
 
 
-def _payoffs(
+def _outcome_rewards(
     data: Any,
-    chances: Tensor,
+    probs: Tensor,
     successors: Tensor,
-    by_outcome: Sequence[int],
+    outcome_shape: Sequence[int],
     by_action: bool = False,
 ) -> Tensor:
-    """The reward of each outcome, [S, A, K].
+    """Return the reward of each outcome, [S, A, K], from any accepted form of rewards.
 
-    `by_outcome` is the shape, if any, in which `data` is that already. With `by_action` the
-    transitions came action by action, and so may the rewards.
+    If `data` has the shape `outcome_shape`, it lists a reward for each outcome already. `by_action`
+    means that the transitions came as one matrix for each action, so [A, S, S] is accepted too.
     """
-    count, choices, _ = chances.shape
-    small = [(count,), (count, 1), (count, choices)]
-    if _is_sparse_list(data) or (is_sparse(data) and tuple(data.shape) not in small):
-        rewards = _sparse_table("rewards", data).to(chances.device)
+    n_states, n_actions, _ = probs.shape
+    simple_shapes = [(n_states,), (n_states, 1), (n_states, n_actions)]
+    if _is_sparse_list(data) or (is_sparse(data) and tuple(data.shape) not in simple_shapes):
+        rewards = _sparse_table("rewards", data).to(probs.device)
     else:
-        rewards = as_real("rewards", data, chances.device).clone()
-        if by_action and rewards.shape == (choices, count, count):
+        rewards = as_real("rewards", data, probs.device).clone()
+        if by_action and rewards.shape == (n_actions, n_states, n_states):
             rewards = rewards.transpose(0, 1)
-        if rewards.shape in small:
-            return rewards.reshape(count, -1, 1).expand_as(chances)
-        if by_outcome and rewards.shape == by_outcome:
+        if rewards.shape in simple_shapes:
+            return rewards.reshape(n_states, -1, 1).expand_as(probs)
+        if outcome_shape and rewards.shape == outcome_shape:
             return rewards
-    if rewards.shape != (count, choices, count):
+    if rewards.shape != (n_states, n_actions, n_states):
         hints = {
-            (choices, count): "; with the action first, [A, S], transpose it",
-            (choices, count, count): "; " + _ACTION_FIRST.format("rewards"),
+            (n_actions, n_states): "; with the action first, [A, S], transpose it",
+            (n_actions, n_states, n_states): "; " + _ACTION_FIRST.format("rewards"),
         }
         raise InputError(
-            f"rewards has shape {list(rewards.shape)}; it must be [S, A] = {[count, choices]}, "
-            f"[S] or [S, A, S]{hints.get(rewards.shape, '')}"
+            f"rewards has shape {list(rewards.shape)}; it must be [S, A] = "
+            f"{[n_states, n_actions]}, [S] or [S, A, S]{hints.get(rewards.shape, '')}"
         )
-    if chances[successors == count].any():
+    if probs[successors == n_states].any():
         raise InputError("rewards [S, A, S] has no entry for an episode's end; give [S, A, K]")
-    return _look_up(rewards, successors % count)
+    return _look_up(rewards, successors % n_states)
 
 
 def _look_up(table: Tensor, successors: Tensor) -> Tensor:
-    """table[s, a, successors[s, a, k]], without making a sparse table dense."""
+    """Return table[s, a, successors[s, a, k]], without converting a sparse table to a dense one."""
     if not table.is_sparse:
         return table.gather(2, successors)
-    count, choices, _ = table.shape
+    n_states, n_actions, _ = table.shape
     state, action, successor = table.indices()
-    beyond = successor.new_tensor([count * choices * count])  # so that every search finds a key
-    keys = torch.cat([(state * choices + action) * count + successor, beyond])
-    pairs = torch.arange(count * choices, device=keys.device).view(count, choices, 1)
-    wanted = pairs * count + successors
-    places = torch.searchsorted(keys, wanted)
-    return torch.nn.functional.pad(table.values(), (0, 1))[places] * (keys[places] == wanted)
+    sentinel = successor.new_tensor([table.numel()])  # so that every search finds a key
+    keys = torch.cat([(state * n_actions + action) * n_states + successor, sentinel])
+    pairs = torch.arange(n_states * n_actions, device=keys.device).view(n_states, n_actions, 1)
+    wanted = pairs * n_states + successors
+    indices = torch.searchsorted(keys, wanted)
+    return torch.nn.functional.pad(table.values(), (0, 1))[indices] * (keys[indices] == wanted)
 
 
 def _is_sparse_list(data: Any) -> bool:
-    """Whether `data` is a sequence of matrices, some of them sparse, as pymdptoolbox has them."""
+    """Return True for a sequence of matrices of which some are sparse, as in pymdptoolbox."""
     objects = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
     return (objects or isinstance(data, list | tuple)) and any(map(is_sparse, data))
 
 
 def _sparse_table(name: str, data: Any) -> Tensor:
-    """Any of the sparse forms as a coalesced COO tensor; [S, A, S] if the form is right."""
+    """Convert any sparse form to a coalesced COO tensor, which is [S, A, S] for valid input."""
     if not is_sparse(data):
         parts = [_coo(name, part) for part in data]
         if len({part.shape for part in parts}) > 1 or parts[0].dim() != 2:
@@ -138,43 +148,45 @@ def _sparse_table(name: str, data: Any) -> Tensor:
         if name == "transitions" and len(parts) == rows == columns > 1:
             warn(
                 "there are as many actions as states, so the list of transitions is ambiguous: it "
-                "is read as [A, S, S], one matrix for each action; one array [S, A, S] is clear"
+                "is read as [A, S, S], one matrix for each action; pass one array [S, A, S] instead"
             )
         return torch.stack(parts, 1 if rows == columns else 0).coalesce()
     table = _coo(name, data)
     if table.dim() != 2 or 0 in table.shape or table.shape[0] % table.shape[1]:
         return table
-    (pair, successor), count = table.indices(), table.shape[1]
-    choices = table.shape[0] // count
-    places = torch.stack([pair // choices, pair % choices, successor])
-    return _from_entries(places, table.values(), (count, choices, count))
+    (pair, successor), n_states = table.indices(), table.shape[1]
+    n_actions = table.shape[0] // n_states
+    indices = torch.stack([pair // n_actions, pair % n_actions, successor])
+    return _from_entries(indices, table.values(), (n_states, n_actions, n_states))
 
 
 def _coo(name: str, data: Any) -> Tensor:
+    """Convert one dense or sparse array, PyTorch's or SciPy's, to a float64 COO tensor."""
     if not is_sparse(data):
         return as_real(name, data).to_sparse()
     if isinstance(data, Tensor):
         table = data.detach().to_sparse_coo().coalesce()
         if table.dense_dim():
             return as_real(name, table).to_sparse()
-        places, values = table.indices(), table.values()
+        indices, values = table.indices(), table.values()
     else:
         entries = data.tocoo()
-        places, values = torch.from_numpy(np.stack(entries.coords)).long(), entries.data
-    return _from_entries(places, as_real(f"the entries of {name}", values), data.shape)
+        indices, values = torch.from_numpy(np.stack(entries.coords)).long(), entries.data
+    return _from_entries(indices, as_real(f"the entries of {name}", values), data.shape)
 
 
-def _from_entries(places: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
-    return torch.sparse_coo_tensor(places, values, tuple(shape), check_invariants=True).coalesce()
+def _from_entries(indices: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+    return torch.sparse_coo_tensor(indices, values, tuple(shape), check_invariants=True).coalesce()
 
 
 def _from_sparse(transitions: Tensor) -> tuple[Tensor, Tensor]:
+    """Convert sparse transitions [S, A, S] to probabilities and next states, [S, A, K] each."""
     states, actions, _ = transitions.shape
     state, action, successor = transitions.indices()
     pair = state * actions + action
     slot = torch.arange(len(pair), device=pair.device) - torch.searchsorted(pair, pair)
     shape = (states, actions, int(slot.max()) + 1 if len(slot) else 1)
     check_size(states, math.prod(shape))
-    chances, successors = transitions.values().new_zeros(shape), successor.new_zeros(shape)
-    chances[state, action, slot], successors[state, action, slot] = transitions.values(), successor
-    return chances, successors
+    probs, successors = transitions.values().new_zeros(shape), successor.new_zeros(shape)
+    probs[state, action, slot], successors[state, action, slot] = transitions.values(), successor
+    return probs, successors

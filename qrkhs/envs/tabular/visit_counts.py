@@ -1,8 +1,10 @@
-"""Any number of episodes of a finite MDP, kept as how often each step was taken.
+"""Any number of episodes of a finite MDP, stored as the number of times each step was taken.
 
-The counts of (t, s, a, r, s′) are a sufficient statistic of the episodes, and their law can be
-drawn exactly in a time that does not grow with their number. Whatever a critic sums along an
-episode is replaced by its expectation given the counts. That has the same mean and less variance.
+The counts of (t, s, a, r, s′) are a sufficient statistic of the episodes. They can be sampled
+exactly, in a time that does not grow with the number of episodes. A sum along an episode, such as
+a critic's target, is replaced by its expectation given the counts, which has the same mean and a
+lower variance. This makes it affordable to give the critic as many episodes as the quantum
+estimator has queries.
 """
 
 from __future__ import annotations
@@ -25,11 +27,14 @@ from qrkhs.envs.tabular.mdp import TabularMDP
 
 @dataclass(frozen=True)
 class CountedRollouts(Rollouts):
-    """Row t lists the distinct steps taken at time t, so a column is no episode.
+    """Rollouts in which row t lists the distinct steps taken at time t, with their counts.
+
+    A column is therefore not an episode.
 
     Attributes:
-        counts: how many episodes took each, [T, n].
-        batches: the batch that each belongs to, [T, n]. Episodes go on only within their own.
+        counts: the number of episodes that took each step, [T, n].
+        batches: the index of the batch that each step came from, [T, n]. A step is continued only
+            by steps of its own batch, because batches may come from different policies.
     """
 
     counts: Tensor
@@ -44,35 +49,41 @@ class CountedRollouts(Rollouts):
         return super()._beside(numbered)
 
     def plus(self, more: CountedRollouts) -> CountedRollouts:
-        """These episodes and `more` of the same policy, as one batch."""
+        """Merge these episodes with `more` from the same policy, as a single batch."""
         return cast(CountedRollouts, super()._beside([self, more]))
 
     def totals(self, gamma: float = 1.0) -> Tensor:
         raise InputError('rollouts="match" keeps counts of steps, not episodes; use returns_to_go')
 
     def returns_to_go(self, gamma: float, window: int) -> Tensor:
-        whole = self.accumulate(self.rewards, gamma)
-        returns = whole.clone()
-        for start in range(len(whole) - window):
-            beyond = whole[start + window]
+        """Return the expected `window`-step return from each step, given the counts."""
+        full_returns = self.accumulate(self.rewards, gamma)
+        returns = full_returns.clone()
+        for start in range(len(full_returns) - window):
+            tail = full_returns[start + window]
             for step in reversed(range(start, start + window)):
-                beyond = gamma * self._onward(step, beyond)
-            returns[start] -= beyond
+                tail = gamma * self._next_mean(step, tail)
+            returns[start] -= tail
         return returns
 
     def accumulate(self, terms: Tensor, decay: float) -> Tensor:
+        """Return G_t = terms_t + decay·E[G_{t+1} | s′], with the expectation over the counts."""
         total = terms.clone()
         for step in reversed(range(len(total) - 1)):
-            total[step] += decay * self._onward(step, total[step + 1])
+            total[step] += decay * self._next_mean(step, total[step + 1])
         return total
 
-    def _onward(self, step: int, values: Tensor) -> Tensor:
-        """For each entry of row `step`, the mean of `values` [n] over the steps that follow it."""
+    def _next_mean(self, step: int, values: Tensor) -> Tensor:
+        """Average `values` over the steps that follow each entry of row `step`.
+
+        `values` [n] belongs to row `step` + 1. The mean is weighted by the counts, and runs over
+        the entries of the same batch that start in the state that this entry led to.
+        """
         stride = 1 + int(max(self.states[step + 1].max(), self.next_states[step].max()))
         size = stride * (1 + int(self.batches[step].max()))
-        places = self.batches[step + 1] * stride + self.states[step + 1]
+        keys = self.batches[step + 1] * stride + self.states[step + 1]
         weights = self.counts[step + 1]
-        sums, counts = (places.bincount(w, size) for w in (weights * values, weights))
+        sums, counts = (keys.bincount(w, size) for w in (weights * values, weights))
         means = (sums / counts.clamp_min(1))[self.batches[step] * stride + self.next_states[step]]
         return means * (self.alive[step] & ~self.terminated[step])
 
@@ -80,49 +91,54 @@ class CountedRollouts(Rollouts):
 def count_episodes(
     env: TabularMDP, table: Tensor, episodes: int, length: int, generator: Generator
 ) -> CountedRollouts:
-    """That many `episodes` of at most `length` steps under a policy's `table` [S, A].
+    """Sample the step counts of `episodes` episodes under a policy's `table` [S, A].
 
-    Those that stand in one state are alike from there on, so one multinomial draw splits them.
+    An episode has at most `length` steps. By the Markov property, the N_t(s) episodes that are in
+    state s at time t can be split among the actions and outcomes by a single draw:
+
+        N_t(s, ·, ·) ~ Multinomial(N_t(s), π(a | s) P(k | s, a))
     """
-    chances = (table[..., None] * env._chances).flatten(1).cpu().numpy()
-    successors, stream = env._successors.flatten().cpu().numpy(), numpy_stream(generator)
-    width, widest = chances.shape[1], 0
-    crowds = _split(np.array([episodes]), env.initial.cpu().numpy()[None], stream)[0]
+    probs = (table[..., None] * env._chances).flatten(1).cpu().numpy()
+    successors, rng = env._successors.flatten().cpu().numpy(), numpy_stream(generator)
+    width, widest = probs.shape[1], 0
+    population = _multinomial(np.array([episodes]), env.initial.cpu().numpy()[None], rng)[0]
     edges: list[Tensor] = []
     counts: list[Tensor] = []
-    while len(edges) < length and crowds.any():
-        (states,) = crowds.nonzero()
-        flows = _split(crowds[states], chances[states], stream)
+    while len(edges) < length and population.any():
+        (states,) = population.nonzero()
+        flows = _multinomial(population[states], probs[states], rng)
         row, column = flows.nonzero()
         taken, count = states[row] * width + column, flows[row, column]
         edges.append(torch.from_numpy(taken))
         counts.append(torch.from_numpy(count))
         widest = max(widest, len(taken))
-        limits.check_size(
-            "distinct steps", len(edges) * widest, limits.RECORDED_STEPS, "give rollouts a number"
-        )
-        crowds = np.bincount(successors[taken], count, env.n_states + 1)[:-1].astype(np.int64)
+        size = len(edges) * widest
+        limits.check_size("distinct steps", size, limits.RECORDED_STEPS, "give rollouts a number")
+        population = np.bincount(successors[taken], count, env.n_states + 1)[:-1].astype(np.int64)
     edge, number = (pad_sequence(rows, batch_first=True).to(env.device) for rows in (edges, counts))
-    alive, following = number > 0, env._successors.take(edge)
+    alive, next_states = number > 0, env._successors.take(edge)
     return CountedRollouts(
         states=edge // width,
         actions=edge % width // env._chances.shape[2],
         rewards=env._payoffs.take(edge) * alive,
-        next_states=following % env.n_states,
+        next_states=next_states % env.n_states,
         alive=alive,
-        terminated=alive & (following == env.n_states),
-        last=alive.clone(),  # no entry is continued by the one below it
+        terminated=alive & (next_states == env.n_states),
+        last=alive.clone(),  # an entry is not continued by the entry below it
         steps=torch.arange(len(edge), device=env.device)[:, None].expand_as(edge).clone(),
         counts=number.double(),
         batches=torch.zeros_like(edge),
     )
 
 
-def _split(crowds: np.ndarray, chances: np.ndarray, stream: np.random.Generator) -> np.ndarray:
-    """Multinomial draws [n, K] of `crowds` [n], in which an impossible outcome never comes up."""
-    # NumPy gives the last outcome what rounding leaves over, so the likeliest goes there.
-    order = chances.argsort(1, kind="stable")
-    ordered = np.take_along_axis(chances / chances.sum(1, keepdims=True), order, 1)
+def _multinomial(population: np.ndarray, probs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw multinomial counts [n, K] with the totals `population` [n].
+
+    NumPy assigns any probability left over by rounding to the last outcome, even an impossible
+    one. So the outcomes are sorted for the draw, with the likeliest last.
+    """
+    order = probs.argsort(1, kind="stable")
+    ordered = np.take_along_axis(probs / probs.sum(1, keepdims=True), order, 1)
     flows = np.empty_like(order)
-    np.put_along_axis(flows, order, stream.multinomial(crowds, ordered), 1)
+    np.put_along_axis(flows, order, rng.multinomial(population, ordered), 1)
     return flows

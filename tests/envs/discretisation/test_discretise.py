@@ -9,7 +9,7 @@ from gymnasium import wrappers
 
 from qrkhs._core.errors import InputWarning
 from qrkhs.envs import TabularMDP, discretise, make_env
-from qrkhs.envs.discretisation import gym_source as settable
+from qrkhs.envs.discretisation import gym_source
 from qrkhs.envs.discretisation.lattice import Lattice
 from qrkhs.modules import make_policy
 from qrkhs.trainers import Reinforce, evaluate
@@ -18,13 +18,13 @@ from tests.support import Toy, close, randn, random_policy, refused, seeded
 
 @pytest.fixture(autouse=True)
 def few_resets(monkeypatch):
-    monkeypatch.setattr(settable, "_RESETS", 500)
-    monkeypatch.setattr(settable, "_PLAYED_STEPS", 120)
-    monkeypatch.setattr(settable, "_REPEATED_STEPS", 10)
+    monkeypatch.setattr(gym_source, "_RESETS", 500)
+    monkeypatch.setattr(gym_source, "_ROLLOUT_STEPS", 120)
+    monkeypatch.setattr(gym_source, "_REPEATED_STEPS", 10)
 
 
 class Slider(gymnasium.Env):
-    """Moves a tenth left or right, pays its place, and ends beyond 0.95."""
+    """Moves 0.1 left or right, gives its position as the reward, and ends beyond 0.95."""
 
     observation_space = gymnasium.spaces.Box(-1, 1, (1,), np.float64)
     action_space = gymnasium.spaces.Discrete(2, start=5)
@@ -176,7 +176,7 @@ def test_random_steps_need_samples():
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def test_a_coordinate_without_bounds_takes_its_range_from_play():
+def test_a_coordinate_without_bounds_takes_its_range_from_rollouts():
     with pytest.warns(InputWarning, match=r"coordinates \[0\].*random play"):
         table = discretise(slider(observation_space=gymnasium.spaces.Box(-np.inf, np.inf)), 3)
     assert table.ranges[0, 0] < 0 < 0.5 < table.ranges[0, 1] < 2
@@ -200,7 +200,7 @@ def goal_of_the_episode(self, *, seed=None, options=None):
     return result
 
 
-def paid_beyond_play(self):
+def reward_that_rollouts_miss(self):
     return float(self.state > 0.7 and self.steps > 1)
 
 
@@ -210,7 +210,11 @@ def paid_beyond_play(self):
         (Toy(), {}, "no vector of numbers in an attribute `state`"),
         (slider(reward=lambda self: float(self.steps)), {}, "does not set all of its state"),
         (slider(reset=goal_of_the_episode, reward=lambda s: s.goal), {}, "does not set all"),
-        (slider(reward=paid_beyond_play, move=lambda *_: 0.01), {}, "two steps from the state"),
+        (
+            slider(reward=reward_that_rollouts_miss, move=lambda *_: 0.01),
+            {},
+            "two steps from the state",
+        ),
         (slider(move=lambda s, _: -s.state), {}, "whole numbers"),
         (wrappers.FrameStackObservation(slider(), 2), {}, "does not set all"),
         ("FrozenLake-v1", {}, "a finite MDP already"),

@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces, wrappers
 
 from qrkhs.envs import make_env
-from qrkhs.envs.gym.checks.determinism import RandomPlay
+from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.spaces import Spaces
 from tests.support import Toy, refused, seeded
 
@@ -55,11 +55,11 @@ class Counter(gymnasium.Env):
 )
 def test_every_form_of_a_step_is_read_alike(change):
     env = make_env(Counter(change))
-    played = env.rollout(RandomPlay(env.spaces), 2, seeded(0))
-    assert played.states[:, 0].tolist() == [[0, 0], [1, 1], [2, 2]]
-    assert played.next_states[-1].tolist() == [[3, 3]] * 2
-    assert played.totals().tolist() == [6, 6]
-    assert played.actions.abs().max() <= 1
+    rollouts = env.rollout(RandomPolicy(env.spaces), 2, seeded(0))
+    assert rollouts.states[:, 0].tolist() == [[0, 0], [1, 1], [2, 2]]
+    assert rollouts.next_states[-1].tolist() == [[3, 3]] * 2
+    assert rollouts.totals().tolist() == [6, 6]
+    assert rollouts.actions.abs().max() <= 1
 
 
 WRONG_STEPS = {
@@ -124,13 +124,13 @@ NESTED = spaces.Dict(z=PAIR, inner=spaces.Tuple([BOXES, spaces.MultiDiscrete([2,
 
 @pytest.mark.filterwarnings("ignore:.*Casting input")
 @pytest.mark.parametrize("space", [PAIR, BOXES, NESTED], ids=["pair", "boxes", "nested"])
-def test_nested_spaces_are_played_and_give_the_environments_own_actions(space):
+def test_nested_spaces_are_rolled_out_and_give_the_environments_own_actions(space):
     toy = Toy(space, space)  # whose step checks each action
     env = make_env(toy, horizon=4)
-    played = env.rollout(RandomPlay(env.spaces), 3, seeded(0))
+    rollouts = env.rollout(RandomPolicy(env.spaces), 3, seeded(0))
     saved = Spaces(**env.spaces.arguments())
-    assert torch.equal(saved.encode(toy.observation, CPU), played.states[0, :1])
-    assert space.contains(saved.action(played.actions[0]))
+    assert torch.equal(saved.encode(toy.observation, CPU), rollouts.states[0, :1])
+    assert space.contains(saved.action(rollouts.actions[0]))
     assert saved.discrete_states == (space is PAIR)
 
 

@@ -29,5 +29,5 @@ def test_it_trains_resumes_is_evaluated_and_acts(name, tmp_path, monkeypatch):
     assert command("train", "--resume", tmp_path, "--iterations", 2)[0] == 0
     value = json.loads((tmp_path / "summary.json").read_text())["value"]
     assert float(command("evaluate", tmp_path)[1].split()[1]) == pytest.approx(value, rel=1e-4)
-    game = gymnasium.make(name)
-    assert game.action_space.contains(load_policy(tmp_path).act(game.reset(seed=0)[0]))
+    env = gymnasium.make(name)
+    assert env.action_space.contains(load_policy(tmp_path).act(env.reset(seed=0)[0]))

@@ -37,16 +37,16 @@ def test_optima_of_the_table_environments():
 
 
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "cliffwalking", "taxi"])
-def test_the_exact_value_is_what_gymnasium_pays(name):
+def test_the_exact_value_is_the_mean_return_in_gymnasium(name):
     env = make_env(name, gamma=0.95, horizon=15)
     policy = random_policy("softmax", env)
-    played = GymTask(lambda: gymnasium.make(env._recipe[0]), 0.95, 15)
+    sampled = GymTask(lambda: gymnasium.make(env._recipe[0]), 0.95, 15)
 
     class ByNumber:
         def sample(self, states, generator, greedy):
             return policy.sample(states[:, 0].long(), generator)
 
-    totals = played.rollout(ByNumber(), 128 if name == "taxi" else 600, seeded(0)).totals(0.95)
+    totals = sampled.rollout(ByNumber(), 128 if name == "taxi" else 600, seeded(0)).totals(0.95)
     assert_mean(totals, env.value(policy.probabilities()).detach())
 
 
@@ -62,17 +62,17 @@ def test_truncation_is_not_termination(targets, ends_at, value):
     close(trainer.critic.baseline(env.typical_states()[:1]), [value], 1e-3 * value)
 
 
-def test_a_stream_wastes_no_step_and_keeps_the_last_observation(generator):
+def test_a_vector_env_wastes_no_step_and_keeps_the_last_observation(generator):
     env = make_env("CartPole-v1")
-    played = env._stream(3).advance(make_policy("softmax", env), 120, generator)
-    assert (played.rewards == 1).all()
-    assert played.terminated.any()
-    fallen = played.next_states[played.terminated]
+    rollouts = env._stream(3).advance(make_policy("softmax", env), 120, generator)
+    assert (rollouts.rewards == 1).all()
+    assert rollouts.terminated.any()
+    fallen = rollouts.next_states[rollouts.terminated]
     assert ((fallen[:, 0].abs() > 2.4) | (fallen[:, 2].abs() > 0.209)).all()
-    goes_on = ~played.last[:-1]
-    assert torch.equal(played.next_states[:-1][goes_on], played.states[1:][goes_on])
-    assert (played.states[1:][~goes_on].abs() <= 0.05).all()
-    assert (played.steps[1:][~goes_on] == 0).all()
+    goes_on = ~rollouts.last[:-1]
+    assert torch.equal(rollouts.next_states[:-1][goes_on], rollouts.states[1:][goes_on])
+    assert (rollouts.states[1:][~goes_on].abs() <= 0.05).all()
+    assert (rollouts.steps[1:][~goes_on] == 0).all()
 
 
 SPACES = [

@@ -47,9 +47,9 @@ def test_every_form_gives_the_same_tables(form):
         close(env.rewards, (MOVES * PAY).sum(-1))
 
 
-def test_a_played_step_pays_the_reward_of_the_state_that_it_reaches():
-    played = TabularMDP(MOVES, PAY, START, horizon=5).rollout(torch.ones(S, A) / A, 50, seeded(0))
-    close(played.rewards, PAY[played.states, played.actions, played.next_states], 0)
+def test_a_sampled_step_gets_the_reward_of_the_state_that_it_reaches():
+    rollouts = TabularMDP(MOVES, PAY, START, horizon=5).rollout(torch.ones(S, A) / A, 50, seeded(0))
+    close(rollouts.rewards, PAY[rollouts.states, rollouts.actions, rollouts.next_states], 0)
 
 
 def test_rewards_by_state_and_by_pair():

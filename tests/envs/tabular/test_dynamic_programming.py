@@ -6,8 +6,7 @@ import torch
 from torch.func import grad, hessian, jvp, vmap
 
 from qrkhs.envs import TabularMDP
-from qrkhs.envs.tabular import sampling as chain
-from qrkhs.envs.tabular import transition_operator as dynamics
+from qrkhs.envs.tabular import sampling, transition_operator
 from tests.support import close, randn, seeded
 
 SIZES = pytest.mark.parametrize("states", [5, 70], ids=["dense", "sparse"])
@@ -15,9 +14,9 @@ SIZES = pytest.mark.parametrize("states", [5, 70], ids=["dense", "sparse"])
 
 def listed_mdp(states, horizon=4):
     """Three outcomes a pair, with repeats, impossible ones, and ends of the episode."""
-    chances = randn(states, 2, 3, seed=1).relu() + torch.tensor([0.1, 0, 0])
+    probs = randn(states, 2, 3, seed=1).relu() + torch.tensor([0.1, 0, 0])
     return TabularMDP(
-        chances / chances.sum(-1, keepdim=True),
+        probs / probs.sum(-1, keepdim=True),
         randn(states, 2, 3, seed=2),
         randn(states, seed=3).softmax(0),
         0.9,
@@ -38,12 +37,12 @@ def test_the_sweeps_equal_powers_of_the_matrix(states, horizon):
     env = listed_mdp(states, horizon)
     table = randn(states, 2).softmax(1).requires_grad_()
     value, occupancy = by_powers(env, table)
-    (slopes,) = torch.autograd.grad(value, table)
-    close(torch.autograd.grad(3 * env.value(table), table)[0], 3 * slopes)
+    (gradient,) = torch.autograd.grad(value, table)
+    close(torch.autograd.grad(3 * env.value(table), table)[0], 3 * gradient)
     for given in (table, table.detach(), table.detach()[None], table.detach().T.contiguous().T):
         close(env.value(given).squeeze(), value)
         close(env.occupancy(given).squeeze(), occupancy)
-        close(env.value_weights(given).squeeze(), table * slopes)
+        close(env.value_weights(given).squeeze(), table * gradient)
         close(env.value_weights(given, True).squeeze(), occupancy * env.q_values(table)[0])
 
 
@@ -78,9 +77,9 @@ def test_every_kind_of_derivative_passes_through(states):
 @SIZES
 def test_sweeps_are_reused_until_anything_changes(states, monkeypatch):
     env, table, made = listed_mdp(states), randn(states, 2).softmax(1), []
-    kind = dynamics.SparseDynamics if states == 70 else dynamics.DenseDynamics
-    under = kind.under
-    monkeypatch.setattr(kind, "under", lambda *a, **k: made.append(a) or under(*a, **k))
+    kind = transition_operator.SparseDynamics if states == 70 else transition_operator.DenseDynamics
+    original = kind.policy_matrix
+    monkeypatch.setattr(kind, "policy_matrix", lambda *a, **k: made.append(a) or original(*a, **k))
     for _ in range(2):
         for method in (env.value, env.occupancy, env.value_weights):
             method(table.clone()).zero_()  # what a caller does to a result reaches no other
@@ -107,7 +106,7 @@ def test_a_gradient_belongs_to_the_table_that_it_was_asked_of():
     close(-second.grad, grad(lambda table: by_powers(env, table)[0])(second))
 
 
-def test_a_swept_table_can_be_copied():
+def test_an_mdp_with_cached_sweeps_can_be_copied():
     env, table = listed_mdp(70), randn(70, 2).softmax(1)
     weights = env.value_weights(table)
     for twin in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
@@ -128,12 +127,12 @@ def test_sparse_sweeps_on_a_gpu():
     close(env.to("cuda").value_weights(table).cpu(), weights)
 
 
-def test_the_chance_of_an_event_on_a_large_table(monkeypatch):
+def test_the_probability_of_an_event_on_a_large_table(monkeypatch):
     env, tables = listed_mdp(70), randn(2, 70, 2).softmax(-1)
     env._payoffs = (env._payoffs > 1.5).double()
     cases = [(tables[0], 4, 0), (tables[0], 4, 0), (tables[1], 4, 0), (tables[1], 3, 0)]
     cases.append((tables[1], 3, 1))
-    plain = [chain.Chain(env, *case).chance for case in cases]
-    monkeypatch.setattr(chain, "_MANY_EDGES", 1)
-    close([chain.Chain(env, *case).chance for case in cases], plain)
+    plain = [sampling.Chain(env, *case).chance for case in cases]
+    monkeypatch.setattr(sampling, "_SPARSE_EDGES", 1)
+    close([sampling.Chain(env, *case).chance for case in cases], plain)
     assert len(set(plain)) == 4

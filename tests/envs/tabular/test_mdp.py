@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from qrkhs.envs import Grid, TabularMDP, make_env
-from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.envs.tabular.npz import write_npz
+from qrkhs.envs.tabular.trajectories import return_range
 from tests.support import assert_mean, close, randn, random_mdp, refused, trajectories
 
 
@@ -22,7 +22,7 @@ def test_reference_values(control):
 
 @pytest.mark.parametrize("bits", [1, 3, 5])
 def test_state_control_with_any_number_of_bits(bits):
-    # Under the best policy each bit is 0 at step t with chance 1 − 2^−(t+1).
+    # Under the best policy each bit is 0 at step t with probability 1 − 2^−(t+1).
     expected = sum(0.9**t * (1 - 0.5 ** (t + 1)) ** bits for t in range(3))
     close(make_env("state-control", bits=bits).optimal_value(), expected)
 
@@ -31,16 +31,18 @@ def test_dynamic_programming_equals_enumeration():
     env, table = random_mdp(0), randn(3, 2).softmax(1)
     listed = list(trajectories(env, table))
     occupancy, weights = torch.zeros(2, 3, 2, dtype=torch.float64)
-    for path, chance, _ in listed:
-        for t, pair in enumerate(path):
-            occupancy[pair] += chance * env.gamma**t
-            weights[pair] += chance * sum(env.gamma**k * env.rewards[path[k]] for k in range(t, 3))
-    close(env.value(table), sum(chance * total for _, chance, total in listed))
+    for trajectory, prob, _ in listed:
+        for t, pair in enumerate(trajectory):
+            occupancy[pair] += prob * env.gamma**t
+            weights[pair] += prob * sum(
+                env.gamma**k * env.rewards[trajectory[k]] for k in range(t, 3)
+            )
+    close(env.value(table), sum(prob * total for _, prob, total in listed))
     close(env.occupancy(table), occupancy)
     close(env.value_weights(table), weights)
     close(env.q_values(table)[-1], env.rewards)
     close(env.initial @ (env.q_values(table)[0] * table).sum(1), env.value(table))
-    close(paths.return_range(env), [f(total for *_, total in listed) for f in (min, max)])
+    close(return_range(env), [f(total for *_, total in listed) for f in (min, max)])
 
 
 def test_the_optimum_is_the_best_plan():

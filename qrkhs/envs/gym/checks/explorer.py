@@ -1,80 +1,94 @@
-"""Steering the play that checks a table towards what has been tried least."""
+"""A count-based explorer, which steers the check of a table towards the least-tried actions."""
 
 import math
 import random
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-# For each state and action, the (chance, next state or −1, reward) of each outcome.
-Outcomes = list[list[list[tuple[float, int, float]]]]
-# Draws that are judged together, as pairs of the stated chances and the counts.
-Test = Sequence[tuple[Any, Any]]
+from qrkhs.envs.gym.checks.likelihood_ratio import Test
+from qrkhs.envs.gym.table import Outcomes
 
-_FADING = 0.99  # of the pull of an untried action, for each step that it is away
-_TRIES = 4  # for each outcome of a pair that is reached only by setting the state
+_DISCOUNT = 0.99  # discounts an action's novelty for each step that it takes to get there
+_TRIES_PER_OUTCOME = 4  # the target for a random (s, a) that is reached by setting the state
 
 
-class Guide:
-    """Chooses actions by values that it learns from the table as it goes, and keeps the counts."""
+class Explorer:
+    """Chooses the actions with which a table is checked, and counts the outcomes that occur.
 
-    def __init__(self, table: Outcomes, draws: random.Random) -> None:
-        self._table, self._draw = table, draws.random
+    A pair (s, a) that has been tried n times has the novelty 1/(1 + c·n), where c is 1 if the pair
+    is deterministic and 0.1 otherwise. The explorer is greedy with respect to
+
+        Q(s, a) = max(novelty(s, a), 0.99·E[V(s′) | s, a]),
+
+    where the expectation uses the table, and V(s) = max_a Q(s, a) is updated on each visit to s.
+    """
+
+    def __init__(self, table: Outcomes, rng: random.Random) -> None:
+        self._table, self._draw = table, rng.random
         self._counts: dict[tuple[int, int], list[int]] = {}
         self._novelty = [[1.0] * len(row) for row in table]
-        # The last entry, number −1, is the episode's end.
-        self._pull, self._safety = ([1.0] * len(table) + [0.0] for _ in range(2))
+        self._novelty_values = [1.0] * len(table) + [0.0]  # index −1 is the end of the episode
+        self._survival_values = [1.0] * len(table) + [0.0]
 
-    def new(self, state: int) -> int:
-        """The action that was tried least, or that leads soonest to such a one."""
-        onward = self._onward(state, self._pull)
-        worth = [max(n, _FADING * o) for n, o in zip(self._novelty[state], onward, strict=True)]
-        return self._best(state, worth, self._pull)
+    def novel_action(self, state: int) -> int:
+        """Return the least-tried action, or one that soon leads to a little-tried action."""
+        later = [_DISCOUNT * value for value in self._expected(state, self._novelty_values)]
+        q_values = list(map(max, self._novelty[state], later))
+        return self._greedy(state, q_values, self._novelty_values)
 
-    def safe(self, state: int) -> int:
-        """An action that is least likely to end the episode, now or later."""
-        return self._best(state, self._onward(state, self._safety), self._safety)
+    def safe_action(self, state: int) -> int:
+        """Return an action that is least likely to end the episode, now or later."""
+        q_values = self._expected(state, self._survival_values)
+        return self._greedy(state, q_values, self._survival_values)
 
-    def count(self, state: int, action: int, following: int, reward: float) -> bool:
-        """Note an outcome, and say whether the table lists it, up to float32's rounding."""
+    def record(self, state: int, action: int, next_state: int, reward: float) -> bool:
+        """Count an outcome, and return True if the table lists it, up to float32 rounding."""
         outcomes = self._table[state][action]
-        for slot, (_, listed, paid) in enumerate(outcomes):
-            if listed == following and math.isclose(paid, reward, rel_tol=2e-7, abs_tol=1e-15):
+        for slot, (_, successor, payoff) in enumerate(outcomes):
+            same_reward = math.isclose(payoff, reward, rel_tol=2e-7, abs_tol=1e-15)
+            if successor == next_state and same_reward:
                 counts = self._counts.setdefault((state, action), [0] * len(outcomes))
                 counts[slot] += 1
-                pace = 1 if len(outcomes) == 1 else 0.1  # chances need more tries to judge
-                self._novelty[state][action] = 1 / (1 + pace * sum(counts))
+                decay = 1 if len(outcomes) == 1 else 0.1  # a random outcome needs more tries
+                self._novelty[state][action] = 1 / (1 + decay * sum(counts))
                 return True
         return False
 
     def tried(self) -> list[tuple[int, int]]:
-        """The pairs that have been played."""
+        """Return the pairs (s, a) that have been tried."""
         return list(self._counts)
 
-    def missing(self, state: int, action: int) -> int:
-        """How many more tries a pair should have."""
+    def tries_needed(self, state: int, action: int) -> int:
+        """Return how many more times a pair should be tried."""
         width = len(self._table[state][action])
-        return (1 if width == 1 else _TRIES * width) - sum(self._counts.get((state, action), ()))
+        target = 1 if width == 1 else _TRIES_PER_OUTCOME * width
+        return target - sum(self._counts.get((state, action), ()))
 
     def tests(self) -> Iterator[Test]:
-        """Sets of (chances, counts): each pair alone, all pairs, and pooled by like chances."""
+        """Yield the counts to test: all pairs together, each pair alone, and pools of pairs.
+
+        A pool adds up the pairs with the same probabilities, for one action or for all actions.
+        """
         pairs, pools = [], defaultdict[Any, Any](int)
         for (state, action), counts in self._counts.items():
-            chances = tuple(chance for chance, _, _ in self._table[state][action])
-            if len(chances) > 1:
-                pairs.append((chances, counts))
-                for key in (chances, action), (chances, None):
+            probs = tuple(prob for prob, _, _ in self._table[state][action])
+            if len(probs) > 1:
+                pairs.append((probs, counts))
+                for key in (probs, action), (probs, None):
                     pools[key] += np.array(counts)
         yield list(pairs)
         yield from ([pair] for pair in pairs)
-        yield from ([(chances, counts)] for (chances, _), counts in pools.items())
+        yield from ([(probs, counts)] for (probs, _), counts in pools.items())
 
-    def _onward(self, state: int, values: list[float]) -> list[float]:
+    def _expected(self, state: int, values: list[float]) -> list[float]:
+        """Return E[values(s′) | state, a] for each action a."""
         return [sum(p * values[s] for p, s, _ in outcomes) for outcomes in self._table[state]]
 
-    def _best(self, state: int, worth: list[float], values: list[float]) -> int:
-        values[state] = max(worth)
-        jittered = [value * (1 + 1e-6 * self._draw()) for value in worth]
+    def _greedy(self, state: int, q_values: list[float], values: list[float]) -> int:
+        """Update the state's entry in `values`, and return a best action. Ties break at random."""
+        values[state] = max(q_values)
+        jittered = [value * (1 + 1e-6 * self._draw()) for value in q_values]
         return jittered.index(max(jittered))

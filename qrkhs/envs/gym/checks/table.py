@@ -1,211 +1,265 @@
-"""Checking by play that an environment does what its `P` table says.
+"""Checking by rollouts that an environment does what its `P` table says.
 
-An outcome that the table does not list is proof against it. Wrong chances are judged by a
-likelihood ratio, which stays valid although the play steers towards what it has tried least.
+A single outcome that the table does not list disproves it. Wrong probabilities are detected by the
+statistical test in `likelihood_ratio`.
 """
 
 import contextlib
-import inspect
 import itertools
-import math
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import gymnasium
 import numpy as np
+import torch
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordEpisodeStatistics, TimeLimit
 
-from qrkhs._core.errors import InputError, first_line
-from qrkhs.envs import nested_spaces as nesting
-from qrkhs.envs.gym.adapter import flag, one_number
-from qrkhs.envs.gym.checks.explorer import Guide, Outcomes, Test
+from qrkhs._core.errors import InputError, first_line, warn
+from qrkhs.envs import nested_spaces
+from qrkhs.envs.gym import adapter, seeding
+from qrkhs.envs.gym.checks.explorer import Explorer
+from qrkhs.envs.gym.checks.introspection import copy_or_original
+from qrkhs.envs.gym.checks.likelihood_ratio import Test, rejects
+from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.table import FORMAT, Outcomes, TableMismatch, read_array, to_lists, to_mdp
+from qrkhs.envs.spaces import read_actions
+from qrkhs.envs.tabular.mdp import TabularMDP
 
-_STEPS_AN_OUTCOME, _LEAST_STEPS, _MOST_STEPS = 30, 10_000, 200_000
-_STARTS = 2000
-_QUICK_STEPS = 100  # for Gymnasium's own classes, which read the table at each step
-_FALSE_ALARM = 1e-7  # the most that one test's chance of rejecting a true table can be
-_STRENGTHS = (2, 30, 500)  # of the alternatives: how many draws' worth they lean on the table
-
-
-class Mismatch(Exception):
-    """The environment is not its table. The message says where."""
-
-
-class Unplayable(Exception):
-    """The environment's `step` raises an error of its own, so the table is all that there is."""
+_HARMLESS_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker, RecordEpisodeStatistics)
+_STEPS_PER_OUTCOME = 30  # the budget of steps for each outcome in the table...
+_MIN_STEPS, _MAX_STEPS = 10_000, 200_000  # ...is kept between these bounds
+_RESETS = 2000  # the sample size for the distribution of the first state
+_QUICK_STEPS = 100  # enough for Gymnasium's own classes, whose `step` reads the table
 
 
-class TableCheck:
-    """Plays `env`, whose action number i is `actions[i]`.
+def checked_table(factory: EnvFactory, gamma: float, horizon: int) -> TabularMDP | None:
+    """Return the environment's table `P` as an exact MDP, if the environment really follows it.
 
-    With `quick`, the environment is known to read its table, and a few steps suffice.
+    The result is None if there is no table. It is also None if the table fails a check, and a
+    warning then gives the reason. Only four of Gymnasium's wrappers are accepted: no rollout can
+    show that another wrapper is harmless, since it might act on one history in a million.
+    """
+    env = factory.original.unwrapped
+    spaces = getattr(env, "observation_space", None), getattr(env, "action_space", None)
+    if not hasattr(env, "P") or not all(isinstance(s, gymnasium.spaces.Discrete) for s in spaces):
+        return None
+    try:
+        return _read_and_check(factory, gamma, horizon)
+    except TableMismatch as mismatch:
+        if getattr(env.step, "__func__", None) is gymnasium.Env.step:  # it cannot be sampled either
+            raise InputError(f"{type(env).__name__} has no step, and {mismatch}") from None
+        warn(
+            f"the table P of {type(env).__name__} is not used, because {mismatch}; the environment "
+            "is sampled instead, so its value is a mean of undiscounted returns, not exact"
+        )
+        return None
+
+
+def _read_and_check(factory: EnvFactory, gamma: float, horizon: int) -> TabularMDP:
+    """Return the table as an MDP, or raise `TableMismatch`."""
+    *wrappers, env = adapter.layers(factory.original)
+    for wrapper in wrappers:
+        if not isinstance(wrapper, _HARMLESS_WRAPPERS):
+            raise TableMismatch(f"the wrapper {type(wrapper).__name__} may change what it does")
+    if getattr(env, "fickle_passenger", False):  # an option of Gymnasium's Taxi
+        raise TableMismatch("it does not include the fickle passenger")
+    _, action_format = read_actions(env.action_space)
+    space, actions = env.observation_space, action_format["values"]
+    table, gaps = read_array(env.P, space, actions)
+    stated = getattr(env, "initial_state_distrib", getattr(env, "isd", None))
+    mdp = to_mdp(env, table, stated, gamma, horizon)
+
+    probe, quick = copy_or_original(factory), adapter.is_unmodified_stack(factory.original)
+    bare: Any = probe.unwrapped
+    generators = [] if quick else seeding.find(probe)
+    skip_wrappers = all(map(adapter.is_unmodified, wrappers))
+    checker = _TableChecker(bare if skip_wrappers else probe, actions, quick)
+    with seeding.borrowed(generators), contextlib.ExitStack() as on_exit:
+        if bare.render_mode == "human":  # do not draw each step of the check on the screen
+            bare.render_mode = None
+            on_exit.callback(setattr, bare, "render_mode", "human")
+        seeding.seed(generators, 0)
+        initial = checker.check_resets(None if stated is None else mdp.initial.numpy())
+        outcomes = to_lists(table)
+        if gaps and (reached := gaps.intersection(_reachable(outcomes, initial, horizon))):
+            raise TableMismatch(f"{FORMAT} for every action in state {min(reached) + space.start}")
+        try:
+            checker.check_steps(outcomes, initial, horizon)
+        except _StepFailed as error:
+            warn(f"the table P of {type(env).__name__} is used unchecked, because {error}")
+    if not quick and not np.array_equal(table, read_array(bare.P, space, actions)[0]):
+        raise TableMismatch("it changes while the environment runs")
+
+    mdp.initial = torch.from_numpy(initial)
+    mdp.spaces.first_state, mdp.spaces.action_format = int(space.start), action_format
+    mdp.spaces.discrete_states = True
+    return mdp
+
+
+class _StepFailed(Exception):
+    """The environment's `step` raised an error, so the table cannot be checked."""
+
+
+class _TableChecker:
+    """Resets and steps an environment, and compares the results with its table.
+
+    Args:
+        actions: the environment's value for each action index.
+        quick: take only a few steps, because the environment is known to read its table.
     """
 
     def __init__(self, env: Any, actions: Sequence[int], quick: bool) -> None:
         self._env, self._actions, self._quick = env, actions, quick
         self._first, self._count = int(env.observation_space.start), int(env.observation_space.n)
-        self._random, self._seeded = random.Random(0), True
-        self._holders: list[str] | None = None  # the attributes that have always been the state
-        try:
-            inspect.signature(env.unwrapped.reset).bind(seed=0)
-        except TypeError:  # the old Gym's interface does not matter to a table
-            self._seeded = False
+        self._random = random.Random(0)
+        self._takes_seed = adapter.accepts(env.unwrapped.reset, seed=0)  # the old Gym API does not
+        self._state_attributes: list[str] | None = None  # those that have always equalled the state
 
-    def start(self, stated: np.ndarray | None) -> np.ndarray:
-        """The distribution of the first state: the `stated` one, or the only one that occurs."""
+    def check_resets(self, stated: np.ndarray | None) -> np.ndarray:
+        """Return the distribution of the first state, or raise `TableMismatch`.
+
+        This is the `stated` distribution if the resets agree with it. Otherwise every reset must
+        give the same state. We test all states together, and also each state against the rest,
+        unless it is rare and was never seen.
+        """
         counts = np.zeros(self._count)
         try:
-            for _ in range(_QUICK_STEPS // 10 if self._quick else _STARTS):
+            for _ in range(_QUICK_STEPS // 10 if self._quick else _RESETS):
                 counts[self._reset()] += 1
         except NotImplementedError:
             if stated is None:
-                raise Mismatch("it has neither initial_state_distrib nor a reset") from None
+                raise TableMismatch("it has neither initial_state_distrib nor a reset") from None
             return stated
         if stated is not None and not counts[stated == 0].any():
-            # One test of all states at once, and one of each against the rest.
             tests: list[Test] = [[(stated[stated > 0], counts[stated > 0])]]
-            tests += [
-                [((stated[s], 1 - stated[s]), (counts[s], counts.sum() - counts[s]))]
-                for s in np.flatnonzero(
-                    (stated > 0) & (stated < 1) & ((counts > 0) | (stated > 1e-3))
-                )
-            ]
-            if not _rejected(tests):
+            testable = (stated > 0) & (stated < 1) & ((counts > 0) | (stated > 1e-3))
+            for prob, count in zip(stated[testable], counts[testable], strict=True):
+                tests.append([((prob, 1 - prob), (count, counts.sum() - count))])
+            if not rejects(tests):
                 return stated
         if np.count_nonzero(counts) == 1:
             return counts / counts.sum()
-        raise Mismatch(
-            "reset starts at random, and no attribute initial_state_distrib gives the chances"
-            if stated is None
-            else "reset does not follow initial_state_distrib"
-        )
+        if stated is None:
+            raise TableMismatch("reset starts at random, and there is no initial_state_distrib")
+        raise TableMismatch("reset does not follow initial_state_distrib")
 
-    def steps(self, table: Outcomes, initial: np.ndarray, horizon: int) -> None:
-        """Raise `Mismatch` unless `step` follows the table for `horizon` steps from a start."""
+    def check_steps(self, table: Outcomes, initial: np.ndarray, horizon: int) -> None:
+        """Raise `TableMismatch` unless `step` follows the table in episodes of `horizon` steps."""
         size = sum(len(outcomes) for row in table for outcomes in row)
-        budget = min(max(_STEPS_AN_OUTCOME * size, _LEAST_STEPS), _MOST_STEPS)
+        budget = min(max(_STEPS_PER_OUTCOME * size, _MIN_STEPS), _MAX_STEPS)
         budget = _QUICK_STEPS if self._quick else max(budget, 4 * horizon)
-        guide = Guide(table, self._random)
-        with contextlib.suppress(NotImplementedError):  # it has no step that could differ
+        explorer = Explorer(table, self._random)
+        with contextlib.suppress(NotImplementedError):  # without a `step`, the table is trusted
             while budget > 0:
-                budget -= self._episode(guide, min(horizon, budget), horizon)
+                budget -= self._episode(explorer, min(horizon, budget), horizon)
             if not self._quick:
-                self._visit_the_rest(guide, reachable(table, initial, horizon))
-        if _rejected(guide.tests()):
-            raise Mismatch("step gives the outcomes in P with other chances than P says")
+                self._try_rare_pairs(explorer, _reachable(table, initial, horizon))
+        if rejects(explorer.tests()):
+            raise TableMismatch("step gives the outcomes in P with other chances than P says")
 
-    def _episode(self, guide: Guide, most: int, horizon: int) -> int:
-        """Play one episode of at most `most` steps, and say how many it took."""
+    def _episode(self, explorer: Explorer, max_steps: int, horizon: int) -> int:
+        """Run one episode of at most `max_steps` steps, and return the number of steps taken.
+
+        Of all episodes, 60% seek the least-tried actions, and 20% act at random. The other 20%
+        first try to survive, because the dynamics may change late in an episode: 4% until the
+        horizon, and 16% for a random number of steps.
+        """
         state, draw = self._reset(), self._random.random()
-        # Some episodes first stay alive for a while, as the rules may change with the time.
-        linger = 0 if draw > 0.2 else horizon if draw < 0.04 else self._random.randrange(horizon)
-        aimless = draw > 0.8
-        for step in range(most):
-            if step < linger:
-                action = guide.safe(state)
+        survive_until = 0
+        if draw <= 0.2:
+            survive_until = horizon if draw < 0.04 else self._random.randrange(horizon)
+        for step in range(max_steps):
+            if step < survive_until:
+                action = explorer.safe_action(state)
+            elif draw > 0.8:
+                action = self._random.randrange(len(self._actions))
             else:
-                action = self._random.randrange(len(self._actions)) if aimless else guide.new(state)
-            state, truncated = self._step(guide, state, action)
+                action = explorer.novel_action(state)
+            state, truncated = self._step(explorer, state, action)
             if state < 0:
                 break
             if truncated and step + 1 < horizon:
-                raise Mismatch(f"step truncated an episode by itself, after {step + 1} steps")
-            self._note_holders(state)
+                raise TableMismatch(f"step truncated an episode by itself, after {step + 1} steps")
+            self._update_state_attributes(state)
         return step + 1
 
-    def _visit_the_rest(self, guide: Guide, states: list[int]) -> None:
-        """Try what play has seldom reached, by setting the attribute that holds the state."""
+    def _try_rare_pairs(self, explorer: Explorer, states: list[int]) -> None:
+        """Try the pairs that rollouts rarely reached, by setting the environment's state.
+
+        First, some pairs that passed the check are repeated in this way, to confirm that it works.
+        """
 
         def attempt(state: int, action: int) -> None:
             self._reset()
-            for name in self._holders or ():
+            for name in self._state_attributes or ():
                 setattr(self._env.unwrapped, name, state + self._first)
-            self._step(guide, state, action)
+            self._step(explorer, state, action)
 
-        if not self._holders:
+        if not self._state_attributes:
             return
         try:
-            for state, action in guide.tried()[:: 1 + len(guide.tried()) // _QUICK_STEPS]:
+            for state, action in explorer.tried()[:: 1 + len(explorer.tried()) // _QUICK_STEPS]:
                 attempt(state, action)
-        except (Mismatch, Unplayable):  # there is more to its state than that attribute
+        except (TableMismatch, _StepFailed):  # those attributes are not the whole state
             return
         pairs = ((state, action) for state in states for action in range(len(self._actions)))
-        wanted = (pair for pair in pairs for _ in range(guide.missing(*pair)))
-        for state, action in itertools.islice(wanted, _MOST_STEPS):
+        wanted = (pair for pair in pairs for _ in range(explorer.tries_needed(*pair)))
+        for state, action in itertools.islice(wanted, _MAX_STEPS):
             attempt(state, action)
 
-    def _note_holders(self, state: int) -> None:
-        held = vars(self._env.unwrapped)
-        self._holders = [
-            name
-            for name in (held if self._holders is None else self._holders)
-            if isinstance(held.get(name), int | np.integer) and held[name] == state + self._first
-        ]
+    def _update_state_attributes(self, state: int) -> None:
+        """Narrow down the environment's attributes to those that equal the current state."""
+        attributes = vars(self._env.unwrapped)
+        names = attributes if self._state_attributes is None else self._state_attributes
+        integers = [name for name in names if isinstance(attributes.get(name), int | np.integer)]
+        self._state_attributes = [n for n in integers if attributes[n] == state + self._first]
 
     def _reset(self) -> int:
-        seed = {"seed": self._random.getrandbits(31)} if self._seeded else {}
+        seed = {"seed": self._random.getrandbits(31)} if self._takes_seed else {}
         result = self._env.reset(**seed)
-        if result is None:  # Gymnasium's own, which does nothing
+        if result is None:  # the `reset` of Gymnasium's base class, which does nothing
             raise NotImplementedError
         return self._state(result[0] if isinstance(result, tuple) else result, "reset")
 
-    def _step(self, guide: Guide, state: int, action: int) -> tuple[int, bool]:
-        """Take a step that the table must list: the next state or −1, and `truncated`."""
+    def _step(self, explorer: Explorer, state: int, action: int) -> tuple[int, bool]:
+        """Take a step and check its outcome. Return the next state (or −1) and `truncated`."""
         call = f"in state {state + self._first}, step({self._actions[action]})"
         try:
             result = self._env.step(np.int64(self._actions[action]))
         except NotImplementedError:
             raise
         except Exception as error:
-            raise Unplayable(f"{call} raised {type(error).__name__}: {first_line(error)}") from None
+            cause = f"{type(error).__name__}: {first_line(error)}"
+            raise _StepFailed(f"{call} raised {cause}") from None
         if not isinstance(result, tuple | list) or len(result) not in (4, 5):
-            raise Mismatch("step does not return what Gymnasium asks for")
-        following = -1 if flag(result[2], "terminated") else self._state(result[0], "step")
-        reward = one_number(result[1], "reward")
-        if not guide.count(state, action, following, reward):
-            led = "ended the episode" if following < 0 else f"led to {following + self._first}"
-            raise Mismatch(f"{call} paid {reward:g} and {led}, which P does not list")
-        return following, len(result) == 5 and flag(result[3], "truncated")
+            raise TableMismatch("step does not return what Gymnasium asks for")
+        terminated = adapter.as_flag(result[2], "terminated")
+        next_state = -1 if terminated else self._state(result[0], "step")
+        reward = adapter.as_number(result[1], "reward")
+        if not explorer.record(state, action, next_state, reward):
+            led = "ended the episode" if next_state < 0 else f"led to {next_state + self._first}"
+            raise TableMismatch(f"{call} paid {reward:g} and {led}, which P does not list")
+        return next_state, len(result) == 5 and adapter.as_flag(result[3], "truncated")
 
     def _state(self, observation: Any, method: str) -> int:
+        """Convert an observation to a state index. `method` names its source in errors."""
         if not isinstance(observation, int | np.integer):
             try:
-                observation = nesting.flatten({"shape": []}, observation).item()
+                observation = nested_spaces.flatten({"shape": []}, observation).item()
             except InputError:
-                raise Mismatch(f"{method} does not return the number of a state") from None
+                raise TableMismatch(f"{method} does not return the number of a state") from None
         if observation % 1 or not 0 <= observation - self._first < self._count:
-            raise Mismatch(f"{method} gave {observation}, which is not in observation_space")
+            raise TableMismatch(f"{method} gave {observation}, which is not in observation_space")
         return int(observation) - self._first
 
 
-def reachable(table: Outcomes, initial: np.ndarray, horizon: int) -> list[int]:
-    """The states in which an action can be taken within the horizon."""
-    newest = set(np.flatnonzero(initial).tolist())
-    found = set(newest)
+def _reachable(table: Outcomes, initial: np.ndarray, horizon: int) -> list[int]:
+    """Return the states in which an action can be taken within the horizon."""
+    frontier = set(np.flatnonzero(initial).tolist())
+    found = set(frontier)
     for _ in range(horizon - 1):
-        newest = {s for state in newest for row in table[state] for _, s, _ in row} - found - {-1}
-        found |= newest
+        successors = {s for state in frontier for outcomes in table[state] for _, s, _ in outcomes}
+        frontier = successors - found - {-1}
+        found |= frontier
     return sorted(found)
-
-
-def _rejected(tests: Iterable[Test]) -> bool:
-    """Whether any test, a set of (chances, counts), speaks against its chances."""
-    tests = list(tests)
-    threshold = math.log(len(tests) * len(_STRENGTHS) / _FALSE_ALARM)
-    return any(
-        sum(_evidence(*part, strength) for part in test) > threshold
-        for test in tests
-        for strength in _STRENGTHS
-    )
-
-
-def _evidence(chances: Sequence[float], counts: Sequence[float], strength: float) -> float:
-    """The log likelihood of the counts under Dirichlet(strength·chances), less that under chances.
-
-    If the chances are right, it ever exceeds log(1/α) with a chance of at most α (Ville).
-    """
-    total = math.lgamma(strength) - math.lgamma(strength + sum(counts))
-    for chance, count in zip(chances, counts, strict=True):
-        if count:
-            prior = strength * chance
-            total += math.lgamma(prior + count) - math.lgamma(prior) - count * math.log(chance)
-    return total

@@ -15,14 +15,17 @@ from gymnasium.utils import EzPickle
 from scipy import stats
 
 from qrkhs.envs import make_env
-from qrkhs.envs.gym.checks.determinism import RandomPlay
+from qrkhs.envs.gym.checks import plan_copies
+from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.random_rollouts import RandomPolicy
+from qrkhs.envs.spaces import read_spaces
 from qrkhs.modules import make_policy
 from qrkhs.trainers import CQRAC
 from tests.support import LEVEL, refused, seeded
 
 
 class Stairs(gymnasium.Env):
-    """Pays `rate` times the height at each of three steps."""
+    """Gives a reward of `rate` times the height at each of three steps."""
 
     observation_space, action_space = spaces.Box(0, 9, (1,), np.float64), spaces.Discrete(2)
     rate = 1.0
@@ -41,16 +44,16 @@ class Stairs(gymnasium.Env):
 
 
 @contextlib.contextmanager
-def told(cause):
-    """The block warns of this cause, or with None of nothing."""
+def warns_of(cause):
+    """Assert that the block warns of `cause`, or gives no warning if that is None."""
     with pytest.warns(UserWarning, match=cause) if cause else warnings.catch_warnings():
         if not cause:
             warnings.simplefilter("error")
         yield
 
 
-def played(env, episodes=6, seed=0):
-    return env.rollout(RandomPlay(env.spaces), episodes, seeded(seed))
+def roll_out(env, episodes=6, seed=0):
+    return env.rollout(RandomPolicy(env.spaces), episodes, seeded(seed))
 
 
 def changed(env, **attributes):
@@ -76,12 +79,12 @@ class Engine(Rebuilt):
         return self.world.rate * self.height
 
 
-class OfTheClass(Stairs):
+class ClassState(Stairs):
     rate, heights = 2, [0]
     height = property(lambda self: self.heights[0], lambda self, h: self.heights.__setitem__(0, h))
 
 
-class Unseeded(OfTheClass):
+class Unseeded(ClassState):
     def step(self, action):
         return np.random.default_rng().random(1), *super().step(action)[1:]
 
@@ -110,7 +113,7 @@ def by_holder():
     return wrappers.TransformReward(holder["env"], lambda reward: reward + holder["env"].height)
 
 
-def already_played():
+def already_stepped():
     env = Rebuilt(2.0)
     env.reset()
     env.step(0)
@@ -123,8 +126,8 @@ def tuned_engine():
     return env
 
 
-# Each pays 12 an episode, and is either copied without a word or played in turn for this cause.
-WAYS = {
+# Each has a return of 12. It is either copied silently, or shared with a warning of this cause.
+CASES = {
     "attribute": (lambda: changed(Stairs(), rate=2), None),
     "closure": (by_closure, None),
     "default argument": (by_default_argument, None),
@@ -133,7 +136,7 @@ WAYS = {
         None,
     ),
     "replaced method": (by_replaced_method, None),
-    "rebuilt": (already_played, None),
+    "rebuilt": (already_stepped, None),
     "engine": (lambda: Engine(2), None),
     "function": (lambda: lambda: changed(Stairs(), rate=2, lock=threading.Lock()), None),
     "function of one instance": (lambda env=changed(Stairs(), rate=2): lambda: env, None),  # noqa: B008
@@ -141,49 +144,65 @@ WAYS = {
     "rebuilt and changed": (lambda: changed(Rebuilt(), rate=2), "loses Rebuilt.rate"),
     "tuned engine": (tuned_engine, "does not behave like it"),
     "lock": (lambda: changed(Stairs(), rate=2, lock=threading.Lock()), "cannot be copied"),
-    "class attribute": (OfTheClass, "share state"),
-    "class": (lambda: OfTheClass, "share state"),
+    "class attribute": (ClassState, "share state"),
+    "class": (lambda: ClassState, "share state"),
     "class attribute and no seed": (Unseeded, "share state"),
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_an_episode_pays_what_the_environment_given_pays(way):
-    make, cause = WAYS[way]
-    with told(cause):
+@pytest.mark.parametrize("case", CASES)
+def test_copies_give_the_same_rewards_as_the_original(case):
+    make, cause = CASES[case]
+    with warns_of(cause):
         env = make_env(make())
-    assert played(env).totals().tolist() == [12] * 6
-    stream, policy = env._stream(4), RandomPlay(env.spaces)
+    assert roll_out(env).totals().tolist() == [12] * 6
+    envs, policy = env._stream(4), RandomPolicy(env.spaces)
     batches = []
     for _ in range(2):
-        batches.append(stream.advance(policy, 5, seeded(0)))
-        played(env, 1)  # an evaluation in between disturbs nothing
+        batches.append(envs.advance(policy, 5, seeded(0)))
+        roll_out(env, 1)  # an evaluation in between disturbs nothing
     for batch in batches:
         assert batch.rewards.shape == (5, 4)
         assert torch.equal(batch.rewards, 2.0 * (batch.steps + 1).double())
 
 
+@pytest.mark.filterwarnings("ignore:.*played in turn")
+@pytest.mark.parametrize(
+    ("source", "method", "reason"),
+    [
+        (Stairs, "rebuild", "a function makes"),
+        (Stairs(), "deep copy", "matches the original"),
+        (changed(Stairs(), lock=threading.Lock()), "share", "cannot be copied"),
+        (ClassState, "share", "share state"),
+    ],
+)
+def test_the_plan_gives_the_method_and_its_reason(source, method, reason):
+    plan = plan_copies(EnvFactory(source), read_spaces(Stairs()), horizon=10)
+    assert plan.method == method
+    assert reason in plan.reason
+
+
 def test_gymnasiums_wrappers_that_hold_functions_are_copied():
-    game = wrappers.TimeAwareObservation(gymnasium.make("Pendulum-v1"), normalize_time=True)
-    game = wrappers.FrameStackObservation(
-        wrappers.RescaleAction(game, np.float32(0), np.float32(1)), 2
+    wrapped = wrappers.TimeAwareObservation(gymnasium.make("Pendulum-v1"), normalize_time=True)
+    wrapped = wrappers.FrameStackObservation(
+        wrappers.RescaleAction(wrapped, np.float32(0), np.float32(1)), 2
     )
-    with told(None):
-        env = make_env(wrappers.FlattenObservation(game), horizon=3)
-    assert played(env).next_states[:, 0, -1].tolist() == pytest.approx([0.005, 0.01, 0.015])
+    with warns_of(None):
+        env = make_env(wrappers.FlattenObservation(wrapped), horizon=3)
+    assert roll_out(env).next_states[:, 0, -1].tolist() == pytest.approx([0.005, 0.01, 0.015])
 
 
-MODULE_DICE = np.random.default_rng(0)
+MODULE_GENERATOR = np.random.default_rng(0)
 
 
-class Dice(Stairs):
+class RandomRewards(Stairs):
     shared = random.Random(0)
     noise = spaces.Box(0, 1, (), np.float64, seed=0)
 
     def __init__(self, kind):
         self.kind, self.own = kind, {"deep": [np.random.RandomState(0), random.Random(0)]}
         self.new, self.torch = np.random.default_rng(0), seeded(0)
-        self.law = stats.uniform() if kind == "scipy" else None
+        self.distribution = stats.uniform() if kind == "scipy" else None
         self.np_random = np.random.default_rng(0)
 
     def reset(self, *, seed=None, options=None):  # and the seed is ignored
@@ -196,11 +215,11 @@ class Dice(Stairs):
             "RandomState": lambda: self.own["deep"][0].rand(),
             "Random": lambda: self.own["deep"][1].random(),
             "torch": lambda: torch.rand(1, generator=self.torch, dtype=torch.float64),
-            "scipy": lambda: self.law.rvs(),
+            "scipy": lambda: self.distribution.rvs(),
             "np_random": lambda: self.np_random.random(),
             "space": lambda: self.noise.sample(),
             "class": lambda: self.shared.random(),
-            "module": lambda: MODULE_DICE.random(),
+            "module": lambda: MODULE_GENERATOR.random(),
             "global numpy": lambda: np.random.rand(),
             "global random": lambda: random.random(),
             "global torch": lambda: torch.rand((), dtype=torch.float64),
@@ -215,14 +234,22 @@ class Dice(Stairs):
     ],
 )
 def test_any_generator_gives_new_draws_that_the_seed_fixes(kind):
-    before = np.random.get_state()[1].tolist(), random.getstate(), MODULE_DICE.bit_generator.state
-    with told(None):
-        env = make_env(Dice(kind))
-    rewards = played(env, 20).rewards.flatten()
+    before = (
+        np.random.get_state()[1].tolist(),
+        random.getstate(),
+        MODULE_GENERATOR.bit_generator.state,
+    )
+    with warns_of(None):
+        env = make_env(RandomRewards(kind))
+    rewards = roll_out(env, 20).rewards.flatten()
     assert len(rewards.unique()) == 60
     assert stats.kstest(rewards, "uniform").pvalue > LEVEL
-    assert torch.equal(played(env, 2, seed=1).rewards, played(env, 2, seed=1).rewards)
-    after = np.random.get_state()[1].tolist(), random.getstate(), MODULE_DICE.bit_generator.state
+    assert torch.equal(roll_out(env, 2, seed=1).rewards, roll_out(env, 2, seed=1).rewards)
+    after = (
+        np.random.get_state()[1].tolist(),
+        random.getstate(),
+        MODULE_GENERATOR.bit_generator.state,
+    )
     assert after == before
 
 
@@ -235,10 +262,10 @@ def test_a_global_generator_that_reset_pins_gives_its_fixed_episode():
         def pay(self):
             return random.random()
 
-    with told("share state"):
+    with warns_of("share state"):
         env = make_env(Scripted())
     script = random.Random(7)
-    assert played(env).rewards.T.tolist() == [[script.random() for _ in range(3)]] * 6
+    assert roll_out(env).rewards.T.tolist() == [[script.random() for _ in range(3)]] * 6
 
 
 def test_an_environment_that_goes_through_a_list_of_episodes_goes_through_all():
@@ -247,9 +274,9 @@ def test_an_environment_that_goes_through_a_list_of_episodes_goes_through_all():
             self.rate = (self.rate + 1) % 5
             return super().reset(**options)
 
-    with told("from one episode to the next"):
+    with warns_of("from one episode to the next"):
         env = make_env(Rota())
-    assert sorted(played(env, 5).totals().tolist()) == [0, 6, 12, 18, 24]
+    assert sorted(roll_out(env, 5).totals().tolist()) == [0, 6, 12, 18, 24]
 
 
 def test_shared_state_that_matters_only_at_the_end_of_a_long_episode_is_found():
@@ -265,12 +292,12 @@ def test_shared_state_that_matters_only_at_the_end_of_a_long_episode_is_found():
             self.height += 1
             return np.zeros(1), len(self.pages) * (self.height == 60), self.height == 60, False, {}
 
-    with told("share state"):
-        assert played(make_env(Diary(), horizon=80), 2).totals().tolist() == [60, 60]
+    with warns_of("share state"):
+        assert roll_out(make_env(Diary(), horizon=80), 2).totals().tolist() == [60, 60]
 
 
 def test_randomness_without_a_seed_is_named():
-    with told("does not repeat itself"):
+    with warns_of("does not repeat itself"):
         make_env(changed(Stairs(), pay=lambda: np.random.default_rng().random()))
 
 
@@ -281,13 +308,17 @@ def test_a_map_that_the_first_reset_draws_is_one_map():
             self.rate = vars(self).get("rate") or self.np_random.random()
             return first
 
-    with told("differ from each other"):
-        assert len(played(make_env(Lazy())).totals().unique()) == 1
+    with warns_of("differ from each other"):
+        assert len(roll_out(make_env(Lazy())).totals().unique()) == 1
 
 
 @pytest.mark.filterwarnings("ignore:.*played in turn")
 @pytest.mark.parametrize(
-    "make", [lambda: Dice("global numpy"), lambda: changed(Dice("Random"), lock=threading.Lock())]
+    "make",
+    [
+        lambda: RandomRewards("global numpy"),
+        lambda: changed(RandomRewards("Random"), lock=threading.Lock()),
+    ],
 )
 def test_such_a_run_resumes_like_an_unbroken_one(make):
     def trainer():
@@ -301,38 +332,38 @@ def test_such_a_run_resumes_like_an_unbroken_one(make):
 
 
 def normalised():
-    game = wrappers.NormalizeObservation(changed(Stairs(), rate=100))
-    game = wrappers.TransformObservation(game, lambda seen: seen.clip(-5, 5), None)
-    return wrappers.NormalizeReward(game)
+    wrapped = wrappers.NormalizeObservation(changed(Stairs(), rate=100))
+    wrapped = wrappers.TransformObservation(wrapped, lambda seen: seen.clip(-5, 5), None)
+    return wrappers.NormalizeReward(wrapped)
 
 
 def test_normalising_wrappers_mean_the_same_in_every_copy_and_in_the_one_given():
-    game = normalised()
-    with told("normalising statistics of NormalizeReward and NormalizeObservation"):
-        env = make_env(game)
-    states = played(env).states[..., 0]
+    wrapped = normalised()
+    with warns_of("normalising statistics of NormalizeReward and NormalizeObservation"):
+        env = make_env(wrapped)
+    states = roll_out(env).states[..., 0]
     assert (states == states[:, :1]).all()
     assert states[:, 0].tolist() == pytest.approx((np.arange(3) - 1.5) / 1.25**0.5, abs=0.01)
-    assert game.reset()[0].item() == states[0, 0]
-    assert played(env).rewards[0].tolist() == [game.step(0)[1]] * 6
+    assert wrapped.reset()[0].item() == states[0, 0]
+    assert roll_out(env).rewards[0].tolist() == [wrapped.step(0)[1]] * 6
 
 
-def test_a_policy_is_played_with_the_statistics_that_it_was_trained_with():
+def test_a_policy_runs_with_the_statistics_that_it_was_trained_with():
     other = normalised()
     other.update_running_mean = other.env.env.update_running_mean = False
-    with told("normalising"):
+    with warns_of("normalising"):
         env = make_env(normalised())
     policy = make_policy("softmax", env)
-    with told(None):
+    with warns_of(None):
         again = make_env(other).rollout(policy, 6, seeded(0))
-    assert torch.equal(again.states, played(env).states)
-    with told("wrappers that this environment lacks"):
+    assert torch.equal(again.states, roll_out(env).states)
+    with warns_of("wrappers that this environment lacks"):
         make_env(Stairs()).rollout(policy, 1, seeded(0))
 
 
 def test_what_makes_no_environment_is_refused():
     with refused("must need no arguments.*'kind'"):
-        make_env(Dice)
+        make_env(RandomRewards)
     with refused("function that returns one, not NoneType"):
         make_env(lambda: None)
     with refused("not a vector environment"):

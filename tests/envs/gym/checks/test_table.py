@@ -1,4 +1,4 @@
-"""A `P` table is used only if the environment behaves so."""
+"""A `P` table is used only if the environment really follows it."""
 
 import warnings
 
@@ -37,8 +37,8 @@ class Table(gymnasium.Env):
             for state in range(2, 2 + states)
         }
 
-    def draw(self, chances):
-        return int(np.searchsorted(np.cumsum(chances), self.np_random.random()))
+    def draw(self, probs):
+        return int(np.searchsorted(np.cumsum(probs), self.np_random.random()))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -86,26 +86,26 @@ LAYERS = st.sampled_from(
 @pytest.mark.filterwarnings("ignore:the table P")
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.lists(LAYERS, max_size=3), st.integers(2, 12))
-def test_a_random_table_under_random_wrappers_is_worth_what_plain_play_earns(seed, stack, limit):
-    game = wrappers.TimeLimit(Table(seed), limit)
+def test_a_random_wrapped_table_has_the_value_of_plain_rollouts(seed, stack, limit):
+    wrapped = wrappers.TimeLimit(Table(seed), limit)
     for wrap in stack:
-        game = wrap(game)
-    env = make_env(game, gamma=1)
+        wrapped = wrap(wrapped)
+    env = make_env(wrapped, gamma=1)
     found = evaluate(env, Parity(env), seeded(seed), 128)
     returns = np.zeros(600)
     for episode in range(len(returns)):
-        (state, _), over = game.reset(seed=episode), False
+        (state, _), over = wrapped.reset(seed=episode), False
         while not over:
-            state, reward, *ends, _ = game.step(state % 2)
+            state, reward, *ends, _ = wrapped.step(state % 2)
             returns[episode], over = returns[episode] + reward, any(ends)
-    harmless = not any(name in str(game) for name in ("Impatient", "Reward", "Sticky"))
+    harmless = not any(name in str(wrapped) for name in ("Impatient", "Reward", "Sticky"))
     assert isinstance(env, TabularMDP) == harmless
     error = returns.std() * np.sqrt(1 / len(returns) + (not harmless) / 128)
     assert abs(found.value - returns.mean()) <= np.sqrt(2 * np.log(15 / LEVEL)) * error + 1e-12
 
 
 class Jackpot(FrozenLakeEnv):
-    """Differs in one step, which random play on a large map never takes."""
+    """Differs in one step, which a random policy on a large map never takes."""
 
     def step(self, action):
         state, reward, *rest = super().step(action)
@@ -178,7 +178,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("cause", FAULTS)
-def test_an_environment_that_is_not_its_table_is_played(cause):
+def test_an_environment_that_contradicts_its_table_is_sampled(cause):
     if cause == "fickle" and "Taxi-v4" not in gymnasium.registry:
         pytest.skip("this Gymnasium has no fickle passenger")
     with pytest.warns(UserWarning, match=f"P of .* is not used, because .*({cause})"):
@@ -204,11 +204,11 @@ class Dated(Table):
 
 @pytest.mark.parametrize("make", [Counting, Dated, lambda: Counting(map_name="8x8")])
 def test_a_step_of_ones_own_that_follows_the_table_stays_exact(make):
-    game = make()
+    wrapped = make()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert isinstance(make_env(game), TabularMDP)
-    assert not getattr(game, "steps", 0)
+        assert isinstance(make_env(wrapped), TabularMDP)
+    assert not getattr(wrapped, "steps", 0)
 
 
 def test_a_table_may_leave_out_the_states_in_which_episodes_have_ended():
