@@ -1,8 +1,14 @@
-"""Kernels, policies and critics as `nn.Module`s; matching pursuit and pruning."""
+"""Kernels, policies and critics as `nn.Module`s, with matching pursuit and pruning.
+
+Tensor shapes are written with these letters: B for the batch size, D for the length of a state
+vector, m for the length of an action vector, S and A for the numbers of states and actions, N for
+the number of centres, and d for the number of trainable parameters. The paper differs: it writes S
+and A for the lengths of the vectors.
+"""
 
 import warnings
 
-with warnings.catch_warnings():  # importing GPyTorch warns of its own use of torch.jit
+with warnings.catch_warnings():  # importing GPyTorch triggers a warning about torch.jit
     warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
     from qrkhs.modules.kernels.stationary import MaternKernel, RBFKernel
 

@@ -1,11 +1,17 @@
-"""Telling whether a module is still as qrkhs wrote it, so that its shortcuts need no check."""
+"""Checks for whether a user has modified a policy or a critic, and a switch for the simulator.
 
+The built-in policies and critics have closed forms for their gradients and circuits. A user's
+subclass, hook or patch can make these wrong, so the code asks here before it relies on one. The
+checks go by method names, and by the module in which each function was written.
+"""
+
+import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from gpytorch.kernels import Kernel
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 from torch.nn.utils import parametrize
 
@@ -18,9 +24,9 @@ _DEFINING = ("forward", "mean", "probabilities", "bit_probabilities", "expand", 
 
 
 def is_unmodified(module: nn.Module) -> bool:
-    """Whether a module and its children are of our own classes, with no hook and no patch.
+    """Return True if a module and its children are built-in classes with no hooks or patches.
 
-    Kernels may be anybody's: shortcuts treat them as black boxes.
+    Kernels are not examined, because the closed forms hold for any kernel.
     """
     if any(parameter._backward_hooks for parameter in module.parameters()):
         return False
@@ -32,25 +38,76 @@ def is_unmodified(module: nn.Module) -> bool:
 
 
 def is_overridden(module: object, *methods: str) -> bool:
-    """Whether one of these methods is overridden or patched, or `forward` among them is hooked."""
+    """Return True if a user has overridden or patched any of the named `methods`.
+
+    If "forward" is among them, a forward or backward hook on the module counts too.
+    """
     hooked = "forward" in methods and any(
         getattr(module, hooks) or getattr(torch_module, f"_global{hooks}") for hooks in _HOOKS
     )
     found = (vars(module).get(name) or getattr(type(module), name, None) for name in methods)
-    return hooked or any(method is not None and not _is_ours(method) for method in found)
+    return hooked or any(method is not None and not _is_builtin(method) for method in found)
 
 
-def _is_ours(method: Any) -> bool:
-    # A wrapper may copy `__module__`; the globals tell where a function was really written.
+def differs_from_builtin(policy: nn.Module, builtin_table: Callable[[], Tensor]) -> bool:
+    """Return True if a modified policy no longer has the probabilities of its built-in circuit.
+
+    `builtin_table` computes that circuit's table π(a|s), [S, A]. The tolerance, 1e-6, is the
+    precision of the circuit simulator.
+    """
+    actual_table: Any = policy.probabilities
+    return not (is_unmodified(policy) or actual_table().allclose(builtin_table(), 0, 1e-6))
+
+
+def is_critic_redefined(critic: nn.Module) -> bool:
+    """Return True if a user has changed Q̂, so that a built-in formula for ∇_a Q̂ may be wrong."""
+    return is_overridden(critic, "forward", "advantage", "features")
+
+
+def is_q_defined_by_forward(critic: nn.Module) -> bool:
+    """Return True if a user has redefined Q̂ through `forward` but left `advantage` as it was."""
+    if not is_overridden(critic, "forward") or is_overridden(critic, "advantage"):
+        return False
+    try:
+        inspect.signature(critic.forward).bind("states", "actions")
+    except TypeError:  # the subclass uses `forward` for something other than Q̂
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def closed_form(policy: nn.Module) -> Iterator[None]:
+    """Evaluate the policy by its float64 formulas inside the block, without simulating circuits."""
+    parts: list[Any] = simulated_parts(policy)
+    for part in parts:
+        part.simulator = "closed-form"
+    try:
+        yield
+    finally:
+        for part in parts:
+            part.simulator = "circuit"
+
+
+def simulated_parts(policy: nn.Module) -> list[nn.Module]:
+    """Return the submodules of a policy, itself included, that run on the circuit simulator."""
+    return [part for part in policy.modules() if vars(part).get("simulator") == "circuit"]
+
+
+def _is_builtin(method: Any) -> bool:
+    """Return True if a function was written in qrkhs or in PyTorch.
+
+    A user's wrapper may copy `__module__`, so the function's globals are consulted instead.
+    """
     while inspect.isfunction(method):
-        home = method.__globals__.get("__name__", "")
-        if not home.startswith("torch.") or not hasattr(method, "__wrapped__"):
-            return home.startswith(("qrkhs.", "torch."))
-        method = method.__wrapped__  # under `torch.no_grad`
+        defined_in = method.__globals__.get("__name__", "")
+        if not defined_in.startswith("torch.") or not hasattr(method, "__wrapped__"):
+            return defined_in.startswith(("qrkhs.", "torch."))
+        method = method.__wrapped__  # look through decorators such as `torch.no_grad`
     return False
 
 
 def _outside_kernels(module: nn.Module) -> Iterator[nn.Module]:
+    """Yield a module and all its descendants, except kernels and their contents."""
     if not isinstance(module, Kernel):
         yield module
         for child in module.children():

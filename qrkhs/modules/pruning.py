@@ -1,4 +1,4 @@
-"""Finding and fixing redundant circuit parameters with the quantum Fisher information matrix."""
+"""Pruning of redundant circuit parameters with the quantum Fisher information matrix."""
 
 import math
 from collections.abc import Callable
@@ -15,56 +15,76 @@ from qrkhs.modules.resizing import fix_entries
 
 
 def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Tensor:
-    """F_ij = 4 Re(⟨∂_iψ|∂_jψ⟩ − ⟨∂_iψ|ψ⟩⟨ψ|∂_jψ⟩), the quantum Fisher information, [d, d].
+    """Return the quantum Fisher information matrix [d, d] of a parametrised state ψ.
+
+        F_ij = 4 Re(⟨∂_iψ|∂_jψ⟩ − ⟨∂_iψ|ψ⟩⟨ψ|∂_jψ⟩)
 
     Args:
-        build: makes the circuit that prepares ψ from a vector [d].
-        parameters: the vector at which F is wanted.
+        build: maps a parameter vector [d] to the circuit that prepares ψ.
+        parameters: the vector at which to evaluate F.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 7.3.
     """
     with torch.enable_grad():
         point = parameters.detach().double().requires_grad_()
         state = statevector(build(point)).reshape(-1)
-        real, imaginary = autodiff.jacobian(
-            torch.cat([state.real, state.imag]).double(), [point]
-        ).chunk(2)
-    slopes = torch.complex(real, imaginary)
-    unit = state.detach().to(slopes.dtype)
-    unit = unit / unit.norm()
-    across = slopes - unit[:, None] * (
-        unit.conj() @ slopes
-    )  # projecting first squares the rounding
-    return 4 * (across.mH @ across).real
+        parts = torch.cat([state.real, state.imag]).double()
+        derivatives = torch.complex(*autodiff.jacobian(parts, [point]).chunk(2))
+    psi = state.detach().to(derivatives.dtype)
+    psi = psi / psi.norm()
+    # Projecting out ψ before the product, not after it, makes the rounding error second order.
+    orthogonal = derivatives - psi[:, None] * (psi.conj() @ derivatives)
+    return 4 * (orthogonal.mH @ orthogonal).real
 
 
 def independent_parameters(fisher: Tensor, tolerance: float = 1e-8) -> Tensor:
-    """A mask [d] of as many parameters as `fisher` has rank, whose own matrix has that rank.
+    """Return a mask [d] that selects a largest set of non-redundant parameters.
 
-    While some eigenvalue is below `tolerance` times the largest, it drops the last parameter
-    that has a substantial part in the null space.
+    The mask keeps as many parameters as `fisher` has rank, and their submatrix has that rank. Each
+    step drops the last parameter that has a large component in the remaining null space.
+
+    Args:
+        fisher: a Fisher information matrix, [d, d].
+        tolerance: eigenvalues below this fraction of the largest count as zero.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 7.3, which follows Haug, Bharti and
+        Kim, "Capacity and quantum geometry of parametrized quantum circuits" (2021), Algorithm 1.
+        The rule for which parameter to drop is ours.
     """
     threshold = within("tolerance", tolerance, "(0, 1)") * torch.linalg.eigvalsh(fisher)[-1]
     values, vectors = torch.linalg.eigh(fisher)
     null = vectors[:, values <= threshold]
     kept = torch.ones_like(values, dtype=torch.bool)
     for _ in range(null.shape[1]):
-        parts = null.square().sum(1)
-        drop = int((parts >= parts.max() / 2).nonzero()[-1])
+        shares = null.square().sum(1)
+        drop = int((shares >= shares.max() / 2).nonzero()[-1])
         kept[drop] = False
         unit = null[drop] / null[drop].norm()
-        null = null - (null @ unit)[:, None] * unit  # the null vectors that do without it
+        null = null - (null @ unit)[:, None] * unit  # keep null vectors that are 0 at `drop`
     return kept
 
 
 def prune(policy: Policy, generator: Generator, tolerance: float = 1e-8) -> Tensor:
-    """Fix a policy's redundant parameters at their present values, before a trainer is built.
+    """Freeze a policy's redundant parameters at their current values.
 
-    Redundancy is judged on the state that Π prepares from all states at once, at random
-    parameters, where the rank is the circuit's greatest. Returns the flat mask of those kept.
+    Call this before you build a trainer. Redundancy is judged on the quantum state that the policy
+    oracle Π prepares from a uniform superposition of all states. The parameters are first perturbed
+    at random, because the Fisher matrix has its greatest rank at a random point.
 
     Args:
         policy: a policy on a finite MDP. It is changed in place.
-        generator: the source of the random parameters.
-        tolerance: eigenvalues of the Fisher matrix below this share of the largest count as zero.
+        generator: the source of the random perturbation.
+        tolerance: eigenvalues of the Fisher matrix below this fraction of the largest count as
+            zero.
+
+    Returns:
+        A flat mask [d] that is True for the parameters that stay trainable.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 7.3, which follows Haug, Bharti and
+        Kim, "Capacity and quantum geometry of parametrized quantum circuits" (2021), Algorithm 1.
     """
     named = [(name, p) for name, p in policy.named_parameters() if p.requires_grad]
     start = autodiff.flatten([parameter.detach() for _, parameter in named])

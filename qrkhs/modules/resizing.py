@@ -1,4 +1,8 @@
-"""Saved tensors for a module whose sizes have since changed, and parameters with fixed entries."""
+"""Loading saved tensors into a module whose shapes differ, and freezing entries of parameters.
+
+Training can add centres, remove them and prune parameters, so a checkpoint need not have the shapes
+of a newly built module.
+"""
 
 import inspect
 from collections.abc import Mapping
@@ -10,13 +14,13 @@ from torch.nn.utils import parametrize
 
 from qrkhs._core.errors import InputError
 
-_MASK = ".0.free"  # ends the key of a pruned parameter's mask
+_MASK = ".0.free"  # the suffix of a pruned parameter's mask in a state dict
 
 
 def load_state(module: nn.Module, state: dict[str, Any]) -> None:
-    """Like `load_state_dict`, but every tensor takes on its saved shape."""
+    """Load `state` as `load_state_dict` does, but resize each tensor to its saved shape first."""
     match_pruning(module, state, "")
-    _make_late_buffers(module, state)
+    _create_lazy_buffers(module, state)
     for key, tensor in module.state_dict(keep_vars=True).items():
         match_shape(tensor, state.get(key))
     try:
@@ -29,8 +33,8 @@ def load_state(module: nn.Module, state: dict[str, Any]) -> None:
         ) from None
 
 
-def _make_late_buffers(module: nn.Module, state: Mapping[str, Any]) -> None:
-    """Make the saved tensors that a new module would make only when it is first used."""
+def _create_lazy_buffers(module: nn.Module, state: Mapping[str, Any]) -> None:
+    """Create the saved tensors that a new module would only create on its first call."""
     device = next((tensor.device for tensor in module.parameters()), None)
     for path, owner in module.named_modules():
         start = f"{path}." if path else ""
@@ -38,16 +42,16 @@ def _make_late_buffers(module: nn.Module, state: Mapping[str, Any]) -> None:
             name = key.removeprefix(start)
             if not key.startswith(start) or "." in name or not isinstance(saved, Tensor):
                 continue
-            held = getattr(owner, name, None)
-            if isinstance(held, nn.UninitializedParameter | nn.UninitializedBuffer):
-                held.materialize(saved.shape)
-            elif held is None and name != "_extra_state" and _makes_buffer(owner, name):
+            current = getattr(owner, name, None)
+            if isinstance(current, nn.UninitializedParameter | nn.UninitializedBuffer):
+                current.materialize(saved.shape)
+            elif current is None and name != "_extra_state" and _is_lazy_buffer(owner, name):
                 vars(owner).pop(name, None)
                 owner.register_buffer(name, saved.to(device, copy=True))
 
 
-def _makes_buffer(module: nn.Module, name: str) -> bool:
-    """Whether a module has kept a place for this buffer, or its code would register it."""
+def _is_lazy_buffer(module: nn.Module, name: str) -> bool:
+    """Return True if the module has a slot for this buffer, or registers it outside `__init__`."""
     methods = (method for base in type(module).__mro__ for method in vars(base).values())
     codes = [getattr(inspect.unwrap(m), "__code__", None) for m in methods if inspect.isfunction(m)]
     return name in module._buffers or any(
@@ -60,28 +64,28 @@ def _makes_buffer(module: nn.Module, name: str) -> bool:
 
 
 def assign(tensor: Tensor, value: Tensor) -> None:
-    """Give a parameter or buffer another value, of any shape. Optimisers go on holding it."""
+    """Set a parameter or buffer to a value of any shape, keeping the object for its optimiser."""
     if tensor.shape != value.shape:
-        # Autograd remembers a parameter's shape while any old graph lives, unless its type changes.
+        # Autograd caches the shape while an old graph is alive. A change of dtype clears the cache.
         tensor.grad, tensor.data = None, tensor.new_empty(0, dtype=torch.bfloat16)
     tensor.data = value.detach()
 
 
 def match_shape(tensor: Any, saved: Any) -> None:
-    """Make room in `tensor` for `saved`, which is about to be loaded into it.
+    """Give `tensor` the shape of `saved`, which is about to be loaded into it.
 
-    It takes on the order in memory too, since a product's rounding depends on that.
+    The memory layout is matched too, because the rounding of a matrix product depends on it.
     """
     if isinstance(saved, Tensor) and isinstance(tensor, Tensor):
-        room = torch.empty_like(saved, dtype=tensor.dtype, device=tensor.device)
-        if room.shape != tensor.shape:
-            assign(tensor, room.zero_())
-        elif room.stride() != tensor.stride():
-            assign(tensor, room.copy_(tensor.detach()))
+        storage = torch.empty_like(saved, dtype=tensor.dtype, device=tensor.device)
+        if storage.shape != tensor.shape:
+            assign(tensor, storage.zero_())
+        elif storage.stride() != tensor.stride():
+            assign(tensor, storage.copy_(tensor.detach()))
 
 
 def match_pruning(module: nn.Module, state: Mapping[str, Any], prefix: str) -> None:
-    """Fix and free entries of parameters as they are in a state that is about to be loaded."""
+    """Prune or unprune the module's parameters to match a `state` that is about to be loaded."""
     for path, owner in list(module.named_modules(prefix=prefix.removesuffix("."))):
         start = f"{path}." if path else ""
         for name, steps in list(getattr(owner, "parametrizations", {}).items()):
@@ -90,7 +94,7 @@ def match_pruning(module: nn.Module, state: Mapping[str, Any], prefix: str) -> N
                 continue
             if start + name in state or (mask is not None and mask.sum() != steps[0].free.sum()):
                 parametrize.remove_parametrizations(owner, name)
-                for key in state:  # it has come back last, but flat vectors need the saved order
+                for key in state:  # restore the saved order, on which flat vectors depend
                     if (own := key.removeprefix(start)) in owner._parameters:
                         owner._parameters[own] = owner._parameters.pop(own)
         for name, _ in list(owner.named_parameters(recurse=False)):
@@ -100,20 +104,22 @@ def match_pruning(module: nn.Module, state: Mapping[str, Any], prefix: str) -> N
 
 
 def is_pruned(module: Any, name: str) -> bool:
-    """Whether `fix_entries`, and nothing else, has parametrised this parameter."""
+    """Return True if `fix_entries` is the only parametrisation of this parameter."""
     steps = module.parametrizations[name] if parametrize.is_parametrized(module, name) else ()
-    return [type(step) for step in steps] == [_Fixed]
+    return [type(step) for step in steps] == [_Frozen]
 
 
 def fix_entries(module: nn.Module, name: str, free: Tensor) -> None:
-    """Make the entries of a parameter outside the mask `free` constants."""
+    """Freeze the entries of the parameter `name` where the mask `free` is False."""
     path, _, attribute = name.rpartition(".")
     owner = module.get_submodule(path)
     values = getattr(owner, attribute).detach().clone()
-    parametrize.register_parametrization(owner, attribute, _Fixed(values, free.to(values.device)))
+    parametrize.register_parametrization(owner, attribute, _Frozen(values, free.to(values.device)))
 
 
-class _Fixed(nn.Module):
+class _Frozen(nn.Module):
+    """A parametrisation that writes the trainable entries into a tensor of frozen values."""
+
     values: Tensor
     free: Tensor
 

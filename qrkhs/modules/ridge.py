@@ -1,4 +1,4 @@
-"""Weighted ridge regression that no repeated or nearly repeated input can break."""
+"""Weighted ridge regression that stays stable when inputs are repeated or nearly repeated."""
 
 import functools
 
@@ -8,27 +8,36 @@ from torch import Tensor
 from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows
 
-# A squared feature this small counts as zero. A saturated policy's scores would overflow a solve.
-_NOTHING = 1e-40
-_RANK = 1e-14  # an eigenvalue below this share of the largest is rounding
-_UNPENALISED = 1e-12  # a penalty this small cannot keep a Cholesky factor stable
+# Smaller squared features count as zero, or a nearly deterministic policy would overflow a solve.
+_ZERO = 1e-40
+_RANK_CUTOFF = 1e-14  # an eigenvalue below this fraction of the largest is rounding error
+_MIN_PENALTY = 1e-12  # with a smaller penalty, the Cholesky factorisation is unstable
 
 
 class Ridge:
-    """Minimises the weighted mean of (y − ⟨w, x⟩)², plus λ‖w‖², for any number of targets y.
+    """A weighted ridge regression, factorised once and then solved for any number of targets.
 
-    λ is `penalty` times `scale`: the mean diagonal of the Gram matrix G, or `least_scale` if that
-    is larger. With penalty 0 the solution is the one of least norm. One-hot features
-    make G block diagonal, and each block is then solved apart.
+    For inputs x_k, targets y_k and sample weights p_k that sum to 1, it finds
+
+        w = argmin Σ_k p_k (y_k − ⟨w, x_k⟩)² + λ‖w‖² = (G + λ)⁺ Σ_k p_k y_k x_k,
+
+    where G = Σ_k p_k x_k x_kᵀ is the Gram matrix. With λ = 0 this is the solution of least norm.
+    One-hot features make G block diagonal, and each block is then solved separately.
 
     Args:
-        rows: the inputs x, [K, d].
-        weights: how much each counts, [K]. They are scaled to sum to 1.
-        penalty: λ, relative to `scale`.
-        least_scale: the least that `scale` may be.
-        metric: for rows κ(s, c) ⊗ factor, the Gram matrix K [N, N] of the centres c. The penalty
-            is then on the RKHS norm, as if the features were whitened by K's Cholesky factor.
-            Wherever λ is added to G, it stands for λ K ⊗ I.
+        rows: the inputs x_k, [K, d].
+        weights: the sample weights, [K]. They are normalised to sum to 1.
+        penalty: the relative penalty: λ = `penalty` × `scale`.
+        least_scale: a lower bound on `scale`.
+        metric: for rows of the form κ(s, ·) ⊗ factor, the Gram matrix K [N, N] of the centres. The
+            penalty is then on the RKHS norm, so λ K ⊗ I takes the place of λ in all formulas. This
+            is the same as whitening the features by the Cholesky factor of K.
+
+    Attributes:
+        scale: the mean of the non-zero diagonal entries of G, or `least_scale` if that is larger.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.4 and Equation 63.
     """
 
     def __init__(
@@ -41,27 +50,27 @@ class Ridge:
     ) -> None:
         self.rows, self.weights = rows, weights / weights.sum()
         self._matrix = gram = self._gram()
-        self.scale = _add_penalty(gram, penalty, max(least_scale, _NOTHING), metric)
+        self.scale = _add_penalty(gram, penalty, max(least_scale, _ZERO), metric)
         self._factor, failed = torch.linalg.cholesky_ex(gram)
-        self._spectral = penalty < _UNPENALISED or bool(failed.any())
+        self._spectral = penalty < _MIN_PENALTY or bool(failed.any())
         if self._spectral:
             values, vectors = torch.linalg.eigh(gram)
-            kept = values > (_RANK * values.amax(-1, keepdim=True)).clamp_min(_NOTHING)
+            kept = values > (_RANK_CUTOFF * values.amax(-1, keepdim=True)).clamp_min(_ZERO)
             self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
 
     def fit(self, targets: Tensor) -> Tensor:
-        """The best w [d] for `targets` [K]."""
+        """Return the weights w [d] that best fit `targets` [K]."""
         return self.solve(self.rows.combine(self.weights * targets))
 
     def solve(self, vector: Tensor) -> Tensor:
-        """(G + λ)⁺ times a `vector` [d]."""
+        """Return (G + λ)⁺ times a `vector` [d]."""
         columns = vector.reshape(len(self._factor), -1, 1)
         if self._spectral:
             return (self._factor @ (self._factor.mT @ columns)).flatten()
         return torch.cholesky_solve(columns, self._factor).flatten()
 
     def whiten(self, rows: OuterRows) -> OuterRows:
-        """Each of the `rows` [K, d] times (G + λ)^(−1/2). One-hot rows stay one-hot."""
+        """Multiply each of the `rows` [K, d] by (G + λ)^(−1/2). One-hot rows stay one-hot."""
         blocks = self._root_powers[0]
         if isinstance(rows.features, int) and rows.features == len(blocks) > 1:
             columns = (blocks[rows.groups, i] * rows.factors for i in range(blocks.shape[1]))
@@ -70,48 +79,55 @@ class Ridge:
         return OuterRows.of((dense.transpose(0, 1) @ blocks).transpose(0, 1).flatten(1))
 
     def colour(self, vector: Tensor) -> Tensor:
-        """(G + λ)^(1/2) times a `vector` [d]: the inverse of `whiten`."""
+        """Undo the whitening of a `vector` [d], by multiplying it by (G + λ)^(1/2)."""
         blocks = self._root_powers[1]
         return (blocks @ vector.reshape(len(blocks), -1, 1)).flatten()
 
     def whitened_error(self, errors: Tensor) -> float:
-        """The RMS coordinate that `whiten` makes of independent `errors` of these sizes, [d]."""
+        """Return the root mean square error of a coordinate after whitening.
+
+        `errors` [d] holds the standard deviations of independent errors before whitening.
+        """
         blocks = self._root_powers[0]
         return float((blocks.square() @ errors.view(len(blocks), -1, 1).square()).mean().sqrt())
 
     @functools.cached_property
     def _root_powers(self) -> tuple[Tensor, Tensor]:
-        """The symmetric roots, which mix coordinates least and so keep the rows' ℓ1 norms low."""
+        """The symmetric matrices (G + λ)^(−1/2) and (G + λ)^(1/2), block by block.
+
+        Symmetric roots mix the coordinates least, which keeps the ℓ1 norms of whitened rows low.
+        """
         values, vectors = torch.linalg.eigh(self._matrix)
-        roots = values.clamp_min((_RANK * values.max()).clamp_min(_NOTHING)).sqrt()[:, None]
+        roots = values.clamp_min((_RANK_CUTOFF * values.max()).clamp_min(_ZERO)).sqrt()[:, None]
         return (vectors / roots) @ vectors.mT, (vectors * roots) @ vectors.mT
 
     def largest_eigenvalue(self) -> Tensor:
-        """The largest eigenvalue of G + λ."""
+        """Return the largest eigenvalue of G + λ."""
         return torch.linalg.eigvalsh(self._matrix).max()
 
     def _gram(self) -> Tensor:
-        rooted = self.rows.scaled(self.weights.sqrt())
-        if isinstance(rooted.features, int) and rooted.features > 1:
-            columns = [rooted.by_group(rooted.factors * f[:, None]) for f in rooted.factors.T]
+        """Return the diagonal blocks of G, [blocks, n, n]. Dense features give a single block."""
+        weighted = self.rows.scaled(self.weights.sqrt())
+        if isinstance(weighted.features, int) and weighted.features > 1:
+            columns = [weighted.by_group(weighted.factors * f[:, None]) for f in weighted.factors.T]
             return torch.stack(columns, 1)
-        dim = rooted.shape[1]
+        dim = weighted.shape[1]
         limits.check_size("parameters", dim, limits.PARAMETERS_IN_A_SOLVE, "use fewer centres")
         gram = self.weights.new_zeros(dim, dim)
-        for block in rooted.blocks():
+        for block in weighted.blocks():
             gram.addmm_(block.T, block)
         return gram[None]
 
 
-def _add_penalty(gram: Tensor, penalty: float, least: float, metric: Tensor | None) -> Tensor:
-    """Add the penalty's matrix to the blocks of `gram` in place, and give its scale."""
+def _add_penalty(gram: Tensor, penalty: float, min_scale: float, metric: Tensor | None) -> Tensor:
+    """Add the penalty term to the blocks of `gram` in place, and return the penalty's scale."""
     if metric is None:
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(least)
+        scale = (diagonal.sum() / diagonal.count_nonzero().clamp_min(1)).clamp_min(min_scale)
         diagonal += penalty * scale
         return scale
     count, dim = len(metric), gram.shape[-1]
-    alike = gram.view(count, dim // count, count, -1).diagonal(dim1=1, dim2=3)  # [N, N, m]
-    scale = (torch.linalg.solve(metric, alike.sum(-1)).trace() / dim).clamp_min(least)
-    alike += penalty * scale * metric[:, :, None]
+    per_output = gram.view(count, dim // count, count, -1).diagonal(dim1=1, dim2=3)  # [N, N, m]
+    scale = (torch.linalg.solve(metric, per_output.sum(-1)).trace() / dim).clamp_min(min_scale)
+    per_output += penalty * scale * metric[:, :, None]
     return scale

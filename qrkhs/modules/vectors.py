@@ -1,4 +1,4 @@
-"""States and state-action pairs as the real vectors that modules compute with."""
+"""Converting states and state-action pairs to real vectors, and comparing tensors exactly."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,10 @@ from qrkhs.envs.spaces import Spaces
 
 
 def real_states(spaces: Spaces, states: Tensor, name: str = "states") -> Tensor:
-    """Complex `states` [..., D] as their real and imaginary parts [..., 2D]; others unchanged."""
+    """Return complex `states` [..., D] as real and imaginary parts [..., 2D].
+
+    Real states are returned unchanged. `name` is what error messages call the argument.
+    """
     if not states.is_complex():
         return states
     if not spaces.complex_states:
@@ -22,13 +25,22 @@ def real_states(spaces: Spaces, states: Tensor, name: str = "states") -> Tensor:
 
 
 def has_complex_pairs(spaces: Spaces) -> bool:
-    """Whether a state and an action side by side make a complex vector."""
+    """Return True if the states or the actions are complex, which makes their pairs complex."""
     return spaces.complex_states or spaces.complex_actions
 
 
-def side_by_side(spaces: Spaces, states: Tensor, actions: Tensor) -> Tensor:
-    """Vectors `states` [B, D] and `actions` [B, m] joined. If either is complex, both become so."""
+def pair_vectors(spaces: Spaces, states: Tensor, actions: Tensor) -> Tensor:
+    """Concatenate the vectors `states` [B, D] and `actions` [B, m].
+
+    If either is complex, both are stored as real and imaginary parts.
+    """
     if has_complex_pairs(spaces):
         states = real_states(spaces, states) if spaces.complex_states else paired(states + 0j)
         actions = actions if spaces.complex_actions else paired(actions + 0j)
     return torch.cat([states, actions], 1)
+
+
+def identical(first: Tensor, second: Tensor) -> bool:
+    """Return True if two tensors have the same device, dtype and values, as a cache requires."""
+    comparable = first.device == second.device and first.dtype == second.dtype
+    return comparable and torch.equal(first, second)

@@ -1,1 +1,1 @@
-"""Choosing, adding and moving a kernel expansion's centres."""
+"""The centres c_i of a kernel expansion Σ_i κ(s, c_i) β_i: choosing, adding and moving them."""

@@ -1,4 +1,4 @@
-"""A kernel with centres: the features behind every representer formula."""
+"""A kernel together with its centres, which gives the features of a representer formula."""
 
 import copy
 from typing import Any
@@ -11,35 +11,43 @@ from qrkhs._core.complex_vectors import as_numbers, times_i, unpaired
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs.spaces import Spaces
-from qrkhs.modules.centres.coverage import Room, discrete_centres, lattice
-from qrkhs.modules.centres.provenance import Origin
+from qrkhs.modules.centres.coverage import GrowthRule, discrete_centres, with_grid_limits
+from qrkhs.modules.centres.provenance import Provenance
 from qrkhs.modules.kernels.delta import DeltaKernel
-from qrkhs.modules.kernels.quantum import QuantumKernel, spread
+from qrkhs.modules.kernels.quantum import QuantumKernel, safe_divisor
 from qrkhs.modules.kernels.registry import KERNELS, Kernel, gram, kernel_recipe, make_kernel
 from qrkhs.modules.kernels.validation import check_fit
-from qrkhs.modules.vectors import real_states
+from qrkhs.modules.vectors import identical, real_states
 
-_DISTANCES_AT_ONCE = 2**22
+_DISTANCES_AT_ONCE = 2**22  # limits a nearest-neighbour search to 32 MB at a time
 
 
 class Basis(nn.Module):
-    """The features κ(s, c_i) for centres c_1 … c_N.
+    """The features κ(s, c_1), …, κ(s, c_N) of a representer formula f(s) = Σ_i κ(s, c_i) β_i.
 
     Args:
-        points: typical inputs, from which centres and the scales of a named kernel are chosen.
-        kernel: a name, or a kernel, which is copied and frozen.
-        centres: the centres, or how many to choose. The delta kernel's default is every point.
-        most: the default number for other kernels.
+        spaces: the environment's state and action spaces.
+        points: typical inputs [n, D]. The centres and a named kernel's scales are chosen from them.
+        kernel: a name, or a kernel object, which is copied and frozen.
+        centres: an array [N, D], or the number of centres to choose. By default the delta kernel
+            gets every state, and other kernels get up to `most` points that lie far apart.
+        kernel_options: the options of a named kernel; see `make_kernel`.
+        most: the default number of centres for kernels other than delta.
 
     Attributes:
-        room: how training may add centres for states that these miss, if it may.
-        origin: which of the centres and scales were left to qrkhs to choose.
-        complex_weights: whether weights are pairs of real and imaginary parts, so that the kernel
+        room: the growth rule by which training may add centres, or None if it may not.
+        origin: the provenance of the centres and length scales, or None if the kernel was given as
+            an object.
+        complex_weights: True if the weights hold real and imaginary parts, in which case the kernel
             may have complex values.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 2. The way in which the first
+        centres are chosen is ours.
     """
 
     complex_weights = False
-    origin: Origin | None = None
+    origin: Provenance | None = None
     centres: Tensor
 
     def __init__(
@@ -54,54 +62,45 @@ class Basis(nn.Module):
         super().__init__()
         self.spaces = spaces
         stretch = _stretch(spaces, points)
-        wide = points if stretch is None else points + (points - points.mean(0)) * (stretch - 1)
-        by_label = isinstance(kernel, str) and issubclass(KERNELS.find(kernel), DeltaKernel)
-        wide = lattice(spaces, points) if by_label else wide
-        wide = unpaired(wide) if spaces.complex_states else wide
-        made = make_kernel(kernel, wide, **kernel_options or {})
+        calibration = _calibration_points(spaces, points, kernel, stretch)
+        made = make_kernel(kernel, calibration, **kernel_options or {})
         self.kernel = (made if isinstance(kernel, str) else copy.deepcopy(made)).to(points)
         self.kernel.requires_grad_(False)
         _read_pairs_as_complex(self.kernel, spaces)
         check_fit(self.kernel, points)
-        self.recipe = kernel_recipe(self.kernel, None if isinstance(kernel, str) else wide)
+        self.recipe = kernel_recipe(self.kernel, None if isinstance(kernel, str) else calibration)
         delta = isinstance(self.kernel, DeltaKernel)
         if delta and spaces.states is None and not spaces.discrete_states:
             raise InputError("the delta kernel needs discrete states; use matern or rbf here")
-        chosen = centres is None or isinstance(centres, int | float)
-        asked = (
-            whole("centres", centres, 1, limits.CENTRES) if chosen and centres is not None else None
-        )
+        is_count = isinstance(centres, int | float)
+        automatic = centres is None or is_count
+        count = whole("centres", centres, 1, limits.CENTRES) if is_count else None
         if centres is None and delta:
             centres = points if spaces.states is not None else discrete_centres(spaces, points)
-        elif chosen:
-            centres = points[farthest_points(points, asked or most, stretch)]
+        elif automatic:
+            centres = points[farthest_points(points, count or most, stretch)]
         else:
-            centres = as_numbers("centres", centres, points.device)
-            if spaces.complex_states and centres.shape[-1:] == (points.shape[1] // 2,):
-                centres = centres + 0j
-            centres = real_states(spaces, centres, "centres")
-            if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
-                raise InputError(f"centres must be a count or an array [N, {points.shape[1]}]")
+            centres = _checked_centres(spaces, centres, points)
             if not delta:
                 limits.check_size("centres", len(centres), limits.CENTRES, "use fewer")
         self.register_buffer("centres", centres.clone())
-        grows = chosen and spaces.states is None
-        self.room = Room.of(self.kernel, centres, asked, most) if grows else None
+        grows = automatic and spaces.states is None
+        self.room = GrowthRule.of(self.kernel, centres, count, most) if grows else None
         self._cached: tuple[list[Tensor], Tensor | int] | None = None
-        self.origin = Origin(*self.recipe, asked is None) if isinstance(kernel, str) else None
+        self.origin = Provenance(*self.recipe, count is None) if isinstance(kernel, str) else None
         self.note_chosen(grows)
 
     def __len__(self) -> int:
         return len(self.centres)
 
     def forward(self, points: Tensor) -> Tensor:
-        """Dense features [..., N] of vectors [..., D]."""
+        """Return the dense features [..., N] of the vectors `points` [..., D]."""
         points = real_states(self.spaces, points)
         flat = points.reshape(-1, points.shape[-1]) if points.dim() != 2 else points
         size = len(flat) * len(self)
         limits.check_size("inputs × centres", size, limits.ENTRIES, "use fewer centres")
         if self.spaces.gridded and isinstance(self.kernel, DeltaKernel):
-            flat = _on_grid(self.spaces, flat)
+            flat = _snap_to_grid(self.spaces, flat)
         features = gram(self.kernel, flat.to(self.centres.dtype), self.centres)
         if features.is_complex() and not self.complex_weights:
             raise InputError(
@@ -111,58 +110,61 @@ class Basis(nn.Module):
         return features.reshape(*points.shape[:-1], -1) if points.dim() != 2 else features
 
     def expand(self, weights: Tensor, states: Tensor) -> Tensor:
-        """Σ_i κ(s, c_i) weights[..., i, :] for state vectors [B, D], as [..., B, m]."""
+        """Return Σ_i κ(s, c_i) weights[..., i, :] for state vectors [B, D], as [..., B, m]."""
         features = self._table() if states is self.spaces.states else self(states)
         if isinstance(features, Tensor) and features.is_complex():
             return features.real @ weights + features.imag @ times_i(weights)
         return weights if isinstance(features, int) else features @ weights
 
     def rows(self, states: Tensor, factors: Tensor) -> OuterRows:
-        """κ(s_b, ·) ⊗ factors[b] for a batch of states, given as vectors or by number."""
+        """Return the rows κ(s_b, ·) ⊗ factors[b], for states given as vectors or as indices."""
         if states.is_floating_point():
             return OuterRows(self(states), torch.arange(len(states), device=states.device), factors)
         return OuterRows(self._table(), states, factors)
 
     @torch.no_grad()
     def is_complex(self) -> bool:
-        """Whether the features are complex. A gradient is then no product of them and a factor."""
+        """Return True if the features are complex, so that gradients are not of the form κ ⊗ v."""
         if not self.complex_weights or type(self.kernel) in KERNELS.classes.values():
             return False
         return self(self.centres[:1]).is_complex()
 
     def is_as_chosen(self) -> bool:
-        """Whether qrkhs chose both the centres and the length scales, and nobody changed them."""
+        """Return True if the centres and length scales are automatic and have not been changed."""
         return self.origin is not None and self.origin.holds(self.kernel, self.centres)
 
     def note_chosen(self, chosen: bool = True) -> None:
-        """Record whether the present centres and length scales were `chosen` by qrkhs."""
+        """Record whether the current centres and length scales were `chosen` automatically."""
         if self.origin is not None:
             self.origin.note(self.kernel, self.centres, chosen)
 
     @torch.no_grad()
     def overlap(self) -> float:
-        """The mean of Σ_i |κ(c, c_i)| over centres c: how much a common step adds up."""
-        return (
-            1.0
-            if isinstance(self.kernel, DeltaKernel)
-            else float(self(self.centres).abs().sum(1).mean())
-        )
+        """Return the mean of Σ_i |κ(c, c_i)| over the centres c.
+
+        For a non-negative kernel, this is how much f typically changes when all weights grow by 1.
+        """
+        if isinstance(self.kernel, DeltaKernel):
+            return 1.0
+        return float(self(self.centres).abs().sum(1).mean())
 
     def _table(self) -> Tensor | int:
-        """The features of all states of a finite MDP, or N where they are the identity."""
+        """Return the features [S, N] of all states of a finite MDP, or N if they are one-hot.
+
+        The result is cached, unless the kernel is trainable, simulated or estimated from shots.
+        """
         states, kernel = self.spaces.states, self.kernel
         assert states is not None
-        simulated = getattr(kernel, "simulator", None) == "circuit" or getattr(
-            kernel, "shots", None
-        )
-        if simulated or any(parameter.requires_grad for parameter in kernel.parameters()):
+        simulated = getattr(kernel, "simulator", None) == "circuit"
+        trainable = any(parameter.requires_grad for parameter in kernel.parameters())
+        if simulated or trainable or getattr(kernel, "shots", None):
             return self(states)
         key = [self.centres, *kernel.parameters(), *kernel.buffers()]
-        if self._cached is None or not all(map(_same, key, self._cached[0])):
+        if self._cached is None or not all(map(identical, key, self._cached[0])):
             one_hot = (
                 type(kernel) is DeltaKernel
                 and kernel.active_dims is None
-                and _same(self.centres, states)
+                and identical(self.centres, states)
                 and len(kernel.codes(states).unique(dim=0)) == len(states)
             )
             features = len(states) if one_hot else self(states).detach()
@@ -170,8 +172,33 @@ class Basis(nn.Module):
         return self._cached[1]
 
 
+def _calibration_points(
+    spaces: Spaces, points: Tensor, kernel: str | Kernel, stretch: Tensor | None
+) -> Tensor:
+    """Return the points from which a named kernel takes its scales."""
+    if isinstance(kernel, str) and issubclass(KERNELS.find(kernel), DeltaKernel):
+        points = with_grid_limits(spaces, points)
+    elif stretch is not None:
+        points = points + (points - points.mean(0)) * (stretch - 1)
+    return unpaired(points) if spaces.complex_states else points
+
+
+def _checked_centres(spaces: Spaces, given: Any, points: Tensor) -> Tensor:
+    """Return the centres that a user gave as real vectors [N, D], shaped like `points`."""
+    centres = as_numbers("centres", given, points.device)
+    if spaces.complex_states and centres.shape[-1:] == (points.shape[1] // 2,):
+        centres = centres + 0j
+    centres = real_states(spaces, centres, "centres")
+    if centres.dim() != 2 or centres.shape[1] != points.shape[1] or not len(centres):
+        raise InputError(f"centres must be a count or an array [N, {points.shape[1]}]")
+    return centres
+
+
 def _read_pairs_as_complex(kernel: Kernel, spaces: Spaces) -> None:
-    """Let quantum kernels encode complex states as such. Others see real and imaginary parts."""
+    """Tell quantum kernels that their real inputs hold complex states, if that is so.
+
+    Other kernels treat the real and imaginary parts as separate coordinates.
+    """
     for part in kernel.modules():
         if spaces.complex_states and getattr(part, "active_dims", None) is not None:
             raise InputError("active_dims cannot select among complex coordinates; leave it out")
@@ -180,37 +207,38 @@ def _read_pairs_as_complex(kernel: Kernel, spaces: Spaces) -> None:
 
 
 def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:
-    """How much further than `points` each coordinate is taken to spread.
+    """Return the factor [D] by which to widen each coordinate of `points`, or None without bounds.
 
-    A trained policy goes where a random one does not. So a bounded coordinate counts as spreading
-    over at least a sixth of its half range, unless its bounds are too far away to mean anything.
+    The points come from a random policy, and a trained policy visits a wider region. So the
+    standard deviation of a bounded coordinate is raised to a sixth of its half range, but by no
+    more than a factor of 10. Bounds that would need a factor of 100 say nothing about the states,
+    and are ignored.
     """
     if spaces.state_ranges is None:
         return None
-    ratio = points.new_tensor(spaces.state_ranges) / (6 * spread(points.std(0, correction=0)))
+    ratio = points.new_tensor(spaces.state_ranges) / (6 * safe_divisor(points.std(0, correction=0)))
     return torch.where(ratio < 100, ratio.clamp(1, 10), 1)
 
 
-def _on_grid(spaces: Spaces, points: Tensor) -> Tensor:
-    """`points` with their states moved to the nearest of the grid: none between has a centre."""
+def _snap_to_grid(spaces: Spaces, points: Tensor) -> Tensor:
+    """Move the state part of `points` to the nearest grid state, as only those have centres."""
     table = spaces.states
     assert table is not None
     if points is table:
         return points
     states, rest = points.to(table).tensor_split([spaces.state_dim], 1)
-    unit, step = spread(table.std(0)), max(1, _DISTANCES_AT_ONCE // len(table))
+    unit, step = safe_divisor(table.std(0)), max(1, _DISTANCES_AT_ONCE // len(table))
     nearest = [torch.cdist(part / unit, table / unit).argmin(1) for part in states.split(step)]
     return torch.cat([table[torch.cat(nearest)], rest], 1)
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
-    alike = first.device == second.device and first.dtype == second.dtype
-    return alike and torch.equal(first, second)
-
-
 def farthest_points(points: Tensor, count: int, stretch: Tensor | None = None) -> Tensor:
-    """Up to `count` distinct rows, each as far as can be from those before it, in their order."""
-    scaled = (points - points.mean(0)) / spread(points.std(0, correction=0))
+    """Choose up to `count` distinct rows of `points` by farthest-point sampling.
+
+    The first is the row nearest to the mean. Distances are measured in standard deviations, times
+    `stretch` [D] if it is given. Returns the indices of the rows in ascending order.
+    """
+    scaled = (points - points.mean(0)) / safe_divisor(points.std(0, correction=0))
     scaled = scaled if stretch is None else scaled / stretch
     chosen = [int(scaled.square().sum(1).argmin())]
     distances = torch.full_like(points[:, 0], torch.inf)

@@ -1,7 +1,8 @@
 """Centres for the states that a random policy does not reach.
 
-Centres are chosen from a random policy's states. Where a state is like none of them, all its
-features are zero, and no gradient can change what the policy does there.
+The first centres are chosen from the states that a random policy visits. In a state that is far
+from all of them every feature is zero, so no gradient step can change the policy there. The
+remedies in this file are ours, not the paper's.
 """
 
 import math
@@ -16,16 +17,19 @@ from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.registry import Kernel, gram
 
-_ALWAYS_LISTED = 256  # discrete states; a larger space is listed if half of it has been seen
-_LISTED_WEIGHTS = 2048  # states × actions
-_GLANCE = 256  # states of a batch that show whether it has left the centres behind
-_LEAST_SHARE = 0.05  # of them that must have, so that one stray episode changes nothing
-_CANDIDATES = 512
-_CROWDED = 0.95  # the likeness of a typical centre to its nearest neighbour
+_SMALL_SPACE = 256  # a discrete space this small gets a centre on every state, seen or not
+_MAX_WEIGHTS = 2048  # but only if states × outputs is at most this, which keeps solves cheap
+_SCREENED_STATES = 256  # the states of a batch that are tested to see if any need centres
+_MIN_UNCOVERED = 0.05  # the fraction that must need them, so that one stray episode adds none
+_CANDIDATES = 512  # the most states to choose from; the cost is quadratic in this
+_CROWDED = 0.95  # centres are crowded if the median similarity to a neighbour exceeds this
 
 
-def lattice(spaces: Spaces, points: Tensor) -> Tensor:
-    """`points` [n, D], and enough of a discrete space to show its ends and its unit."""
+def with_grid_limits(spaces: Spaces, points: Tensor) -> Tensor:
+    """Append a discrete space's lowest state, the next one and its highest to `points` [n, D].
+
+    A delta kernel that is calibrated on the result knows the full range and the grid spacing.
+    """
     if spaces.state_levels is None:
         return points
     low, high = points.new_tensor(spaces.state_levels)
@@ -33,27 +37,31 @@ def lattice(spaces: Spaces, points: Tensor) -> Tensor:
 
 
 def discrete_centres(spaces: Spaces, points: Tensor) -> Tensor:
-    """All states of a small discrete space; of a large one, the distinct `points`."""
+    """Return all states of a discrete space if it is small or half seen, else distinct `points`."""
     seen = points.unique(dim=0)
     if spaces.state_levels is None:
         return seen
     ends = list(zip(*spaces.state_levels, strict=True))
     count = math.prod(high - low + 1 for low, high in ends)
     outputs = spaces.action_dim if spaces.vector_actions else len(spaces.arguments()["actions"])
-    if count > max(_ALWAYS_LISTED, 2 * len(seen)) or count * outputs > _LISTED_WEIGHTS:
+    if count > max(_SMALL_SPACE, 2 * len(seen)) or count * outputs > _MAX_WEIGHTS:
         return seen
     axes = [torch.arange(low, high + 1).to(points) for low, high in ends]
     return torch.cat([seen, torch.cartesian_prod(*axes).view(count, -1)]).unique(dim=0)
 
 
 @dataclass(frozen=True)
-class Room:
-    """How a basis takes on states that its centres miss. Likeness is κ(s, c) / κ(c, c).
+class GrowthRule:
+    """The rule by which a basis gains centres at states that it does not cover yet.
+
+    The similarity of a state s to a centre c is κ(s, c) / κ(c, c).
 
     Attributes:
-        most: the number of centres at which it stops.
-        alike: a state becomes a centre only if it is less like every other than this.
-        lost: if set, nothing is added until some states are less like every centre than this.
+        most: the largest number of centres.
+        alike: the similarity threshold. A state becomes a centre only if its similarity to every
+            centre is below this.
+        lost: an optional trigger. If it is set, nothing is added until enough states have a
+            similarity below this to every centre.
     """
 
     most: int
@@ -62,41 +70,48 @@ class Room:
 
     @classmethod
     def of(cls, kernel: Kernel, centres: Tensor, asked: int | None, usual: int) -> Self | None:
-        """For these `centres`, where the user `asked` for so many, or left it at the `usual`."""
+        """Return the rule for a basis, or None if the basis should not grow.
+
+        Args:
+            kernel: the kernel of the basis.
+            centres: its first centres, [N, D].
+            asked: the number of centres that the user requested, if any.
+            usual: the default number of centres.
+        """
         if isinstance(kernel, DeltaKernel):
             return cls(asked or limits.CENTRES, 0.5)
-        if not kernel.is_stationary:  # then features do not fade with distance
+        if not kernel.is_stationary:  # its features do not decay with distance
             return None
-        if len(centres) < (asked or usual):  # the states are few and far between
+        if len(centres) < (asked or usual):  # the random policy found few distinct states
             return cls(asked or usual, 0.95)
         if asked:
             return None
-        # Crowded centres show a survey that stayed in a small region. Others are left as they are.
-        likeness = gram(kernel, centres, centres).detach()
-        crowded = likeness.topk(2).values[:, 1].median() > _CROWDED * likeness[0, 0]
+        # Crowded centres mean that the random policy stayed in a small region.
+        similarity = gram(kernel, centres, centres).detach()
+        crowded = similarity.topk(2).values[:, 1].median() > _CROWDED * similarity[0, 0]
         return cls(2 * usual, 0.6, lost=0.1) if crowded else None
 
     @torch.no_grad()
     def missed(self, kernel: Kernel, centres: Tensor, states: Tensor) -> Tensor:
-        """Those of `states` [B, D] that should become centres, the least covered first."""
+        """Return those of `states` [B, D] that should become centres, the least covered first."""
         peak = gram(kernel, centres[:1], centres[:1])[0, 0]
 
-        def likeness(points: Tensor) -> Tensor:
+        def similarity(points: Tensor) -> Tensor:
             return gram(kernel, points, centres).amax(1) / peak
 
         if self.lost is not None:
-            lost = likeness(states[:: 1 + len(states) // _GLANCE]) < self.lost
-            if lost.double().mean() < _LEAST_SHARE:
+            lost = similarity(states[:: 1 + len(states) // _SCREENED_STATES]) < self.lost
+            if lost.double().mean() < _MIN_UNCOVERED:
                 return states[:0]
         states = states.unique(dim=0)
         states = states[:: 1 + len(states) * len(centres) // limits.ENTRIES]
-        states = states[likeness(states) < self.alike]
+        states = states[similarity(states) < self.alike]
         if not len(states):
             return states
         states = states[:: 1 + len(states) // _CANDIDATES]
-        nearest, among = likeness(states), gram(kernel, states, states) / peak
+        nearest, pairwise = similarity(states), gram(kernel, states, states) / peak
         chosen: list[int] = []
         while nearest.min() < self.alike and len(chosen) < len(states):
             chosen.append(int(nearest.argmin()))
-            nearest = torch.maximum(nearest, among[chosen[-1]])
+            nearest = torch.maximum(nearest, pairwise[chosen[-1]])
         return states[chosen]

@@ -1,4 +1,7 @@
-"""Telling centres and scales that qrkhs chose from those that a user gave or has since changed."""
+"""A record of whether centres and length scales were chosen automatically or by the user.
+
+Training may move automatic centres, but leaves alone those that a user gave or has changed.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,16 +12,17 @@ from torch import Tensor
 from qrkhs.modules.kernels.registry import Kernel
 
 
-class Origin:
-    """What a basis was given, and how it stood when qrkhs last chose for it.
+class Provenance:
+    """A snapshot of the centres and length scales that were last chosen automatically.
 
     Args:
         name: the kernel's name.
-        options: the options that it was made with.
-        open_count: whether the number of centres was left to qrkhs too.
+        options: the options that the kernel was built with.
+        open_count: True if the number of centres was also chosen automatically.
 
     Attributes:
-        width: that of a Matérn or RBF kernel whose length scales came from data, or else None.
+        width: the `width` option of a Matérn or RBF kernel whose length scales came from data. For
+            any other kernel it is None.
     """
 
     def __init__(self, name: str, options: Mapping[str, Any], open_count: bool) -> None:
@@ -28,14 +32,14 @@ class Origin:
         self._chosen: list[Tensor] | None = None
 
     def note(self, kernel: Kernel, centres: Tensor, chosen: bool = True) -> None:
-        """Record whether this `kernel` and these `centres` [N, D] were `chosen` by qrkhs."""
+        """Take a snapshot of `kernel` and `centres` if `chosen` is True, and otherwise drop it."""
         tensors = (centres, *kernel.parameters())
         self._chosen = [tensor.detach().cpu().clone() for tensor in tensors] if chosen else None
 
     def holds(self, kernel: Kernel, centres: Tensor) -> bool:
-        """Whether `kernel` and `centres` [N, D] are still, to the bit, what qrkhs chose."""
+        """Return True if `kernel` and `centres` [N, D] are exactly equal to the snapshot."""
         tensors = [centres, *kernel.parameters()]
         if self.width is None or self._chosen is None or len(tensors) != len(self._chosen):
             return False
         pairs = zip(tensors, self._chosen, strict=True)
-        return all(torch.equal(now.detach().to(then), then) for now, then in pairs)
+        return all(torch.equal(current.detach().to(saved), saved) for current, saved in pairs)

@@ -1,4 +1,4 @@
-"""Critics by name."""
+"""Building critics by name."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +26,7 @@ CRITICS: Registry[Critic] = Registry(
 
 @dataclass(frozen=True)
 class CriticRecipe:
-    """A critic's name and options, for a trainer that has yet to settle on its policy."""
+    """A critic's name and options, kept until the trainer has built the policy that it needs."""
 
     name: str | type
     options: dict[str, Any]
@@ -35,14 +35,14 @@ class CriticRecipe:
 def make_critic(
     critic: str | type | Critic | CriticRecipe, env: Environment, policy: Policy, **options: Any
 ) -> Any:
-    """A `Critic` for a policy.
+    """Build a `Critic` for a policy.
 
     Args:
-        critic: "compatible", "deterministic", "kernel-ridge", "tabular", a class, "module.Class",
-            or a critic of this policy, which is returned as it is.
+        critic: "compatible", "deterministic", "kernel-ridge", "tabular", a class, or an import path
+            "module.Class". A critic that was built for this policy is returned unchanged.
         env: the environment, from `make_env`.
-        policy: the policy that it judges.
-        options: for the critic's class.
+        policy: the policy whose values the critic estimates.
+        options: passed on to the critic's class.
     """
     if isinstance(critic, CriticRecipe):
         return make_critic(critic.name, env, policy, **options | critic.options)

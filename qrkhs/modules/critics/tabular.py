@@ -1,4 +1,4 @@
-"""The tabular averaging critic."""
+"""The tabular averaging critic, which keeps one value for each state-action pair."""
 
 from typing import Any
 
@@ -12,13 +12,21 @@ from qrkhs.modules.policies.base import Policy
 
 
 class TabularCritic(Critic):
-    """The weighted mean of the returns seen after each pair; V̂(s) for a pair not yet seen.
+    """A critic that averages the returns observed after each state-action pair.
+
+        Q̂(s, a) = Σ_b p_b R_b / Σ_b p_b,   over the samples b with (s_b, a_b) = (s, a)
+
+    This is the regression of `Critic` with one-hot features and no penalty. A pair that has not
+    been observed gets the value V̂(s).
 
     Args:
         env: a finite MDP.
-        policy: the policy that it judges.
-        penalty: a ridge penalty, which pulls rarely seen pairs towards V̂.
-        options: the others of `Critic`.
+        policy: the policy whose values the critic estimates.
+        penalty: a ridge penalty, which pulls rarely observed pairs towards V̂.
+        options: passed on to `Critic`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.3.2, Corollary 6.2.
     """
 
     def __init__(

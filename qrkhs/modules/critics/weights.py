@@ -1,4 +1,4 @@
-"""Parameters that a closed-form fit sets as readily as an optimiser trains them."""
+"""Parameters that can be set by a regression as well as trained by an optimiser."""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _IN_PLACE = (
 
 
 class Weights(nn.Parameter):
-    """A parameter that, like a buffer, can be changed in place and read by NumPy at any time."""
+    """A parameter that can be changed in place and converted to NumPy, as a buffer can."""
 
     def numpy(self, *, force: bool = False) -> Any:
         return self.detach().numpy(force=force)
@@ -27,6 +27,7 @@ class Weights(nn.Parameter):
 
 
 def _without_graph(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap an in-place tensor method so that autograd does not record it."""
     return functools.wraps(method)(torch.no_grad()(lambda *args, **kwargs: method(*args, **kwargs)))
 
 
@@ -35,18 +36,18 @@ for _name in _IN_PLACE:
 
 
 class FittedModule(ReleasedModule):
-    """A module whose `Weights` take their size from the data.
+    """A module with `Weights` whose size depends on the data.
 
-    Assigning a tensor to one of them keeps the parameter, and `load_state_dict` takes on the saved
-    sizes of all that `_sized_by_data` names.
+    Assigning a tensor to one of them changes its value but keeps the parameter object.
+    `load_state_dict` resizes the tensors named in `_sized_by_data` to their saved shapes.
     """
 
     _sized_by_data: tuple[str, ...] = ()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        held = vars(self).get("_parameters", {}).get(name)
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and held is not None:
-            assign(held, value.to(held).clone())
+        old = vars(self).get("_parameters", {}).get(name)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and old is not None:
+            assign(old, value.to(old).clone())
         else:
             super().__setattr__(name, value)
 

@@ -1,4 +1,4 @@
-"""The kernel of a user's own encoding."""
+"""The quantum kernel of an encoding circuit that the user provides."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +10,15 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 
 
 class CircuitKernel(QuantumKernel):
-    """The fidelity kernel of `encoding`, which maps inputs [..., D] to a batched `Circuit`.
+    """The quantum kernel κ(x, x′) = |⟨φ(x)|φ(x′)⟩|² of your own encoding φ.
 
-    If the encoding is an `nn.Module`, its parameters are the kernel's. The `options` are those of
-    `QuantumKernel`.
+    Args:
+        encoding: maps inputs [..., D] to the batched `Circuit` that prepares |φ(x)⟩. If it is an
+            `nn.Module`, its parameters become the kernel's.
+        options: passed on to `QuantumKernel`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.2.
     """
 
     def __init__(self, encoding: Callable[[Tensor], Circuit], **options: Any) -> None:

@@ -1,4 +1,4 @@
-"""The basis encoding."""
+"""The Kronecker delta kernel, which comes from the basis encoding."""
 
 from typing import Any
 
@@ -13,12 +13,22 @@ from qrkhs.modules.kernels.quantum import QuantumKernel
 
 
 class DeltaKernel(QuantumKernel):
-    """κ = 1 where x and x′ round to the same whole numbers, else 0. A complex one counts as two.
+    """The Kronecker delta kernel, which comes from the basis encoding x ↦ |round(x)⟩.
+
+        κ(x, x′) = 1 if round(x) = round(x′), and 0 otherwise
+
+    A complex coordinate counts as two real ones.
 
     Args:
-        bits: qubits for each coordinate in the circuit. `calibrate` sets them, and makes the
-            smallest gap between the points the unit of rounding.
-        options: those of `QuantumKernel`.
+        bits: the number of qubits for each coordinate in the circuit. `calibrate` replaces it.
+        options: passed on to `QuantumKernel`.
+
+    Example:
+        >>> DeltaKernel()(torch.tensor([[1.0], [1.2], [2.0]])).to_dense()[0].tolist()
+        [1.0, 1.0, 0.0]
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 2, row 1.
     """
 
     _real_encoding = True
@@ -29,6 +39,7 @@ class DeltaKernel(QuantumKernel):
         self.register_buffer("bits", torch.tensor(whole("bits", bits, 1, 62)))
 
     def calibrate(self, points: Tensor) -> None:
+        """Round in units of the smallest gap between `points` [n, D], with enough bits for all."""
         points = paired(points)
         gaps = points.sort(0).values.diff(dim=0, append=points.amax(0, keepdim=True))
         rounding = 1e-9 * points.abs().amax(0)
@@ -37,7 +48,7 @@ class DeltaKernel(QuantumKernel):
         self.bits.fill_(max(1, int(self.codes(points).max()).bit_length()))
 
     def codes(self, points: Tensor) -> Tensor:
-        """The whole numbers [..., D] that raw `points` [..., D] round to."""
+        """Return the integers [..., D] that unscaled `points` [..., D] round to."""
         return _rounded(self._scaled(points))
 
     def encode(self, x: Tensor) -> Circuit:

@@ -1,4 +1,4 @@
-"""Amplitude encodings."""
+"""The fidelity kernel and its powers, which come from the amplitude encoding."""
 
 from typing import Any
 
@@ -8,18 +8,31 @@ from torch import Tensor
 from qrkhs._core.errors import whole, within
 from qrkhs.circuits import Circuit, prepare_amplitudes
 from qrkhs.circuits.preparation import check_nonzero
-from qrkhs.modules.kernels.quantum import QuantumKernel, spread
+from qrkhs.modules.kernels.quantum import QuantumKernel, safe_divisor
 
-_UNIT = 1e-5  # how near to 1 the norm of a quantum state is, even in single precision
+_NORM_TOLERANCE = 1e-5  # a quantum state's norm is this close to 1, even in single precision
 
 
 class FidelityKernel(QuantumKernel):
-    """κ = |⟨x|x′⟩|² / (‖x‖² ‖x′‖²), for real or complex x.
+    """The fidelity kernel of the amplitude encoding, for real or complex inputs.
+
+        κ(x, x′) = |⟨x|x′⟩|² / (‖x‖² ‖x′‖²)
+
+    The paper takes unit vectors. The normalisation and the offset are our additions.
 
     Args:
-        offset: if not 0, one more amplitude with this value. The zero vector then has an
-            encoding, and x differs from its multiples. `calibrate` turns 0 into 1.
-        options: those of `QuantumKernel`.
+        offset: if it is not 0, this value is appended to x as one more amplitude. The zero vector
+            can then be encoded, and x is distinguished from its multiples. `calibrate` changes an
+            offset of 0 to 1.
+        options: passed on to `QuantumKernel`.
+
+    Example:
+        >>> x = torch.tensor([[1.0, 0.0], [1.0, 1.0]])
+        >>> round(float(FidelityKernel()(x).to_dense()[0, 1]), 6)
+        0.5
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 2, row 2.
     """
 
     offset: Tensor
@@ -31,12 +44,15 @@ class FidelityKernel(QuantumKernel):
         self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64))
 
     def calibrate(self, points: Tensor) -> None:
-        """Centre and scale `points` [n, D], unless they are quantum states: complex, of norm 1."""
+        """Standardise inputs like `points` [n, D], unless those are complex unit vectors.
+
+        Complex unit vectors are quantum states already, and are encoded unchanged.
+        """
         amplitudes = points.is_complex() and points.shape[1] > 1
-        if amplitudes and (points.norm(dim=1) - 1).abs().max() < _UNIT:
+        if amplitudes and (points.norm(dim=1) - 1).abs().max() < _NORM_TOLERANCE:
             return
         self.shift = points.mean(0)
-        self.scale = spread(points.std(0, correction=0)) * points.shape[1] ** 0.5
+        self.scale = safe_divisor(points.std(0, correction=0)) * points.shape[1] ** 0.5
         self.offset.fill_(float(self.offset) or 1.0)
 
     def encode(self, x: Tensor) -> Circuit:
@@ -50,6 +66,7 @@ class FidelityKernel(QuantumKernel):
         return overlaps ** (2 * self.power)
 
     def _amplitudes(self, x: Tensor) -> Tensor:
+        """Append the offset and normalise. Dividing by the largest entry first avoids overflow."""
         if self.offset:
             x = torch.cat([x, self.offset.to(x.dtype).expand(*x.shape[:-1], 1)], -1)
         check_nonzero(x)
@@ -58,9 +75,16 @@ class FidelityKernel(QuantumKernel):
 
 
 class PowerFidelityKernel(FidelityKernel):
-    """The fidelity kernel to a whole `power`: that many copies of the amplitude encoding.
+    """The fidelity kernel to the power r, which comes from r copies of the amplitude encoding.
 
-    Its other `options` are those of `FidelityKernel`.
+        κ(x, x′) = (|⟨x|x′⟩|² / (‖x‖² ‖x′‖²))^r
+
+    Args:
+        power: r, a positive integer.
+        options: passed on to `FidelityKernel`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 2, row 3.
     """
 
     def __init__(self, power: int = 2, **options: Any) -> None:

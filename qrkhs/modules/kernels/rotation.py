@@ -1,4 +1,4 @@
-"""Encodings with one rotated qubit for each coordinate."""
+"""Squared cosine kernels, which come from rotating one qubit for each coordinate."""
 
 import math
 from typing import Any
@@ -10,39 +10,53 @@ from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import within
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.policies import rotations
-from qrkhs.modules.kernels.quantum import QuantumKernel, spread
+from qrkhs.modules.kernels.quantum import QuantumKernel, safe_divisor
 
 
 class RotationKernel(QuantumKernel):
-    """κ = Π_j cos²(x_j − x′_j). Calibrated, the two ends of each coordinate are orthogonal.
+    """The kernel of the rotation encoding, which applies R_Y(2 x_j) to qubit j.
 
-    A complex coordinate counts as two. `simulator`, `shots`, `generator` and `active_dims` are as
-    in `QuantumKernel`.
+        κ(x, x′) = Π_j cos²(x_j − x′_j)
+
+    After `calibrate`, the two ends of each coordinate's range are encoded as orthogonal states. A
+    complex coordinate counts as two real ones. See `QuantumKernel` for the arguments `simulator`,
+    `shots`, `generator` and `active_dims`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 2, row 4.
     """
 
     _real_encoding = True
-    _span = math.pi / 2
+    _span = math.pi / 2  # the range that `calibrate` maps each coordinate to
 
     def calibrate(self, points: Tensor) -> None:
         points = paired(points)
         self.shift = points.amin(0)
-        self.scale = spread(points.amax(0) - self.shift) / self._span
+        self.scale = safe_divisor(points.amax(0) - self.shift) / self._span
 
     def encode(self, x: Tensor) -> Circuit:
         return rotations(self._angles(x), "feature")
 
     def closed_form(self, x1: Tensor, x2: Tensor) -> Tensor:
-        gaps = self._angles(x1)[..., :, None, :] - self._angles(x2)[..., None, :, :]
-        return math.prod((gaps / 2).cos().square().unbind(-1), start=gaps.new_ones(()))
+        deltas = self._angles(x1)[..., :, None, :] - self._angles(x2)[..., None, :, :]
+        return math.prod((deltas / 2).cos().square().unbind(-1), start=deltas.new_ones(()))
 
     def _angles(self, x: Tensor) -> Tensor:
         return 2 * x
 
 
 class SquaredCosineKernel(RotationKernel):
-    """κ = Π_j cos²(c (x_j − x′_j) / 2), with a learnable `bandwidth` c.
+    """The squared cosine kernel with a learnable bandwidth c, which applies R_Y(c x_j) to qubit j.
 
-    Its other `options` are those of `QuantumKernel`.
+        κ(x, x′) = Π_j cos²(c (x_j − x′_j) / 2)
+
+    Args:
+        bandwidth: the initial value of c. A smaller value gives a wider kernel.
+        options: passed on to `QuantumKernel`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 1. With c = 2 it is row 4 of
+        Table 2.
     """
 
     _span = math.pi
@@ -54,7 +68,7 @@ class SquaredCosineKernel(RotationKernel):
 
     @property
     def bandwidth(self) -> Tensor:
-        """The present bandwidth c, a scalar."""
+        """The current bandwidth c, as a scalar tensor."""
         return self.log_bandwidth.exp()
 
     def _angles(self, x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Whether a kernel that a user has built fits the vectors that it will be given."""
+"""Checks that a user's kernel fits the vectors that it will be given."""
 
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
@@ -9,21 +9,22 @@ from qrkhs._core.registry import refuse_unless_stored
 from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.kernels.registry import KERNELS, gram
 
-_TRIED = 8  # points, and a different number of centres so that a transposed result shows
+_TRIAL_POINTS = 8  # the size of the trial evaluation; a few points reveal a wrong shape
 
 
 def check_fit(kernel: Kernel, points: Tensor) -> None:
-    """Refuse a `kernel` that does not suit `points` [n, D], where broadcasting might hide that.
+    """Raise an error if `kernel` does not fit `points` [n, D], which broadcasting could hide.
 
-    It is tried once, so any buffers that it makes on first use exist before a checkpoint is loaded.
+    A kernel that is not built in is evaluated once. That also creates any buffers that it makes on
+    first use, so that they exist before a checkpoint is loaded.
     """
     _check_sizes(kernel, points.shape[1])
     if type(kernel) in KERNELS.classes.values():
         return
-    name, left = type(kernel).__name__, points[:: 1 + len(points) // _TRIED]
-    right = torch.cat([left, left[:1]])
-    shots = [part for part in kernel.modules() if isinstance(part, QuantumKernel)]
-    positions = [part.generator.get_state() for part in shots]
+    name, left = type(kernel).__name__, points[:: 1 + len(points) // _TRIAL_POINTS]
+    right = torch.cat([left, left[:1]])  # one row longer, so that a transposed result is noticed
+    quantum_parts = [part for part in kernel.modules() if isinstance(part, QuantumKernel)]
+    rng_states = [part.generator.get_state() for part in quantum_parts]
     try:
         with torch.no_grad():
             matrix = gram(kernel, left, right)
@@ -33,8 +34,8 @@ def check_fit(kernel: Kernel, points: Tensor) -> None:
             f"({first_line(error)}); build it for that dimension"
         ) from error
     finally:
-        for part, position in zip(shots, positions, strict=True):
-            part.generator.set_state(position)
+        for part, rng_state in zip(quantum_parts, rng_states, strict=True):
+            part.generator.set_state(rng_state)
     if matrix.shape != (len(left), len(right)):
         raise InputError(
             f"the kernel {name} gives shape {list(matrix.shape)} for {len(left)} states and "
@@ -45,6 +46,7 @@ def check_fit(kernel: Kernel, points: Tensor) -> None:
 
 
 def _check_sizes(kernel: Kernel, dim: int) -> None:
+    """Check the batch shape, active dimensions and scales of a kernel against `dim` coordinates."""
     name, active = type(kernel).__name__, kernel.active_dims
     if len(kernel.batch_shape) and kernel.batch_shape.numel() > 1:
         raise InputError(
@@ -56,7 +58,7 @@ def _check_sizes(kernel: Kernel, dim: int) -> None:
             f"the kernel {name} has active_dims {active.tolist()}, but the states have {dim} "
             f"coordinates; choose from 0 to {dim - 1}"
         )
-    if isinstance(kernel, ScaleKernel):  # which takes over the active_dims of what it scales
+    if isinstance(kernel, ScaleKernel):  # it copies the active_dims of its base kernel
         shared = kernel.base_kernel.active_dims is not None or active is None
         _check_sizes(kernel.base_kernel, dim if shared else len(active))
         return
@@ -65,9 +67,9 @@ def _check_sizes(kernel: Kernel, dim: int) -> None:
         _check_sizes(part, dim)
     if isinstance(kernel, QuantumKernel):
         what, count = "calibrated scales", max(kernel.shift.numel(), kernel.scale.numel())
-    else:  # a class of the user's may apply its length scales to features of its own
-        ours = type(kernel).__module__.startswith("gpytorch.")
-        what, count = "length scales (ard_num_dims)", (ours and kernel.ard_num_dims) or 1
+    else:  # only GPyTorch's classes are checked: a user's may scale features that it computes
+        standard = type(kernel).__module__.startswith("gpytorch.")
+        what, count = "length scales (ard_num_dims)", (standard and kernel.ard_num_dims) or 1
     if count not in (1, dim):
         refuse_unless_stored(
             f"the kernel {name} has {count} {what}, but it is given {dim} coordinates; "

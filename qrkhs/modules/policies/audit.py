@@ -1,4 +1,4 @@
-"""Checking the closed forms that a user's own subclass brings."""
+"""A check, before training, of the gradient formulas that a user's subclass provides."""
 
 import torch
 
@@ -9,26 +9,26 @@ from qrkhs.envs import Environment
 from qrkhs.modules.overrides import is_overridden
 from qrkhs.modules.policies.base import Policy, score_batch
 from qrkhs.modules.policies.gaussian import Gaussian, pullback_batch
-from qrkhs.modules.policies.gradients import Batch, agrees
+from qrkhs.modules.policies.gradients import Batch, matches_autograd
 
-_STATES = 64
-_TOLERANCE = 1e-6  # of the largest entry
+_STATES = 64  # the number of random states on which an override is tested
+_TOLERANCE = 1e-6  # the allowed difference from autograd, as a fraction of the largest entry
 
 
 @torch.no_grad()
 def audit(policy: Policy, env: Environment) -> None:
     """Warn if an overridden `scores` or `pullback` differs from autograd through `forward`.
 
-    It is still used, since its author may mean it: scores are sometimes clipped or masked.
+    The override is still used, because the difference may be intended, as with clipped scores.
     """
     if not is_overridden(policy, "scores", "pullback"):
         return
     generator, typical = seeded("audit"), env.typical_states()
     states = torch.randint(len(typical), (_STATES,), generator=generator).to(typical.device)
     states = typical[states] if policy.spaces.states is None else states
-    ours = Gaussian if isinstance(policy, Gaussian) else Policy
+    base_class = Gaussian if isinstance(policy, Gaussian) else Policy
     if is_overridden(policy, "scores"):
-        actions = ours.sample(policy, states, generator)  # type: ignore[arg-type]
+        actions = base_class.sample(policy, states, generator)  # type: ignore[arg-type]
         _compare(policy, "scores", score_batch(policy, states, actions))
     if isinstance(policy, Gaussian) and is_overridden(policy, "pullback"):
         directions = normal((_STATES, policy.spaces.action_dim), generator, states.device)
@@ -36,8 +36,8 @@ def audit(policy: Policy, env: Environment) -> None:
 
 
 def _compare(policy: Policy, method: str, batch: Batch) -> None:
-    rows = getattr(policy, method)(batch.states, batch.partners)
-    if isinstance(rows, OuterRows) and not agrees(batch, rows, _TOLERANCE):
+    rows = getattr(policy, method)(batch.states, batch.operands)
+    if isinstance(rows, OuterRows) and not matches_autograd(batch, rows, _TOLERANCE):
         warn(
             f"{type(policy).__name__}.{method} differs from autograd through forward, so the "
             "gradient is not this policy's; remove the override to get autograd's"

@@ -1,7 +1,6 @@
-"""What all policies share."""
+"""The base class of policies, and functions that evaluate a policy at other parameters."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.quantum import SIMULATORS
+from qrkhs.modules.overrides import closed_form as closed_form
 from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
@@ -27,29 +27,47 @@ from qrkhs.modules.vectors import real_states
 
 
 class Policy(Configurable, ReleasedModule):
-    """A stochastic policy. A subclass needs only parameters and `forward`.
+    """A stochastic policy π(a|s). A subclass only needs to define parameters and `forward`.
 
-    `forward(states)` maps state vectors [B, D] to probabilities [B, A], and is the one definition
-    of the policy: sampling, `log_prob`, `entropy` and `scores` all follow from it, with whatever
-    overrides, hooks and parametrisations it has. Calling the policy takes any batch shape
-    [..., D], or one state [D].
+    `forward(states)` maps state vectors [B, D] to action probabilities [B, A]. It is the only
+    definition of the policy: sampling, `log_prob`, `entropy` and the scores ∇log π(a|s) are all
+    derived from it, including any overrides, hooks and parametrisations. The policy itself can be
+    called with any batch shape [..., D], or with a single state [D].
 
-    Where a method takes `states` or `actions`, floats are vectors and integers are numbers of
-    the states of a finite MDP or of listed actions. Complex states may be given as they are;
-    `forward` gets the real and the imaginary part of each coordinate in turn.
+    In the arguments `states` and `actions`, floating-point tensors are vectors. Integer tensors are
+    indices into the states of a finite MDP, or into the discrete actions. Complex states are
+    accepted, and `forward` receives their real and imaginary parts interleaved.
 
     Args:
-        env: the environment, from `make_env`. Only its spaces are kept.
+        env: the environment, from `make_env`. The policy keeps only its spaces.
         simulator: "closed-form" (float64), or "circuit" to run its circuits on TorchQuantum.
 
     Attributes:
-        spaces: `state_dim`, `action_dim`, and the vectors of listed `states` and `actions`.
+        spaces: holds `state_dim` and `action_dim`, and the vectors of all `states` and `actions`
+            where there are finitely many.
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> class Linear(Policy):
+        ...     def __init__(self, env):
+        ...         super().__init__(env)
+        ...         shape = self.spaces.state_dim, self.n_actions
+        ...         self.weights = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+        ...
+        ...     def forward(self, states):
+        ...         return (states @ self.weights).softmax(-1)
+        >>> Linear(make_env("state-control")).probabilities()[0].tolist()
+        [0.25, 0.25, 0.25, 0.25]
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 2.1, for the policy evaluation
+        oracle Π that `circuit` returns.
     """
 
-    # Whether `forward` broadcasts over leading axes of the parameters outside the kernel.
+    # True if `forward` accepts parameters with leading batch axes (the kernel's excepted).
     _broadcasts = False
     _continuous_actions = False
-    _divergence_: Callable[..., Tensor]  # see `_core/compat/members.py`
+    _divergence_: Callable[..., Tensor]  # a reserved name; see `_core/compat/members.py`
 
     def __init__(self, env: Environment, simulator: str = "closed-form") -> None:
         nn.Module.__init__(self)
@@ -62,6 +80,7 @@ class Policy(Configurable, ReleasedModule):
             )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Call `forward` on real vectors [B, D], and restore the batch shape of the input."""
         states = args[0] if len(args) == 1 else None
         if isinstance(states, Tensor) and states.is_complex():
             return self(real_states(self.spaces, states), **kwargs)
@@ -73,71 +92,72 @@ class Policy(Configurable, ReleasedModule):
 
     @property
     def device(self) -> torch.device:
-        """Where the parameters are."""
+        """The device that holds the parameters."""
         return next(self.parameters()).device
 
     @property
     def n_actions(self) -> int:
-        """The number of actions, A. Continuous actions are refused."""
+        """The number of actions, A. It raises an error if the actions are continuous."""
         if self.spaces.actions is None:
             raise InputError("continuous actions cannot be counted; use a task with discrete ones")
         return len(self.spaces.actions)
 
     def trainable(self) -> list[nn.Parameter]:
-        """The parameters that flat gradients [d] refer to, in order."""
+        """Return the trainable parameters, in the order in which flat gradients [d] hold them."""
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def probabilities(self) -> Tensor:
-        """The table π(a|s) of a finite MDP, [S, A], differentiable."""
+        """Return the differentiable table π(a|s) of a finite MDP, [S, A]."""
         return self(self._all_states())
 
     def distribution(self, states: Any) -> Distribution:
-        """π(·|s) as a differentiable `torch.distributions` object.
+        """Return π(·|s) as a differentiable `torch.distributions` object.
 
-        It is a `Categorical` over action numbers, or a `MultivariateNormal` over continuous
-        actions. Its batch shape is that of `states`: vectors [..., D] or numbers [...].
+        It is a `Categorical` over action indices, or a `MultivariateNormal` over continuous
+        actions. Its batch shape is that of `states`, which are vectors [..., D] or indices [...].
         """
-        return self._law_of(self._outputs(as_states(self.spaces, states)))
+        return self._distribution_from_outputs(self._outputs(as_states(self.spaces, states)))
 
     def log_prob(self, states: Any, actions: Any) -> Tensor:
-        """log π(a|s), [...], differentiable. An impossible action gives −∞.
+        """Return the differentiable log π(a|s), [...]. It is −∞ for an action of probability 0.
 
         Args:
-            states: vectors [..., D], or numbers [...].
-            actions: numbers [...], or continuous actions [..., m]. They broadcast with `states`.
+            states: vectors [..., D], or indices [...].
+            actions: indices [...], or continuous actions [..., m]. They broadcast with `states`.
         """
         outputs = self._outputs(as_states(self.spaces, states))
         return self._log_likelihood_of(outputs, as_actions(self.spaces, actions, outputs.device))
 
     def entropy(self, states: Any) -> Tensor:
-        """The entropy of π(·|s) in nats, [...], for `states` as vectors [..., D] or numbers [...].
+        """Return the entropy of π(·|s) in nats, for `states` as vectors [..., D] or indices [...].
 
-        It is differentiable, also where some action is impossible.
+        It is differentiable, even where some action has probability 0.
         """
         outputs = self._outputs(as_states(self.spaces, states))
         if self.spaces.actions is None:
-            return self._law_of(outputs).entropy()
-        return -(outputs * _log(outputs).nan_to_num(neginf=0.0)).sum(-1)
+            return self._distribution_from_outputs(outputs).entropy()
+        return -(outputs * _safe_log(outputs).nan_to_num(neginf=0.0)).sum(-1)
 
     @torch.no_grad()
     def divergence(self, states: Any, old: Tensor, new: Tensor) -> Tensor:
-        """KL(π_old(·|s) ‖ π_new(·|s)), [...].
+        """Return KL(π_old(·|s) ‖ π_new(·|s)) for each state, [...].
 
         Args:
-            states: vectors [..., D], or numbers [...].
-            old: flat parameters [d], in the order of `trainable()`.
-            new: other flat parameters [d].
+            states: vectors [..., D], or indices [...].
+            old: the flat parameters [d] of π_old, in the order of `trainable()`.
+            new: the flat parameters [d] of π_new.
         """
         states = as_states(self.spaces, states)
-        return self._divergence(*(call_at(self, "_outputs", point, states) for point in (old, new)))
+        old_outputs = call_at(self, "_outputs", old, states)
+        return self._divergence(old_outputs, call_at(self, "_outputs", new, states))
 
     def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
-        """One action for each state: numbers [B], or continuous actions [B, m].
+        """Sample one action for each state, as indices [B] or as continuous actions [B, m].
 
         Args:
-            states: vectors [B, D], or numbers [B].
+            states: vectors [B, D], or indices [B].
             generator: the source of randomness.
-            greedy: take the likeliest action instead of drawing one.
+            greedy: take the most probable action instead of sampling.
         """
         probs = self(self.spaces.state_vectors(states))
         return probs.argmax(-1) if greedy else categorical(probs, generator)
@@ -146,70 +166,77 @@ class Policy(Configurable, ReleasedModule):
     def act(
         self, observation: Any, greedy: bool | None = None, generator: Generator | None = None
     ) -> Any:
-        """An action that the environment accepts.
+        """Return an action for one observation, in the form that the environment accepts.
 
         Args:
-            observation: one observation, as the environment gives it.
-            greedy: take the likeliest action. By default this plays the policy whose value a run
-                reports: the stochastic one on a finite MDP, and the greedy one elsewhere.
+            observation: one observation, as the environment returns it.
+            greedy: take the most probable action. The default matches the value that a run reports:
+                stochastic on a finite MDP, and greedy on a sampled or discretised environment.
             generator: the source of randomness; by default an unseeded one.
         """
-        played = self.spaces.states is None or self.spaces.gridded
-        greedy = played if greedy is None else greedy
+        if greedy is None:
+            greedy = self.spaces.states is None or self.spaces.gridded
         states = self.spaces.encode(observation, self.device)
         return self.spaces.action(self.sample(states, generator or self._generator, greedy))
 
     def scores(self, states: Tensor, actions: Tensor) -> OuterRows:
-        """∇log π(a|s) in the order of `trainable()`; `.dense()` gives [B, d].
+        """Return the scores ∇log π(a|s) as rows; `.dense()` turns them into a matrix [B, d].
 
-        They are autograd's gradients of `forward`. A closed form is used where it gives the same.
-        Impossible actions get zero.
+        The columns follow the order of `trainable()`. The scores always equal autograd's gradients
+        through `forward`; a closed form is used only where it gives the same result. An action of
+        probability 0 has the score 0.
 
         Args:
-            states: vectors [B, D], or numbers [B].
-            actions: numbers [B], or continuous actions [B, m].
+            states: vectors [B, D], or indices [B].
+            actions: indices [B], or continuous actions [B, m].
         """
         batch = score_batch(self, states, actions)
         return gradients(batch, self._score_shortcuts(batch))
 
     def all_scores(self) -> OuterRows:
-        """The scores of every state-action pair of a finite MDP; pair (s, a) is row s·A + a."""
+        """Return the scores of all state-action pairs of a finite MDP; (s, a) is row s·A + a."""
         pairs = torch.arange(len(self._all_states()) * self.n_actions, device=self.device)
         return self.scores(pairs // self.n_actions, pairs % self.n_actions)
 
     def circuit(self) -> Circuit:
-        """The policy oracle Π, which prepares the register "action" given the register "state"."""
+        """Return the policy oracle Π, which acts on the registers "state" and "action".
+
+        Π |s⟩|0⟩ = |s⟩ Σ_a √π(a|s) |a⟩
+        """
         return self._coherent(prepare_distribution(self.probabilities(), "action"))
 
     def constrain(self) -> None:
-        """Move the parameters back into their allowed range. Trainers call it after each step."""
+        """Project the parameters onto their allowed range. Trainers call this after each step."""
 
     def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
-        """Faster ways to the scores than autograd, the closed form first."""
+        """Return faster ways than autograd to compute the scores, with the closed form first."""
         return []
 
     def _step_scale(self) -> float:
-        """A change of all parameters by this much is a large change of the policy."""
+        """Return the learning-rate scale: the size of a parameter change that alters π a lot."""
         return 1.0
 
     def _outputs(self, states: Tensor) -> Tensor:
-        """`forward` for states given as vectors or by number."""
+        """Return the outputs of `forward` for states given as vectors or as indices."""
         states = real_states(self.spaces, states)
         return self(states) if states.is_floating_point() else self.probabilities()[states]
 
-    def _law_of(self, outputs: Tensor) -> Distribution:
-        """The distribution that a result of `forward` stands for."""
-        return Categorical(logits=_log(outputs))
+    def _distribution_from_outputs(self, outputs: Tensor) -> Distribution:
+        """Return the action distribution that outputs of `forward` describe."""
+        return Categorical(logits=_safe_log(outputs))
 
     def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
+        """Return log π(a|s) from outputs of `forward`, broadcast against the actions."""
         shape = torch.broadcast_shapes(outputs.shape[:-1], actions.shape)
-        return _log(outputs.expand(*shape, -1).gather(-1, actions.expand(shape)[..., None])[..., 0])
+        chosen = outputs.expand(*shape, -1).gather(-1, actions.expand(shape)[..., None])
+        return _safe_log(chosen[..., 0])
 
     def _divergence(self, old: Tensor, new: Tensor) -> Tensor:
-        """KL(old ‖ new) in each state, from two results of `forward`."""
+        """Return KL(old ‖ new) for each state, from two outputs of `forward`."""
         return (torch.xlogy(old, old) - torch.xlogy(old, new.clamp_min(1e-300))).sum(-1)
 
     def _all_states(self) -> Tensor:
+        """Return the vectors of all states, [S, D]. It is an error unless the MDP is finite."""
         if self.spaces.states is None:
             raise InputError(
                 "this needs a finite MDP, whose states can be listed; "
@@ -218,13 +245,8 @@ class Policy(Configurable, ReleasedModule):
         return self.spaces.states
 
     def _coherent(self, circuit: Circuit) -> Circuit:
+        """Turn a circuit that is batched over the states into one controlled on the state."""
         return circuit.multiplexed("state", qubits_for(len(self._all_states())))
-
-    def _departs_from(self, table: Callable[[], Tensor]) -> bool:
-        """Whether the policy was changed so that a built-in circuit's `table` is not its own."""
-        return not is_unmodified(self) and not torch.allclose(
-            self.probabilities(), table(), 0, 1e-6
-        )
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
@@ -233,14 +255,14 @@ class Policy(Configurable, ReleasedModule):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def _log(chances: Tensor) -> Tensor:
-    """The logarithm, with slope 0 where a chance is so small that 1/chance would overflow."""
-    least = torch.finfo(chances.dtype).tiny / torch.finfo(chances.dtype).eps
-    return torch.where(chances > least, chances.clamp_min(least).log(), chances.detach().log())
+def _safe_log(probs: Tensor) -> Tensor:
+    """Return log p, with gradient 0 where p is so small that 1/p would overflow."""
+    tiny = torch.finfo(probs.dtype).tiny / torch.finfo(probs.dtype).eps
+    return torch.where(probs > tiny, probs.clamp_min(tiny).log(), probs.detach().log())
 
 
 def score_batch(policy: Policy, states: Tensor, actions: Tensor) -> Batch:
-    """The log-probabilities whose gradients are the scores."""
+    """Return the batch of log-probabilities whose gradients are the scores."""
 
     def log_prob(states: Tensor, actions: Tensor) -> Tensor:
         return policy._log_likelihood_of(policy._outputs(states), actions)
@@ -250,39 +272,30 @@ def score_batch(policy: Policy, states: Tensor, actions: Tensor) -> Batch:
 
 
 def step_scale(policy: Policy) -> float:
-    """The change of all parameters that is a large change of the policy."""
+    """Return the learning-rate scale: the size of a parameter change that alters π a lot."""
     return policy._step_scale()
 
 
-@contextlib.contextmanager
-def closed_form(policy: Policy) -> Iterator[None]:
-    """Evaluate in float64 without circuits, for as long as the block lasts."""
-    parts: list[Any] = [m for m in policy.modules() if vars(m).get("simulator") == "circuit"]
-    for part in parts:
-        part.simulator = "closed-form"
-    try:
-        yield
-    finally:
-        for part in parts:
-            part.simulator = "circuit"
-
-
 def call_at(policy: Policy, method: str, points: Tensor, *args: Any) -> Any:
-    """A method's result at other trainable parameters: [d], or [B, d] if it `broadcasts`."""
-    names, trainable = {id(p): name for name, p in policy.named_parameters()}, policy.trainable()
+    """Call a method of the policy with its trainable parameters replaced by `points`.
+
+    `points` is one flat vector [d], or a batch [B, d] if the policy `broadcasts`.
+    """
+    names = {id(parameter): name for name, parameter in policy.named_parameters()}
+    trainable = policy.trainable()
     values = zip(trainable, autodiff.unflatten(points, trainable), strict=True)
     tensors = {names[id(parameter)]: value.to(parameter.dtype) for parameter, value in values}
     return autodiff.call_with(policy, tensors, lambda: getattr(policy, method)(*args))
 
 
 def broadcasts(policy: Policy) -> bool:
-    """Whether `call_at` takes a batch of parameter vectors."""
+    """Return True if `call_at` accepts a batch of parameter vectors for this policy."""
     kernel = any(p.requires_grad and ".kernel." in name for name, p in policy.named_parameters())
     return policy._broadcasts and not kernel and is_unmodified(policy)
 
 
 def probabilities_at(policy: Policy, points: Tensor) -> Tensor:
-    """The tables [B, S, A] of parameter vectors [B, d]."""
+    """Return the tables π(a|s), [B, S, A], at the parameter vectors `points` [B, d]."""
     if broadcasts(policy):
         return call_at(policy, "probabilities", points)
     return torch.stack([call_at(policy, "probabilities", point) for point in points])

@@ -1,7 +1,6 @@
-"""The covariance of a Gaussian policy: a constant Σ, or Σ(s) from a user's function."""
+"""The covariance of a Gaussian policy: a constant Σ, or a Σ(s) given by a user's function."""
 
 import contextlib
-import sys
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,19 +9,22 @@ from torch import Tensor, nn
 
 from qrkhs._core.complex_vectors import as_numbers, real_matrix
 from qrkhs._core.errors import InputError, first_line, within
-from qrkhs._core.registry import construct, import_object, is_import_path, refuse_unless_stored
+from qrkhs._core.registry import construct, import_object, refuse_unless_stored
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.resizing import match_shape
 
-_REFERENCE_STATES = 256  # over which σ is averaged where one number is needed
-_SYMMETRIC = 1e-5  # of the largest entry; a float32 product L Lᵀ is symmetric to about 1e-7
+_REFERENCE_STATES = 256  # the most states over which Σ(s) is averaged to give a single σ
+_MAX_ASYMMETRY = 1e-5  # the allowed relative asymmetry; a float32 product L Lᵀ has about 1e-7
 
 
 def constant_covariance(
     spaces: Spaces, sigma: Any, covariance: Any, device: torch.device
 ) -> Tensor:
-    """Σ [m, m] from a number `sigma`, or a `covariance`, or else half the range of the actions."""
+    """Return Σ [m, m] from a standard deviation `sigma` or from a `covariance`.
+
+    If neither is given, the standard deviation is half the range of the actions.
+    """
     actions, dim = spaces.actions, spaces.action_dim
     if covariance is None:
         half = 1.0 if actions is None else float((actions.amax(0) - actions.amin(0)).max()) / 2
@@ -39,35 +41,23 @@ def constant_covariance(
 
 
 def on_real_actions(spaces: Spaces, matrices: Tensor) -> Tensor:
-    """`matrices` [..., m, m] on ℂ^m as they act on ℝ^2m, if the actions are complex."""
+    """For complex actions, convert `matrices` on ℂ^m to the equivalent ones on ℝ^2m."""
     half = spaces.action_dim // 2
     fits = spaces.complex_actions and matrices.shape[-2:] == (half, half)
     return real_matrix(matrices) if fits else matrices
 
 
-def is_function(sigma: Any) -> bool:
-    """Whether a `sigma` argument is a function or module, or the import path of one."""
-    return callable(sigma) or (isinstance(sigma, str) and is_import_path(sigma))
-
-
-def import_path(function: Any) -> str | None:
-    """The name under which another process finds this function or class, if there is one."""
-    module, name = (getattr(function, key, "") for key in ("__module__", "__qualname__"))
-    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
-    return f"{module}.{name}" if found else None
-
-
 class StateCovariance(nn.Module):
-    """Σ(s) [B, m, m] for states [B, D], checked at each call.
+    """A state-dependent covariance Σ(s), [B, m, m], which is validated at each call.
 
     Args:
-        sigma: from states to standard deviations [B, m], [B, 1] or [B], or covariances [B, m, m];
-            or its import path; or a module's class that needs no argument. A module's trainable
-            parameters are the policy's.
+        sigma: a function from states [B, D] to standard deviations [B, m], [B, 1] or [B], or to
+            covariances [B, m, m]. It may also be an import path, or a module class that takes no
+            arguments. A module's trainable parameters become the policy's.
         env: the environment.
 
     Attributes:
-        diagonal: whether `sigma` gives standard deviations.
+        diagonal: True if `sigma` returns standard deviations.
     """
 
     reference: Tensor
@@ -76,63 +66,66 @@ class StateCovariance(nn.Module):
         super().__init__()
         sigma = import_object(sigma) if isinstance(sigma, str) else sigma
         self.function = construct(sigma) if isinstance(sigma, type) else sigma
-        self._spaces, typical = Spaces(**env.spaces.arguments()), env.typical_states()
-        every = 1 + (len(typical) - 1) // _REFERENCE_STATES
-        self.register_buffer("reference", typical[::every].clone())
+        self._spaces = Spaces(**env.spaces.arguments())
+        typical = env.typical_states()
+        stride = 1 + (len(typical) - 1) // _REFERENCE_STATES
+        self.register_buffer("reference", typical[::stride].clone())
         self._dtype, self.diagonal = torch.float64, self._probe(typical)
         try:
             with torch.no_grad():
                 self(typical)
-        except InputError as error:  # a saved policy is built on states that stand in for its own
+        except InputError as error:  # only warn for a saved policy, which is built on dummy states
             refuse_unless_stored(str(error))
 
     def forward(self, states: Tensor) -> Tensor:
-        found, dim = self.function(states.to(self._dtype)), self._spaces.action_dim
+        output, dim = self.function(states.to(self._dtype)), self._spaces.action_dim
         if self.diagonal:
-            found = found.double().reshape(len(states), -1)
-            _check(states, (found > 0) & found.isfinite(), "give positive standard deviations")
-            return found.repeat_interleave(dim // found.shape[1], 1).square().diag_embed()
-        found = on_real_actions(self._spaces, found).double()
-        skew = (found - found.mT).abs().amax((1, 2)) / found.abs().amax((1, 2))
-        definite = torch.linalg.cholesky_ex(found.detach()).info == 0
-        _check(states, definite & (skew <= _SYMMETRIC), "give symmetric positive definite matrices")
-        return (found + found.mT) / 2
+            output = output.double().reshape(len(states), -1)
+            _check(states, (output > 0) & output.isfinite(), "give positive standard deviations")
+            return output.repeat_interleave(dim // output.shape[1], 1).square().diag_embed()
+        output = on_real_actions(self._spaces, output).double()
+        skew = (output - output.mT).abs().amax((1, 2)) / output.abs().amax((1, 2))
+        symmetric = skew <= _MAX_ASYMMETRY
+        definite = torch.linalg.cholesky_ex(output.detach()).info == 0
+        _check(states, definite & symmetric, "give symmetric positive definite matrices")
+        return (output + output.mT) / 2
 
     @torch.no_grad()
     def mean_variance(self) -> Tensor:
-        """The variance of a coordinate of the action, averaged over typical states."""
+        """Return the variance, averaged over the action's coordinates and over typical states."""
         return self(self.reference).diagonal(dim1=1, dim2=2).mean()
 
     @torch.no_grad()
     def _probe(self, typical: Tensor) -> bool:
-        """Choose the precision that the function runs in, and tell whether it gives deviations."""
+        """Try the function in float64, then float32. Return True if it gives deviations."""
         dim, failures = self._spaces.action_dim, []
         sizes = (dim, dim // 2) if self._spaces.complex_actions else (dim,)
-        count = dim + 2  # no axis of another meaning is this long
+        count = dim + 2  # a batch size that cannot be mistaken for an action axis
         states = typical[torch.arange(count, device=typical.device) % len(typical)]
         for self._dtype in (torch.float64, torch.float32):
             if isinstance(self.function, nn.Module):
                 self.function.to(typical.device, self._dtype).eval()
             try:
-                found = self.function(states.to(self._dtype))
+                output = self.function(states.to(self._dtype))
             except (RuntimeError, TypeError, IndexError) as error:
                 failures.append(f"fails ({first_line(error)})")
                 continue
-            if not isinstance(found, Tensor):
-                failures.append(f"gives a {type(found).__name__}")
+            if not isinstance(output, Tensor):
+                failures.append(f"gives a {type(output).__name__}")
                 continue
             deviations = [(count,), *((count, size) for size in (1, *sizes))]
-            if found.shape in deviations and not found.is_complex():
+            if output.shape in deviations and not output.is_complex():
                 return True
-            if found.shape in [(count, size, size) for size in sizes[found.is_complex() :]]:
+            if output.shape in [(count, size, size) for size in sizes[output.is_complex() :]]:
                 return False
-            failures.append(f"gives {found.dtype} {list(found.shape)} for B = {count}")
+            failures.append(f"gives {output.dtype} {list(output.shape)} for B = {count}")
         raise InputError(
             f"sigma must map states [B, {typical.shape[1]}] to standard deviations [B, {dim}] or "
             f"covariances [B, {dim}, {dim}], but {failures[0]}"
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Cast or move the module, but keep the user's function in its own precision."""
         super()._apply(fn, recurse)
         if isinstance(self.function, nn.Module):
             self.function.to(self._dtype)
@@ -145,11 +138,12 @@ class StateCovariance(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def _check(states: Tensor, sound: Tensor, mend: str) -> None:
+def _check(states: Tensor, valid: Tensor, remedy: str) -> None:
+    """Raise an error that shows the first state at which `valid` is False, if there is one."""
     where = None
-    with contextlib.suppress(RuntimeError):  # under `vmap` no value can be read
-        if not sound.all():
-            where = states[(~sound).nonzero()[0, 0]].tolist()
+    with contextlib.suppress(RuntimeError):  # values cannot be read under `vmap`
+        if not valid.all():
+            where = states[(~valid).nonzero()[0, 0]].tolist()
     if where is not None:
         shown = ", ".join(f"{entry:.3g}" for entry in where[:6]) + ", ..." * (len(where) > 6)
-        raise InputError(f"sigma gives no covariance at the state [{shown}]; {mend}")
+        raise InputError(f"sigma gives no covariance at the state [{shown}]; {remedy}")

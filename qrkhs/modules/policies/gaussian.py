@@ -1,4 +1,8 @@
-"""Gaussian policies, on a grid of actions or on continuous ones."""
+"""Gaussian policies, over a grid of actions or over continuous actions.
+
+`Gaussian` holds the distribution, the score and the circuit for any mean μ(s). `GaussianPolicy` is
+the paper's kernel policy, whose mean is a representer formula.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,36 +13,42 @@ from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, within
+from qrkhs._core.registry import is_import_path
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.policies import kitaev_webb_circuit
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.registry import Kernel
+from qrkhs.modules.overrides import differs_from_builtin
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.batches import as_states
-from qrkhs.modules.policies.covariance import (
-    StateCovariance,
-    constant_covariance,
-    import_path,
-    is_function,
-    on_real_actions,
-)
+from qrkhs.modules.policies.covariance import StateCovariance, constant_covariance, on_real_actions
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
 from qrkhs.modules.policies.kernel_policy import KernelPolicy, kernel_matrix, state_basis
+from qrkhs.modules.policies.saved_options import record_import_path
 from qrkhs.modules.vectors import real_states
 
 
 class Gaussian(Policy):
-    """π(a|s) ∝ exp(−½ (a − μ(s))ᵀ Σ(s)⁻¹ (a − μ(s))), for a `mean` that a subclass gives.
+    """The base class of Gaussian policies. A subclass defines the mean action μ(s) in `mean`.
 
-    Where actions can be listed it is normalised over their vectors. Otherwise `forward` is μ.
-    Complex actions count as their real and imaginary parts, so that m is twice their length.
+        π(a|s) ∝ exp(−½ (a − μ(s))ᵀ Σ(s)⁻¹ (a − μ(s)))
+
+        ∇log π(a|s) = ∇μ(s)ᵀ Σ(s)⁻¹ (a − E[a|s]),   for the parameters of μ
+
+    Discrete actions are a grid of vectors, over which π is normalised. With continuous actions,
+    `forward` returns μ(s) instead of probabilities. Complex actions are stored as real and
+    imaginary parts, so m is twice their length.
 
     Args:
-        sigma: the standard deviation; by default half the range of the actions. Or Σ(s), as a
-            function or module from states [B, D] to deviations [B, m] or covariances [B, m, m].
-        covariance: Σ instead, as its diagonal [m] or in full [m, m].
+        sigma: the standard deviation; by default half the range of the actions. It may also be a
+            function or module from states [B, D] to standard deviations [B, m] or to covariances
+            [B, m, m].
+        covariance: a constant Σ to use instead of `sigma`, as a diagonal [m] or a matrix [m, m].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 23 and 24, and Section 4.2.
     """
 
     _continuous_actions = True
@@ -57,40 +67,42 @@ class Gaussian(Policy):
         if sigma is not None and covariance is not None:
             raise InputError("give either sigma or covariance, not both")
         self._state_covariance: StateCovariance | None = None
-        if is_function(sigma):
+        if callable(sigma) or (isinstance(sigma, str) and is_import_path(sigma)):
             self._state_covariance = StateCovariance(sigma, env)
-            options, path = self._construction.options, import_path(sigma)
-            if path and options.get("sigma") is sigma:  # so that a saved run can name it
-                options["sigma"] = path
-            sigma = 1.0
+            record_import_path(self, "sigma", sigma)
+            sigma = 1.0  # `covariance` then only holds the factor by which Σ(s) has shrunk
         matrix = constant_covariance(self.spaces, sigma, covariance, env.device)
         self.register_buffer("covariance", matrix)
 
     def mean(self, states: Tensor) -> Tensor:
-        """The mean action μ(s) for `states` [B, D], as [B, m]."""
+        """Return the mean action μ(s), [B, m], for `states` [B, D]."""
         raise NotImplementedError
 
     def covariances(self, states: Any) -> Tensor:
-        """Σ(s) as it has shrunk so far, [..., m, m], for `states` [..., D] or numbers [...]."""
+        """Return Σ(s), [..., m, m], for `states` as vectors [..., D] or indices [...].
+
+        The result includes all calls of `shrink` so far.
+        """
         states = self.spaces.state_vectors(as_states(self.spaces, states))
-        found = self._covariances(states.reshape(-1, states.shape[-1]))
-        square = self.covariance.shape
-        return found.expand(states.shape[:-1].numel(), *square).reshape(*states.shape[:-1], *square)
+        matrices = self._covariances(states.reshape(-1, states.shape[-1]))
+        batch, square = states.shape[:-1], self.covariance.shape
+        return matrices.expand(batch.numel(), *square).reshape(*batch, *square)
 
     def pullback(self, states: Tensor, directions: Tensor) -> OuterRows:
-        """∇_θ ⟨μ(s_b), directions[b]⟩ for each b; `.dense()` gives [B, d].
+        """Return the vector-Jacobian products ∇μ(s_b)ᵀ directions[b] as rows.
 
-        They are autograd's gradients. A closed form is used where it gives the same.
+        `.dense()` turns them into a matrix [B, d]. They always equal autograd's gradients; a closed
+        form is used only where it gives the same result.
 
         Args:
-            states: vectors [B, D], or numbers [B].
-            directions: [B, m].
+            states: vectors [B, D], or indices [B].
+            directions: vectors in action space, [B, m].
         """
         batch = pullback_batch(self, states, directions)
         return gradients(batch, self._pullback_shortcuts(batch))
 
     def forward(self, states: Tensor) -> Tensor:
-        """For `states` [B, D], probabilities [B, A] on a grid of actions, or else μ(s), [B, m]."""
+        """Return probabilities [B, A] for `states` [B, D], or μ(s) if actions are continuous."""
         if self.spaces.actions is None:
             return self.mean(states)
         probs = self._on_grid(states)
@@ -104,22 +116,26 @@ class Gaussian(Policy):
         mean = self(states)
         if greedy:
             return mean
-        noise = normal(mean.shape, generator, mean.device).to(mean.dtype)
+        standard_normal = normal(mean.shape, generator, mean.device).to(mean.dtype)
         if self._state_covariance is not None:
-            roots = torch.linalg.cholesky(self._covariances(states)).to(mean.dtype)
-            return mean + (roots @ noise[..., None])[..., 0]
-        return mean + noise @ torch.linalg.cholesky(self.covariance).T
+            cholesky = torch.linalg.cholesky(self._covariances(states)).to(mean.dtype)
+            return mean + (cholesky @ standard_normal[..., None])[..., 0]
+        return mean + standard_normal @ torch.linalg.cholesky(self.covariance).T
 
     def expected_action(self, states: Tensor) -> Tensor:
-        """E[a|s] for `states` [B, D] or [B], as [B, m]. On a grid it differs from μ(s)."""
+        """Return E[a|s], [B, m], for `states` [B, D] or [B]. On a grid it differs from μ(s)."""
         if self.spaces.actions is None:
             return self(states)
         return self._outputs(states) @ self.spaces.actions
 
     def circuit(self) -> Circuit:
-        """Kitaev-Webb state preparation, controlled on the state."""
+        """Return the policy oracle Π: Kitaev-Webb state preparation, controlled on the state.
+
+        See the paper's Figures 4 and 5. We prepare the amplitudes √π(a|s). Those of the paper's
+        Equation 48 would give the covariance Σ/2, which does not match the score.
+        """
         states = self._all_states()
-        if self._departs_from(lambda: self._on_grid(states)):
+        if differs_from_builtin(self, lambda: self._on_grid(states)):
             return super().circuit()
         return self._coherent(self._wave_function(self._on_grid(states)))
 
@@ -128,137 +144,130 @@ class Gaussian(Policy):
         self.covariance = self.covariance * within("the shrink factor", factor, "(0, 1]")
 
     def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
-        """∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])."""
+        """Return the closed form ∇μ(s)ᵀ Σ⁻¹ (a − E[a|s]), unless Σ(s) has trainable parameters."""
         varying = self._state_covariance
         if varying is not None and any(p.requires_grad for p in varying.parameters()):
             return []
-        return [lambda: self.pullback(batch.states, self._pulls(batch.states, batch.partners))]
+        states, actions = batch.states, batch.operands
+        return [lambda: self.pullback(states, self._score_of_mean(states, actions))]
 
     def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        """Return faster ways than autograd to compute `pullback`, with the closed form first."""
         return []
 
     def _covariances(self, states: Tensor) -> Tensor:
-        """Σ(s) [B, m, m] for `states` [B, D] or [B]; or the one Σ [m, m] of all states."""
+        """Return Σ(s), [B, m, m], for `states` [B, D] or [B], or a constant Σ as [m, m]."""
         if self._state_covariance is None:
             return self.covariance
         if states.is_floating_point():
-            found = self._state_covariance(states.reshape(-1, states.shape[-1]))
-            found = found.reshape(*states.shape[:-1], *self.covariance.shape)
+            matrices = self._state_covariance(states.reshape(-1, states.shape[-1]))
+            matrices = matrices.reshape(*states.shape[:-1], *self.covariance.shape)
         else:
-            found = self._state_covariance(self._all_states())[states]
-        return found * self.covariance[0, 0]
+            matrices = self._state_covariance(self._all_states())[states]
+        return matrices * self.covariance[0, 0]
 
     def _outputs(self, states: Tensor) -> Tensor:
-        """For continuous actions and a Σ(s), the mean is followed by Σ(s)'s Cholesky factor."""
+        """With continuous actions and a Σ(s), append its flattened Cholesky factor to the mean."""
         outputs = super()._outputs(states)
         if self.spaces.actions is not None or self._state_covariance is None:
             return outputs
-        roots = torch.linalg.cholesky(self._covariances(states)).flatten(-2)
-        return torch.cat([outputs, roots.expand(*outputs.shape[:-1], -1)], -1)
+        cholesky = torch.linalg.cholesky(self._covariances(states)).flatten(-2)
+        return torch.cat([outputs, cholesky.expand(*outputs.shape[:-1], -1)], -1)
 
-    def _law_of(self, outputs: Tensor) -> Distribution:
+    def _distribution_from_outputs(self, outputs: Tensor) -> Distribution:
         if self.spaces.actions is not None:
-            return super()._law_of(outputs)
-        root, dim = torch.linalg.cholesky(self.covariance), self.spaces.action_dim
+            return super()._distribution_from_outputs(outputs)
+        cholesky, dim = torch.linalg.cholesky(self.covariance), self.spaces.action_dim
         if self._state_covariance is not None:
-            outputs, root = outputs[..., :dim], outputs[..., dim:].unflatten(-1, (dim, dim))
-        return MultivariateNormal(outputs, scale_tril=root, validate_args=False)
+            outputs, cholesky = outputs[..., :dim], outputs[..., dim:].unflatten(-1, (dim, dim))
+        return MultivariateNormal(outputs, scale_tril=cholesky, validate_args=False)
 
     def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
         if self.spaces.actions is not None:
             return super()._log_likelihood_of(outputs, actions)
-        return self._law_of(outputs).log_prob(actions.to(outputs.dtype))
+        return self._distribution_from_outputs(outputs).log_prob(actions.to(outputs.dtype))
 
-    def _pulls(self, states: Tensor, actions: Tensor) -> Tensor:
+    def _score_of_mean(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Return ∂log π(a|s) / ∂μ = Σ⁻¹ (a − E[a|s]), [B, m]."""
         vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
-        gaps = vectors - self.expected_action(states)
+        deviations = vectors - self.expected_action(states)
         if self._state_covariance is None:
-            return gaps @ self.covariance.inverse()
-        return (self._covariances(states).inverse() @ gaps[..., None])[..., 0]
-
-    def _sigma(self) -> float:
-        return deviation(self)
+            return deviations @ self.covariance.inverse()
+        return (self._covariances(states).inverse() @ deviations[..., None])[..., 0]
 
     def _divergence(self, old: Tensor, new: Tensor) -> Tensor:
         if self.spaces.actions is not None:
             return super()._divergence(old, new)
         if self._state_covariance is not None:
-            return kl_divergence(self._law_of(old), self._law_of(new))
+            return kl_divergence(*map(self._distribution_from_outputs, (old, new)))
         return ((new - old) @ self.covariance.inverse() * (new - old)).sum(-1) / 2
 
     def _on_grid(self, states: Tensor) -> Tensor:
+        """Return π(a|s) ∝ exp(μᵀΣ⁻¹a − ½ aᵀΣ⁻¹a), [B, A]. The term in μᵀΣ⁻¹μ cancels."""
         actions = self.spaces.actions
         assert actions is not None
-        pulled = actions @ self._covariances(states).inverse()
+        scaled = actions @ self._covariances(states).inverse()  # Σ⁻¹a for each action
         if self._state_covariance is not None:
-            return ((self.mean(states)[..., None, :] - actions / 2) * pulled).sum(-1).softmax(-1)
-        return (self.mean(states) @ pulled.T - (pulled * actions).sum(1) / 2).softmax(-1)
+            logits = ((self.mean(states)[..., None, :] - actions / 2) * scaled).sum(-1)
+        else:
+            logits = self.mean(states) @ scaled.T - (scaled * actions).sum(1) / 2
+        return logits.softmax(-1)
 
     def _wave_function(self, probs: Tensor) -> Circuit:
-        """One independent circuit a dimension where grid and covariance allow, else a joint one."""
-        actions, dim = (
-            self.spaces.action_vectors(torch.arange(self.n_actions)),
-            self.spaces.action_dim,
-        )
-        side = 2 ** ((self.n_actions.bit_length() - 1) // dim)
-        product = side**dim == self.n_actions and all(
-            not actions[:, i].reshape(side**i, side, -1).transpose(0, 1).flatten(1).diff().any()
-            for i in range(dim)
-        )
+        """Return the circuit that prepares the amplitudes √probs.
+
+        If π factorises over the coordinates of the action, each gets an independent subcircuit.
+        """
+        actions = self.spaces.action_vectors(torch.arange(self.n_actions))
         diagonal = torch.equal(self.covariance, self.covariance.diagonal().diag())
         diagonal &= self._state_covariance is None or self._state_covariance.diagonal
-        return kitaev_webb_circuit(probs, dim if product and diagonal else 1)
-
-
-def deviation(policy: Gaussian) -> float:
-    """σ: the root of the mean variance of the action's coordinates, over typical states."""
-    variance, varying = policy.covariance.detach().diagonal().mean(), policy._state_covariance
-    return float((variance if varying is None else variance * varying.mean_variance()).sqrt())
-
-
-def mean_actions(policy: Gaussian, states: Tensor) -> Tensor:
-    """μ(s) for states as vectors or by number. With continuous actions, `forward` defines it."""
-    if policy.spaces.actions is None:
-        return policy(states)
-    if states.is_floating_point():
-        return policy.mean(states)
-    return policy.mean(policy._all_states())[states]
-
-
-def pullback_batch(policy: Gaussian, states: Tensor, directions: Tensor) -> Batch:
-    """The products ⟨μ(s), direction⟩ whose gradients are the pullback."""
-
-    def along(states: Tensor, directions: Tensor) -> Tensor:
-        return (mean_actions(policy, states) * directions).sum(-1)
-
-    states, vectors = real_states(policy.spaces, states), policy.spaces.state_vectors
-    directions = paired(directions)
-    return Batch(policy, policy.trainable(), along, states.detach(), directions.detach(), vectors)
+        separable = diagonal and _is_product_grid(actions)
+        return kitaev_webb_circuit(probs, self.spaces.action_dim if separable else 1)
 
 
 class GaussianPolicy(Gaussian, KernelPolicy):
-    """The Gaussian kernel policy: μ(s) = a₀ + Σ_i κ(s, c_i) M β_i.
+    """The Gaussian RKHS policy, which the paper calls Gauss-QKP when a circuit prepares it.
 
-    a₀ is the middle of the actions, so that β = 0 favours no side.
+        π(a|s) = 𝒩(a; μ(s), Σ),   μ(s) = a₀ + Σ_i κ(s, c_i) M β_i
+
+        ∇_{β_i} log π(a|s) = κ(s, c_i) Mᵀ Σ⁻¹ (a − E[a|s])
+
+    We depart from the paper in two places. We add a₀, the middle of the actions, so that β = 0
+    favours no direction. And the score has E[a|s] where the paper has μ(s). The two are equal for
+    continuous actions, but on a grid of actions the paper's score is biased.
 
     Args:
-        env: the environment. A bounded continuous action's range is scaled to [−1, 1].
-        kernel: κ, as a name or a GPyTorch kernel; by default "delta" on discrete states and
-            "matern" on vectors.
-        centres: how many to choose from the environment's typical states, or an array [N, D].
-        mixing: M, [m, m], positive semidefinite; by default the identity. Over complex actions
-            it may be Hermitian.
+        env: the environment. A bounded continuous action is scaled to [−1, 1].
+        kernel: κ, as a name or a GPyTorch kernel. The default is "delta" on discrete states and
+            "matern" on continuous ones.
+        centres: an array [N, D], or the number to choose from the environment's typical states.
+        mixing: M, a positive semidefinite matrix [m, m]; by default the identity. For complex
+            actions it may be Hermitian.
         learn_kernel: train the kernel's parameters along with the weights.
         kernel_options: the options of a named kernel; see `make_kernel`.
-        options: `sigma`, the standard deviation, by default half the range of the actions, or a
-            function or module from states [B, D] to deviations [B, m] or covariances [B, m, m],
-            whose parameters then train too; or `covariance`, a constant Σ as its diagonal [m] or
-            in full [m, m]; and `simulator`.
+        options: `sigma` or `covariance`, and `simulator`. `sigma` is the standard deviation, by
+            default half the range of the actions. It may also be a function or module from states
+            [B, D] to standard deviations [B, m] or covariances [B, m, m], and a module's parameters
+            are trained too. `covariance` is a constant Σ, as a diagonal [m] or a matrix [m, m].
 
     Attributes:
-        weights: β, [N, m]. Over complex actions, m counts each real and imaginary part.
-        covariance: Σ, [m, m]. Where `sigma` is a function, it is the identity times the factor by
-            which Σ(s) has shrunk; see `covariances`.
+        weights: β, [N, m]. For complex actions, m counts real and imaginary parts separately.
+        covariance: Σ, [m, m]. If `sigma` is a function, this is the identity times the factor by
+            which Σ(s) has shrunk; use `covariances` to get Σ(s).
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> policy = GaussianPolicy(make_env("state-control"), sigma=0.5)
+        >>> policy.covariance.tolist()
+        [[0.25, 0.0], [0.0, 0.25]]
+        >>> policy.all_scores().shape  # 4 states × 4 actions, and 4 centres × 2 coordinates
+        (16, 8)
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 22 to 24 for the policy and its
+        score, and Section 4.2 for its circuit. The paper follows Lever and Stafford, "Modelling
+        policies in MDPs in reproducing kernel Hilbert space" (2015), and Kitaev and Webb,
+        arXiv:0801.0342.
     """
 
     _broadcasts = True
@@ -294,15 +303,55 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         return [*super()._score_shortcuts(batch), lambda: self._through_expansion(batch)]
 
     def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
-        def closed() -> OuterRows | None:
+        """Return the closed form κ(s, ·) ⊗ Mᵀ direction, and a fallback for subclasses."""
+
+        def formula() -> OuterRows | None:
             if not self._only_weights_train():
                 return None
-            return self.basis.rows(batch.states, batch.partners.to(self.mixing) @ self.mixing)
+            return self.basis.rows(batch.states, batch.operands.to(self.mixing) @ self.mixing)
 
-        return [closed, lambda: self._through_expansion(batch)]
+        return [formula, lambda: self._through_expansion(batch)]
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
-        return self._pulls(states, actions) @ self.mixing
+        """Return Mᵀ Σ⁻¹ (a − E[a|s]), [B, m]."""
+        return self._score_of_mean(states, actions) @ self.mixing
 
     def _step_scale(self) -> float:
-        return self._sigma() / self.basis.overlap()
+        return deviation(self) / self.basis.overlap()
+
+
+def _is_product_grid(actions: Tensor) -> bool:
+    """Return True if `actions` [A, m] are a row-major grid with 2^k values in each coordinate.
+
+    On such a grid, coordinate i depends only on digit i of the action's index, in base 2^k.
+    """
+    count, dim = actions.shape
+    side = 2 ** ((count.bit_length() - 1) // dim)
+    by_digit = (actions[:, i].reshape(side**i, side, -1).transpose(0, 1) for i in range(dim))
+    return side**dim == count and not any(values.flatten(1).diff().any() for values in by_digit)
+
+
+def deviation(policy: Gaussian) -> float:
+    """Return σ, the square root of the variance averaged over coordinates and typical states."""
+    variance, varying = policy.covariance.detach().diagonal().mean(), policy._state_covariance
+    return float((variance if varying is None else variance * varying.mean_variance()).sqrt())
+
+
+def mean_actions(policy: Gaussian, states: Tensor) -> Tensor:
+    """Return μ(s) for states as vectors or indices. For continuous actions it is `forward`."""
+    if policy.spaces.actions is None:
+        return policy(states)
+    if states.is_floating_point():
+        return policy.mean(states)
+    return policy.mean(policy._all_states())[states]
+
+
+def pullback_batch(policy: Gaussian, states: Tensor, directions: Tensor) -> Batch:
+    """Return the batch of inner products ⟨μ(s), direction⟩ whose gradients are the pullback."""
+
+    def dot(states: Tensor, directions: Tensor) -> Tensor:
+        return (mean_actions(policy, states) * directions).sum(-1)
+
+    states, vectors = real_states(policy.spaces, states), policy.spaces.state_vectors
+    directions = paired(directions)
+    return Batch(policy, policy.trainable(), dot, states.detach(), directions.detach(), vectors)

@@ -1,9 +1,11 @@
-"""The gradient of each entry of a batch, by the fastest way that gives autograd's answer.
+"""Per-sample gradients of a policy, computed by the fastest method that agrees with autograd.
 
-Scores and pullbacks are both of this kind: row b is ∇_θ f(states[b], partners[b]). The ways, from
-fast to slow, are a policy's own shortcuts, `vmap(grad)`, and plain backward passes. Each but the
-last is compared with autograd on the very batch and parameters that it was asked for. Only the
-closed form of a policy that nobody has changed goes unchecked.
+Scores and pullbacks both have rows of the form ∇_θ f(states[b], operands[b]). From fastest to
+slowest, the methods are the policy's own shortcuts, `vmap(grad)`, and plain backward passes.
+
+A subclass or a hook can make a shortcut wrong. So each result of the first two methods is checked
+against autograd, on the same batch and parameters, before it is used. The only exception is the
+closed form of an unmodified built-in policy.
 """
 
 import contextlib
@@ -21,81 +23,88 @@ from torch.overrides import TorchFunctionMode
 from qrkhs._core import autodiff
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
-from qrkhs.modules.overrides import is_unmodified
+from qrkhs.modules.overrides import is_unmodified, simulated_parts
 
-# How far a way's gradient may be from autograd's, as a share of its largest entry.
-_SAME_FORMULA = 1e-9  # a closed form, in float64
-_OTHER_BATCHING = 1e-6  # kernels round their distances differently for one state and for many
-_SINGLE_PRECISION = 1e-4  # circuits, and networks in float32
-_ROUNDING = 1e-12  # absolute: what is left of 1 − π when a policy has saturated
+# The allowed difference from autograd's gradient, as a fraction of its largest entry.
+_SAME_FORMULA = 1e-9  # for a closed form in float64
+_OTHER_BATCHING = 1e-6  # for `vmap`: kernels round differently on one state than on a batch
+_SINGLE_PRECISION = 1e-4  # for simulated circuits and float32 networks
+_ROUNDING = 1e-12  # an absolute allowance for the rounding of 1 − π in a saturated policy
 
-_NUMBERS_AT_ONCE = 2**22
-_STATES_A_PASS = 32
+_NUMBERS_AT_ONCE = 2**22  # limits one `vmap` chunk to 32 MB of gradients
+_STATES_PER_PASS = 32  # a chunk's backward passes take time quadratic in its size
 
 Shortcut = Callable[[], OuterRows | None]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """A differentiable number f(s_b, x_b) for each b, computed with a policy.
+    """A batch of differentiable scalars f(s_b, x_b) that depend on a policy's parameters.
 
     Attributes:
-        policy: the module whose `parameters` are meant.
-        parameters: θ.
-        function: f, from states and partners to [B]. States are vectors, or numbers.
-        states: [B, D] or [B].
-        partners: [B, ...]: the actions of a score, or the directions of a pullback.
-        vectors: turns states into vectors.
+        policy: the module that owns the parameters.
+        parameters: θ, the parameters to differentiate by.
+        function: f, which maps states and operands to values [B].
+        states: vectors [B, D], or indices [B].
+        operands: x, [B, ...]. They are the actions for scores, and the directions for pullbacks.
+        vectors: a function that converts states to vectors.
     """
 
     policy: nn.Module
     parameters: list[nn.Parameter]
     function: Callable[[Tensor, Tensor], Tensor]
     states: Tensor
-    partners: Tensor
+    operands: Tensor
     vectors: Callable[[Tensor], Tensor]
 
     def __call__(self) -> Tensor:
-        return self.function(self.states, self.partners)
+        return self.function(self.states, self.operands)
 
 
 def gradients(batch: Batch, shortcuts: Iterable[Shortcut]) -> OuterRows:
-    """Rows [B, d]. A shortcut gives None where it does not apply; the first is a closed form."""
-    stock = is_unmodified(batch.policy)
-    for place, shortcut in enumerate(shortcuts):
+    """Return the gradient of each entry of the batch, as rows [B, d].
+
+    The `shortcuts` are tried in order, and the first is the policy's closed form. A shortcut
+    returns None if it does not apply.
+    """
+    unmodified = is_unmodified(batch.policy)
+    for index, shortcut in enumerate(shortcuts):
+        trusted = unmodified and index == 0
         with torch.no_grad():
-            rows = shortcut() if stock and place == 0 else _attempt(shortcut)
-        if rows is not None and ((stock and place == 0) or agrees(batch, rows)):
+            rows = shortcut() if trusted else _attempt(shortcut)
+        if rows is not None and (trusted or matches_autograd(batch, rows)):
             return rows.detached()
     autodiff.check_jacobian_size(len(batch.states), sum(p.numel() for p in batch.parameters))
     rows = _attempt(lambda: _vectorised(batch))
-    if rows is not None and agrees(batch, rows, _OTHER_BATCHING):
+    if rows is not None and matches_autograd(batch, rows, _OTHER_BATCHING):
         return rows
     return _by_backward_passes(batch)
 
 
-def agrees(batch: Batch, rows: OuterRows, tolerance: float = _SAME_FORMULA) -> bool:
-    """Whether `rows` are the batch's gradients.
+def matches_autograd(batch: Batch, rows: OuterRows, tolerance: float = _SAME_FORMULA) -> bool:
+    """Return True if `rows` are the gradients of the batch.
 
-    One backward pass gives a random combination of the true rows. Wrong rows give the same
-    combination with chance zero.
+    A single backward pass gives a random linear combination of the true rows. Wrong rows give the
+    same combination with probability zero.
     """
     mixture = normal((len(batch.states),), seeded("check"), batch.states.device)
     with torch.enable_grad():
         expected = autodiff.gradient(batch().double() @ mixture, batch.parameters)
     if rows.shape != (len(mixture), len(expected)):
         return False
-    if _is_single_precision(batch.policy):
+    float32 = any(parameter.dtype != torch.float64 for parameter in batch.policy.parameters())
+    if float32 or simulated_parts(batch.policy):
         tolerance = _SINGLE_PRECISION
-    gap = (rows.detached().combine(mixture) - expected).abs().max()
-    return bool(gap <= tolerance * expected.abs().max() + _ROUNDING)
+    difference = (rows.detached().combine(mixture) - expected).abs().max()
+    return bool(difference <= tolerance * expected.abs().max() + _ROUNDING)
 
 
 def by_common_shift(batch: Batch, weights: Tensor, features: OuterRows) -> OuterRows | None:
-    """The shortcut for any f that sees `weights` [N, m] only through Σ_i φ_i(s) weights[i].
+    """Return the gradients of any f that uses `weights` [N, m] only through Σ_i φ_i(s) weights[i].
 
-    Row b is then φ(s_b) times a short factor. Adding one shift [m] to all the weights finds the
-    factors of the whole batch at once. `features` holds the φ(s_b), with factors of 1.
+    Row b then has the form φ(s_b) ⊗ v_b, with v_b of length m. Adding the same shift to every
+    weight and differentiating by it gives (Σ_i φ_i(s_b)) v_b, and so all the v_b at once.
+    `features` holds the φ(s_b), with factors of 1. Returns None if other parameters train too.
     """
     if not trains_only(batch.parameters, weights):
         return None
@@ -103,59 +112,59 @@ def by_common_shift(batch: Batch, weights: Tensor, features: OuterRows) -> Outer
     shift = torch.zeros_like(weights[0], requires_grad=True)
     with torch.enable_grad():
         shifted = autodiff.call_with(batch.policy, {name: weights.detach() + shift}, batch)
-        slopes = autodiff.jacobian(shifted, [shift])
+        jacobian = autodiff.jacobian(shifted, [shift])
     totals = features.dot(weights.new_ones(len(weights)))[:, None]
-    return features.with_factors(torch.where(totals != 0, slopes / totals, 0))
+    return features.with_factors(torch.where(totals != 0, jacobian / totals, 0))
 
 
 def trains_only(parameters: list[nn.Parameter], weights: Tensor) -> bool:
-    """Whether `weights` is the one trainable parameter."""
+    """Return True if `weights` is the only one of the trainable `parameters`."""
     return len(parameters) == 1 and parameters[0] is weights
 
 
-def _is_single_precision(policy: nn.Module) -> bool:
-    return any(p.dtype != torch.float64 for p in policy.parameters()) or any(
-        vars(part).get("simulator") == "circuit" for part in policy.modules()
-    )
+def _attempt(shortcut: Shortcut) -> OuterRows | None:
+    """Run a shortcut, and return None if it raises.
 
-
-def _attempt(way: Shortcut) -> OuterRows | None:
-    """A user's `forward` may fail in any manner under a shortcut; a true fault will show again."""
+    A user's `forward` can fail in any way under a shortcut. A real bug is raised again by the plain
+    backward passes.
+    """
     with contextlib.suppress(Exception):
-        return way()
+        return shortcut()
     return None
 
 
 def _vectorised(batch: Batch) -> OuterRows:
+    """Compute the gradients with `vmap(grad)`."""
     names = {id(p): name for name, p in batch.policy.named_parameters()}
     point = {names[id(p)]: p.detach() for p in batch.parameters}
 
-    def one(tensors: dict[str, Tensor], state: Tensor, partner: Tensor) -> Tensor:
+    def one(tensors: dict[str, Tensor], state: Tensor, operand: Tensor) -> Tensor:
         return autodiff.call_with(
-            batch.policy, tensors, lambda: batch.function(state[None], partner[None])[0]
+            batch.policy, tensors, lambda: batch.function(state[None], operand[None])[0]
         )
 
     step = max(1, _NUMBERS_AT_ONCE // sum(p.numel() for p in batch.parameters))
     with _vectorisable_kernels(), torch.no_grad(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         states = batch.vectors(batch.states)
-        slopes = vmap(grad(one), (None, 0, 0), chunk_size=step)(point, states, batch.partners)
-    return OuterRows.of(
-        torch.cat([slope.reshape(len(batch.states), -1).double() for slope in slopes.values()], 1)
-    )
+        jacobian = vmap(grad(one), (None, 0, 0), chunk_size=step)(point, states, batch.operands)
+    columns = [part.reshape(len(batch.states), -1).double() for part in jacobian.values()]
+    return OuterRows.of(torch.cat(columns, 1))
 
 
 @contextlib.contextmanager
 def _vectorisable_kernels() -> Iterator[None]:
-    """Keep GPyTorch off the two things that `vmap` cannot follow.
+    """Stop GPyTorch from using the two operations that `vmap` does not support.
 
-    They are its hand-written backward passes, and `torch.equal` on a kernel's two inputs.
+    These are its custom backward passes, and `torch.equal` on the two inputs of a kernel.
     """
     with gpytorch.settings.trace_mode(True), _UnequalByShape():
         yield
 
 
 class _UnequalByShape(TorchFunctionMode):
+    """Makes `torch.equal` return False for tensors of different shapes without reading them."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.equal and args[0].shape != args[1].shape:
             return False
@@ -164,8 +173,12 @@ class _UnequalByShape(TorchFunctionMode):
 
 @torch.enable_grad()
 def _by_backward_passes(batch: Batch) -> OuterRows:
-    """Numbered states share one table. Vectors go a few at a time, which keeps the work linear."""
-    step = _STATES_A_PASS if batch.states.is_floating_point() else len(batch.states)
-    parts = zip(batch.states.split(step), batch.partners.split(step), strict=True)
-    slopes = [autodiff.jacobian(batch.function(*part), batch.parameters) for part in parts]
-    return OuterRows.of(torch.cat(slopes).double())
+    """Compute the gradients with plain backward passes, which work for every policy.
+
+    States given as indices share one forward pass over the table. Vectors are processed in small
+    chunks, which keeps the cost linear in the batch size.
+    """
+    step = _STATES_PER_PASS if batch.states.is_floating_point() else len(batch.states)
+    parts = zip(batch.states.split(step), batch.operands.split(step), strict=True)
+    jacobian = [autodiff.jacobian(batch.function(*part), batch.parameters) for part in parts]
+    return OuterRows.of(torch.cat(jacobian).double())

@@ -1,4 +1,4 @@
-"""Policies driven by a representer formula with classical weights."""
+"""The base class of policies that are built on a representer formula with classical weights."""
 
 from typing import Any
 
@@ -16,16 +16,22 @@ from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
-from qrkhs.modules.policies.gradients import Batch, by_common_shift, trains_only
+from qrkhs.modules.policies.gradients import Batch, Shortcut, by_common_shift, trains_only
 from qrkhs.modules.resizing import assign, is_pruned, match_shape
 from qrkhs.modules.vectors import real_states
 
 
 class KernelPolicy(Policy):
-    """A policy built on f(s) = Σ_i κ(s, c_i) β_i, whose centres can be added and removed.
+    """A policy built on the representer formula f(s) = Σ_i κ(s, c_i) β_i.
+
+    By the chain rule, its score is ∇_{β_i} log π(a|s) = κ(s, c_i) v(s, a), where the factor v does
+    not depend on i. A subclass gives v in `_factors`. Centres can be added and removed.
 
     Attributes:
         weights: β, [N, m].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 2.
     """
 
     basis: Basis
@@ -38,21 +44,20 @@ class KernelPolicy(Policy):
 
     @property
     def kernel(self) -> Kernel:
-        """The kernel κ: a copy of the one that was given."""
+        """The kernel κ. If a kernel object was passed in, this is a copy of it."""
         return self.basis.kernel
 
     def set_centres(self, centres: Tensor, weights: Tensor) -> None:
-        """Take other `centres` [N, D] with their `weights` [N, m].
+        """Replace the `centres` [N, D] and their `weights` [N, m].
 
-        The parameter stays the same object. During training use `Trainer.resize`, which also
-        carries the optimiser's averages and the critic along.
+        The parameter object is kept. During training, call `Trainer.resize` instead, which also
+        updates the optimiser's running averages and the critic.
         """
         if not isinstance(self.weights, nn.Parameter):
             raise InputError("centres cannot change while the weights are pruned or parametrised")
         centres, weights = real_states(self.spaces, centres, "centres"), paired(weights)
-        limits.check_size(
-            "centres", len(centres), max(limits.CENTRES, len(self.basis)), "use fewer"
-        )
+        max_centres = max(limits.CENTRES, len(self.basis))
+        limits.check_size("centres", len(centres), max_centres, "use fewer")
         if len(centres) != len(weights) or weights.shape[1:] != self.weights.shape[1:]:
             raise InputError(f"weights must be [{len(centres)}, {self.weights.shape[1]}]")
         self.basis.centres = centres.detach().clone()
@@ -60,15 +65,25 @@ class KernelPolicy(Policy):
         self.weights.grad = None
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
-        """∂log π(a|s) / ∂f(s), [B, m]: the score is κ(s, ·) times this."""
+        """Return the factor v(s, a), [B, m], of the score κ(s, ·) ⊗ v(s, a)."""
         raise NotImplementedError
 
+    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
+        """Return the closed form κ(s, ·) ⊗ v(s, a), and a fallback for subclasses."""
+
+        def formula() -> OuterRows | None:
+            if not self._only_weights_train():
+                return None
+            return self.basis.rows(batch.states, self._factors(batch.states, batch.operands))
+
+        return [formula, lambda: self._through_expansion(batch)]
+
     def _only_weights_train(self) -> bool:
-        """Whether a gradient is the real κ(s, ·) times a short factor."""
+        """Return True if only β trains and κ is real, so that gradients have the form κ ⊗ v."""
         return trains_only(self.trainable(), self.weights) and not self.basis.is_complex()
 
     def _through_expansion(self, batch: Batch) -> OuterRows | None:
-        """Gradients that keep the form κ(s, ·) ⊗ factor, whatever a subclass does with f(s)."""
+        """Return gradients as κ(s, ·) ⊗ v with v from autograd, for any function of f(s)."""
         if not self._only_weights_train():
             return None
         ones = self.weights.new_ones(len(batch.states), 1)
@@ -77,7 +92,7 @@ class KernelPolicy(Policy):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        """Take on the saved number of centres. Other sizes must fit, as in any module."""
+        """Resize to the saved number of centres before loading. All other sizes must match."""
         pruned = "parametrizations.weights.0.free"
         keys = ("basis.centres", "weights" if prefix + "weights" in state_dict else pruned)
         centres, weights = (state_dict.get(prefix + key) for key in keys)
@@ -92,7 +107,10 @@ class KernelPolicy(Policy):
 
 
 def score_factors(policy: KernelPolicy, states: Tensor, actions: Tensor) -> Tensor:
-    """∂log π(a|s) / ∂f(s), [B, m], from the scores themselves wherever they have that form."""
+    """Return the factor v(s, a), [B, m], of the score κ(s, ·) ⊗ v(s, a).
+
+    It is taken from `policy.scores` where possible, so that a subclass's changes are respected.
+    """
     if policy._only_weights_train():
         rows = policy.scores(states, actions)
         if rows.feature_shape[1] == len(policy.centres):
@@ -101,13 +119,13 @@ def score_factors(policy: KernelPolicy, states: Tensor, actions: Tensor) -> Tens
 
 
 def kernel_matrix(name: str, data: Any, size: int, device: torch.device) -> Tensor:
-    """A kernel's matrix [size, size] over actions or their coordinates; None is the identity."""
+    """Return `data` as a positive semidefinite matrix [size, size], or the identity for None."""
     matrix = square_matrix(name, data, size, device)
     if data is not None:
         values = torch.linalg.eigvalsh(matrix + matrix.T) / 2
         if values[0] < -1e-6 * values.abs().max():  # float32 input may round below zero
             refuse_unless_stored(
-                f"{name} has the eigenvalue {values[0]:.3g}, so it is no kernel; "
+                f"{name} has the eigenvalue {values[0]:.3g}, so it is not a valid kernel matrix; "
                 "give a positive semidefinite matrix"
             )
     return matrix
@@ -120,18 +138,21 @@ def state_basis(
     centres: Any,
     kernel_options: dict[str, Any] | None,
     learn_kernel: bool,
-    smooth: str = "matern",
+    vector_kernel: str = "matern",
     most: int = 128,
 ) -> Basis:
-    """A policy's basis. The default kernel is delta on discrete states and `smooth` on vectors."""
+    """Build a policy's basis on the environment's states.
+
+    The default kernel is delta on discrete states, and `vector_kernel` on continuous ones.
+    """
     if kernel is None:
-        kernel = "delta" if env.spaces.discrete_states else smooth
+        kernel = "delta" if env.spaces.discrete_states else vector_kernel
     basis = Basis(policy.spaces, env.typical_states(), kernel, centres, kernel_options, most)
     return prepared_basis(policy, basis, learn_kernel)
 
 
 def prepared_basis(policy: Policy, basis: Basis, learn_kernel: bool) -> Basis:
-    """The basis, with its kernel set to train and to simulate as the policy does."""
+    """Make the basis's kernel trainable if `learn_kernel`, and give it the policy's simulator."""
     if learn_kernel and not list(basis.kernel.parameters()):
         raise InputError("this kernel has nothing to learn; use matern, rbf or squared-cosine")
     basis.kernel.requires_grad_(learn_kernel)
@@ -140,10 +161,10 @@ def prepared_basis(policy: Policy, basis: Basis, learn_kernel: bool) -> Basis:
     return basis
 
 
-def need_quantum_kernel(basis: Basis, user: str) -> None:
-    """Refuse a kernel that has no circuit."""
+def require_quantum_kernel(basis: Basis, needed_by: str) -> None:
+    """Raise an error if the kernel has no circuit. `needed_by` names what needs one."""
     if not isinstance(basis.kernel, QuantumKernel):
         raise InputError(
-            f"{user} needs a quantum kernel: delta, rotation, squared-cosine, fidelity or "
+            f"{needed_by} needs a quantum kernel: delta, rotation, squared-cosine, fidelity or "
             "power-fidelity"
         )

@@ -1,4 +1,4 @@
-"""Policies made of a user's own network."""
+"""Policies that wrap a user's own neural network."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,38 +10,39 @@ from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.registry import Registry
 from qrkhs.envs import Environment
 from qrkhs.modules.policies.base import Policy
-from qrkhs.modules.policies.gaussian import Gaussian
+from qrkhs.modules.policies.gaussian import Gaussian, deviation
 
 NETWORKS: Registry[nn.Module] = Registry("network", nn.Module, {})
 
 
 class _WithNetwork(Policy):
-    """Holds a network, in float64 if it runs in that, and in evaluation mode."""
+    """A policy that holds a network in evaluation mode, in float64 if the network allows it."""
 
     network: nn.Module
-    _network_dtype: torch.dtype | None = None  # set where the network insists on one
+    _network_dtype: torch.dtype | None = None  # set if the network cannot run in float64
 
     def _adopt(
         self, network: nn.Module | str, options: dict[str, Any] | None, width: int, env: Environment
     ) -> None:
-        # Dropout and batch statistics would make the policy more than a function of the state.
+        """Build the network, choose its precision, and check that it has `width` outputs."""
+        # In training mode, dropout and batch statistics would make π depend on more than the state.
         self.network = NETWORKS.build(network, **options or {}).to(env.device).eval()
         probe = torch.zeros(2, self.spaces.state_dim, device=env.device)
-        found: list[Any] = []
+        failures: list[Any] = []
         for dtype in (torch.float64, torch.float32):
             try:
                 with torch.no_grad():
                     outputs = self.network.to(dtype)(probe.to(dtype))
             except (RuntimeError, TypeError, IndexError) as error:
-                found.append(f"fails ({first_line(error)})")
+                failures.append(f"fails ({first_line(error)})")
                 continue
             if isinstance(outputs, Tensor) and outputs.shape == (2, width):
                 self._network_dtype = None if dtype == torch.float64 else dtype
                 return
             shape = ["B", *outputs.shape[1:]] if isinstance(outputs, Tensor) else None
-            found.append(f"gives {shape or type(outputs).__name__}".replace("'", ""))
+            failures.append(f"gives {shape or type(outputs).__name__}".replace("'", ""))
         raise InputError(
-            f"the network must map [B, {self.spaces.state_dim}] to [B, {width}], but {found[0]}"
+            f"the network must map [B, {self.spaces.state_dim}] to [B, {width}], but {failures[0]}"
         )
 
     def _network_outputs(self, states: Tensor) -> Tensor:
@@ -50,6 +51,7 @@ class _WithNetwork(Policy):
         return outputs.double() if self._network_dtype else outputs.to(dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Cast or move the module, but keep a float32-only network in float32."""
         super()._apply(fn, recurse)
         if self._network_dtype is not None:
             self.network.to(self._network_dtype)
@@ -57,13 +59,18 @@ class _WithNetwork(Policy):
 
 
 class NetworkPolicy(_WithNetwork):
-    """π(·|s) = softmax(network(s)). Trainers and `make_policy` wrap a bare module in this.
+    """A softmax policy whose logits z(s) are the outputs of a network.
+
+        π(a|s) ∝ exp(z_a(s)),   ∇log π(a|s) = ∇z_a(s) − E[∇z_a′(s) | s]
+
+    Trainers and `make_policy` wrap a plain `nn.Module` in this class. It is a classical policy that
+    is not in the paper.
 
     The network is trained in place. It is put in evaluation mode, and converted to float64 unless
-    it runs in float32 only.
+    it only runs in float32.
 
     Args:
-        env: an environment whose actions can be listed.
+        env: an environment with discrete actions.
         network: a module from states [B, D] to logits [B, A], or its class as "module.Class".
         network_options: the arguments of that class.
     """
@@ -79,24 +86,30 @@ class NetworkPolicy(_WithNetwork):
         self._adopt(network, network_options, self.n_actions, env)
 
     def forward(self, states: Tensor) -> Tensor:
-        """Probabilities [B, A] for `states` [B, D]."""
+        """Return the probabilities [B, A] for `states` [B, D]."""
         return self._network_outputs(states).softmax(-1)
 
     def _step_scale(self) -> float:
-        return 0.05  # a network's weights are of about 1/√width, and many act together
+        return 0.05  # a network's weights are of order 1/√width, and their changes add up
 
 
 class DeterministicPolicy(Gaussian, _WithNetwork):
-    """μ(s) = network(s), with Gaussian exploration. A bounded action's range is [−1, 1].
+    """A deterministic policy μ(s) = network(s), with Gaussian exploration around it.
 
-    The network is trained in place. It is put in evaluation mode, and converted to float64 unless
-    it runs in float32 only.
+        π(a|s) = 𝒩(a; μ(s), Σ),   ∇log π(a|s) = ∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])
+
+    A bounded continuous action is scaled to [−1, 1]. The network is trained in place. It is put in
+    evaluation mode, and converted to float64 unless it only runs in float32.
 
     Args:
         env: the environment.
         network: a module from states [B, D] to actions [B, m], or its class as "module.Class".
         network_options: the arguments of that class.
-        options: `sigma`, `covariance` and `simulator`, as for `GaussianPolicy`.
+        options: `sigma`, `covariance` and `simulator`; see `GaussianPolicy`.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 23 and Section 6.4, with a network
+        in place of the paper's representer formula for μ.
     """
 
     def __init__(
@@ -114,4 +127,4 @@ class DeterministicPolicy(Gaussian, _WithNetwork):
         return self._network_outputs(states)
 
     def _step_scale(self) -> float:
-        return 0.1 * self._sigma()
+        return 0.1 * deviation(self)

@@ -1,4 +1,4 @@
-"""The Hermitian observables H_{a,i} of a Softmax-PQC, read from matrices or Pauli strings."""
+"""Parsing the Hermitian observables H_{a,i} of a Softmax-PQC from matrices or Pauli strings."""
 
 import re
 from typing import Any
@@ -11,18 +11,19 @@ from qrkhs._core import limits
 from qrkhs._core.complex_vectors import as_numbers
 from qrkhs._core.errors import InputError
 
-_MOST_QUBITS = 10
+_MAX_QUBITS = 10  # each observable is stored as a dense matrix with 4ⁿ entries
 _PAULI = re.compile(r"[+-]?[ij]?[IXYZ]+")
-_ROUNDING = 1e-6  # of the largest entry; float32 input is Hermitian only to about 1e-7
+_ROUNDING = 1e-6  # the allowed relative asymmetry; float32 input is Hermitian to about 1e-7
 
 
 def read_observables(given: Any, actions: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Matrices [A, K, 2ⁿ, 2ⁿ] in complex128, and the weights [A, K] that they start with.
+    """Return the observables as complex128 matrices [A, K, 2ⁿ, 2ⁿ], and initial weights [A, K].
 
-    A flat list of K is shared by all actions, and action a starts on number a mod K alone.
-    Otherwise all weights start at 1. Actions that would then be alike alternate in sign.
+    A flat list of K observables is shared by all actions. Action a then starts with weight 1 on
+    observable a mod K, and 0 on the others. Otherwise all weights start at 1. If several actions
+    would start with the same weighted sum, their signs alternate.
     """
-    given = _spelled_out([given] if isinstance(given, str) else given)
+    given = _as_matrices([given] if isinstance(given, str) else given)
     matrices = as_numbers("observables", given, device).to(torch.complex128)
     shared = matrices.dim() == 3
     matrices = matrices.expand(actions, -1, -1, -1) if shared else matrices
@@ -33,7 +34,7 @@ def read_observables(given: Any, actions: int, device: torch.device) -> tuple[Te
             f"observables has shape {list(matrices.shape)}; give K for each of the {actions} "
             f"actions, as matrices [{actions}, K, 2^n, 2^n] or as lists of Pauli strings"
         )
-    limits.check_size("qubits of the observables", size.bit_length() - 1, _MOST_QUBITS, "use fewer")
+    limits.check_size("qubits of the observables", size.bit_length() - 1, _MAX_QUBITS, "use fewer")
     skew = (matrices - matrices.mH).abs().amax((2, 3)) > _ROUNDING * matrices.abs().amax((2, 3))
     if skew.any():
         raise InputError(
@@ -45,13 +46,13 @@ def read_observables(given: Any, actions: int, device: torch.device) -> tuple[Te
     if shared:
         weights = torch.eye(count).to(weights)[torch.arange(actions) % count]
     sums = (weights[..., None, None] * matrices.real).sum(1).flatten(1)
-    earlier = (torch.cdist(sums, sums, p=1) == 0).tril(-1).sum(1)
-    return (matrices + matrices.mH) / 2, weights * (1 - 2 * (earlier % 2))[:, None]
+    duplicates = (torch.cdist(sums, sums, p=1) == 0).tril(-1).sum(1)
+    return (matrices + matrices.mH) / 2, weights * (1 - 2 * (duplicates % 2))[:, None]
 
 
-def _spelled_out(given: Any) -> Any:
-    """Nested lists in which each Pauli string, tensor and Qiskit operator is a plain matrix."""
-    if isinstance(given, str):  # files spell a complex entry like "1-2j"
+def _as_matrices(given: Any) -> Any:
+    """Replace each Pauli string, tensor and Qiskit operator in nested lists by a NumPy matrix."""
+    if isinstance(given, str):  # configuration files store complex entries as strings like "1-2j"
         return given if re.search(r"\dj$", given) else _pauli_matrix(given)
     if hasattr(given, "to_matrix"):
         return given.to_matrix()
@@ -60,7 +61,7 @@ def _spelled_out(given: Any) -> Any:
     words = isinstance(given, np.ndarray) and given.dtype.kind in "UO"
     if not words and not isinstance(given, list | tuple):
         return given
-    parts = [_spelled_out(part) for part in given]
+    parts = [_as_matrices(part) for part in given]
     if len({len(part) for part in parts if isinstance(part, list | np.ndarray)}) > 1:
         raise InputError(
             "observables differ in size; give each action as many, all on the same number of qubits"
@@ -69,11 +70,11 @@ def _spelled_out(given: Any) -> Any:
 
 
 def _pauli_matrix(word: str) -> Any:
-    """Its first letter acts on the register's first wire, which is also Qiskit's order."""
+    """Return the matrix of a Pauli string. As in Qiskit, its first letter is the highest qubit."""
     from qiskit.quantum_info import Pauli
 
     if not _PAULI.fullmatch(word):
         raise InputError(f"{word!r} is not a Pauli string; write one of I, X, Y, Z for each qubit")
     pauli = Pauli(word)
-    limits.check_size("qubits of the observables", pauli.num_qubits, _MOST_QUBITS, "use fewer")
+    limits.check_size("qubits of the observables", pauli.num_qubits, _MAX_QUBITS, "use fewer")
     return pauli.to_matrix()

@@ -1,4 +1,4 @@
-"""Policies by name."""
+"""Building policies by name, and describing them for a run's configuration."""
 
 from typing import Any
 
@@ -42,30 +42,36 @@ POLICIES: Registry[Policy] = Registry(
 
 
 def make_policy(policy: str | type | nn.Module, env: Environment, **options: Any) -> Any:
-    """A `Policy` for an environment.
+    """Build a `Policy` for an environment.
 
     Args:
-        policy: a name such as "softmax" or "gaussian", a class, "module.Class", or a policy,
-            which is returned as it is. Any other `nn.Module` is read as a network from states to
-            logits, or to the mean action where actions are continuous.
+        policy: a name such as "softmax" or "gaussian", a class, or an import path "module.Class". A
+            `Policy` object is returned unchanged. Any other `nn.Module` is taken to be a network
+            from states to logits, or to the mean action if the actions are continuous.
         env: the environment, from `make_env`.
-        options: for the policy's class. `kernel` is a name or any GPyTorch kernel.
+        options: passed on to the policy's class. `kernel` may be a name or any GPyTorch kernel.
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> policy = make_policy("gaussian", make_env("state-control"), kernel="rbf")
+        >>> policy.probabilities().shape
+        torch.Size([4, 4])
     """
     if not hasattr(env, "spaces"):
         raise InputError(f"env is a {type(env).__name__}; pass it through make_env first")
     if is_network(policy):
         policy, options = around_network(policy, env.spaces.actions is None, env, options), {}
     made = POLICIES.build(policy, env, **options)
-    if _sizes(made.spaces) != _sizes(env.spaces):
+    if _describe_sizes(made.spaces) != _describe_sizes(env.spaces):
         raise InputError(
-            f"the policy is for {_sizes(made.spaces)} but the environment has "
-            f"{_sizes(env.spaces)}; build the policy from this environment"
+            f"the policy is for {_describe_sizes(made.spaces)} but the environment has "
+            f"{_describe_sizes(env.spaces)}; build the policy from this environment"
         )
     return made
 
 
 def is_network(policy: object) -> bool:
-    """Whether a `policy` argument is a bare module, or the class of one, and no `Policy`."""
+    """Return True if a `policy` argument is an `nn.Module`, or its class, but not a `Policy`."""
     if isinstance(policy, str) and is_import_path(policy):
         policy = import_object(policy)
     kind = policy if isinstance(policy, type) else type(policy)
@@ -75,9 +81,9 @@ def is_network(policy: object) -> bool:
 def around_network(
     network: Any, as_mean: bool, env: Environment, options: dict[str, Any]
 ) -> Policy:
-    """The policy of a bare network, whose outputs are logits or else the mean action.
+    """Wrap a network in a policy. Its outputs are the mean action if `as_mean`, or else logits.
 
-    The options go to the network's class, or to the policy if the network is built already.
+    The options go to the network's class, or to the policy if the network is already built.
     """
     kind = DeterministicPolicy if as_mean else NetworkPolicy
     if isinstance(network, nn.Module):
@@ -85,7 +91,7 @@ def around_network(
     return kind(env, network, network_options=options)
 
 
-def _sizes(spaces: Any) -> str:
+def _describe_sizes(spaces: Any) -> str:
     states = "continuous" if spaces.states is None else len(spaces.states)
     actions = "continuous" if spaces.actions is None else len(spaces.actions)
     return (
@@ -95,9 +101,9 @@ def _sizes(spaces: Any) -> str:
 
 
 def policy_recipe(policy: Policy) -> dict[str, Any]:
-    """The policy's part of a configuration."""
+    """Return the entries of a run's configuration that rebuild this policy."""
     options = options_of(policy)
-    own = {"kernel", "kernel_options"} <= options.keys()  # neither is fixed by a subclass
+    kernel_is_option = {"kernel", "kernel_options"} <= options.keys()  # a subclass may fix them
     name = POLICIES.name(policy)
     if own_class(policy) in (NetworkPolicy, DeterministicPolicy):
         name = f"qrkhs.modules.{own_class(policy).__name__}"
@@ -105,10 +111,10 @@ def policy_recipe(policy: Policy) -> dict[str, Any]:
         options |= {"network": NETWORKS.name(given)} if isinstance(given, type) else {}
     kernel, kernel_options = options.pop("kernel", None), options.pop("kernel_options", None) or {}
     bases = [module for module in policy.modules() if isinstance(module, Basis)]
-    if bases and own:
+    if bases and kernel_is_option:
         kernel, kernel_options = bases[0].recipe
     elif kernel == PYTHON_OBJECT and own_class(policy) in POLICIES.classes.values():
-        kernel = "delta"  # the Kronecker circuit, which keeps no kernel object
+        kernel = "delta"  # only the Kronecker circuit takes a kernel object and keeps no basis
     return {
         "policy": name,
         "simulator": options.pop("simulator", None),

@@ -1,4 +1,4 @@
-"""The seed of a run, for the policies that it builds and that start at random."""
+"""Passing a run's seed to the policies that are initialised at random."""
 
 import contextlib
 import contextvars
@@ -9,7 +9,7 @@ RUN_SEED: contextvars.ContextVar[int | None] = contextvars.ContextVar("run_seed"
 
 @contextlib.contextmanager
 def built_for_run(seed: int) -> Iterator[None]:
-    """Policies built inside the block start from this `seed`, unless they have their own."""
+    """Use `seed` for the policies built inside the block, unless they are given their own."""
     token = RUN_SEED.set(seed)
     try:
         yield

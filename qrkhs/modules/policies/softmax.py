@@ -1,40 +1,54 @@
-"""The softmax RKHS policy."""
+"""The softmax RKHS policy of Bagnell and Schneider."""
 
 from typing import Any
 
 from torch import Tensor, nn
 
 from qrkhs._core.errors import within
-from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.registry import Kernel
-from qrkhs.modules.policies.gradients import Batch, Shortcut
 from qrkhs.modules.policies.kernel_policy import (
     KernelPolicy,
     kernel_matrix,
-    need_quantum_kernel,
+    require_quantum_kernel,
     state_basis,
 )
 
 
 class SoftmaxPolicy(KernelPolicy):
-    """π(a|s) ∝ exp(𝒯 f(s, a)) with f(s, a) = Σ_{i,b} β_{ib} κ(s, c_i) k(a, b).
+    """The softmax RKHS policy, with a product kernel κ(s, s′) k(a, a′) on state-action pairs.
 
-    Each pair of a centre and an action is one of the paper's state-action centres.
+        π(a|s) ∝ exp(𝒯 f(s, a)),   f(s, a) = Σ_{i,b} β_ib κ(s, c_i) k(a, b)
+
+        ∂log π(a|s) / ∂β_ib = 𝒯 κ(s, c_i) (k(a, b) − E[k(a′, b) | s])
+
+    The paper's centres are state-action pairs. Here they are all pairs (c_i, b) of a state centre
+    and an action.
 
     Args:
-        env: an environment whose actions can be listed.
-        kernel: κ, as a name or a GPyTorch kernel; by default "delta" on discrete states and
-            "matern" on vectors.
-        centres: how many to choose from the environment's typical states, or an array [N, D].
-        temperature: 𝒯. As in the paper it multiplies: larger is greedier.
-        action_kernel: the matrix k(a, b), [A, A], positive semidefinite; by default the identity.
+        env: an environment with discrete actions.
+        kernel: κ, as a name or a GPyTorch kernel. The default is "delta" on discrete states and
+            "matern" on continuous ones.
+        centres: an array [N, D], or the number to choose from the environment's typical states.
+        temperature: 𝒯. As in the paper it multiplies the logits, so a larger value is greedier.
+        action_kernel: k(a, b), a positive semidefinite matrix [A, A]; by default the identity.
         learn_kernel: train the kernel's parameters along with the weights.
         kernel_options: the options of a named kernel; see `make_kernel`.
         simulator: "closed-form", or "circuit" to run a quantum kernel on TorchQuantum.
 
     Attributes:
         weights: β, [N, A].
+
+    Example:
+        >>> from qrkhs.envs import make_env
+        >>> policy = SoftmaxPolicy(make_env("state-control"))
+        >>> policy.all_scores().dense()[0, :4].tolist()  # action 0 in state 0
+        [0.75, -0.25, -0.25, -0.25]
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 31 and 32 for the policy and
+        Equation 47 for its score. The paper follows Bagnell and Schneider, "Policy Search in Kernel
+        Hilbert Space" (2003).
     """
 
     _broadcasts = True
@@ -56,30 +70,20 @@ class SoftmaxPolicy(KernelPolicy):
         self.temperature = within("temperature", temperature, "(0, inf)")
         self.basis = state_basis(self, env, kernel, centres, kernel_options, learn_kernel)
         if self.simulator == "circuit":
-            need_quantum_kernel(self.basis, "the circuit simulator")
+            require_quantum_kernel(self.basis, "the circuit simulator")
         self.weights = nn.Parameter(self.centres.new_zeros(len(self.basis), self.n_actions))
-        self.register_buffer(
-            "action_kernel",
-            kernel_matrix("action_kernel", action_kernel, self.n_actions, env.device),
-        )
+        matrix = kernel_matrix("action_kernel", action_kernel, self.n_actions, env.device)
+        self.register_buffer("action_kernel", matrix)
 
     def forward(self, states: Tensor) -> Tensor:
-        """Probabilities [B, A] for `states` [B, D]."""
+        """Return the probabilities [B, A] for `states` [B, D]."""
         mixed = self.weights @ self.action_kernel.T
         return (self.temperature * self.basis.expand(mixed, states)).softmax(-1)
 
-    def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
-        def closed() -> OuterRows | None:
-            """𝒯 κ(s, ·) ⊗ (k(a, ·) − E[k(a′, ·)|s])."""
-            if not self._only_weights_train():
-                return None
-            return self.basis.rows(batch.states, self._factors(batch.states, batch.partners))
-
-        return [closed, lambda: self._through_expansion(batch)]
-
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
-        gaps = self.action_kernel[actions] - self._outputs(states) @ self.action_kernel
-        return self.temperature * gaps
+        """Return 𝒯 (k(a, ·) − E[k(a′, ·) | s]), [B, A]."""
+        expected = self._outputs(states) @ self.action_kernel
+        return self.temperature * (self.action_kernel[actions] - expected)
 
     def _step_scale(self) -> float:
         return 2 / (self.temperature * self.basis.overlap())

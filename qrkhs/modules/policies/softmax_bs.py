@@ -1,4 +1,4 @@
-"""Bagnell and Schneider's softmax policies, with a quantum kernel on state-action pairs."""
+"""Softmax policies in Bagnell and Schneider's form, with a quantum kernel on state-action pairs."""
 
 import math
 from typing import Any
@@ -13,22 +13,32 @@ from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.kernels.registry import Kernel
 from qrkhs.modules.policies.base import Policy
-from qrkhs.modules.policies.kernel_policy import need_quantum_kernel, prepared_basis
-from qrkhs.modules.vectors import has_complex_pairs, side_by_side
+from qrkhs.modules.policies.kernel_policy import prepared_basis, require_quantum_kernel
+from qrkhs.modules.vectors import has_complex_pairs, pair_vectors
 
 
 class Softmax1PQCBSPolicy(Policy):
-    """π(a|s) ∝ exp(𝒯 f(s, a)) with f = Σ_i w_i Tr(ρ(c_i) ρ(s, a)) = Σ_i w_i κ((s, a), c_i).
+    """The Representer Softmax-1-PQC B&S, which measures the observable H = Σ_i w_i ρ(c_i).
+
+        π(a|s) ∝ exp(𝒯 f(s, a)),   f(s, a) = Tr(H ρ(s, a)) = Σ_i w_i κ((s, a), c_i)
+
+        ∂log π(a|s) / ∂w_i = 𝒯 (κ((s, a), c_i) − E[κ((s, a′), c_i) | s])
+
+    We normalise over the actions of the given state, where the paper sums over states as well.
 
     Args:
-        env: an environment whose actions can be listed.
-        kernel: a quantum kernel or its name; by default "delta" on discrete states and
-            "squared-cosine" on vectors.
-        centres: how many state-action pairs to choose, or an array [N, D + m].
-        temperature: 𝒯, which multiplies: larger is greedier.
+        env: an environment with discrete actions.
+        kernel: a quantum kernel or its name. The default is "delta" on discrete states and
+            "squared-cosine" on continuous ones.
+        centres: an array [N, D + m] of state-action pairs, or the number of pairs to choose.
+        temperature: 𝒯. It multiplies the logits, so a larger value is greedier.
         learn_kernel: train the kernel's parameters too.
         kernel_options: the options of a named kernel; see `make_kernel`.
-        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, good to about 1e-6).
+        simulator: "closed-form" (float64) or "circuit" (TorchQuantum, accurate to about 1e-6).
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 4.4, and Equation 47 for the
+        score.
     """
 
     _broadcasts = True
@@ -54,43 +64,50 @@ class Softmax1PQCBSPolicy(Policy):
             kernel = "delta" if discrete else "squared-cosine"
         basis = Basis(spaces, pairs, kernel, centres, kernel_options)
         self.basis = prepared_basis(self, basis, learn_kernel)
-        need_quantum_kernel(self.basis, "a Representer PQC")
+        require_quantum_kernel(self.basis, "a Representer PQC")
         self.weights = nn.Parameter(pairs.new_zeros(len(self.basis)))
 
     def forward(self, states: Tensor) -> Tensor:
-        """Probabilities [B, A] for `states` [B, D]."""
+        """Return the probabilities [B, A] for `states` [B, D]."""
         pairs = self.basis.spaces.states if states is self.spaces.states else self._pairs(states)
         assert pairs is not None
         logits = self.temperature * self._observable(pairs)
         return logits.unflatten(-1, (-1, self.n_actions)).softmax(-1)
 
     def _observable(self, pairs: Tensor) -> Tensor:
+        """Return f(s, a) for each of the state-action `pairs`."""
         return self.basis.expand(self.weights[..., None], pairs)[..., 0]
 
     def _pairs(self, states: Tensor) -> Tensor:
+        """Return the vectors of each state paired with every action, [B·A, D + m]."""
         actions = self.spaces.action_vectors(torch.arange(self.n_actions, device=states.device))
-        return side_by_side(
-            self.spaces, states.repeat_interleave(len(actions), 0), actions.repeat(len(states), 1)
-        )
+        repeated = states.repeat_interleave(len(actions), 0)
+        return pair_vectors(self.spaces, repeated, actions.repeat(len(states), 1))
 
     def _step_scale(self) -> float:
         return 2 / (self.temperature * self.basis.overlap())
 
 
 class SoftmaxPQCBSPolicy(Softmax1PQCBSPolicy):
-    """The same with trainable angles: f = Σ_i w_i sin²(φ_i / 2) κ((s, a), c_i).
+    """The Representer Softmax-PQC B&S, which trains an angle φ_i for each centre as well.
 
-    The circuit is the GIP PQC with one output qubit, and H_i is N times the projector on index i
-    with the output at 1. The branches do not interfere, so the simulator runs each apart.
+        π(a|s) ∝ exp(𝒯 f(s, a)),   f(s, a) = Σ_i w_i sin²(φ_i / 2) κ((s, a), c_i)
+
+        ∇log π(a|s) = 𝒯 (∇f(s, a) − E[∇f(s, a′) | s])
+
+    The paper leaves the circuit open. We use the GIP circuit with one output qubit, and take H_i to
+    be N times the projector onto index i and output 1. The branches of the index register do not
+    interfere, so the simulator runs each of them separately.
 
     Args:
-        env: an environment whose actions can be listed.
+        env: an environment with discrete actions.
         kernel: a quantum kernel or its name.
-        centres: how many state-action pairs to choose, or an array [N, D + m].
-        options: those of `Softmax1PQCBSPolicy`.
-    """
+        centres: an array [N, D + m] of state-action pairs, or the number of pairs to choose.
+        options: passed on to `Softmax1PQCBSPolicy`.
 
-    _broadcasts = True
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 4.4.
+    """
 
     def __init__(
         self,

@@ -49,7 +49,7 @@ def test_kernels_that_fit_are_taken(control):
 
 
 class Tilted(kernels.RBFKernel):
-    """Draws a tilt only once it is used for gradients."""
+    """Creates a random buffer the first time that it is used for gradients."""
 
     def forward(self, x1, x2, **options):
         if torch.is_grad_enabled() and not hasattr(self, "tilt"):
@@ -75,7 +75,7 @@ def test_a_kernel_that_makes_buffers_when_used_resumes(control, tmp_path, kernel
 
 
 class Safe(gymnasium.Env):
-    """Pays for each right digit of 12 and ends at a wrong one. Chance gets about half way."""
+    """Rewards each of 12 correct digits and ends at a wrong one. Guessing gets about half way."""
 
     action_space, code = spaces.Discrete(3), (2, 0, 1, 1, 0, 2, 2, 1, 0, 0, 2, 1)
 

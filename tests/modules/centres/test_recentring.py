@@ -49,7 +49,7 @@ def test_the_centres_that_carry_the_function_stay():
     assert move.error < 1e-3
 
 
-def test_a_policy_that_stands_still_gets_no_repeated_centre_and_no_zero_scale():
+def test_constant_states_give_no_repeated_centre_and_no_zero_scale():
     basis = basis_of(randn(500, 2))
     states = torch.tensor([[0.3, 7.0], [0.3 + 1e-6, 7.0]]).double().repeat(100, 1)
     move = planned_move(basis, randn(40, 1), states, seeded(0), count=60)
@@ -71,14 +71,14 @@ def test_the_rkhs_penalty_is_a_plain_one_on_whitened_features():
 def test_a_revised_baseline_keeps_what_the_batch_does_not_show():
     env = make_env("Pendulum-v1", horizon=50)
     policy = make_policy("gaussian", env)
-    played = env.rollout(policy, 16, seeded(0))
+    rollouts = env.rollout(policy, 16, seeded(0))
     # Every step ends its episode, so that the true value is the reward.
-    ends, truth = torch.ones_like(played.alive), played.states[..., 1].square() * 5
-    played = replace(played, rewards=truth, terminated=ends, last=ends)
-    seen, errors = played.states[..., 0] < -0.9, {}
+    ends, truth = torch.ones_like(rollouts.alive), rollouts.states[..., 1].square() * 5
+    rollouts = replace(rollouts, rewards=truth, terminated=ends, last=ends)
+    seen, errors = rollouts.states[..., 0] < -0.9, {}
     for revise in (False, True):
         baseline = make_critic("compatible", env, policy).baseline
-        baseline.bootstrap(played, torch.ones(800).double(), 0.99, 0.95)
-        baseline.bootstrap(played, seen.flatten().double(), 0.99, 0.95, revise)
-        errors[revise] = (baseline(played.states[~seen]) - truth[~seen]).abs().mean()
+        baseline.bootstrap(rollouts, torch.ones(800).double(), 0.99, 0.95)
+        baseline.bootstrap(rollouts, seen.flatten().double(), 0.99, 0.95, revise)
+        errors[revise] = (baseline(rollouts.states[~seen]) - truth[~seen]).abs().mean()
     assert errors[True] < 0.1 * errors[False]

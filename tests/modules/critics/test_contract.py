@@ -1,4 +1,4 @@
-"""What every critic promises, however it was changed."""
+"""What every critic guarantees, even when subclassed or hooked."""
 
 import copy
 

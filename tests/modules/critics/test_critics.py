@@ -57,7 +57,7 @@ def test_the_action_gradient_is_the_critics_slope(name, pendulum):
 
 def test_a_saturated_policy_overflows_no_solve(control):
     policy = random_policy("softmax", control, size=0)
-    policy.weights.data[:, 0] = 360  # the other actions' chances are about 1e-157
+    policy.weights.data[:, 0] = 360  # the other actions' probabilities are about 1e-157
     critic, pair = make_critic("compatible", control, policy), torch.tensor([0])
     critic.fit(pair, pair, torch.ones(1).double(), torch.ones(1).double())
     close(critic.weights, torch.zeros(16))

@@ -1,4 +1,4 @@
-"""What every policy promises, however it was changed. The referee is autograd."""
+"""What every policy guarantees, even when subclassed or hooked, checked against autograd."""
 
 import pytest
 import torch
@@ -44,7 +44,7 @@ def build(kind, env, **options):
     return kind(env, simulator="closed-form", **options)
 
 
-def shaken(policy):
+def perturbed(policy):
     for i, parameter in enumerate(policy.trainable()):
         parameter.data += 0.4 * randn(parameter.numel(), seed=i).view_as(parameter)
     return policy
@@ -100,7 +100,7 @@ CHANGES = [unchanged, overridden, extended, hooked, parametrised]
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_contract_on_a_finite_mdp(kind, change, control):
-    policy = shaken(change(kind, control))
+    policy = perturbed(change(kind, control))
     table, vectors = policy.probabilities(), control.spaces.states
     truth = autograd_gradient(control, policy)
     close(ReinforceOracle(control, policy).mean(), truth)
@@ -138,20 +138,20 @@ def pendulum():
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("kind", [GaussianPolicy, DeterministicPolicy])
 def test_contract_with_continuous_actions(kind, change, pendulum, generator):
-    policy, states = shaken(change(kind, pendulum, centres=5)), randn(6, 3)
+    policy, states = perturbed(change(kind, pendulum, centres=5)), randn(6, 3)
     close(policy.sample(states, generator, greedy=True), policy(states))
-    actions, law = randn(6, 1, seed=1), MultivariateNormal(policy(states), policy.covariance)
-    close(policy.log_prob(states, actions), law.log_prob(actions))
-    close(policy.log_prob(states[0], actions[0]), law.log_prob(actions)[0])
-    close(policy.entropy(states), law.entropy())
-    expected = [flat_gradient(each, policy) for each in law.log_prob(actions)]
+    actions, gaussian = randn(6, 1, seed=1), MultivariateNormal(policy(states), policy.covariance)
+    close(policy.log_prob(states, actions), gaussian.log_prob(actions))
+    close(policy.log_prob(states[0], actions[0]), gaussian.log_prob(actions)[0])
+    close(policy.entropy(states), gaussian.entropy())
+    expected = [flat_gradient(each, policy) for each in gaussian.log_prob(actions)]
     close(policy.scores(states, actions).dense(), torch.stack(expected))
     expected = [flat_gradient(each, policy) for each in (policy(states) * actions).sum(1)]
     close(policy.pullback(states, actions).dense(), torch.stack(expected))
 
 
 class Clamped(GaussianPolicy):
-    """It equals its parent near the start, and wherever a check at a small random point looks."""
+    """Equals its parent for small weights, so a check near the initial point would miss it."""
 
     def mean(self, states):
         return super().mean(states).clamp(-5, 5)
@@ -164,7 +164,7 @@ class Masked(SoftmaxPolicy):
 
 
 class Branching(SoftmaxPolicy):
-    """It reads values and uses the weights twice, so that neither shortcut nor `vmap` applies."""
+    """Reads tensor values and uses the weights twice, which defeats shortcuts and `vmap`."""
 
     def forward(self, states):
         assert states.isfinite().all()
@@ -185,7 +185,7 @@ def test_changes_that_show_late_or_defeat_vmap(kind, control):
 
 def test_patches_and_hooks_added_later_are_noticed(control, monkeypatch):
     def check(change):
-        policy = shaken(SoftmaxPolicy(control))
+        policy = perturbed(SoftmaxPolicy(control))
         policy.all_scores()
         change(policy)
         close(ReinforceOracle(control, policy).mean(), autograd_gradient(control, policy))
@@ -206,7 +206,7 @@ def test_a_trained_covariance_gets_its_gradient_and_is_not_shrunk(control):
             super().__init__(env)
             self.covariance = nn.Parameter(self.covariance.clone())
 
-    policy = shaken(Learned(control))
+    policy = perturbed(Learned(control))
     policy.covariance.data = torch.tensor([[0.5, 0.1], [0.1, 0.3]], dtype=torch.float64)
     close(ReinforceOracle(control, policy).mean(), autograd_gradient(control, policy))
     CQRAC(control, policy, lr=0).fit(2)
@@ -216,7 +216,10 @@ def test_a_trained_covariance_gets_its_gradient_and_is_not_shrunk(control):
 @pytest.mark.parametrize("options", [{}, {"learn_kernel": True}, {"kernel": "rbf"}])
 def test_gpytorchs_kernels_go_through_vmap(options, pendulum, monkeypatch):
     monkeypatch.setattr(gradients, "_by_backward_passes", None)
-    policy, states = shaken(extended(GaussianPolicy, pendulum, centres=5, **options)), randn(40, 3)
+    policy, states = (
+        perturbed(extended(GaussianPolicy, pendulum, centres=5, **options)),
+        randn(40, 3),
+    )
     expected = flat_gradient(policy.log_prob(states[7], states[7, :1]), policy)
     close(policy.scores(states, states[:, :1]).dense()[7], expected)
 
@@ -228,7 +231,7 @@ def test_an_override_keeps_the_form_that_large_tables_need():
     env = TabularMDP(
         torch.ones(count, 2, 1), randn(count, 2), start, 0.9, 2, successors=onward % count
     )
-    policy = shaken(overridden(SoftmaxPolicy, env))
+    policy = perturbed(overridden(SoftmaxPolicy, env))
     close(ReinforceOracle(env, policy).mean(), autograd_gradient(env, policy), 1e-14)
 
 
@@ -288,7 +291,7 @@ def test_loading_follows_thinning_and_pruning_but_no_other_size(control, generat
     def gip():
         return make_policy("gip", random_mdp(0, 3, 4), kernel="delta", centres=[[0], [3]])
 
-    pruned, whole, fresh = shaken(gip()), gip(), gip()
+    pruned, whole, fresh = perturbed(gip()), gip(), gip()
     assert not prune(pruned, generator).all()
     for saved in (pruned, whole, pruned):
         fresh.load_state_dict(saved.state_dict())
@@ -296,7 +299,7 @@ def test_loading_follows_thinning_and_pruning_but_no_other_size(control, generat
         assert [p.shape for p in fresh.trainable()] == [p.shape for p in saved.trainable()]
 
 
-def test_matrices_that_are_no_kernel_and_wrong_batches_are_refused(control):
+def test_indefinite_matrices_and_wrong_batches_are_refused(control):
     with refused("action_kernel has the eigenvalue -1"):
         make_policy("softmax", control, action_kernel=-torch.eye(4))
     policy = make_policy("softmax", control)

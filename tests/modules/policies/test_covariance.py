@@ -63,8 +63,8 @@ def test_on_a_grid(make):
     states = env.spaces.states
     wanted = 0.8 * as_matrices(sigma(states))
     close(policy.covariances(torch.arange(16)), wanted)
-    law = MultivariateNormal(policy.mean(states)[:, None], wanted[:, None])
-    close(policy.probabilities(), law.log_prob(env.spaces.actions).softmax(1))
+    gaussian = MultivariateNormal(policy.mean(states)[:, None], wanted[:, None])
+    close(policy.probabilities(), gaussian.log_prob(env.spaces.actions).softmax(1))
     close(ReinforceOracle(env, policy).mean(), autograd_gradient(env, policy))
     every = Circuit(state=4)
     for wire in every.wires:
@@ -80,21 +80,21 @@ def test_on_continuous_actions(make):
     policy = random_policy("gaussian", env, sigma=sigma, centres=4)
     states, actions = randn(6, 3), randn(6, 1, seed=1)
 
-    def law():
+    def gaussian():
         return MultivariateNormal(policy(states), as_matrices(sigma(states).view(6, 1)))
 
-    close(policy.log_prob(states, actions), law().log_prob(actions))
-    close(policy.entropy(states), law().entropy())
-    wanted = torch.stack([flat_gradient(entry, policy) for entry in law().log_prob(actions)])
+    close(policy.log_prob(states, actions), gaussian().log_prob(actions))
+    close(policy.entropy(states), gaussian().entropy())
+    wanted = torch.stack([flat_gradient(entry, policy) for entry in gaussian().log_prob(actions)])
     close(policy.scores(states, actions).dense(), wanted)
     many = randn(2000, 3)
     with torch.no_grad():
         noise = (policy.sample(many, seeded(5)) - policy(many))[:, 0] / sigma(many).flatten()
     assert stats.kstest(noise, "norm").pvalue > LEVEL
-    before, old = law(), nn.utils.parameters_to_vector(policy.trainable())
+    before, old = gaussian(), nn.utils.parameters_to_vector(policy.trainable())
     found = policy.divergence(states, old, old + 0.1)
     nn.utils.vector_to_parameters(old + 0.1, policy.trainable())
-    close(found, kl_divergence(before, law()))
+    close(found, kl_divergence(before, gaussian()))
     CQRNAC(env, policy, "mc", rollouts=2, steps=20).fit(2)
 
 
@@ -150,6 +150,6 @@ def test_saving(control):
         ("wide", "sigma must be a number"),
     ],
 )
-def test_what_is_no_covariance_is_refused(control, sigma, message):
+def test_invalid_covariances_are_refused(control, sigma, message):
     with refused(message):
         make_policy("gaussian", control, sigma=sigma)

@@ -64,7 +64,7 @@ def test_it_learns(control):
     assert Reinforce(control, policy, "exact").fit(60).value > 0.99 * control.optimal_value()
 
 
-def test_qiskit_operators_and_played_tasks():
+def test_qiskit_operators_and_sampled_environments():
     env = make_env("CartPole-v1")
     sums = [[SparsePauliOp(["ZZ", "XI"], [1, 0.5])], [Pauli("IZ")]]
     policy = make_policy("softmax-pqc", env, observables=sums, centres=3)

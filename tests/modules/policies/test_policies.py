@@ -126,11 +126,9 @@ def test_continuous_gaussian(generator):
 def test_probabilities_of_exactly_0_and_1_give_the_right_slope(simulator, control):
     policy = make_policy("kronecker", control, parametrisation="probability", simulator=simulator)
     policy.weights.data = control.spaces.states.clone()
-    chances = control.spaces.states.clone().requires_grad_()
-    table = torch.where(control.spaces.actions == 1, chances[:, None], 1 - chances[:, None]).prod(
-        -1
-    )
-    expected = torch.autograd.grad(control.value(table), chances)[0]
+    probs = control.spaces.states.clone().requires_grad_()
+    table = torch.where(control.spaces.actions == 1, probs[:, None], 1 - probs[:, None]).prod(-1)
+    expected = torch.autograd.grad(control.value(table), probs)[0]
     close(autograd_gradient(control, policy), expected.flatten(), 1e-5)
     assert policy.all_scores().dense().isfinite().all()
 

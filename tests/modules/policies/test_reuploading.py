@@ -9,7 +9,7 @@ from qrkhs.envs import TabularMDP, make_env
 from qrkhs.experiments.loading import load_policy
 from qrkhs.modules import make_policy
 from qrkhs.modules.policies.base import score_batch
-from qrkhs.modules.policies.gradients import agrees
+from qrkhs.modules.policies.gradients import matches_autograd
 from qrkhs.trainers import Reinforce
 from tests.support import close, command, flat_gradient, randn, random_policy, refused
 
@@ -81,7 +81,7 @@ def test_the_scores_are_autograds(dims, actions, options):
 def test_a_long_batch_of_scores_is_sliced():
     policy = random_policy("reuploading", task(8, 2), layers=1)
     states, actions = randn(300, 8, seed=1), torch.arange(300) % 2
-    assert agrees(score_batch(policy, states, actions), policy.scores(states, actions))
+    assert matches_autograd(score_batch(policy, states, actions), policy.scores(states, actions))
 
 
 def test_the_raw_oracle_is_the_circuit_under_control_of_the_state():
