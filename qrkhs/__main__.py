@@ -1,4 +1,4 @@
-"""The `qrkhs` command."""
+"""The `qrkhs` command, which dispatches to a subcommand such as `qrkhs train`."""
 
 import importlib
 import sys
@@ -12,7 +12,7 @@ _COMMANDS = ("train", "compare", "curves", "resources", "evaluate", "sweep")
 
 
 def main() -> int:
-    """Run the subcommand that the process's arguments name."""
+    """Run the subcommand named on the command line, and return its exit code."""
     return cli.run(_dispatch, sys.argv[1:])
 
 

@@ -7,39 +7,31 @@ from collections.abc import Sequence
 from qrkhs.experiments import cli, flags
 
 _FLAGS = {
-    "--estimators": ("A,B", "by default mc,qbounded,qadaptive"),
-    "--reach": (
-        "SHARE",
-        "the goal: this much of the way from the first value to the optimum (0.9)",
-    ),
-    "--goal": ("VALUE", "instead, the goal's value; a task without a table needs it"),
-    "--seeds": ("N", "how many seeds are reported (40)"),
-    "--tuning-seeds": ("N", "how many other seeds the tuning uses (40)"),
-    "--cap": ("N", "the most queries of one run (1e12)"),
-    "--episodes": ("N", "without a table, the episodes that measure each value (10)"),
-    "--resume": ("DIR", "continue this comparison; so does the same command again"),
+    "--estimators": ("A,B", "the estimators to compare (mc,qbounded,qadaptive)"),
+    "--reach": ("X", "the goal, as a fraction of the way from the start to the optimum (0.9)"),
+    "--goal": ("VALUE", "or instead, the goal as a value; required unless the MDP is finite"),
+    "--seeds": ("N", "the number of reported seeds (40)"),
+    "--tuning-seeds": ("N", "the number of separate seeds for the tuning (40)"),
+    "--cap": ("N", "the limit on one run's queries (1e12)"),
+    "--episodes": ("N", "the episodes that estimate each value, unless the MDP is finite (10)"),
+    "--resume": ("DIR", "continue this comparison; repeating the same command does so too"),
 }
-_FIXED = " Giving --queries, --epsilon or --lr fixes it; --iterations is the most of one run (300)."
+_REPEATABLE_FLAGS = {
+    "--grid": ("KEY=A,B", "a further setting to tune"),
+    "--fix": ("KEY=X", "fix one estimator's setting, such as mc.queries=1e6 or mc.lr=0.3"),
+}
+_TUNING = " --queries, --epsilon and --lr are not tuned if given. --iterations limits a run (300)."
 
 
 def _main(argv: Sequence[str] | None) -> None:
-    parser = cli.Parser("compare", __doc__ + _FIXED)
+    parser = cli.Parser("compare", __doc__ + _TUNING)
     parser.add_settings()
     for flag, (metavar, text) in _FLAGS.items():
         parser.add_argument(flag, metavar=metavar, help=text)
-    parser.add_argument(
-        "--grid", action="append", metavar="KEY=A,B", help="a further setting to tune; repeatable"
-    )
-    parser.add_argument(
-        "--fix", action="append", metavar="KEY=X", help="such as mc.queries=1e6 or mc.lr=0.3"
-    )
-    parser.add_argument(
-        "--device-map",
-        nargs="?",
-        const="",
-        metavar="P,P",
-        help="repeat it at these levels of noise, or a fitting range, to see where the gain goes",
-    )
+    for flag, (metavar, text) in _REPEATABLE_FLAGS.items():
+        parser.add_argument(flag, action="append", metavar=metavar, help=f"{text}; repeatable")
+    map_help = "also measure the quantum gain at these noise levels, or at automatic ones"
+    parser.add_argument("--device-map", nargs="?", const="", metavar="P,P", help=map_help)
     parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
     flags.add_workers(parser)
     args = parser.read(argv)

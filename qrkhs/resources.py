@@ -12,12 +12,10 @@ def _main(argv: Sequence[str] | None) -> None:
         *("algo", "estimator", "critic", "simulator", "queries", "iterations", "lr", "callbacks"),
         *("algo_options", "estimator_options", "critic_options", "total_steps", "max_depth"),
     )
-    parser.add_argument(
-        "--norm", type=float, default=2.0, metavar="P", help="the p of B_p and the rest (2)"
-    )
-    parser.add_argument(
-        "--trials", type=int, default=100, metavar="N", help="for each budget tried (100)"
-    )
+    norm_help = "the p of the p-norms in the paper's constants, such as B_p (2)"
+    parser.add_argument("--norm", type=float, default=2.0, metavar="P", help=norm_help)
+    trials_help = "the number of estimates at each budget (100)"
+    parser.add_argument("--trials", type=int, default=100, metavar="N", help=trials_help)
     parser.add_checkpoint()
     args = parser.read(argv)
     config = parser.config(args)

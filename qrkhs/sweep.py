@@ -1,4 +1,4 @@
-"""Run a grid of settings and seeds. Starting it again finishes what is left."""
+"""Train on a grid of settings and seeds. Repeating the command resumes unfinished runs."""
 
 import sys
 from collections.abc import Sequence
@@ -9,9 +9,8 @@ from qrkhs.experiments import cli, flags
 def _main(argv: Sequence[str] | None) -> int:
     parser = cli.Parser("sweep", __doc__)
     parser.add_settings()
-    parser.add_argument(
-        "--grid", action="append", metavar="KEY=A,B", help="a setting to vary; repeat it for more"
-    )
+    grid_help = "a setting to vary; repeatable"
+    parser.add_argument("--grid", action="append", metavar="KEY=A,B", help=grid_help)
     parser.add_argument("--seeds", metavar="LIST", help="such as 0,1,2 or 0-4")
     flags.add_workers(parser)
     args = parser.read(argv)

@@ -11,15 +11,12 @@ from qrkhs.experiments import cli
 def _main(argv: Sequence[str] | None) -> None:
     parser = cli.Parser("train", __doc__)
     parser.add_settings()
-    parser.add_argument(
-        "--resume",
-        metavar="DIR",
-        help="continue this run; --iterations or --total-steps is the new total",
-    )
+    resume_help = "continue this run; --iterations or --total-steps is the new total"
+    parser.add_argument("--resume", metavar="DIR", help=resume_help)
     parser.add_argument("--print-config", action="store_true", help="print every setting and stop")
     args = parser.read(argv)
     config = parser.config(args)
-    # Most tensors here are small: more threads gain little, and crawl on a busy machine.
+    # Most tensors here are small: more threads gain little, and are slow on a busy machine.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     from qrkhs.experiments import training
 

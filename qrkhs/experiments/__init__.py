@@ -1,6 +1,6 @@
-"""Comparisons, error curves, resource reports and sweeps: what the commands are made of.
+"""Comparisons, error curves, resource reports and sweeps: the code behind the commands.
 
-Names are loaded on first use, so that `--help` does not wait for PyTorch.
+The exported names are imported on first use, so that `--help` does not wait for PyTorch.
 """
 
 import importlib
@@ -12,11 +12,7 @@ if TYPE_CHECKING:
     from qrkhs.experiments.resources import resource_report
 
 __all__ = ["compare", "resource_report", "save_curves"]
-_MODULES = {
-    "compare": "comparison.api",
-    "resource_report": "resources",
-    "save_curves": "curves",
-}
+_MODULES = {"compare": "comparison.api", "resource_report": "resources", "save_curves": "curves"}
 
 
 def __getattr__(name: str) -> Any:

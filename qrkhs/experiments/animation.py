@@ -1,4 +1,4 @@
-"""One episode of a policy at work, as a GIF."""
+"""An animated GIF of one episode of a policy, for `evaluate --gif`."""
 
 import math
 import os
@@ -17,19 +17,18 @@ from qrkhs._core.errors import InputError, first_line
 from qrkhs.envs import Environment
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.envs.gym import ids as gym_ids
-from qrkhs.envs.gym import normalisation as normalising
-from qrkhs.envs.gym import seeding as dice
+from qrkhs.envs.gym import normalisation, seeding
 from qrkhs.envs.recipe import recipe_of
 from qrkhs.envs.registry import TASKS
 from qrkhs.modules import Policy
 
-# Viewers show no frame for less than this, so a faster task skips some; and so does a long one.
-_LEAST_MILLISECONDS, _MOST_FRAMES = 20, 1000
-_USUAL_FPS, _CLOSING_MILLISECONDS = 30, 1000
+# Frames are skipped if they would be shorter than viewers can show (20 ms), or too many.
+_MIN_FRAME_MS, _MAX_FRAMES = 20, 1000
+_DEFAULT_FPS, _LAST_FRAME_MS = 30, 1000  # the GIF pauses on its last frame before it loops
 
 
 def gif_path(file: str) -> Path:
-    """The checked value of `--gif`."""
+    """Check the value of `--gif`, and return it as a path."""
     path = Path(file).expanduser()
     if path.suffix.lower() != ".gif" or path.is_dir():
         raise InputError(f"--gif takes the name of a file that ends in .gif, not {file!r}")
@@ -39,30 +38,32 @@ def gif_path(file: str) -> Path:
 
 
 def save_gif(env: Environment, policy: Policy, path: Path, generator: Generator) -> float:
-    """Draw one episode of what `policy.act` does, and give its return. A grid shows its task."""
+    """Render one episode of `policy.act` to `path`, and return its undiscounted return.
+
+    For a discretised task, the episode runs in the real task.
+    """
     env = env.real if isinstance(env, GriddedMDP) else env
     rewards: list[float] = []
-    with dice.borrowed(dice.GLOBAL), _drawing(env) as shown:
-        normalising.fix(shown, policy.spaces.statistics)
-        step = 1000 / (shown.metadata.get("render_fps") or _USUAL_FPS)
-        stride = max(math.ceil(_LEAST_MILLISECONDS / step), math.ceil(env.horizon / _MOST_FRAMES))
-        moments = _episode(shown, policy, env.horizon, generator, rewards)
-        frames = [_frame(shown) for t, last in enumerate(moments) if last or t % stride == 0]
-    durations = [round(step * stride, -1)] * (len(frames) - 1) + [_CLOSING_MILLISECONDS]
+    with seeding.borrowed(seeding.GLOBAL), _rendering_env(env) as task:
+        normalisation.fix(task, policy.spaces.statistics)
+        step = 1000 / (task.metadata.get("render_fps") or _DEFAULT_FPS)
+        stride = max(math.ceil(_MIN_FRAME_MS / step), math.ceil(env.horizon / _MAX_FRAMES))
+        steps = _episode(task, policy, env.horizon, generator, rewards)
+        frames = [_frame(task) for t, last in enumerate(steps) if last or t % stride == 0]
+    durations = [round(step * stride, -1)] * (len(frames) - 1) + [_LAST_FRAME_MS]
     with files.atomic(path) as file:
-        frames[0].save(
-            file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
-        )
+        first, *rest = frames
+        first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
     return sum(rewards)
 
 
-def _drawing(env: Environment) -> gymnasium.Env:
-    """The environment, made again so that it draws."""
+def _rendering_env(env: Environment) -> gymnasium.Env:
+    """Create the Gymnasium environment behind `env` again, in the render mode "rgb_array"."""
     name, options = recipe_of(env) or (None, {})
     if name is None or name in TASKS.classes:
         what = name or "a table from a file"
         raise InputError(f"{what} cannot be drawn; --gif needs a Gymnasium id that renders")
-    # pygame would greet, and look for a sound card and a screen.
+    # Keep pygame from printing its banner, and from looking for a sound card and a screen.
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
@@ -76,9 +77,13 @@ def _drawing(env: Environment) -> gymnasium.Env:
 def _episode(
     env: gymnasium.Env, policy: Policy, horizon: int, generator: Generator, rewards: list[float]
 ) -> Iterator[bool]:
-    """Pause at the start and after each step, saying if it is the last. `rewards` is filled."""
+    """Roll out one episode, and append its rewards to `rewards`.
+
+    Yield after the reset and after each step, so that the caller can render. The yielded value is
+    True after the last step.
+    """
     seed = int(torch.randint(2**31, (), generator=generator))
-    dice.seed(dice.find(env), seed)
+    seeding.seed(seeding.find(env), seed)
     (observation, _), over = env.reset(seed=seed), False
     yield over
     while not over:
@@ -89,19 +94,18 @@ def _episode(
 
 
 def _frame(env: gymnasium.Env) -> Image.Image:
+    """Render the current state as an image with a palette of 256 colours."""
     try:
         pixels: Any = env.render()
     except gymnasium.error.DependencyNotInstalled as error:
-        mend = 'pip install "qrkhs[render]"' if "pygame" in str(error) else first_line(error)
-        raise InputError(f"drawing this task needs a further package: {mend}") from None
+        advice = 'pip install "qrkhs[render]"' if "pygame" in str(error) else first_line(error)
+        raise InputError(f"drawing this task needs a further package: {advice}") from None
     except Exception as error:  # graphics drivers fail in many ways
-        hint = "; without a screen, MuJoCo needs MUJOCO_GL=egl or osmesa"
-        hint *= "mujoco" in type(env.unwrapped).__module__
+        mujoco = "mujoco" in type(env.unwrapped).__module__
+        hint = "; without a screen, MuJoCo needs MUJOCO_GL=egl or osmesa" if mujoco else ""
         raise InputError(f"the environment failed to draw ({first_line(error)}){hint}") from error
     pixels = np.asarray(pixels)
     if pixels.ndim != 3 or pixels.shape[2] not in (3, 4) or pixels.dtype != np.uint8:
-        raise InputError(
-            f"render gave {pixels.dtype} of shape {list(pixels.shape)}; it must give uint8 "
-            "[height, width, 3]"
-        )
+        returned = f"{pixels.dtype} of shape {list(pixels.shape)}"
+        raise InputError(f"render gave {returned}; it must give uint8 [height, width, 3]")
     return Image.fromarray(pixels[..., :3]).quantize(method=Image.Quantize.FASTOCTREE)

@@ -1,11 +1,11 @@
-"""From settings to objects."""
+"""Builders that turn a `Config` into an environment, a policy or a trainer."""
 
 import inspect
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qrkhs._core.constructor_args import declared_by, option_parameters
+from qrkhs._core.constructor_args import Configurable, declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
 from qrkhs._core.registry import (
     Registry,
@@ -40,61 +40,66 @@ _PARTS: dict[str, Registry[Any]] = {"policy": POLICIES, "estimator": ESTIMATORS,
 
 
 def build_env(config: Config) -> Any:
-    """The environment, on its device."""
+    """Build the environment that `config` describes, on its device."""
     device = as_device(normal_name(config.device or "cpu"))
     options = config.env_options or {}
     if options.keys() & {"env", "gamma", "horizon"}:
         raise InputError("env, gamma and horizon are settings of their own, not env_options")
     source = config.env or "state-control"
     if config.discretise is not None:
-        return _gridded(source, options, config).to(device)
+        return _discretised(source, options, config).to(device)
     if config.discretise_options:
         raise InputError("discretise_options go with --discretise BITS; give that too")
     return make_env(source, config.gamma, config.horizon, **options).to(device)
 
 
-def _gridded(source: Any, options: dict[str, Any], config: Config) -> Any:
-    """The task's table. `gamma` and `horizon` are the table's; the task keeps its time limit."""
+def _discretised(source: Any, options: dict[str, Any], config: Config) -> Any:
+    """Discretise the task `source` into a finite MDP.
+
+    The configured `gamma` and `horizon` apply to that MDP. The real task keeps its time limit.
+    """
     if isinstance(source, GriddedMDP) and source._grid_settings["discretise"] == config.discretise:
-        return make_env(source, config.gamma, config.horizon, **options)  # it was built earlier
-    own = "env", "bits", "gamma", "horizon"
-    grid = checked_options("discretise", discretise, config.discretise_options or {}, *own)
+        return make_env(source, config.gamma, config.horizon, **options)  # already discretised
+    reserved = "env", "bits", "gamma", "horizon"
+    grid = checked_options("discretise", discretise, config.discretise_options or {}, *reserved)
     task = make_env(source, **options) if options or isinstance(source, str) else source
     return discretise(task, config.discretise, gamma=config.gamma, horizon=config.horizon, **grid)
 
 
 def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> Any:  # noqa: B008
-    """The policy. A class of the user's that starts at random does so from the run's seed."""
+    """Build the policy that `config` describes for `env`, with the algorithm's defaults `parts`.
+
+    The global generators are seeded meanwhile, so that a user's class with random initial weights
+    also follows the run's seed.
+    """
     name: Any = config.policy or parts.policy_name(env)
     options = dict(config.policy_options or {})
+    has_simulator = False
     if isinstance(name, str | type) and not is_network(name):
         found = POLICIES.find(name)
         options = checked_options(POLICIES.name(found), found, options, "env")
-        simulated = "simulator" in option_parameters(found)
-    else:
-        simulated = False
+        has_simulator = "simulator" in option_parameters(found)
     options |= config.given("kernel")
     if config.kernel_options:
         options["kernel_options"] = (options.get("kernel_options") or {}) | config.kernel_options
-    if simulated or config.simulator not in (None, "closed-form"):
+    if has_simulator or config.simulator not in (None, "closed-form"):
         options |= config.given("simulator")
     with seeded_globals("policy", config.seed or 0), built_for_run(config.seed or 0):
         return parts.make_policy(name, env, **options).to(env.device)
 
 
 def build_trainer(config: Config, out: Path | None = None, progress: bool = False) -> Trainer:
-    """The trainer. It has done no work and written nothing yet."""
+    """Build the trainer that `config` describes. This neither trains nor writes to `out`."""
     kind = TRAINERS.find(config.algo or "cqrac")
     name, parts, own = TRAINERS.name(kind), _default_parts(kind), own_keys(kind)
     options = checked_options(name, kind, config.algo_options or {}, *own)
     options |= config.given("queries", "epsilon", "delta", "lr", "seed", "optimizer")
     if config.optimizer_options:
         options["optimizer_options"] = config.optimizer_options
-    estimator = make_estimator(
-        config.estimator or parts.estimator, **config.estimator_options or {}
-    )
-    estimator = limited(estimator, **config.given(*LIMITS))
-    callbacks = [_callback(entry) for entry in config.callbacks or []]
+    estimator_options, limits = config.estimator_options or {}, config.given(*LIMITS)
+    estimator = make_estimator(config.estimator or parts.estimator, **estimator_options)
+    estimator = limited(estimator, **limits)
+    callbacks = [_build_callback(entry) for entry in config.callbacks or []]
     env = build_env(config)
     if parts.oracle is ValueOracle:
         finite(env, "the numerical algorithm")
@@ -102,26 +107,30 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
     if config.critic or config.critic_options:
         if "critic" not in option_parameters(kind) and not issubclass(kind, ActorCritic):
             raise InputError(f"{name} has no critic; cqrac, dcqrac and cqrnac do")
-        options["critic"] = _critic(config, kind, env, policy, bool(options.get("exact_critic")))
+        exact = bool(options.get("exact_critic"))
+        options["critic"] = _build_critic(config, kind, env, policy, exact)
     options |= {"estimator": estimator, "callbacks": callbacks, "out": out}
     with seeded_globals("trainer", config.seed or 0):
-        trainer = _constructed(kind, env, policy, options)
-    _check_parts(trainer, config, options | {"policy": policy})
-    if trainer.estimator is not estimator:  # the class brings its own, which the limits bind too
-        trainer.estimator = limited(trainer.estimator, **config.given(*LIMITS))
+        trainer = _construct_trainer(kind, env, policy, options)
+    _check_parts_are_used(trainer, config, options | {"policy": policy})
+    if trainer.estimator is not estimator:  # the limits also apply to a subclass's own estimator
+        trainer.estimator = limited(trainer.estimator, **limits)
     trainer.progress = progress
     return trainer
 
 
 def _default_parts(kind: type[Trainer]) -> Parts:
-    """The class's default parts, where its signature names no others."""
+    """Return the default parts of a trainer class. Defaults in its signature take precedence."""
     declared = {name: parameter.default for name, parameter in option_parameters(kind).items()}
     named = {k: declared[k] for k in _PARTS if isinstance(declared.get(k), str)}
     return replace(parts_of(kind), **named)
 
 
-def _critic(config: Config, kind: type[Trainer], env: Any, policy: Any, exact: bool) -> Any:
-    """Our trainers get a recipe, since a subclass may hand them another policy than this one."""
+def _build_critic(config: Config, kind: type[Trainer], env: Any, policy: Any, exact: bool) -> Any:
+    """Return the critic, or a recipe for it if `ActorCritic` itself takes the argument.
+
+    The recipe is built later, because a subclass may replace `policy` with one of its own.
+    """
     name, options = config.critic or _default_parts(kind).critic, config.critic_options or {}
     if declared_by(kind, "critic") is ActorCritic and isinstance(name, str | type):
         return CriticRecipe(name, options)
@@ -129,8 +138,14 @@ def _critic(config: Config, kind: type[Trainer], env: Any, policy: Any, exact: b
         return make_critic(name, env, policy, **({"penalty": 0.0} if exact else {}) | options)
 
 
-def _constructed(kind: type[Trainer], env: Any, policy: Any, options: dict[str, Any]) -> Trainer:
-    """The policy comes second, unless the class has something else there and takes it by name."""
+def _construct_trainer(
+    kind: type[Trainer], env: Any, policy: Any, options: dict[str, Any]
+) -> Trainer:
+    """Call the class `kind`, passing the policy as its signature expects.
+
+    The policy is the second argument, unless a subclass has another parameter in that position
+    and takes the policy by keyword.
+    """
     second = list(inspect.signature(kind.__init__).parameters.values())[2:3]
     by_name = declared_by(kind, "policy") is not None and all(
         parameter.name != "policy" and parameter.kind is not parameter.VAR_POSITIONAL
@@ -141,15 +156,15 @@ def _constructed(kind: type[Trainer], env: Any, policy: Any, options: dict[str, 
     return construct(kind, env, policy, **options)
 
 
-def _check_parts(trainer: Trainer, config: Config, built: dict[str, Any]) -> None:
-    """Refuse a part that was asked for, where the trainer's class has fixed another."""
+def _check_parts_are_used(trainer: Trainer, config: Config, built: dict[str, Any]) -> None:
+    """Raise an InputError if the trainer's class has replaced a part that `config` asks for."""
     for key, registry in _PARTS.items():
-        asked = getattr(config, key)
-        if key in trainer._construction.given or key not in built:
+        requested = getattr(config, key)
+        if _was_passed(trainer, key) or key not in built:
             continue
         used = getattr(trainer, key)
-        wanted = registry.find(asked) if isinstance(asked, str) else asked
-        if asked and registry.name(used) != registry.name(wanted):
+        wanted = registry.find(requested) if isinstance(requested, str) else requested
+        if requested and registry.name(used) != registry.name(wanted):
             raise fixed_option(type(trainer), key, registry.name(used))
         own = {normal_name(name): value for name, value in options_of(used).items()}
         for name, value in (getattr(config, f"{key}_options") or {}).items():
@@ -157,14 +172,18 @@ def _check_parts(trainer: Trainer, config: Config, built: dict[str, Any]) -> Non
                 raise fixed_option(type(trainer), f"its {key}'s {name}", own.get(normal_name(name)))
 
 
-def _callback(entry: Any) -> Callback:
+def _was_passed(part: Configurable, argument: str) -> bool:
+    """Return True if `part` was constructed with an explicit value for `argument`."""
+    return argument in part._construction.given
+
+
+def _build_callback(entry: Any) -> Callback:
+    """Build a callback from its name, or from a mapping of `name` and its options."""
     if not isinstance(entry, dict):
         return CALLBACKS.build(entry)
     names = [value for key, value in entry.items() if normal_name(key) == "name"]
     if not names:
-        raise InputError(
-            f"the callback {entry} needs a name: one of {', '.join(CALLBACKS.classes)}"
-        )
-    return CALLBACKS.build(
-        names[0], **{str(k): v for k, v in entry.items() if normal_name(k) != "name"}
-    )
+        known = ", ".join(CALLBACKS.classes)
+        raise InputError(f"the callback {entry} needs a name: one of {known}")
+    options = {str(key): value for key, value in entry.items() if normal_name(key) != "name"}
+    return CALLBACKS.build(names[0], **options)

@@ -1,4 +1,7 @@
-"""What the commands share: flags, errors and tables. This module loads no PyTorch."""
+"""The parts that all commands share: flag parsing, error reporting and printed tables.
+
+This module does not import PyTorch, so that `--help` is quick.
+"""
 
 import argparse
 import contextlib
@@ -15,30 +18,25 @@ from typing import Any, NoReturn
 
 import jsonargparse
 
+from qrkhs._core import errors
 from qrkhs._core.console import legible_output
-from qrkhs._core.errors import (
-    InputError,
-    InputWarning,
-    Interrupted,
-    TrainingError,
-    first_line,
-    normal_name,
-    unknown,
-    whole,
-)
+from qrkhs._core.errors import InputError, first_line, normal_name, unknown, whole
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
 
 _GROUPS = {
     "parts": "parts (all but --env and --simulator also take your own class, as module.Class)",
-    "budget": "budget of an iteration",
+    "budget": "budget of one gradient estimate",
     "run": "run",
     "options": "options of the parts (train --print-config lists them all)",
 }
 
 
 class Parser(jsonargparse.ArgumentParser):
-    """Flags of one command. Errors are one line, and either `-` or `_` may join a flag's words."""
+    """The argument parser of one command.
+
+    It raises one-line InputErrors, and accepts either `-` or `_` between the words of a flag.
+    """
 
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(prog=f"qrkhs {command}", description=description, allow_abbrev=False)
@@ -46,7 +44,7 @@ class Parser(jsonargparse.ArgumentParser):
         self._file: dict[Any, Any] = {}
 
     def add_settings(self, *leave_out: str) -> None:
-        """Add `--config` and a flag for each setting of a run."""
+        """Add `--config`, and a flag for each field of `Config` that is not in `leave_out`."""
         self.add_argument("--config", metavar="FILE", help="a YAML file; flags take precedence")
         groups = {}
         for setting in dataclasses.fields(Config):
@@ -66,19 +64,15 @@ class Parser(jsonargparse.ArgumentParser):
 
     def add_checkpoint(self) -> None:
         """Add the flags for starting from a saved run."""
-        self.add_argument(
-            "--checkpoint", metavar="DIR", help="use this run's settings and trained policy"
-        )
+        self.add_argument("--checkpoint", metavar="DIR", help="use this run's settings and policy")
         self.add_trust()
 
     def add_trust(self) -> None:
-        """Add the flag that allows imports."""
-        self.add_argument(
-            "--trust", action="store_true", help="import the classes that the saved run names"
-        )
+        """Add `--trust`, which allows importing the classes that a saved run names."""
+        self.add_argument("--trust", action="store_true", help="import classes that the run names")
 
     def read(self, argv: Sequence[str] | None) -> Any:
-        """Parse the flags."""
+        """Parse `argv`, or the process's arguments if it is None, and return the namespace."""
         words = sys.argv[1:] if argv is None else argv
         words = [re.sub(r"^--[\w-]+", lambda flag: flag[0].replace("_", "-"), w) for w in words]
         flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
@@ -91,18 +85,18 @@ class Parser(jsonargparse.ArgumentParser):
         args = self.parse_args(words)
         for name in self._settings:
             if name.endswith("_options") and args[name] is not None:
-                args[name] = _all_options("--" + name.replace("_", "-"), words)
+                args[name] = _merged_options("--" + name.replace("_", "-"), words)
         return args
 
     def flags(self, args: Any) -> dict[str, Any]:
-        """The settings that were given as flags."""
+        """Return the settings of a run that were given as flags."""
         flags = {name: args[name] for name in self._settings if args[name] is not None}
         if "callbacks" in flags:
             flags["callbacks"] = yaml_files.parse(flags["callbacks"], "--callbacks")
         return flags
 
     def config(self, args: Any) -> Config:
-        """The file's settings, overridden by the flags."""
+        """Return the settings in the `--config` file, overridden by the flags."""
         config = Config()
         if args.config is not None:
             path = Path(args.config).expanduser()
@@ -111,12 +105,15 @@ class Parser(jsonargparse.ArgumentParser):
         return config.updated(self.flags(args))
 
     def earlier(self, args: Any) -> list[Config]:
-        """After `config`, the file's former stages under the flags; each ends at `iterations`."""
+        """Return the earlier stages that the file lists, if its run was resumed with new settings.
+
+        Call `config` first, which reads the file. The flags override each stage's settings, and a
+        stage's `iterations` is the iteration at which it ends.
+        """
         path = Path(args.config or "").expanduser()
         stages = self._file.get("earlier") or []
-        if not isinstance(stages, list) or not all(
-            isinstance(s, dict) and "until" in s for s in stages
-        ):
+        is_list = isinstance(stages, list)
+        if not is_list or not all(isinstance(stage, dict) and "until" in stage for stage in stages):
             raise InputError(f"earlier in {path} must list mappings such as {{until: 10, lr: 0.1}}")
         configs = []
         for stage in stages:
@@ -129,7 +126,7 @@ class Parser(jsonargparse.ArgumentParser):
         raise InputError(f"{' '.join(message.split())}; see {self.prog} --help")
 
     def _plain_help(self) -> str:
-        """The help without jsonargparse's notes on types and defaults."""
+        """Return the help text without jsonargparse's notes on types and defaults."""
         formatter = argparse.HelpFormatter(self.prog, max_help_position=28)
         positional = "".join(f" {a.metavar}" for a in self._actions if not a.option_strings)
         formatter.add_usage(f"%(prog)s{positional} [options]", [], [])
@@ -142,41 +139,48 @@ class Parser(jsonargparse.ArgumentParser):
 
 
 def run(command: Callable[[Sequence[str] | None], int | None], argv: Sequence[str] | None) -> int:
-    """A command's exit code: 2 and one line for an error of ours, 128 + n for signal n."""
+    """Call `command` with `argv`, and return its exit code.
+
+    An InputError or TrainingError prints one line and gives 2. Signal n gives 128 + n.
+    """
     with legible_output(), _short_warnings():
         try:
             return command(argv) or 0
-        except (InputError, TrainingError) as error:
+        except (InputError, errors.TrainingError) as error:
             print(f"error: {first_line(error)}", file=sys.stderr)
             return 2
-        except Interrupted as stop:
+        except errors.Interrupted as stop:
             print(stop, file=sys.stderr)
             return 128 + stop.signal
         except KeyboardInterrupt:
             return 130
-        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        except BrokenPipeError:  # the output was piped to a program such as `head`, which exited
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
 
 
 @contextlib.contextmanager
 def _short_warnings() -> Iterator[None]:
-    """Show our own warnings as one line, without a place in the code."""
-    usual = warnings.formatwarning
+    """Print qrkhs's own warnings as one line, without a source location, inside the block."""
+    default = warnings.formatwarning
 
     def short(message: Any, category: type[Warning], *place: Any, **named: Any) -> str:
-        ours = issubclass(category, InputWarning)
-        return f"warning: {message}\n" if ours else usual(message, category, *place, **named)
+        if issubclass(category, errors.InputWarning):
+            return f"warning: {message}\n"
+        return default(message, category, *place, **named)
 
     warnings.formatwarning = short
     try:
         yield
     finally:
-        warnings.formatwarning = usual
+        warnings.formatwarning = default
 
 
-def _all_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
-    """What every use of `flag` gives. Left to itself, a mapping would drop all that came before."""
+def _merged_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
+    """Merge the options from every use of `flag` among the command line's `words`.
+
+    jsonargparse alone would let a mapping such as `{a: 1}` discard the options given before it.
+    """
     parser = jsonargparse.ArgumentParser()
     parser.add_argument(flag, type=dict[str, Any], dest="options")
     options: dict[str, Any] = {}
@@ -188,7 +192,7 @@ def _all_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
 
 
 def _merged(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Both mappings, at every depth. Where they name the same option, the new one wins."""
+    """Merge two nested mappings. Where both have the same option, `new` takes precedence."""
     merged, spelled = dict(old), {normal_name(key): key for key in old}
     for key, value in new.items():
         before = merged.pop(spelled.get(normal_name(key)), None)
@@ -198,7 +202,7 @@ def _merged(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def output_folder(out: str | None, name: str) -> Path:
-    """`out`, or else a name under runs/ that no other process is using."""
+    """Return `out` as a path, or if it is None a unique path under runs/ that contains `name`."""
     if out is not None:
         return Path(out).expanduser()
     stem = re.sub(r"[^\w.-]+", "-", f"{time.strftime('%Y%m%d-%H%M%S')}-{name}")
@@ -206,20 +210,27 @@ def output_folder(out: str | None, name: str) -> Path:
 
 
 def listed(text: str, flag: str) -> list[Any]:
-    """The values of a comma-separated flag."""
+    """Parse `text`, the comma-separated values of `flag`, into a list."""
     return yaml_files.parse(f"[{text}]", flag)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], header: bool = True) -> None:
     """Print rows in aligned columns."""
-    lines = [list(rows[0])] * header + [[shown(value) for value in row.values()] for row in rows]
+    lines = [list(rows[0])] * header + [
+        [_format_cell(value) for value in row.values()] for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
-def shown(value: Any) -> str:
-    """A value for a table."""
+def print_pairs(values: Mapping[str, Any]) -> None:
+    """Print each name and its value on a line, in two aligned columns."""
+    print_table([{"name": name, "value": value} for name, value in values.items()], header=False)
+
+
+def _format_cell(value: Any) -> str:
+    """Format a value for a table. None and NaN become a dash."""
     if isinstance(value, float):
         return "-" if math.isnan(value) else f"{value:.5g}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)

@@ -1,4 +1,4 @@
-"""Where runs go: to this machine's cores, or to a Ray cluster that is already running.
+"""The choice of workers: this machine's cores, or a Ray cluster that is already running.
 
 qrkhs never starts Ray. A new Ray head asks the cloud providers' metadata addresses where it
 runs, even with its dashboard and usage reports off, and no option of Ray's prevents that.
@@ -16,17 +16,20 @@ from typing import Any
 from qrkhs._core.errors import InputError, choice, first_line, normal_name, whole
 
 _THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "RAYON_NUM_THREADS",
+    *("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"),
+    *("VECLIB_MAXIMUM_THREADS", "RAYON_NUM_THREADS"),
 )
 
 
 @dataclass(frozen=True)
 class Workers:
-    """`count` runs at a time with `threads` threads each, or as many as fit on a Ray `address`."""
+    """Where runs are executed.
+
+    Attributes:
+        count: the number of parallel runs on this machine. On Ray, the cluster's size decides.
+        threads: the number of threads for each run.
+        address: the address of a running Ray cluster, or None for this machine.
+    """
 
     count: int
     threads: int
@@ -36,12 +39,12 @@ class Workers:
     def chosen(
         cls, workers: int | None, threads: int, backend: str, address: str | None
     ) -> "Workers":
-        """What the flags of these names ask for."""
+        """Check the flags --workers, --threads, --backend and --address, and apply defaults."""
         import joblib
 
         on_ray = choice("backend", backend, ("joblib", "ray")) == "ray"
         if address is not None and not on_ray:
-            raise InputError("--address is a Ray cluster's; add --backend ray")
+            raise InputError("--address names a Ray cluster; add --backend ray")
         threads = whole("threads", threads)
         count = max(1, joblib.cpu_count() // threads) if workers is None else workers
         count, address = whole("workers", count), _running_cluster(address)
@@ -55,18 +58,18 @@ class Workers:
 
 
 def thread_limits(threads: int) -> dict[str, str]:
-    """The environment variables that hold a process's numerical libraries to `threads`."""
+    """Return the environment variables that limit a process's numerical libraries to `threads`."""
     return dict.fromkeys(_THREAD_VARIABLES, str(threads))
 
 
 @contextlib.contextmanager
 def joined(address: str) -> Iterator[Any]:
-    """The `ray` module, connected to the cluster at `address`."""
+    """Connect to the running cluster at `address`, and yield the `ray` module."""
     try:
         import ray
     except ImportError:
         raise InputError('Ray is not installed; run pip install ".[ray]" in the project') from None
-    if ray.is_initialized():  # the calling program's own connection, which is not ours to close
+    if ray.is_initialized():  # the calling program opened this connection, so leave it open
         yield ray
         return
     try:
@@ -80,7 +83,7 @@ def joined(address: str) -> Iterator[Any]:
 
 
 def task_resources(ray: Any, device: str | None, threads: int) -> dict[str, int]:
-    """What one run on `device` asks of the cluster, as options of a Ray task."""
+    """Return the CPUs and GPUs that one run on `device` needs, as options for a Ray task."""
     kind, _, index = normal_name(device or "cpu").partition(":")
     if kind != "cuda":
         return {"num_cpus": threads}
@@ -92,7 +95,7 @@ def task_resources(ray: Any, device: str | None, threads: int) -> dict[str, int]
 
 
 def _running_cluster(address: str | None) -> str | None:
-    """`address`, or None if Ray would take it as the order to start a cluster."""
+    """Return `address`, or None if passing it to Ray would start a new cluster."""
     if address == "auto":
         address = os.environ.get("RAY_ADDRESS") or address
     return None if normal_name(address or "").partition("://")[0] in ("", "local") else address

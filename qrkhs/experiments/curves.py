@@ -1,4 +1,4 @@
-"""Error curves for a task, and their files."""
+"""The `curves` command: each estimator's error against its queries, on a task's oracle."""
 
 import json
 import os
@@ -24,18 +24,19 @@ from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
 from qrkhs.trainers.output.events import Board
 
-_POOL = 256
+_POOL_SIZE = 256  # the rollouts that stand in for the return oracle of a sampled environment
 
 
 def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
     """Write curves.csv, .png, .pdf, summary.json and TensorBoard events into a new folder.
 
     Args:
-        curves: what `error_curves` measured.
-        out: the folder.
+        curves: the result of `error_curves`.
+        out: the folder, which must not hold an earlier result.
 
     Returns:
-        Each estimator's slope and crossover.
+        For each estimator, the slope of its error curve and its crossover, the budget at which it
+        overtakes the classical estimator.
     """
     folder = Path(out).expanduser()
     files.check_unused(folder)
@@ -52,7 +53,11 @@ def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, d
 
 
 def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
-    """An idle trainer with its initial policy, or with a saved run's parts and policy."""
+    """Build a trainer that is only used for its oracles, and is not trained.
+
+    It has the initial policy of `config`, or the settings and policy saved in the folder `run`.
+    `trust` allows importing the classes that the saved run names.
+    """
     state = None
     if run is not None:
         saved, contents = open_run(Path(run).expanduser())
@@ -66,7 +71,7 @@ def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
 
 
 def measure(config: Config, args: Any) -> None:
-    """The `curves` command."""
+    """Measure, save and print the error curves that `config` and the parsed `args` describe."""
     folder = cli.output_folder(config.out, "curves")
     files.check_unused(folder)
     of_return = choice("--of", args.of, ("gradient", "return")) == "return"
@@ -74,51 +79,40 @@ def measure(config: Config, args: Any) -> None:
     names = args.estimators and [name.strip() for name in args.estimators.split(",")]
     estimators = names and [_with_options(name, config) for name in names]
     trainer = trainer_at(config, args.checkpoint, args.trust)
-    limits = imposed_limits(trainer.estimator)  # those of the flags, or of the saved run
-    oracle = _return_oracle(trainer) if of_return else trainer.gradient_oracle()
+    limits = imposed_limits(trainer.estimator)  # depth and noise, from the flags or the saved run
+    if not of_return:
+        oracle: Any = trainer.gradient_oracle()
+    elif trainer.finite:
+        oracle = ReturnOracle(trainer.env, trainer.policy)
+    else:
+        oracle = FiniteOracle.pool(trainer.rollout(_POOL_SIZE).totals(trainer.env.gamma))
     numerical = isinstance(oracle, GradientOracle)
     usual = ("central-difference", "qgradient") if numerical else ("mc", "qbounded", "qwindowed")
     estimators = estimators or [_with_options(name, config) for name in usual]
     estimators = [limited(estimator, **limits) for estimator in estimators]
-    curves = error_curves(
-        oracle,
-        estimators,
-        budgets,
-        args.trials,
-        delta=trainer.delta,
-        generator=seeded("curves", trainer.seed),
-    )
+    delta, random = trainer.delta, seeded("curves", trainer.seed)
+    curves = error_curves(oracle, estimators, budgets, args.trials, delta=delta, generator=random)
     if not curves.rows:
-        least = min(e.least_queries(oracle.dim, trainer.delta) for e in estimators)
-        raise InputError(
-            f"no budget could be measured; the least that an estimator takes is {least}"
-        )
+        least = min(estimator.least_queries(oracle.dim, delta) for estimator in estimators)
+        raise InputError(f"all budgets are too small; the least that an estimator takes is {least}")
     summary = save_curves(curves, folder)
-    cli.print_table([_point(row) for row in curves.rows])
+    cli.print_table([_error_row(row) for row in curves.rows])
     print()
-    cli.print_table([_described(name, entry) for name, entry in summary.items()])
+    cli.print_table([_summary_row(name, entry) for name, entry in summary.items()])
     if curves.floor is not None:
-        print(
-            f"The oracle was a pool of rollouts. Its standard error is a floor: {curves.floor:.2g}"
-        )
+        print(f"The oracle was a pool of rollouts, which sets an error floor of {curves.floor:.2g}")
     print(f"Written to {folder}")
 
 
 def _with_options(name: str, config: Config) -> Any:
-    """The estimator, with those of the options that its class takes."""
+    """Build the estimator `name`, skipping configured options that only other estimators have."""
     options = config.estimator_options or {}
     known = {key for kind in ESTIMATORS.classes.values() for key in option_parameters(kind)}
-    foreign = known - {*option_parameters(ESTIMATORS.find(name)), *LIMITS}
-    return make_estimator(name, **{k: v for k, v in options.items() if k not in foreign})
+    for_others = known - {*option_parameters(ESTIMATORS.find(name)), *LIMITS}
+    return make_estimator(name, **{k: v for k, v in options.items() if k not in for_others})
 
 
-def _return_oracle(trainer: Trainer) -> Any:
-    if trainer.finite:
-        return ReturnOracle(trainer.env, trainer.policy)
-    return FiniteOracle.pool(trainer.rollout(_POOL).totals(trainer.env.gamma))
-
-
-def _point(row: dict[str, Any]) -> dict[str, Any]:
+def _error_row(row: dict[str, Any]) -> dict[str, Any]:
     return {
         "estimator": row["estimator"],
         "queries": row["queries"],
@@ -128,19 +122,16 @@ def _point(row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _described(name: str, entry: dict[str, Any]) -> dict[str, str]:
+def _summary_row(name: str, entry: dict[str, Any]) -> dict[str, str]:
     slope = crossover = "-"
     if entry["slope"] is not None:
         slope = "{:.2f} [{:.2f}, {:.2f}]".format(entry["slope"], *entry["slope_interval"])
-    if entry.get("crossover_kind") == "at":
-        ends = (
-            "off the range" if end is None else f"{end:,.0f}" for end in entry["crossover_interval"]
-        )
-        crossover = f"{entry['crossover']:,.0f} [{', '.join(ends)}]"
-    elif entry.get("crossover_kind") == "floor":
+    kind, budget = entry.get("crossover_kind"), entry.get("crossover")
+    if kind == "at":
+        ends = ("off the range" if x is None else f"{x:,.0f}" for x in entry["crossover_interval"])
+        crossover = f"{budget:,.0f} [{', '.join(ends)}]"
+    elif kind == "floor":
         crossover = "none above the floor"
     elif "crossover_kind" in entry:
-        crossover = (
-            f"at most {entry['crossover']:,}" if entry["crossover"] else "none in this range"
-        )
+        crossover = f"at most {budget:,}" if budget else "none in this range"
     return {"estimator": name, "slope [95%]": slope, "crossover in queries [95%]": crossover}

@@ -1,4 +1,4 @@
-"""The `evaluate` command: a saved policy's return, and its picture."""
+"""The `evaluate` command: the value of a saved policy, and a plot of its actions."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -20,11 +20,11 @@ from qrkhs.trainers import evaluate
 from qrkhs.trainers.output import figures
 from qrkhs.trainers.output.changes import landmarks, same_landmarks
 
-_SIDE = 60
+_PLOT_POINTS = 60  # along each axis of a continuous state space
 
 
 def report(args: Any) -> None:
-    """Print the return, and draw the policy if its states have one or two dimensions."""
+    """Print a saved policy's value, and plot the policy if states have one or two dimensions."""
     run = Path(args.run).expanduser()
     gif = None if args.gif is None else animation.gif_path(args.gif)
     config, saved = open_run(run)
@@ -34,15 +34,13 @@ def report(args: Any) -> None:
     if saved.get("landmarks") and not same_landmarks(saved["landmarks"], landmarks(env)):
         warn(
             f"the environment that {config.env} gives now is not the one that the run was "
-            "trained on, so this value is not the run's"
+            "trained on, so this value may differ from the run's"
         )
     seed = config.seed if args.seed is None else args.seed
-    shown = gif and animation.save_gif(env, policy, gif, seeded("animation", seed))
-    found = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
-    table: dict[str, Any] = {
-        "value": found.value,
-        "95% interval": f"[{found.low:.5g}, {found.high:.5g}]",
-    }
+    gif_return = gif and animation.save_gif(env, policy, gif, seeded("animation", seed))
+    result = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
+    table: dict[str, Any] = {"value": result.value}
+    table["95% interval"] = f"[{result.low:.5g}, {result.high:.5g}]"
     if isinstance(env, TabularMDP):
         table |= {"from": "dynamic programming, exactly", "optimal value": env.optimal_value()}
     else:
@@ -52,21 +50,24 @@ def report(args: Any) -> None:
         table["real value"] = real.value
         table["its 95% interval"] = f"[{real.low:.5g}, {real.high:.5g}]"
     if gif is not None:
-        table["animation"] = f"{gif}, an episode with the return {shown:.5g}"
+        table["animation"] = f"{gif}, an episode with the return {gif_return:.5g}"
     if policy.spaces.state_dim <= 2:
         stem = (run if run.is_dir() else run.parent) / "policy"
         figures.save(policy_figure(policy, env.typical_states()), stem, ("png",))
         table["picture"] = f"{stem}.png"
-    cli.print_table([{"name": name, "value": value} for name, value in table.items()], header=False)
+    cli.print_pairs(table)
 
 
 @torch.no_grad()
 def policy_figure(policy: Policy, typical: Tensor) -> Any:
-    """What the policy does in each state, or across the range of its centres and typical states."""
+    """Plot the policy's mean action or action probabilities against the state.
+
+    A continuous state space is plotted over the range of the centres and the `typical` states.
+    """
     spaces, states = policy.spaces, policy.spaces.states
     if states is None:
         seen = torch.cat([typical, getattr(policy, "centres", typical)])
-        sides = [torch.linspace(x.min(), x.max(), _SIDE).to(x) for x in seen.T]
+        sides = [torch.linspace(x.min(), x.max(), _PLOT_POINTS).to(x) for x in seen.T]
         states = torch.cartesian_prod(*sides).view(-1, spaces.state_dim)
     outputs = policy(states)
     if spaces.actions is None:
@@ -77,10 +78,8 @@ def policy_figure(policy: Policy, typical: Tensor) -> Any:
     figure, (ax,) = figures.new_figure()
     ax.set(xlabel="state[0]", ylabel="state[1]")
     if spaces.state_dim == 1:
-        order, label = (
-            points[:, 0].argsort(),
-            "action[{}]" if spaces.vector_actions else "action {}",
-        )
+        order = points[:, 0].argsort()
+        label = "action[{}]" if spaces.vector_actions else "action {}"
         for i, column in enumerate(outputs[order].T):
             ax.plot(points[order], column, label=label.format(i), marker=".", **figures.style(i))
         ax.set_ylabel("mean action" if spaces.vector_actions else "probability")
@@ -96,6 +95,7 @@ def policy_figure(policy: Policy, typical: Tensor) -> Any:
 
 
 def _colour_map(figure: Any, ax: Any, points: Any, outputs: Any, vector: bool) -> None:
+    """Colour each two-dimensional state by its scalar mean action or its most likely action."""
     from matplotlib import colormaps
 
     marks = {"s": min(600, 30_000 / len(points)), "marker": "s", "linewidths": 0}
@@ -105,9 +105,8 @@ def _colour_map(figure: Any, ax: Any, points: Any, outputs: Any, vector: bool) -
     else:
         count = outputs.shape[1]
         colours = colormaps["viridis"].resampled(count)
-        drawn = ax.scatter(
-            *points.T, c=outputs.argmax(1), cmap=colours, vmin=-0.5, vmax=count - 0.5, **marks
-        )
-        figure.colorbar(drawn, label="likeliest action", ticks=range(0, count, 1 + count // 16))
+        marks |= {"cmap": colours, "vmin": -0.5, "vmax": count - 0.5}
+        drawn = ax.scatter(*points.T, c=outputs.argmax(1), **marks)
+        figure.colorbar(drawn, label="most likely action", ticks=range(0, count, 1 + count // 16))
     ax.margins(0.6 / len(points) ** 0.5)
     ax.grid(False)

@@ -1,6 +1,6 @@
-"""The flags that `sweep` and `compare` share. This module loads no PyTorch."""
+"""The flags that `sweep` and `compare` share. This module does not import PyTorch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,34 +10,37 @@ from qrkhs.experiments.config import Config
 
 
 def add_workers(parser: cli.Parser) -> None:
-    """Add the flags that say where the runs go."""
-    parser.add_argument(
-        "--workers", type=int, metavar="N", help="runs at a time; by default cores / threads"
-    )
-    parser.add_argument("--threads", type=int, default=1, metavar="N", help="for each run (1)")
-    parser.add_argument(
-        "--backend", default="joblib", metavar="NAME", help="joblib (default) or ray"
-    )
+    """Add the flags that say where runs are executed, and how many at a time."""
+    parser.add_argument("--workers", type=int, metavar="N", help="parallel runs (cores / threads)")
+    parser.add_argument("--threads", type=int, default=1, metavar="N", help="threads per run (1)")
+    parser.add_argument("--backend", default="joblib", metavar="X", help="joblib (default) or ray")
     parser.add_argument("--address", metavar="HOST:PORT", help="a running Ray cluster, or auto")
 
 
 def read_config(
-    file: str | Path | None, given: Mapping[str, Any], own_keys: Sequence[str]
+    file: str | Path | None, given: Mapping[str, Any], extra_keys: Sequence[str]
 ) -> tuple[Config, dict[str, Any]]:
-    """The settings in `file` under those `given` as flags, and what it holds of `own_keys`."""
-    base, own = Config(), {}
+    """Read a configuration `file` that may also hold `extra_keys`, such as a sweep's grid.
+
+    Returns:
+        The settings of a run, with the flags `given` taking precedence, and the extra entries.
+    """
+    base, extra = Config(), {}
     if file is not None:
         path = Path(file).expanduser()
-        settings, spelled = yaml_files.read(path), {normal_name(key): key for key in own_keys}
+        settings, spelled = yaml_files.read(path), {normal_name(key): key for key in extra_keys}
         for key in list(settings):
             if normal_name(key) in spelled:
-                own[spelled[normal_name(key)]] = settings.pop(key)
+                extra[spelled[normal_name(key)]] = settings.pop(key)
         base = base.updated(settings, path.parent)
-    return base.updated(given), own
+    return base.updated(given), extra
 
 
 def read_grid(in_file: Any, entries: list[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The grid `in_file`, less the settings `given` as flags, under the `entries` of --grid."""
+    """Merge the file's grid with the `entries` of --grid, which take precedence.
+
+    A setting that is `given` as a plain flag is removed from the file's grid.
+    """
     if not isinstance(in_file or {}, dict):
         raise InputError("grid must map each setting to a list of values")
     grid = {
@@ -45,9 +48,14 @@ def read_grid(in_file: Any, entries: list[str] | None, given: Mapping[str, Any])
         for key, values in (in_file or {}).items()
         if normal_name(key).replace("-", "_") not in given
     }
+    pairs = key_value_pairs(entries, "--grid takes KEY=VALUE,VALUE,...")
+    return grid | {key: cli.listed(text, "--grid") for key, text in pairs}
+
+
+def key_value_pairs(entries: list[str] | None, usage: str) -> Iterator[tuple[str, str]]:
+    """Split each KEY=VALUE of a repeatable flag. `usage` begins the error for a malformed one."""
     for entry in entries or []:
-        key, equals, values = entry.partition("=")
+        key, equals, value = entry.partition("=")
         if not equals:
-            raise InputError(f"--grid takes KEY=VALUE,VALUE,..., not {entry!r}")
-        grid[key.strip()] = cli.listed(values, "--grid")
-    return grid
+            raise InputError(f"{usage}, not {entry!r}")
+        yield key.strip(), value

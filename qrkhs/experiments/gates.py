@@ -1,4 +1,4 @@
-"""The two-qubit gates of one oracle call, which turn its noise into an error rate for each gate."""
+"""Two-qubit gate counts of an oracle call, which convert its noise to an error rate per gate."""
 
 import contextlib
 import functools
@@ -16,26 +16,25 @@ from qrkhs.modules import Policy, controlled_circuit
 from qrkhs.oracles import Oracle
 from qrkhs.oracles.circuits import oracle_circuit
 
-# Circuits are built for tasks up to this many steps, and entries of the table of transitions.
-_MOST_STEPS, _MOST_TRANSITIONS = 1000, 2**22
-# A multiplexer is transpiled with up to this many controls. Each further one doubles its gates.
-_MOST_CONTROLS = 8
-# The register |θ⟩ of the numerical algorithm: qubits for each parameter, and their spacing.
-_THETA_BITS, _THETA_STEP = 4, 0.1
+_MAX_HORIZON, _MAX_TRANSITIONS = 1000, 2**22  # circuits of larger MDPs take too long to build
+_MAX_CONTROLS = 8  # larger multiplexers are extrapolated: each further control doubles the gates
+_THETA_BITS, _THETA_STEP = 4, 0.1  # qubits per parameter in the register |θ⟩, and their resolution
 
 
 def gate_rows(
     env: Any, policy: Policy, oracles: Mapping[str, Any], noise: float | None
 ) -> list[dict[str, Any]]:
-    """The qubits and two-qubit gates of each circuit that can be built, and its `error_per_gate`.
+    """Count the qubits and two-qubit gates of each circuit that can be built for `env`.
 
-    The first is the episode with its rewards, which every oracle contains. The others are the
-    `oracles` of the algorithms, whose arithmetic is a table look-up. The last is no oracle call but
-    the policy controlled by |θ⟩, of which the numerical algorithm's call has one in each step.
+    Returns:
+        One row for each circuit, with the `error_per_gate` at which the whole circuit has the given
+        `noise`. The first circuit is an episode with its rewards, which every oracle contains.
+        Then come the algorithms' `oracles`, whose arithmetic is done by table look-up. The last is
+        the policy controlled by |θ⟩, which the numerical algorithm's oracle applies at each step.
     """
-    if not isinstance(env, TabularMDP) or env.horizon > _MOST_STEPS:
+    if not isinstance(env, TabularMDP) or env.horizon > _MAX_HORIZON:
         return []
-    if env.n_states**2 * env.n_actions > _MOST_TRANSITIONS:
+    if env.n_states**2 * env.n_actions > _MAX_TRANSITIONS:
         return []
 
     def circuit_of(oracle: Any) -> Circuit:
@@ -52,7 +51,7 @@ def gate_rows(
     for name, build in builders.items():
         try:
             circuit = build()
-        except InputError:  # too large, or with rewards that no circuit of ours writes
+        except InputError:  # it is too large, or its rewards cannot be written to a register
             continue
         gates = two_qubit_gates(circuit)
         rate = None if noise is None else error_per_gate(noise, gates)
@@ -67,15 +66,15 @@ def gate_rows(
 
 
 def error_per_gate(noise: float, gates: int) -> float | None:
-    """The rate r at which `gates` gates fail with chance `noise`: (1 − r)^gates = 1 − noise."""
+    """Return the error rate r per gate for which (1 − r)^`gates` = 1 − `noise`."""
     return -math.expm1(math.log1p(-noise) / gates) if gates else None
 
 
 def two_qubit_gates(circuit: Circuit) -> int:
-    """The CNOTs that Qiskit's transpiler makes of `circuit`, where any two qubits can meet.
+    """Count the CNOTs in `circuit` after Qiskit's transpiler, assuming all-to-all connectivity.
 
-    Each shape of gate is transpiled once, without helper qubits. A multiplexed gate counts as one
-    controlled gate for each entry of its table, or as Qiskit's multiplexer if that takes fewer.
+    Each shape of gate is transpiled once, without ancilla qubits. A multiplexed gate counts as one
+    controlled gate for each nonzero entry of its table, or as Qiskit's multiplexer if that is less.
     """
     return sum(map(_cnots, circuit.gates))
 
@@ -84,15 +83,16 @@ def _cnots(gate: Gate) -> int:
     if gate.kind == "query":
         return 0
     controls = len(gate.controls) + len(gate.when)
-    one_by_one = int(gate.table.count_nonzero()) * _single(gate.kind, len(gate.targets), controls)
+    per_entry = _controlled_gate_cnots(gate.kind, len(gate.targets), controls)
+    one_by_one = int(gate.table.count_nonzero()) * per_entry
     if gate.kind not in ("ry", "x", "phase") or not gate.controls:
         return one_by_one
-    few = min(controls, _MOST_CONTROLS)
-    return min(one_by_one, _multiplexer(gate.kind, few) << controls - few)
+    few = min(controls, _MAX_CONTROLS)
+    return min(one_by_one, _multiplexer_cnots(gate.kind, few) * 2 ** (controls - few))
 
 
 @functools.cache
-def _single(kind: str, targets: int, controls: int) -> int:
+def _controlled_gate_cnots(kind: str, targets: int, controls: int) -> int:
     frame = Circuit(target=targets, control=controls)
     if not frame.wires:
         return 0
@@ -103,12 +103,15 @@ def _single(kind: str, targets: int, controls: int) -> int:
         circuit = frame.phase(1.0, when=when)
     else:
         circuit = getattr(frame, kind)(("target", 0), *[1.0] * (kind == "ry"), when=when)
-    return _transpiled(to_qiskit(circuit))
+    return _transpiled_cnots(to_qiskit(circuit))
 
 
 @functools.cache
-def _multiplexer(kind: str, controls: int) -> int:
-    """For a table with no pattern. A multiplexed X is a diagonal between two Hadamard gates."""
+def _multiplexer_cnots(kind: str, controls: int) -> int:
+    """Count the CNOTs of a multiplexer with random angles, which the transpiler cannot simplify.
+
+    A multiplexed X is counted as a diagonal gate between two Hadamard gates.
+    """
     from qiskit import QuantumCircuit
     from qiskit.circuit.library import DiagonalGate, UCRYGate
 
@@ -116,17 +119,11 @@ def _multiplexer(kind: str, controls: int) -> int:
     gate = UCRYGate(list(angles)) if kind == "ry" else DiagonalGate(list(np.exp(1j * angles)))
     circuit = QuantumCircuit(gate.num_qubits)
     circuit.append(gate, circuit.qubits)
-    return _transpiled(circuit)
+    return _transpiled_cnots(circuit)
 
 
-def _transpiled(circuit: Any) -> int:
+def _transpiled_cnots(circuit: Any) -> int:
     from qiskit import transpile
 
-    found = transpile(
-        circuit,
-        basis_gates=["u", "cx"],
-        optimization_level=1,
-        seed_transpiler=0,
-        qubits_initially_zero=False,
-    )
-    return found.count_ops().get("cx", 0)
+    options = {"optimization_level": 1, "seed_transpiler": 0, "qubits_initially_zero": False}
+    return transpile(circuit, basis_gates=["u", "cx"], **options).count_ops().get("cx", 0)

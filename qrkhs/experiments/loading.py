@@ -1,4 +1,4 @@
-"""Opening what a run has saved."""
+"""Loading the policy and the settings of a saved run."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,7 @@ from qrkhs._core.registry import PYTHON_OBJECT, imports_allowed, stored_settings
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts
-from qrkhs.envs.gym import normalisation as normalising
+from qrkhs.envs.gym import normalisation
 from qrkhs.envs.spaces import Spaces
 from qrkhs.experiments.build import build_policy
 from qrkhs.experiments.config import Config
@@ -30,16 +30,17 @@ def load_policy(
     into: Policy | None = None,
     env: gymnasium.Env | None = None,
 ) -> Any:
-    """The policy in a run folder or checkpoint file. It makes no environment.
+    """Load the policy from a run folder or checkpoint file, without creating its environment.
 
     Args:
         run: the folder or file.
-        device: where to put the policy.
-        trust: allow the import of a policy or kernel class that the checkpoint names.
-        into: a policy built like the saved one, to load into. This is the way for parts that
-            have no name, such as a network or a sum of kernels.
-        env: the Gymnasium environment that the policy is to act in, if the run had normalising
-            wrappers. Its own are given the run's statistics, and stop updating them.
+        device: the device to put the policy on.
+        trust: if True, a policy or kernel class that the checkpoint names may be imported. An
+            import runs code, so allow it only for files that you trust.
+        into: a policy of the same structure as the saved one, to load the parameters into. It is
+            needed if the policy has a part without a name, such as a network or a sum of kernels.
+        env: the Gymnasium environment that the policy will act in, if the run used normalising
+            wrappers. The wrappers of `env` receive the run's statistics and stop updating them.
     """
     where = as_device(device)
     config, saved = open_run(Path(run).expanduser())
@@ -58,7 +59,7 @@ def load_policy(
     load_state(into, state)
     into.spaces.statistics = spaces.statistics
     if env is not None:
-        normalising.fix(env, spaces.statistics)
+        normalisation.fix(env, spaces.statistics)
     elif any(part["kind"] == "obs_rms" for part in spaces.statistics or ()):
         warn(
             "this policy takes normalised observations; to give a new wrapper the run's "
@@ -68,13 +69,13 @@ def load_policy(
 
 
 def open_run(path: Path) -> tuple[Config, dict[str, Any]]:
-    """The settings in a run's checkpoint, and the checkpoint."""
+    """Load the checkpoint at `path`, and return the run's settings and the whole checkpoint."""
     saved = checkpoint.load(path)
     return Config().updated(saved["config"], path if path.is_dir() else path.parent), saved
 
 
 class _SpacesOnly(Environment):
-    """Enough of an environment to build a policy whose tensors are then replaced."""
+    """A placeholder environment, for building a policy whose tensors are then overwritten."""
 
     def __init__(self, spaces: Spaces) -> None:
         super().__init__(1.0, 1)

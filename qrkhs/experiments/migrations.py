@@ -1,4 +1,4 @@
-"""Settings of an earlier format, as today's. This module loads no PyTorch."""
+"""The conversion of settings in an older format. This module does not import PyTorch."""
 
 from typing import Any
 
@@ -10,18 +10,16 @@ _MOVED = {
 
 
 def upgraded(settings: dict[str, Any], version: int) -> dict[str, Any]:
-    """Checked settings of format `version`, changed so that they mean today what they meant."""
+    """Rewrite checked `settings` of format `version` so that they still describe the same run."""
     if version >= 2:
         return settings
     settings = {k: _MOVED.get(v, v) if isinstance(v, str) else v for k, v in settings.items()}
-    # For a given ε, format 1's classical estimators took the worst case's number of samples.
-    if (
-        normal_name(settings.get("estimator")) in ("mc", "median-of-means")
-        and "epsilon" in settings
-    ):
+    # In format 1, classical estimators chose their sample size for ε by Hoeffding's bound.
+    classical = normal_name(settings.get("estimator")) in ("mc", "median-of-means")
+    if classical and "epsilon" in settings:
         options = settings.get("estimator_options", {})
         settings["estimator_options"] = {"bound": "hoeffding"} | options
-    # Its CQRNAC kept the first centres. A subclass learns that from the checkpoint.
+    # In format 1, CQRNAC never moved its centres. For subclasses, the checkpoint records this.
     if normal_name(settings.get("algo")) == "cqrnac":
         options = settings.get("algo_options", {})
         if "follow" not in map(normal_name, options):

@@ -1,4 +1,4 @@
-"""The paper's Table 1 with its constants measured on a task, beside what the estimators need."""
+"""The `resources` command: the paper's query bounds on a given task, beside measured costs."""
 
 import copy
 import json
@@ -22,23 +22,23 @@ from qrkhs.experiments.curves import trainer_at
 from qrkhs.experiments.gates import gate_rows
 from qrkhs.modules import GaussianPolicy, Policy
 from qrkhs.modules.policies.base import closed_form
-from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, sampling
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 
 
 @dataclass(frozen=True)
 class ResourceReport:
-    """What a gradient within ε costs on one task.
+    """The cost of estimating a gradient to within ε on one task.
 
     Attributes:
-        constants: the symbols of the paper's Table 1, as measured.
-        formulas: the table's bounds with those constants, without the factors that Õ hides.
-        measured: for each algorithm and estimator, the queries that it spends to guarantee ε,
-            the budget at which its (1 − δ)-quantile error is really ε, and the guaranteed run's
-            depth and qubits. None stands for more than the limit on queries.
-        gates: for each circuit that can be built, the `qubits` and `two_qubit_gates` of one call,
-            and the `error_per_gate` at which that call has the given noise.
+        constants: the measured values of the symbols in the paper's Table 1.
+        formulas: that table's bounds with those constants, without the factors that Õ hides.
+        measured: a row for each algorithm and estimator. `guaranteed` is the queries that it spends
+            to guarantee ε, with that run's `depth` and `qubits`. `needed` is the budget at which
+            the (1 − δ)-quantile of its actual error is ε. None means that it could not be run, as
+            when it would exceed the limit on queries.
+        gates: a row for each circuit that can be built, with the `qubits` and `two_qubit_gates` of
+            one call, and the `error_per_gate` at which that call has the given noise.
     """
 
     constants: dict[str, float]
@@ -58,20 +58,25 @@ def resource_report(
     seed: int = 0,
     noise: float | None = None,
 ) -> ResourceReport:
-    """Measure the report at the policy's present parameters.
+    """Evaluate the paper's query bounds, and measure the real costs, at the current policy.
 
-    On a finite MDP the critics are exact. Elsewhere constants are extremes over real rollouts.
+    On a finite MDP the critics are exact. On other tasks, the constants are taken from sampled
+    rollouts, so a maximum is only the largest value seen.
 
     Args:
-        env: an environment, or whatever `make_env` takes.
-        policy: the policy, which is copied.
-        epsilon: the largest error of any coordinate of a gradient.
-        delta: the chance with which that error may be exceeded.
-        norm: the paper's p.
-        trials: the estimates made at each budget that is tried.
-        seed: fixes all randomness.
-        noise: that of one oracle call, such as the level that a device map names. It is turned
-            into an error rate per gate, and leaves the measured costs as on a perfect computer.
+        env: an environment, or anything else that `make_env` accepts.
+        policy: the policy. It is copied, and so left unchanged.
+        epsilon: the largest error allowed in any coordinate of the gradient.
+        delta: the probability with which the error may exceed `epsilon`.
+        norm: the p of the p-norms in the paper's constants, such as B_p.
+        trials: the number of estimates made at each budget that is tried.
+        seed: the seed of all randomness.
+        noise: the depolarising probability of one oracle call, such as the level that a device map
+            reports. It is only converted to an error rate per gate; the costs stay noiseless.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 1 and Theorems 5.1 and 6.1 to 6.4.
+        For the numerical algorithm we use the T² of Theorem 5.1, where the table has T.
     """
     epsilon, norm = within("epsilon", epsilon, "(0, inf)"), within("norm", norm, "[1, inf]")
     env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
@@ -88,137 +93,136 @@ def resource_report(
         if isinstance(policy, GaussianPolicy):
             trainers["dcqrac"] = DCQRAC(env, policy, **critics)
         oracles = {name: trainer.gradient_oracle() for name, trainer in trainers.items()}
-        constants = _constants(trainers, oracles["cqrnac"], norm) | {
-            "epsilon": epsilon,
-            "delta": delta,
-        }
+        constants = _measure_constants(trainers, oracles["cqrnac"], norm)
+        constants |= {"epsilon": epsilon, "delta": delta}
         if finite:
             oracles["numerical"] = ValueOracle(env, policy)
         generator = seeded("resources", seed)
         measured = [
             {"algorithm": algorithm, "estimator": name}
-            | _needs(oracle, name, epsilon, delta, trials, generator)
+            | _measure_costs(oracle, name, epsilon, delta, trials, generator)
             for algorithm, oracle in oracles.items()
             for name in _estimators(algorithm)
         ]
         gates = gate_rows(env, policy, oracles, noise)
-    return ResourceReport(constants, _formulas(constants), measured, gates)
+    return ResourceReport(constants, _query_bounds(constants), measured, gates)
 
 
 def _estimators(algorithm: str) -> tuple[str, ...]:
     if algorithm == "numerical":
         return "parameter-shift", "central-difference", "qgradient"
-    return ("mc", "qbounded", "qwindowed", *["qestimator"] * (algorithm == "cqrac"))
+    common = "mc", "qbounded", "qwindowed"
+    return (*common, "qestimator") if algorithm == "cqrac" else common
 
 
-def _constants(trainers: dict[str, Any], critic_oracle: Any, norm: float) -> dict[str, float]:
-    trainer = trainers["cqrac"]
-    env, policy, samples = trainer.env, trainer.policy, trainer.samples()
-    scores, shares = (
-        policy.scores(samples.states, samples.actions),
-        samples.weights / samples.weights.sum(),
-    )
-    advantages = trainer.critic.advantage(samples.states, samples.actions)
-    deviations = (
-        (scores.weighted_squares(shares) - scores.combine(shares).square()).clamp_min(0).sqrt()
-    )
-    rewards = (
-        env._payoffs[env._chances > 0]
-        if trainer.finite
-        else trainer.latest_rollouts(trainer.rollouts).rewards
-    )
+def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -> dict[str, float]:
+    """Draw samples with the `trainers`, and measure those constants of Table 1 that apply.
+
+    With Â = Q̂ − b the critic's advantage, and maxima and deviations over the samples:
+
+        B_p = max ‖∇log π‖_p        sigma_grad_p = ‖(std ∂_i log π)_i‖_p
+        Delta_Q = max |Â|           sigma_Q = std Â
+        kappa_p = max ‖κ(s, ·)‖_p   C_p = max ‖∇_a Q̂‖_p
+        E = max |R − Q̂|             D = max Σ_a |∂_i π(a | s)|
+    """
+    cqrac = trainers["cqrac"]
+    env, policy, samples = cqrac.env, cqrac.policy, cqrac.samples()
+    scores = policy.scores(samples.states, samples.actions)
+    weights = samples.weights / samples.weights.sum()
+    advantages = cqrac.critic.advantage(samples.states, samples.actions)
+    score_variances = scores.weighted_squares(weights) - scores.combine(weights).square()
+    if cqrac.finite:
+        rewards = env._payoffs[env._chances > 0]
+    else:
+        rewards = cqrac.latest_rollouts(cqrac.rollouts).rewards
     found = {
         "d": scores.shape[1],
         "T": env.horizon,
         "gamma": env.gamma,
-        "p": norm,
+        "p": p,
         "r_max": rewards.abs().max(),
-        "B_p": scores.norms(norm).max(),
+        "B_p": scores.norms(p).max(),
         "Delta_Q": advantages.abs().max(),
-        "sigma_Q": (shares @ (advantages - shares @ advantages).square()).sqrt(),
-        "sigma_grad_p": torch.linalg.vector_norm(deviations, norm),
+        "sigma_Q": (weights @ (advantages - weights @ advantages).square()).sqrt(),
+        "sigma_grad_p": torch.linalg.vector_norm(score_variances.clamp_min(0).sqrt(), p),
         "temperature": getattr(policy, "temperature", None),
     }
     if isinstance(critic_oracle, CriticGradientOracle):
         found["E"] = critic_oracle.largest_residuals().max()
         found["D"] = ValueOracle(env, policy).policy_slope()
-        reward_qubits = qubits_for(len(env.rewards.unique()))
-        found["trajectory_qubits"] = env.horizon * (
-            qubits_for(env.n_states) + qubits_for(env.n_actions) + reward_qubits
-        )
+        register_sizes = env.n_states, env.n_actions, len(env.rewards.unique())
+        found["trajectory_qubits"] = env.horizon * sum(map(qubits_for, register_sizes))
     else:
         found["E"] = trainers["cqrnac"].samples().advantages.abs().max()
     if "dcqrac" in trainers:
         slopes = trainers["dcqrac"].critic.action_gradient(samples.states)
-        found["kappa_p"] = (
-            policy.basis.rows(samples.states, torch.ones_like(slopes[:, :1])).norms(norm).max()
-        )
-        found["C_p"] = torch.linalg.vector_norm(slopes, norm, dim=1).max()
+        kernel_rows = policy.basis.rows(samples.states, torch.ones_like(slopes[:, :1]))
+        found["kappa_p"] = kernel_rows.norms(p).max()
+        found["C_p"] = torch.linalg.vector_norm(slopes, p, dim=1).max()
     return {k: v.item() if torch.is_tensor(v) else v for k, v in found.items() if v is not None}
 
 
-def _formulas(c: dict[str, float]) -> list[dict[str, Any]]:
-    # H stands for the paper's 1/(1 − γ), or T where that is infinite.
-    reach = (c["T"] if c["gamma"] == 1 else 1 / (1 - c["gamma"])) / c["epsilon"]
-    dims = c["d"] ** max(0, 0.5 - 1 / c["p"])
+def _query_bounds(c: dict[str, float]) -> list[dict[str, Any]]:
+    """Evaluate each bound of Table 1 whose constants are all in `c`.
+
+    With size = (the product of the row's constants) · H/ε, the quantum bound is factor · size.
+    The factor is √d or d^ξ, where ξ = max(0, 1/2 − 1/p). H is 1/(1 − γ), or T if γ = 1. The
+    classical bound is the square of the quantum one for the numerical algorithm and CQRAC, and
+    size² for the others. Parameter shift has only a classical bound.
+    """
+    h_over_eps = (c["T"] if c["gamma"] == 1 else 1 / (1 - c["gamma"])) / c["epsilon"]
+    d_xi = c["d"] ** max(0, 0.5 - 1 / c["p"])
     rows = [
         ("parameter shift", "(temperature r_max T H/eps)^2", ("temperature", "r_max", "T"), None),
         ("numerical", "sqrt(d) D T^2 r_max H/eps", ("D", "T", "T", "r_max"), c["d"] ** 0.5),
-        ("reinforce", "d^xi B_p T r_max H/eps", ("B_p", "T", "r_max"), dims),
-        ("cqrac", "d^xi Delta_Q B_p H/eps", ("Delta_Q", "B_p"), dims),
-        ("cqrac", "d^xi sigma_Q sigma_grad_p H/eps", ("sigma_Q", "sigma_grad_p"), dims),
-        ("dcqrac", "d^xi kappa_p C_p H/eps", ("kappa_p", "C_p"), dims),
-        ("cqrnac", "d^xi E B_p H/eps", ("E", "B_p"), dims),
+        ("reinforce", "d^xi B_p T r_max H/eps", ("B_p", "T", "r_max"), d_xi),
+        ("cqrac", "d^xi Delta_Q B_p H/eps", ("Delta_Q", "B_p"), d_xi),
+        ("cqrac", "d^xi sigma_Q sigma_grad_p H/eps", ("sigma_Q", "sigma_grad_p"), d_xi),
+        ("dcqrac", "d^xi kappa_p C_p H/eps", ("kappa_p", "C_p"), d_xi),
+        ("cqrnac", "d^xi E B_p H/eps", ("E", "B_p"), d_xi),
     ]
     formulas = []
     for algorithm, text, symbols, factor in rows:
         if all(symbol in c for symbol in symbols):
-            size = reach * math.prod(c[symbol] for symbol in symbols)
-            classical = (
-                size * (factor if algorithm in ("numerical", "cqrac") and factor else 1)
-            ) ** 2
-            formulas.append(
-                {
-                    "algorithm": algorithm,
-                    "formula": text,
-                    "quantum": factor and factor * size,
-                    "classical": classical,
-                }
-            )
+            size = h_over_eps * math.prod(c[symbol] for symbol in symbols)
+            quantum = factor and factor * size
+            classical = quantum**2 if quantum and algorithm in ("numerical", "cqrac") else size**2
+            bounds = {"quantum": quantum, "classical": classical}
+            formulas.append({"algorithm": algorithm, "formula": text, **bounds})
     return formulas
 
 
-def _needs(
+def _measure_costs(
     oracle: Any, name: str, epsilon: float, delta: float, trials: int, generator: Generator
 ) -> dict[str, Any]:
+    """Return a row of `ResourceReport.measured` for the estimator `name` on `oracle`.
+
+    The needed budget is found in four rounds, starting from the guaranteed one. Each round measures
+    the error and rescales the budget n, assuming error ∝ 1/√n classically and ∝ 1/n otherwise.
+    """
     estimator = make_estimator(name)
-    needs = dict.fromkeys(("guaranteed", "needed", "depth", "qubits"))
+    unknown = dict.fromkeys(("guaranteed", "needed", "depth", "qubits"))
     if estimator.classical and isinstance(oracle, Oracle):
-        oracle = draws.pool(oracle, generator)  # where it is a pool, resampling it is a bootstrap
+        oracle = sampling.pool(oracle, generator)  # for a pool of rollouts, this is a bootstrap
     elif estimator.classical and not oracle.listable:
-        return needs
+        return unknown
     least, mean = estimator.least_queries(oracle.dim, delta), oracle.mean()
     try:
-        sure = estimator.estimate(oracle, epsilon=epsilon, delta=delta, generator=generator)
+        guaranteed = estimator.estimate(oracle, epsilon=epsilon, delta=delta, generator=generator)
     except InputError:
-        return needs
-    budget = max(sure.queries, least)
+        return unknown
+    budget = max(guaranteed.queries, least)
     for _ in range(4):
         found = estimator.estimate(oracle, budget, delta=delta, generator=generator, trials=trials)
         excess = float((found.value - mean).abs().amax(1).quantile(1 - delta)) / epsilon
-        budget = min(
-            max(least, round(budget * excess ** (2 if estimator.classical else 1))), limits.QUERIES
-        )
-    return {
-        "guaranteed": sure.queries,
-        "needed": budget,
-        "depth": sure.depth,
-        "qubits": sure.qubits,
-    }
+        rescaled = round(budget * excess ** (2 if estimator.classical else 1))
+        budget = min(max(least, rescaled), limits.QUERIES)
+    circuit = {"depth": guaranteed.depth, "qubits": guaranteed.qubits}
+    return {"guaranteed": guaranteed.queries, "needed": budget, **circuit}
 
 
 def report(config: Config, args: Any) -> None:
-    """The `resources` command."""
+    """Print the resource report for `config` and the parsed `args`, and save it to any --out."""
     folder = config.out and Path(config.out).expanduser()
     if folder:
         files.check_unused(folder)
@@ -234,13 +238,13 @@ def report(config: Config, args: Any) -> None:
         noise=trainer.estimator.hardware.noise or None,
     )
     print("Constants of the task")
-    cli.print_table([{"name": k, "value": v} for k, v in found.constants.items()], header=False)
+    cli.print_pairs(found.constants)
     print("\nThe paper's bounds on queries, without hidden factors; H = 1/(1 - gamma)")
     cli.print_table(found.formulas)
-    print("\nOn a perfect computer: queries to guarantee eps, and the budget that reaches it")
+    print("\nWithout noise: the queries that guarantee eps, and the budget that is really needed")
     cli.print_table(found.measured)
     if found.gates:
-        print("\nOne oracle call, after Qiskit's transpiler; error_per_gate gives it --noise")
+        print("\nOne oracle call, transpiled by Qiskit; error_per_gate follows from --noise")
         cli.print_table(found.gates)
     else:
         print("\nNo gates are counted, since this task's circuits cannot be built.")

@@ -1,4 +1,4 @@
-"""Starting and resuming a run from its settings."""
+"""The `train` command: starting a run, resuming it, and printing its settings."""
 
 import inspect
 import math
@@ -21,7 +21,10 @@ from qrkhs.trainers.output.settings import settings
 
 
 def start(config: Config, earlier: Sequence[Config] = ()) -> None:
-    """Train in a new folder, first through the `earlier` stages of a run whose settings changed."""
+    """Train `config` in a new folder.
+
+    To repeat a run whose settings changed when it was resumed, its `earlier` stages run first.
+    """
     names = Path(config.env or "state-control").stem, config.algo or "cqrac", config.estimator
     folder = cli.output_folder(config.out, "-".join(filter(None, names)))
     files.check_unused(folder, ", or continue that run with --resume")
@@ -38,7 +41,7 @@ def start(config: Config, earlier: Sequence[Config] = ()) -> None:
 
 
 def resume(folder: Path, flags: dict[str, Any]) -> None:
-    """Go on with a run. Flags may change only its length and its device."""
+    """Continue the run in `folder`. The `flags` may change only its length and its device."""
     if only_begun(folder):
         saved = Config().updated(yaml_files.read(folder / "config.yaml"), folder)
     else:
@@ -46,11 +49,10 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
     folder = folder if folder.is_dir() else folder.parent
     config = saved.updated(flags)
     for key in flags.keys() - {"iterations", "total_steps", "device"}:
-        same = (
-            Path(config.out or "").resolve() == folder.resolve()
-            if key == "out"
-            else getattr(config, key) == getattr(saved, key)
-        )
+        if key == "out":
+            same = Path(config.out or "").resolve() == folder.resolve()
+        else:
+            same = getattr(config, key) == getattr(saved, key)
         if not same:
             raise InputError(
                 f"--resume keeps the run's {key}; only --iterations, --total-steps and --device "
@@ -62,33 +64,35 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
     with stored_settings():
         trainer = build_trainer(config, progress=True).resume(folder)
     if trainer.iteration and "iterations" in flags and "total_steps" not in flags:
-        config = replace(config, total_steps=None)  # the trainer knows whether that still holds
+        config = replace(config, total_steps=None)  # the trainer decides if the saved total applies
     _fit(trainer, config, folder)
 
 
 def print_config(config: Config) -> None:
     """Print every setting of the run that `config` describes."""
     trainer = build_trainer(config)
-    complete = settings(trainer, _total(config, trainer))
-    complete |= {"total_steps": _total_steps(config, trainer).get("total_steps")}
+    complete = settings(trainer, _total_iterations(config, trainer))
+    complete |= {"total_steps": _total_steps_option(config, trainer).get("total_steps")}
     complete |= {"env": config.env} if trainer.env._recipe is None else {}
     print(yaml_files.dump(complete), end="")
 
 
-def _total(config: Config, trainer: Trainer) -> int | None:
-    """The total of iterations, or None where the run ends by its steps alone."""
+def _total_iterations(config: Config, trainer: Trainer) -> int | None:
+    """Return the iteration at which the run ends, or None if only a total of steps ends it."""
     if config.iterations is None:
         in_steps = config.total_steps or trainer._run_length_.total_steps
         return None if in_steps else default_iterations(trainer)
     if whole("iterations", config.iterations, 0) < trainer.iteration:
-        raise InputError(
-            f"the run has done {trainer.iteration} iterations; --iterations is the new total"
-        )
+        done = trainer.iteration
+        raise InputError(f"the run has done {done} iterations; --iterations is the new total")
     return config.iterations
 
 
-def _total_steps(config: Config, trainer: Trainer) -> dict[str, int]:
-    """The option of `fit`, only where it is given, since a subclass's own `fit` may lack it."""
+def _total_steps_option(config: Config, trainer: Trainer) -> dict[str, int]:
+    """Return the keyword argument `total_steps` for `trainer.fit`, or {} if it is not configured.
+
+    It is passed only when needed, because a subclass's own `fit` may not accept it.
+    """
     if config.total_steps is None:
         return {}
     option = {"total_steps": whole("total_steps", config.total_steps)}
@@ -103,11 +107,12 @@ def _total_steps(config: Config, trainer: Trainer) -> dict[str, int]:
 
 
 def _fit(trainer: Trainer, config: Config, folder: Path, report: bool = True) -> None:
-    total = _total(config, trainer)
+    """Train up to the length in `config`, and print the result if `report` is True."""
+    total = _total_iterations(config, trainer)
     more = None if total is None else total - trainer.iteration
     quoted = console.quoted(folder)
     try:
-        result = trainer.fit(more, **_total_steps(config, trainer))
+        result = trainer.fit(more, **_total_steps_option(config, trainer))
     except Interrupted as stop:
         message = f"{stop}; continue with: python -m qrkhs.train --resume {quoted}"
         raise Interrupted(message, stop.signal) from None
@@ -119,12 +124,10 @@ def _fit(trainer: Trainer, config: Config, folder: Path, report: bool = True) ->
         "real value": result.real_value,
         "iterations": result.iterations,
         "queries charged": result.queries,
-        "environment steps played": result.env_steps,
+        "environment steps sampled": result.env_steps,
         "seconds of training": round(result.seconds, 1),
     }
-    cli.print_table(
-        [{"name": k, "value": v} for k, v in table.items() if v is not None], header=False
-    )
+    cli.print_pairs({name: value for name, value in table.items() if value is not None})
     if result.floor is not None:
         print(
             "The oracle was a pool of real rollouts. No estimator gets nearer to the true mean "

@@ -9,7 +9,7 @@ import yaml
 from PIL import Image
 
 from qrkhs.envs import discretise, make_env
-from qrkhs.experiments.comparison.runs import Goal, Stop, train
+from qrkhs.experiments.comparison.runs import Goal, StopRule, train
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import load_policy
 from qrkhs.modules import make_policy
@@ -68,9 +68,11 @@ def test_a_gridded_run_resumes_loads_and_evaluates(tmp_path):
     assert f"{summary(whole)['real_value']:.5g}" in command("evaluate", whole)[1]
 
     policy, task = load_policy(whole), gymnasium.make("Pendulum-v1")
-    played = make_env("Pendulum-v1", horizon=10).rollout(policy, 1, seeded(0), greedy=True)
+    rollouts = make_env("Pendulum-v1", horizon=10).rollout(policy, 1, seeded(0), greedy=True)
     task.reset()
-    for (cos, sin, speed), reward in zip(played.states[:, 0].tolist(), played.rewards, strict=True):
+    for (cos, sin, speed), reward in zip(
+        rollouts.states[:, 0].tolist(), rollouts.rewards, strict=True
+    ):
         action = policy.act(np.array([cos, sin, speed]))
         assert action.dtype == np.float32 and abs(action[0]) in (2, np.float32(2 / 3))
         task.unwrapped.state = np.array([np.arctan2(sin, cos), speed])
@@ -163,10 +165,10 @@ def test_what_gives_no_gif(env, file, message, tmp_path):
     assert code == 2 and message in err and not list(tmp_path.rglob("*.gif"))
 
 
-def test_a_run_that_has_settled_does_not_fail_for_playing_long():
+def test_a_run_that_has_settled_does_not_fail_at_the_step_limit():
     config = Config(env="point-mass", algo="reinforce", estimator="mc", queries=100, iterations=50)
     goal, steps = Goal(0.01, None, make_env("point-mass").optimal_value(), 2), 5000
-    trace = train(config, goal, Stop(1e9), steps, 1)
+    trace = train(config, goal, StopRule(1e9), steps, 1)
     assert trace.finished and trace.failure is None and trace.stands_at(1e9)
     assert len(trace.values) < 7 and "taken to stay" in trace.warnings[0]
-    assert train(config, replace(goal, reach=0.99), Stop(1e9), steps, 1).played_out
+    assert train(config, replace(goal, reach=0.99), StopRule(1e9), steps, 1).played_out

@@ -1,4 +1,4 @@
-"""A comparison from start to end."""
+"""The function `compare`, which plans, tunes, measures and reports a comparison."""
 
 import contextlib
 import functools
@@ -16,19 +16,20 @@ from qrkhs._core.errors import InputError, TrainingError, whole
 from qrkhs._core.signals import deferred_signals
 from qrkhs.experiments.cluster import Workers
 from qrkhs.experiments.comparison import folder, report
-from qrkhs.experiments.comparison.device_map import chart, checked_levels
+from qrkhs.experiments.comparison.device_map.gains import checked_levels, map_gains
+from qrkhs.experiments.comparison.device_map.noisy import NoisyComparison, check_mappable
 from qrkhs.experiments.comparison.measuring import Measured, measure
-from qrkhs.experiments.comparison.noisy import NoisyComparison, check_mappable
 from qrkhs.experiments.comparison.plan import Plan, Setting, make_plan
-from qrkhs.experiments.comparison.run_cache import Journal
-from qrkhs.experiments.comparison.runner import Runner, started
+from qrkhs.experiments.comparison.result import Comparison, conclude
+from qrkhs.experiments.comparison.run_cache import RunCache
+from qrkhs.experiments.comparison.runner import Runner, start_workers
 from qrkhs.experiments.comparison.transfer import with_real_value
-from qrkhs.experiments.comparison.tuning.search import STAGES, Search, Trial
-from qrkhs.experiments.comparison.verdict import Comparison, conclude
+from qrkhs.experiments.comparison.tuning.racing import Trial
+from qrkhs.experiments.comparison.tuning.search import STAGES, Search
 from qrkhs.experiments.config import Config
 
 _PARTS = ("env", "algo", "policy", "kernel", "estimator", "critic")
-_MOST_SEEDS = 10_000
+_MAX_SEEDS = 10_000  # a larger number is probably a typing error
 
 
 def compare(
@@ -53,51 +54,59 @@ def compare(
     progress: bool = False,
     **settings: Any,
 ) -> Comparison:
-    """How many queries it takes to solve a task with each estimator, at its best settings.
+    """Measure how many queries each estimator needs to solve a task, at its best settings.
 
-    The figure is the least total of queries at which at least 90% of the seeds stand at the goal.
-    Critics and pilots count. Each estimator's budget and learning rate, and REINFORCE's baseline,
-    are tuned by the same search, on other seeds than those reported.
+    The measure is the queries to target: the smallest total of oracle queries at which at least
+    90% of the seeds are at the goal. The total includes the critic's rollouts and an estimator's
+    pilot samples. The same search tunes every estimator's budget and learning rate, and options
+    such as REINFORCE's baseline, on seeds that are not among those reported.
 
     Args:
-        env: the task: a name, or whatever `make_env` takes.
-        algo: the algorithm: a name or a subclass of `Trainer`.
-        estimators: names, classes or instances, or a mapping from labels to those. By default mc,
-            qbounded and qadaptive; for the numerical algorithm, central-difference and qgradient.
-        reach: the goal, as a share of the way from the first value to the optimum (0.9).
-        goal: instead, the goal's value. A task without a table needs it.
-        out: a folder for the tables, the figure and the record of the runs. The same call again
-            resumes from it. None writes nothing.
-        seeds: how many seeds are reported. They count up from the setting `seed`.
-        tuning_seeds: how many seeds the last stage of the tuning uses.
-        cap: the most queries of one run. By default 1e12, or 1e9 steps that are really played.
+        env: the task, as a name or anything else that `make_env` accepts.
+        algo: the algorithm, as a name or a subclass of `Trainer`.
+        estimators: names, classes or instances, or a mapping from labels to those. The default is
+            mc, qbounded and qadaptive, or for the numerical algorithm central-difference and
+            qgradient.
+        reach: the goal, as a fraction of the way from the untrained policy's value to the optimum.
+            The default is 0.9.
+        goal: the goal as an absolute value, instead of `reach`. It is required unless the task is
+            a finite MDP.
+        out: a folder for the tables, the plot and the cache of runs. Repeating the call resumes
+            from it. With None, nothing is written.
+        seeds: the number of reported seeds. They count up from the setting `seed`.
+        tuning_seeds: the number of seeds in the last stage of the tuning.
+        cap: the limit on one run's queries. By default it is 1e12, and a run may also sample at
+            most 1e9 environment steps.
         grid: further settings to tune, such as {"algo_options.rollouts": [10, 100, 1000]}.
-        fix: a budget or a learning rate that one estimator keeps, such as {"mc.queries": 1e6}.
-        episodes: on a task without a table, the free greedy episodes that measure each value.
-        device_map: also repeat the quantum side at these levels of `noise`, or with True at a
-            range that ends where the gain is gone.
-        workers: runs at a time; by default cores / threads. With 1 they are made in this process.
-        threads: for each run.
-        backend: "joblib", or "ray" with the `address` of a running cluster.
-        address: as HOST:PORT, or "auto".
-        progress: show a progress bar.
-        settings: any other setting of `train`, such as `env_options={"length": 20}`. Giving
-            `queries`, `epsilon` or `lr` fixes it. `iterations` is the most of one run (300).
-            `estimator_options` go to those estimators that have them.
+        fix: budgets or learning rates to fix for single estimators, such as {"mc.queries": 1e6}.
+        episodes: the number of greedy episodes that estimate each value, unless the task is a
+            finite MDP. They are not charged as queries.
+        device_map: noise levels at which to repeat the quantum estimators. With True, the levels
+            are chosen automatically, up to where the quantum gain vanishes.
+        workers: the number of parallel runs, by default cores / threads. With 1, the runs are made
+            in this process.
+        threads: the number of threads for each run.
+        backend: "joblib" for this machine, or "ray" for a running Ray cluster.
+        address: the Ray cluster's address, as HOST:PORT or "auto".
+        progress: if True, show a progress bar.
+        settings: any other setting of `train`, such as `env_options={"length": 20}`. If `queries`,
+            `epsilon` or `lr` is given, it is not tuned. `iterations` limits the length of a run
+            (default 300). Each of the `estimator_options` goes to the estimators that have it.
 
     Returns:
-        Each estimator's total with its interval and setting, and the verdict.
+        Each estimator's queries to target, with its interval and tuned setting, and the verdict.
 
-    >>> found = compare("faint", "reinforce", ["mc"], env_options={"gap": 0.5}, queries=100,
-    ...                 lr=3, seeds=10, tuning_seeds=2, workers=1)
-    >>> found.estimators["mc"].queries
-    100
+    Example:
+        >>> result = compare("faint", "reinforce", ["mc"], env_options={"gap": 0.5}, queries=100,
+        ...                  lr=3, seeds=10, tuning_seeds=2, workers=1)
+        >>> result.estimators["mc"].queries
+        100
     """
-    seeds = whole("seeds", seeds, 2, _MOST_SEEDS)
-    tuning_seeds = whole("tuning_seeds", tuning_seeds, 1, _MOST_SEEDS)
+    seeds = whole("seeds", seeds, 2, _MAX_SEEDS)
+    tuning_seeds = whole("tuning_seeds", tuning_seeds, 1, _MAX_SEEDS)
     levels = checked_levels(device_map)
     where = Workers.chosen(workers, threads, backend, address)
-    config = _config({"env": env, "algo": algo} | settings)
+    config = _make_config({"env": env, "algo": algo} | settings)
     path = None if out is None else Path(out).expanduser()
     if estimators is not None and config.estimator is not None:
         raise InputError("give either estimators or estimator, and not both")
@@ -106,12 +115,12 @@ def compare(
     plan = make_plan(config, estimators, reach, goal, episodes, cap, grid or {}, fix or {})
     if levels:
         check_mappable(plan)
-    run = functools.partial(_results, where, seeds, tuning_seeds, progress)
+    run = functools.partial(_tune_and_measure, where, seeds, tuning_seeds, progress)
     with files.locked(path) if path else contextlib.nullcontext():
-        journal = Journal(path)
+        cache = RunCache(path)
         if path:
-            own = {
-                "estimators": {name: e.config.estimator for name, e in plan.entrants.items()},
+            written = replace(config, estimator=None).given() | {
+                "estimators": {name: e.config.estimator for name, e in plan.estimators.items()},
                 "reach": plan.goal.reach,
                 "goal": plan.goal.value,
                 "seeds": seeds,
@@ -122,45 +131,53 @@ def compare(
                 "episodes": episodes,
                 "device_map": levels or None,
             }
-            written = replace(config, estimator=None).given() | own
             folder.check_settings(path, written)
-            folder.check_replay(path, plan, journal, where.threads)
+            folder.check_replay(path, plan, cache, where.threads)
             folder.write_settings(path, written)
-        results = run(plan, journal)
+        results = run(plan, cache)
         comparison = conclude(results, plan.goal.optimum, plan.iterations)
         if fix:
             given = ", ".join(f"{key} = {value}" for key, value in fix.items())
-            comparison.notes.append(f"Not all had the same tuning, since this was fixed: {given}.")
+            comparison.notes.append(f"The tuning was unequal, because this was fixed: {given}.")
         comparison = with_real_value(comparison, plan, where.threads)
         if levels:
-            noisy = NoisyComparison(plan, results, run, path, where.threads)
-            comparison = replace(comparison, device_map=chart(results, levels, noisy.at))
+            noisy = NoisyComparison(plan, results, run, _write_level, path, where.threads)
+            comparison = replace(comparison, device_map=map_gains(results, levels, noisy.at))
         if path:
             report.write_report(comparison, plan, path)
     return comparison
 
 
-def _config(settings: dict[str, Any]) -> Config:
-    """Names are checked as a file's are. Classes and built parts go in as they are."""
+def _make_config(settings: dict[str, Any]) -> Config:
+    """Return the `Config` of `settings`. Classes and built parts bypass its type checks."""
     settings = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in settings.items()}
     built = {k: v for k, v in settings.items() if k in _PARTS and not isinstance(v, str)}
     return replace(Config().updated({k: v for k, v in settings.items() if k not in built}), **built)
 
 
-def _results(
+def _write_level(results: dict[str, Measured], plan: Plan, path: Path) -> None:
+    """Write the report on one noise level of a device map."""
+    report.write_report(conclude(results, plan.goal.optimum, plan.iterations), plan, path)
+
+
+def _tune_and_measure(
     where: Workers,
     seeds: int,
     tuning_seeds: int,
     progress: bool,
     plan: Plan,
-    journal: Journal,
+    cache: RunCache,
     starts: Mapping[str, Setting] | None = None,
-    lent: Sequence[Trial] = (),
+    other_winners: Sequence[Trial] = (),
 ) -> dict[str, Measured]:
-    """Of all entrants, or of those with `starts`. Each also tries the winners that are `lent`."""
-    begins = starts or dict.fromkeys(plan.entrants)
+    """Tune each estimator, let it try the others' winning settings, and measure its best.
+
+    A device map passes `starts`, the estimators to tune and the setting at which each search
+    begins, and `other_winners`, the winning trials of estimators that are not tuned again.
+    """
+    names = starts or dict.fromkeys(plan.estimators)
     bar = tqdm(
-        total=len(begins) * (STAGES + 1),
+        total=len(names) * (STAGES + 1),
         bar_format="{l_bar}{bar}| stage {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
         mininterval=0.2 if sys.stderr.isatty() else 10,
         miniters=0,
@@ -170,25 +187,26 @@ def _results(
 
     def advance(stages: int = 0) -> None:
         with tqdm.get_lock():
-            bar.set_postfix_str(f"{len(journal.traces):,} runs", refresh=False)
+            bar.set_postfix_str(f"{len(cache.traces):,} runs", refresh=False)
             bar.update(stages)
 
-    def tuned(search: Search) -> Trial:
-        best = search.best(lambda: advance(1))
-        # In a device map that is a result: the computer is too poor.
+    def tune(search: Search) -> Trial:
+        best = search.run(lambda: advance(1))
+        # In a device map, this is not an error: it shows that the noise is too high.
         if not starts and all(trial.failure and not trial.progress for trial in search.trials):
             reason = search.trials[0].failure
             raise TrainingError(f"every run of {best.setting.name} failed; {reason}")
         return best
 
-    def result(name: str) -> Measured:
-        others = [*(trial for other, trial in winners.items() if other != name), *lent]
-        found = measure(runner, searches[name], searches[name].borrow(winners[name], others), seeds)
+    def finish(name: str) -> Measured:
+        others = [trial for other, trial in winners.items() if other != name]
+        best = searches[name].try_other_winners(winners[name], [*others, *other_winners])
+        measured = measure(runner, searches[name], best, seeds)
         advance(1)
-        return found
+        return measured
 
-    with bar, deferred_signals() as signals, started(plan, where) as submit:
-        runner = Runner(plan, journal, submit, where.threads, signals, advance)
-        searches = {n: Search(runner, n, tuning_seeds, start) for n, start in begins.items()}
-        winners = dict(zip(searches, runner.each(tuned, searches.values()), strict=True))
-        return dict(zip(searches, runner.each(result, searches), strict=True))
+    with bar, deferred_signals() as signals, start_workers(plan, where) as submit:
+        runner = Runner(plan, cache, submit, where.threads, signals, advance)
+        searches = {n: Search(runner, n, tuning_seeds, start) for n, start in names.items()}
+        winners = dict(zip(searches, runner.map(tune, searches.values()), strict=True))
+        return dict(zip(searches, runner.map(finish, searches), strict=True))

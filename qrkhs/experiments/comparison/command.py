@@ -1,4 +1,4 @@
-"""The `compare` command."""
+"""The `compare` command: from flags and files to a call of `compare` and its printed report."""
 
 from pathlib import Path
 from typing import Any
@@ -10,34 +10,35 @@ from qrkhs.experiments.comparison import folder
 from qrkhs.experiments.comparison.api import compare
 from qrkhs.experiments.comparison.report import print_report
 
-# What a comparison's file may hold beside the settings of a run. Each is a flag too.
-_OWN = ("estimators", "reach", "goal", "seeds", "tuning_seeds", "cap", "episodes")
+# The single-valued settings that a comparison has in addition to those of a run.
+_COMPARE_KEYS = ("estimators", "reach", "goal", "seeds", "tuning_seeds", "cap", "episodes")
 
 
 def run(args: Any, given: dict[str, Any]) -> None:
-    """Compare as the parsed `args` say, of which `given` are the settings of a run."""
+    """Run the comparison that the parsed `args` describe. `given` has the flags for a run."""
     file = args.config
     if args.resume is not None:
         if args.config is not None or "out" in given:
             raise InputError("--resume takes its settings and its folder from that comparison")
         file, given = Path(args.resume).expanduser() / folder.SETTINGS, given | {"out": args.resume}
-    config, own = flags.read_config(file, given, (*_OWN, "grid", "fix", "device_map"))
+    config, extra = flags.read_config(file, given, (*_COMPARE_KEYS, "grid", "fix", "device_map"))
     if args.reach is not None or args.goal is not None:
-        own |= {"reach": None, "goal": None}
+        extra |= {"reach": None, "goal": None}
     if "estimator" in given or args.estimators is not None:
-        own.pop("estimators", None)
-    for key in _OWN:
+        extra.pop("estimators", None)
+    for key in _COMPARE_KEYS:
         if args[key] is not None:
-            own[key] = args[key] if key == "estimators" else yaml_files.parse(args[key], key)
+            extra[key] = args[key] if key == "estimators" else yaml_files.parse(args[key], key)
     if args.device_map is not None:
-        own["device_map"] = cli.listed(args.device_map, "--device-map") if args.device_map else True
-    own["grid"] = flags.read_grid(own.get("grid"), args.grid, given) or None
-    own["fix"] = _fixed(own.get("fix"), args.fix) or None
-    settings = config.given() | {key: value for key, value in own.items() if value is not None}
+        levels = args.device_map  # empty if the flag has no value
+        extra["device_map"] = cli.listed(levels, "--device-map") if levels else True
+    extra["grid"] = flags.read_grid(extra.get("grid"), args.grid, given) or None
+    extra["fix"] = _read_fix(extra.get("fix"), args.fix) or None
+    settings = config.given() | {key: value for key, value in extra.items() if value is not None}
     if args.estimators is not None and "estimator" not in given:
-        settings.pop("estimator", None)  # a run's own config.yaml names one
+        settings.pop("estimator", None)  # the file may be a run's config.yaml, which names one
     if args.print_config:
-        print(yaml_files.dump(folder.described(settings)), end="")
+        print(yaml_files.dump(folder.as_plain_data(settings)), end="")
         return
     out = cli.output_folder(settings.pop("out", None), "compare")
     where = {key: args[key] for key in ("workers", "threads", "backend", "address")}
@@ -50,14 +51,9 @@ def run(args: Any, given: dict[str, Any]) -> None:
     print(f"Written to {out}")
 
 
-def _fixed(in_file: Any, entries: list[str] | None) -> dict[str, Any]:
-    """What the file fixes for single estimators, under the `entries` of --fix."""
+def _read_fix(in_file: Any, entries: list[str] | None) -> dict[str, Any]:
+    """Merge the file's mapping `fix` with the `entries` of --fix, which take precedence."""
     if not isinstance(in_file or {}, dict):
         raise InputError("fix must be a mapping such as {mc.queries: 1e6}")
-    fixed = dict(in_file or {})
-    for entry in entries or []:
-        key, equals, value = entry.partition("=")
-        if not equals:
-            raise InputError(f"--fix takes NAME.queries=N or NAME.lr=X, not {entry!r}")
-        fixed[key.strip()] = yaml_files.parse(value, "--fix")
-    return fixed
+    given = flags.key_value_pairs(entries, "--fix takes NAME.queries=N or NAME.lr=X")
+    return (in_file or {}) | {key: yaml_files.parse(text, "--fix") for key, text in given}

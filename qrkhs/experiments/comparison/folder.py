@@ -1,4 +1,4 @@
-"""Making sure that a comparison's folder holds this comparison, and no other."""
+"""A comparison's folder: its compare.yaml, and the checks that make it safe to resume from."""
 
 import math
 from collections.abc import Mapping
@@ -15,48 +15,50 @@ from qrkhs._core.registry import options_of, plain
 from qrkhs.estimators import Estimator
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.comparison.plan import Plan
-from qrkhs.experiments.comparison.run_cache import Journal
+from qrkhs.experiments.comparison.run_cache import RunCache
 from qrkhs.experiments.comparison.runner import make_run
-from qrkhs.experiments.comparison.runs import Stop
+from qrkhs.experiments.comparison.runs import StopRule
 
 SETTINGS = "compare.yaml"
-# These change which runs are made, and none of the runs themselves.
+# A resumed comparison may change these, because the cached runs stay valid.
 _MAY_CHANGE = ("seeds", "tuning_seeds", "device", "device_map")
-_REPLAYED_ITERATIONS = 2
+_REPLAYED_ITERATIONS = 2  # few, so that resuming stays quick
 
 
-def described(value: Any) -> Any:
-    """Settings as plain data, with a class as its import path."""
+def as_plain_data(value: Any) -> Any:
+    """Convert a setting's `value` to data that YAML can hold. A class becomes its import path."""
     if isinstance(value, type):
         return public_path(f"{value.__module__}.{value.__qualname__}")
     if isinstance(value, str):
         return public_path(value)
     if isinstance(value, Estimator):
-        return {"class": described(type(value)), **options_of(value)}
+        return {"class": as_plain_data(type(value)), **options_of(value)}
     if isinstance(value, Mapping):
-        return {str(key): described(item) for key, item in value.items()}
-    return [described(item) for item in value] if isinstance(value, list | tuple) else plain(value)
+        return {str(key): as_plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_plain_data(item) for item in value]
+    return plain(value)
 
 
 def check_usable(folder: Path) -> None:
-    """Refuse a `folder` that holds anything but a comparison."""
+    """Raise an InputError if `folder` holds anything other than a comparison."""
     if not (folder / SETTINGS).exists():
         files.check_unused(folder)
 
 
-def as_yaml(settings: dict[str, Any]) -> str:
-    """`settings` as compare.yaml holds them."""
+def _as_yaml(settings: dict[str, Any]) -> str:
+    """Return the text of compare.yaml for `settings`."""
     given = {key: value for key, value in settings.items() if value is not None}
-    return yaml.safe_dump(described(given), sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(as_plain_data(given), sort_keys=False, allow_unicode=True)
 
 
 def check_settings(folder: Path, settings: dict[str, Any]) -> None:
-    """Refuse a `folder` that was begun with other `settings`."""
+    """Raise an InputError if the comparison in `folder` was started with other `settings`."""
     check_usable(folder)
     if (folder / SETTINGS).exists():
-        old = described(yaml_files.read(folder / SETTINGS))
-        new = yaml_files.parse(as_yaml(settings), "the settings")
-        # Estimators may come and go, but a label keeps its meaning.
+        old = as_plain_data(yaml_files.read(folder / SETTINGS))
+        new = yaml_files.parse(_as_yaml(settings), "the settings")
+        # Estimators may be added or removed, but a label must still name the same estimator.
         new["estimators"] = {n: new["estimators"].get(n, e) for n, e in old["estimators"].items()}
         for key in sorted((old.keys() | new.keys()) - set(_MAY_CHANGE)):
             if old.get(key) != new.get(key):
@@ -66,33 +68,32 @@ def check_settings(folder: Path, settings: dict[str, Any]) -> None:
 
 
 def write_settings(folder: Path, settings: dict[str, Any]) -> None:
-    """Begin the comparison of `settings` in `folder`. Until it ends there is no summary."""
-    files.write_text(folder / SETTINGS, as_yaml(settings))
+    """Write `settings` to `folder`, and remove summary.json, which marks a finished comparison."""
+    files.write_text(folder / SETTINGS, _as_yaml(settings))
     (folder / "summary.json").unlink(missing_ok=True)
 
 
-def check_replay(folder: Path, plan: Plan, journal: Journal, threads: int) -> None:
-    """Make the start of one recorded run of each estimator again.
+def check_replay(folder: Path, plan: Plan, cache: RunCache, threads: int) -> None:
+    """Repeat the start of each estimator's first cached run, and raise an InputError if it differs.
 
-    Equal settings may hide an edited class, a changed table or another version of qrkhs.
+    Equal settings do not rule out an edited class, a changed MDP or another version of qrkhs.
     """
-    runs = {run[0].name: run for run in reversed(journal.traces) if run[0].name in plan.entrants}
+    first_runs = {setting.name: (setting, seed) for setting, seed in reversed(cache.traces)}
     short = replace(plan, iterations=min(plan.iterations, _REPLAYED_ITERATIONS))
-    for setting, seed in runs.values():
-        old = journal.traces[setting, seed]
-        if setting.variant < len(plan.entrants[setting.name].variants):
-            new = make_run(short, threads, setting, seed, Stop(old.queries[-1]))
-            numbers = (
-                [t.goal, *(x for pair in zip(t.queries, t.values, strict=True) for x in pair)]
-                for t in (old, new)
-            )
-            if all(_same(a, b) for a, b in zip(*numbers, strict=False)):
+    for name, (setting, seed) in first_runs.items():
+        if name not in plan.estimators:
+            continue
+        old = cache.traces[setting, seed]
+        if setting.variant < len(plan.estimators[name].variants):
+            new = make_run(short, threads, setting, seed, StopRule(old.queries[-1]))
+            columns = ([old.goal], [new.goal]), (old.queries, new.queries), (old.values, new.values)
+            if all(all(map(_agree, before, now)) for before, now in columns):
                 continue
         raise InputError(
-            f"the runs of {setting.name} in {folder} do not repeat, so the task or the code has "
+            f"the runs of {name} in {folder} do not repeat, so the task or the code has "
             "changed; choose another --out"
         )
 
 
-def _same(first: float, second: float) -> bool:
+def _agree(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-6) or (math.isnan(first) and math.isnan(second))

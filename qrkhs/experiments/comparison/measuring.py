@@ -1,4 +1,4 @@
-"""Measuring a tuned setting on the reported seeds, which the tuning never saw."""
+"""The measurement of a tuned setting on the reported seeds, which the tuning never saw."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,35 +6,36 @@ from typing import Any
 
 import numpy as np
 
+from qrkhs.experiments.comparison import statistics
+from qrkhs.experiments.comparison.plan import Plan, Setting
 from qrkhs.experiments.comparison.runner import Runner
-from qrkhs.experiments.comparison.runs import Stop, Trace
-from qrkhs.experiments.comparison.statistics import Standings, interval, known_total, needed
-from qrkhs.experiments.comparison.tuning.search import Search, Trial
+from qrkhs.experiments.comparison.runs import StopRule, Trace
+from qrkhs.experiments.comparison.tuning.racing import Trial
+from qrkhs.experiments.comparison.tuning.search import Search
 
-# The seeds run to 1.6 times the tuning's score. If the figure or its interval is still open, they
-# run three times as far, and so on, but for the interval's sake only up to ten times the figure.
-_FIRST_REACH, _GROWTH, _FURTHEST = 1.6, 3, 10
-_SEEDS_AT_ONCE = 10
-_RETRIES = 2
+_FIRST_LIMIT, _GROWTH, _LAST_LIMIT = 1.6, 3, 10  # how far the runs go: see `_measure_setting`
+_BATCH_SIZE = 10  # a setting that failed in the tuning runs in batches, so that it can stop early
+_RETRIES = 2  # few, because each retry lets the reported seeds influence the tuning
 
 
 @dataclass(frozen=True, repr=False)
 class Measured:
-    """An estimator's result.
+    """The result of one estimator at its tuned setting.
 
     Attributes:
-        queries: the least total at which 90% of the seeds stand at the goal; None if there is none.
-        low, high: its 95% bootstrap interval over the seeds; None where it lies beyond `cap`.
-        solved: the share of the seeds at the goal at that total; without one, the most at any.
-        budget, lr, options: the tuned setting. The budget is None if ε was given.
-        depth: the most oracle calls in one circuit, up to that total.
-        iterations: the most that any seed had made by then.
-        cap: the total up to which the seeds were followed.
-        classical: whether the estimator needs no quantum computer.
-        traces: each seed's totals and values.
-        trials: each setting that the tuning tried.
-        resampled: the figure in each bootstrap resample; ∞ where it lies beyond `cap`.
-        retries: how many tuned settings fell short on the reported seeds before this one.
+        queries: the queries to target, that is, the smallest total at which at least 90% of the
+            seeds are at the goal. It is None if there is no such total.
+        low, high: its 95% bootstrap interval over the seeds. An end beyond `cap` is None.
+        solved: the success rate at that total, or else the highest success rate at any total.
+        budget, lr, options: the tuned setting. The budget is None if ε was given instead.
+        depth: the largest number of oracle calls in one circuit, up to that total.
+        iterations: the most iterations that any seed made up to that total.
+        cap: the total of queries up to which the seeds were run.
+        classical: True if the estimator needs no quantum computer.
+        traces: the learning curve of each seed.
+        trials: the result of each setting that the tuning tried.
+        resampled: the queries to target in each bootstrap resample; ∞ if it is beyond `cap`.
+        retries: the number of earlier tuned settings that failed on the reported seeds.
     """
 
     queries: int | None
@@ -58,70 +59,81 @@ class Measured:
         return f"Measured({shown})"
 
     def summary(self) -> dict[str, Any]:
-        """Its entry under "estimators" in summary.json."""
+        """Return this estimator's entry under "estimators" in summary.json."""
         keys = "queries", "low", "high", "solved", "budget", "lr", "depth"
         return {key: getattr(self, key) for key in keys}
 
 
 def measure(runner: Runner, search: Search, best: Trial, seeds: int) -> Measured:
-    """Run the `best` setting of a `search` on that many `seeds`.
+    """Measure the `best` setting of `search` on `seeds` reported seeds.
 
-    If it got there in the tuning and does not now, the search is asked for a safer one. Otherwise
-    the tuning's bad luck would be reported as an estimator that cannot solve the task.
+    If it reached the goal in the tuning but does not now, ask the search for a more reliable one.
+    Otherwise bad luck in the tuning would be reported as an estimator that cannot solve the task.
     """
-    found = _measured(runner, best, search.trials, seeds)
+    result = _measure_setting(runner, best, search.trials, seeds)
     for attempt in range(1, _RETRIES + 1):
-        if found.queries is not None or best.score == math.inf:
+        if result.queries is not None or best.score == math.inf:
             break
-        best = search.instead_of(best)
+        best = search.replacement_for(best)
         if best.score < math.inf:
-            found = replace(_measured(runner, best, search.trials, seeds), retries=attempt)
-    return found
+            result = replace(_measure_setting(runner, best, search.trials, seeds), retries=attempt)
+    return result
 
 
-def _measured(runner: Runner, best: Trial, trials: list[Trial], seeds: int) -> Measured:
+def tuned_setting(plan: Plan, name: str, result: Measured) -> Setting:
+    """Return the setting of `result`. If `plan` lacks its variant, the first variant stands in."""
+    variant = plan.estimators[name].variant_with(result.options) or 0
+    return Setting(name, variant, result.budget, result.lr)
+
+
+def _measure_setting(runner: Runner, best: Trial, trials: list[Trial], seeds: int) -> Measured:
+    """Run the seeds far enough to find the queries to target and its interval.
+
+    They first run to 1.6 times the tuning's score. The limit then triples until the interval has
+    an upper end, or until the runs reach the cap or ten times the queries to target.
+    """
     plan, setting = runner.plan, best.setting
-    limit = min(plan.cap, _FIRST_REACH * best.score)
+    limit = min(plan.cap, _FIRST_LIMIT * best.score)
     while True:
-        traces = _traces(runner, best, seeds, limit)
-        most = min(plan.cap, known_total(traces))
-        standings = Standings(traces, most)
-        total = standings.least_total() if len(traces) == seeds else math.inf
-        resampled = standings.resampled(np.random.default_rng(list(setting.name.encode())))
-        low, high = interval(resampled) if total < math.inf else (math.inf, math.inf)
-        if high < math.inf or most >= min(plan.cap, _FURTHEST * total) or len(traces) < seeds:
+        traces = _run_seeds(runner, best, seeds, limit)
+        known = min(plan.cap, statistics.known_up_to(traces))
+        rates = statistics.SuccessRates(traces, known)
+        total = rates.queries_to_target() if len(traces) == seeds else math.inf
+        resampled = rates.bootstrap(np.random.default_rng(list(setting.name.encode())))
+        low, high = statistics.interval(resampled) if total < math.inf else (math.inf, math.inf)
+        if high < math.inf or known >= min(plan.cap, _LAST_LIMIT * total) or len(traces) < seeds:
             break
-        limit = min(plan.cap, _GROWTH * most)
-    entrant, places = plan.entrants[setting.name], [t.iteration_at(total) for t in traces]
+        limit = min(plan.cap, _GROWTH * known)
     return Measured(
-        queries=_count(total),
-        low=_count(low),
-        high=_count(high),
-        solved=standings.share(total),
+        queries=_finite_or_none(total),
+        low=_finite_or_none(low),
+        high=_finite_or_none(high),
+        solved=rates.at(total),
         budget=setting.budget,
         lr=setting.lr,
-        depth=max(trace.depths[place] for trace, place in zip(traces, places, strict=True)),
-        options=entrant.variants[setting.variant].options,
-        iterations=max(places),
-        cap=int(min(most, max(trace.queries[-1] for trace in traces))),
-        classical=entrant.classical,
+        depth=max(trace.depths[trace.iteration_at(total)] for trace in traces),
+        options=plan.options(setting),
+        iterations=max(trace.iteration_at(total) for trace in traces),
+        cap=int(min(known, max(trace.queries[-1] for trace in traces))),
+        classical=plan.estimators[setting.name].classical,
         traces=traces,
         trials=trials,
         resampled=resampled,
     )
 
 
-def _count(total: float) -> int | None:
+def _finite_or_none(total: float) -> int | None:
     return None if total == math.inf else int(total)
 
 
-def _traces(runner: Runner, best: Trial, seeds: int, limit: float) -> list[Trace]:
-    """All seeds' traces; or the first few, once so many have ended short that 90% cannot be had."""
+def _run_seeds(runner: Runner, best: Trial, seeds: int, limit: float) -> list[Trace]:
+    """Run the reported seeds up to `limit` queries, but stop once 90% can no longer succeed."""
     first, traces = runner.plan.seed, []
-    step = _SEEDS_AT_ONCE if best.score == math.inf else seeds
-    for start in range(first, first + seeds, step):
-        batch = range(start, min(start + step, first + seeds))
-        traces += runner.each(lambda seed: runner.run(best.setting, seed, Stop(limit)), batch)
-        if sum(trace.progress() < 1 for trace in traces) > seeds - needed(seeds):
+    size = _BATCH_SIZE if best.score == math.inf else seeds
+    for start in range(first, first + seeds, size):
+        batch = range(start, min(start + size, first + seeds))
+        traces += runner.map(lambda seed: runner.run(best.setting, seed, StopRule(limit)), batch)
+        misses = sum(trace.progress() < 1 for trace in traces)
+        if misses > seeds - statistics.required_successes(seeds):
             break
     return traces

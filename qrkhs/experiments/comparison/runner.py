@@ -1,4 +1,8 @@
-"""Making runs on workers that stay alive, for searches that wait for them in threads."""
+"""The execution of runs: in this process, in a pool of worker processes, or on a Ray cluster.
+
+The searches run in threads of the main process. Each thread submits a run and waits for it,
+while the workers stay alive from one run to the next.
+"""
 
 import contextlib
 import functools
@@ -13,49 +17,51 @@ from tqdm.auto import tqdm
 from qrkhs._core.errors import Interrupted, TrainingError, first_line
 from qrkhs.experiments import cluster
 from qrkhs.experiments.comparison.plan import Plan, Setting
-from qrkhs.experiments.comparison.run_cache import Journal
-from qrkhs.experiments.comparison.runs import Stop, Trace, train
+from qrkhs.experiments.comparison.run_cache import RunCache
+from qrkhs.experiments.comparison.runs import StopRule, Trace, train
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-# Starts a run, and gives a function that returns its trace, or None after a short wait.
-Submit = Callable[[Setting, int, Stop], Callable[[], Trace | None]]
+# Starts a run and returns a poll function, which returns the trace, or None if it is not ready.
+Submit = Callable[[Setting, int, StopRule], Callable[[], Trace | None]]
 
-_POLL_SECONDS = 0.2
-_MOST_THREADS = 256
-# Workers of a killed comparison end by themselves after this long without work.
-_IDLE_SECONDS = 300
-_in_worker: dict[str, Any] = {}
+_POLL_SECONDS = 0.2  # how soon a waiting thread notices Ctrl-C or another thread's error
+_MAX_THREADS = 256  # these threads only wait for workers, so there can be many
+_IDLE_SECONDS = 300  # if the main process is killed, its workers exit after this long
+_worker_state: dict[str, Any] = {}
 
 
 class Runner:
-    """Gives the trace of any run. No answer depends on the workers, or on what ran before it.
+    """Provides the trace of any run, from the cache or by training.
+
+    A trace depends neither on the workers nor on the runs that came before it.
 
     Args:
-        plan: what the runs are.
-        journal: the runs made so far.
-        submit: starts a run elsewhere; None makes it here, with `threads` threads.
-        signals: the signals received so far; any of them stops the comparison.
-        on_run: called after each run that had to be made.
+        plan: describes the runs.
+        cache: the runs made so far.
+        submit: starts a run on a worker. If it is None, runs are made in this process.
+        threads: the number of PyTorch threads for a run in this process.
+        signals: a live list of the signals received. Any signal stops the comparison.
+        on_run: called after each run that was not in the cache.
     """
 
     def __init__(
         self,
         plan: Plan,
-        journal: Journal,
+        cache: RunCache,
         submit: Submit | None,
         threads: int,
         signals: Sequence[int],
         on_run: Callable[[], None],
     ) -> None:
-        self.plan, self._journal, self._submit, self._threads = plan, journal, submit, threads
+        self.plan, self._cache, self._submit, self._threads = plan, cache, submit, threads
         self._signals, self._on_run = signals, on_run
         self._errors: list[BaseException] = []
 
-    def run(self, setting: Setting, seed: int, stop: Stop) -> Trace:
-        """The trace of `setting` and `seed` up to `stop`."""
-        self._check()
-        trace = self._journal.find(setting, seed, stop)
+    def run(self, setting: Setting, seed: int, stop: StopRule) -> Trace:
+        """Return the trace of `setting` and `seed`, up to where `stop` ends it."""
+        self._raise_if_stopped()
+        trace = self._cache.find(setting, seed, stop)
         if trace is not None:
             return trace
         if self._submit is None:
@@ -63,13 +69,13 @@ class Runner:
         else:
             poll = self._submit(setting, seed, stop)
             while (trace := poll()) is None:
-                self._check()
-        self._journal.add(setting, seed, trace)
+                self._raise_if_stopped()
+        self._cache.add(setting, seed, trace)
         self._on_run()
         return trace
 
-    def each(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        """`function` of all `items`, side by side where there are workers to keep busy."""
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Apply `function` to all `items`, in parallel threads if runs go to workers."""
         if self._submit is None:
             return [function(item) for item in items]
 
@@ -80,24 +86,24 @@ class Runner:
                 self._errors.append(error)  # the other threads stop at their next run
                 raise
 
-        with futures.ThreadPoolExecutor(_MOST_THREADS) as pool:
+        with futures.ThreadPoolExecutor(_MAX_THREADS) as pool:
             return list(pool.map(guarded, items))
 
-    def _check(self) -> None:
+    def _raise_if_stopped(self) -> None:
         if self._signals:
             raise Interrupted("the comparison was stopped", self._signals[0])
         if self._errors:
             raise self._errors[0]
 
 
-def make_run(plan: Plan, threads: int, setting: Setting, seed: int, stop: Stop) -> Trace:
-    """A worker's job: the run of `setting` and `seed` in `plan`, up to `stop`."""
-    return train(plan.config(setting, seed), plan.goal, stop, plan.most_steps, threads)
+def make_run(plan: Plan, threads: int, setting: Setting, seed: int, stop: StopRule) -> Trace:
+    """Train `setting` of `plan` with `seed` until `stop` applies. This is a worker's job."""
+    return train(plan.config(setting, seed), plan.goal, stop, plan.max_steps, threads)
 
 
 @contextlib.contextmanager
-def started(plan: Plan, workers: cluster.Workers) -> Iterator[Submit | None]:
-    """The way to submit runs of `plan` to `workers`; None if this process is the only one."""
+def start_workers(plan: Plan, workers: cluster.Workers) -> Iterator[Submit | None]:
+    """Yield a function that submits runs of `plan` to `workers`, or None for a single process."""
     if workers.address is not None:
         with cluster.joined(workers.address) as ray, _on_ray(ray, plan, workers) as submit:
             yield submit
@@ -110,12 +116,13 @@ def started(plan: Plan, workers: cluster.Workers) -> Iterator[Submit | None]:
 
 @contextlib.contextmanager
 def _on_joblib(plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
+    """Yield a function that submits runs to a pool of local processes, which are killed on exit."""
     from joblib.externals import loky
 
     pool = loky.ProcessPoolExecutor(
         workers.count,
         timeout=_IDLE_SECONDS,
-        initializer=_begin,
+        initializer=_initialise_worker,
         initargs=(plan, workers.threads),
         env=cluster.thread_limits(workers.threads),
     )
@@ -130,7 +137,7 @@ def _on_joblib(plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
 
     def submit(*run: Any) -> Callable[[], Trace | None]:
         try:
-            return functools.partial(poll, pool.submit(_work, *run))
+            return functools.partial(poll, pool.submit(_run_in_worker, *run))
         except futures.BrokenExecutor as error:
             raise killed from error
 
@@ -140,19 +147,20 @@ def _on_joblib(plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
         pool.shutdown(kill_workers=True)
 
 
-def _begin(plan: Plan, threads: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends us
-    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
-    _in_worker["run"] = functools.partial(make_run, plan, threads)
+def _initialise_worker(plan: Plan, threads: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process handles Ctrl-C
+    tqdm.set_lock(threading.RLock())  # a killed worker would leak tqdm's default semaphore
+    _worker_state["run"] = functools.partial(make_run, plan, threads)
 
 
-def _work(setting: Setting, seed: int, stop: Stop) -> Trace:
-    return _in_worker["run"](setting, seed, stop)
+def _run_in_worker(setting: Setting, seed: int, stop: StopRule) -> Trace:
+    return _worker_state["run"](setting, seed, stop)
 
 
 @contextlib.contextmanager
 def _on_ray(ray: Any, plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
-    device = next(iter(plan.entrants.values())).config.device
+    """Yield a function that submits runs as Ray tasks. Unfinished tasks are cancelled on exit."""
+    device = next(iter(plan.estimators.values())).config.device
     remote = ray.remote(**cluster.task_resources(ray, device, workers.threads))(make_run)
     stored, pending, lock = ray.put(plan), set(), threading.Lock()
 

@@ -1,4 +1,4 @@
-"""One training run as a comparison sees it: the value against the total of queries."""
+"""One training run of a comparison: its goal, its learning curve and the rule that stops it."""
 
 import bisect
 import contextlib
@@ -14,29 +14,29 @@ import torch
 
 from qrkhs._core.errors import InputError, TrainingError, first_line, warn
 from qrkhs._core.sampling import seeded
-from qrkhs.envs import TabularMDP
+from qrkhs.envs import Environment, TabularMDP
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
+from qrkhs.modules import Policy
 from qrkhs.trainers import Callback, Trainer, evaluate
 from qrkhs.trainers.registry import TRAINERS
 
-# Beyond this total variation an estimate says too little about the real circuits to count.
-MOST_EMULATION_ERROR = 0.25
-# A run has settled once it has stood at the goal after this many iterations in a row.
-_SETTLED = 3
-# A settled run ends for good at this share of the steps that a run may play. Once a rare reward is
-# common, a budget that was large enough to find it takes minutes an iteration.
-_SETTLED_SHARE = 0.05
-# A run has stalled if, from this iteration on, its later half closed less than this share of
-# what its earlier half had left to do.
-_STALL_FROM, _STALL_SHARE = 12, 0.1
+# An estimate further than this from the real circuits, in total variation, fails its run.
+_MAX_EMULATION_ERROR = 0.25
+_SETTLED_ITERATIONS = 3  # a run has settled after this many iterations in a row at the goal
+_SETTLED_FRACTION = 0.05  # a settled run ends for good at this fraction of the step limit
+_STALL_FROM, _STALL_FRACTION = 12, 0.1  # the thresholds of `StopRule.when_stalled`
 
 
 @dataclass(frozen=True)
 class Goal:
-    """The value to stand at: `value` itself, or `reach` of the way from the first to `optimum`.
+    """The policy value that a run must reach. Either `reach` or `value` is given.
 
-    `episodes` greedy episodes measure the value where there is no table to compute it from.
+    Attributes:
+        reach: the goal as a fraction of the way from a run's initial value to `optimum`.
+        value: the goal as an absolute value.
+        optimum: the optimal value, if the task is a finite MDP.
+        episodes: the number of greedy episodes that estimate the value on any other task.
     """
 
     reach: float | None
@@ -45,7 +45,7 @@ class Goal:
     episodes: int
 
     def starting_from(self, first: float) -> float:
-        """The goal of a run whose policy is worth `first` before any training."""
+        """Return the goal of a run whose untrained policy has the value `first`."""
         if self.value is not None:
             return self.value
         assert self.reach is not None and self.optimum is not None
@@ -54,17 +54,19 @@ class Goal:
 
 @dataclass
 class Trace:
-    """A run's state before training and after each iteration.
+    """The learning curve of one run. Each list has an entry before training, then one an iteration.
 
     Attributes:
-        queries: the total so far.
-        values: the policy's value; NaN once the run has failed.
-        depths: the most oracle calls in any one circuit so far.
-        finished: whether training is over. If not, nothing is known beyond the last total.
-        failure: why the run could not go on, if it could not.
-        played_out: whether it failed for playing too many steps.
-        pooled: whether a pool of rollouts stood in for the oracle.
-        warnings: those that training gave.
+        goal: the value that this run must reach.
+        queries: the total of queries so far.
+        values: the policy's value; NaN in the iteration in which the run failed.
+        depths: the largest number of oracle calls in one circuit so far.
+        finished: True if training ran to its end or failed. Otherwise it was stopped early, and
+            nothing is known beyond the last total.
+        failure: the error that ended the run, if there was any.
+        played_out: True if the run failed by exceeding the limit on sampled environment steps.
+        pooled: True if a pool of rollouts stood in for the oracle.
+        warnings: the warnings that training raised.
     """
 
     goal: float
@@ -78,48 +80,51 @@ class Trace:
     warnings: list[str] = field(default_factory=list)
 
     def iteration_at(self, total: float) -> int:
-        """The last iteration that `total` queries pay for."""
+        """Return the last iteration that is complete within `total` queries."""
         return max(0, bisect.bisect_right(self.queries, total) - 1)
 
     def stands_at(self, total: float) -> bool:
-        """Whether the run is at the goal once `total` queries are spent."""
+        """Return True if the run has reached the goal, and is still there, at `total` queries."""
         return self.values[self.iteration_at(total)] >= self.goal
 
     def progress(self, iterations: int | None = None) -> float:
-        """The greatest share of the way to the goal within that many `iterations`, up to 1."""
+        """Return the largest fraction of the way to the goal that the run covered, at most 1.
+
+        If `iterations` is given, only that many iterations count.
+        """
         first, *later = self.values[: None if iterations is None else iterations + 1]
         best = max([first, *(value for value in later if not math.isnan(value))])
         return 1.0 if best >= self.goal else (best - first) / (self.goal - first)
 
 
 @dataclass(frozen=True)
-class Stop:
-    """When to leave a run.
+class StopRule:
+    """The conditions on which a run is stopped early, to save time.
 
     Attributes:
-        limit: at this total of queries.
-        settled_from: from this total on, as soon as it has settled at the goal.
-        stalled: whether also to leave it when it has stalled.
+        limit: stop at this total of queries.
+        settled_from: from this total on, stop after three iterations in a row at the goal.
+        when_stalled: from iteration 12 on, stop if the second half of the run covered less than a
+            tenth of the distance to the goal that the first half had left.
     """
 
     limit: float
     settled_from: float = math.inf
-    stalled: bool = False
+    when_stalled: bool = False
 
     def ends(self, trace: Trace, iteration: int) -> bool:
-        """Whether the run of `trace` is left after `iteration`."""
-        total, last = trace.queries[iteration], trace.values[: iteration + 1][-_SETTLED:]
-        if total >= self.limit:
+        """Return True if the run of `trace` is to be stopped after `iteration`."""
+        total = trace.queries[iteration]
+        settled = _has_settled(trace.values[: iteration + 1], trace.goal)
+        if total >= self.limit or (settled and total >= self.settled_from):
             return True
-        if total >= self.settled_from and all(value >= trace.goal for value in last):
-            return True
-        if not self.stalled or iteration < _STALL_FROM:
+        if not self.when_stalled or iteration < _STALL_FROM:
             return False
         earlier = trace.progress(iteration // 2)
-        return trace.progress(iteration) - earlier < _STALL_SHARE * (1 - earlier)
+        return trace.progress(iteration) - earlier < _STALL_FRACTION * (1 - earlier)
 
-    def cut(self, trace: Trace) -> Trace | None:
-        """The part of a recorded `trace` that this rule would have run, if it holds all of that."""
+    def truncate(self, trace: Trace) -> Trace | None:
+        """Return a recorded `trace` up to where this rule stops it, or None if it is too short."""
         for length in range(2, len(trace.queries) + 1 - trace.finished):
             if self.ends(trace, length - 1):
                 columns = trace.queries[:length], trace.values[:length], trace.depths[:length]
@@ -127,44 +132,51 @@ class Stop:
         return trace if trace.finished else None
 
 
-def idle_trainer(config: Config) -> Trainer:
-    """A trainer that shares no state with any other, even if `config` holds built parts."""
-    shared: dict[int, Any] = (
-        {id(config.env): config.env} if isinstance(config.env, TabularMDP) else {}
-    )
+def fresh_trainer(config: Config) -> Trainer:
+    """Build a trainer from a deep copy of `config`, so that no run can change another's parts.
+
+    Only a finite MDP is shared instead of copied. The trainer writes no files.
+    """
+    shared: dict[int, Any] = {}
+    if isinstance(config.env, TabularMDP):
+        shared[id(config.env)] = config.env
     trainer = build_trainer(replace(copy.deepcopy(config, shared), out=None))
     if type(trainer) in TRAINERS.classes.values() and not trainer.callbacks:
-        trainer.task.diagnostics = False  # no hook can read the metrics that this leaves out
+        trainer.task.diagnostics = False  # saves time, and no user code is there to read them
     return trainer
 
 
-def value_of(trainer: Trainer, episodes: int) -> float:
-    """What the trainer's policy is worth. This is free, and leaves the training's draws alone."""
-    generator = seeded("comparison", trainer.seed, trainer.iteration)
-    return evaluate(trainer.env, trainer.policy, generator, episodes).value
+def policy_value(env: Environment, policy: Policy, seed: int, iteration: int, goal: Goal) -> float:
+    """Evaluate `policy` as `goal` prescribes. This uses no queries and its own generator."""
+    return evaluate(env, policy, seeded("comparison", seed, iteration), goal.episodes).value
 
 
-def train(config: Config, goal: Goal, stop: Stop, most_steps: float, threads: int) -> Trace:
-    """Run `config` until `stop` says so. It fails once it has played `most_steps` steps."""
+def train(config: Config, goal: Goal, stop: StopRule, max_steps: float, threads: int) -> Trace:
+    """Train `config` on `threads` threads until it ends or `stop` applies, and return its trace.
+
+    An error in training is recorded in the trace instead of being raised. Sampling more than
+    `max_steps` environment steps is such an error.
+    """
     with using_threads(threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        trainer = idle_trainer(config)
-        caught.clear()  # the same was said when the plan was made
-        watcher = _Watcher(trainer, goal, stop, most_steps, config.iterations)
-        trainer.callbacks.append(watcher)
+        trainer = fresh_trainer(config)
+        caught.clear()  # the user saw these warnings when the plan was made
+        first = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
+        recorder = _Recorder(first, goal, stop, max_steps, config.iterations)
+        trainer.callbacks.append(recorder)
         try:
             trainer.fit(config.iterations, **config.given("total_steps"))
         except (InputError, TrainingError) as error:
-            watcher.record(trainer, math.nan)
-            watcher.trace.failure = re.sub(r"^iteration \d+: ", "", first_line(error))
-    said = {str(w.message) for w in caught if issubclass(w.category, UserWarning)}
-    finished = not watcher.left or watcher.trace.failure is not None
-    return replace(watcher.trace, finished=finished, warnings=sorted(said))
+            recorder.record(trainer, math.nan)
+            recorder.trace.failure = re.sub(r"^iteration \d+: ", "", first_line(error))
+    messages = {str(w.message) for w in caught if issubclass(w.category, UserWarning)}
+    finished = not recorder.stopped_early or recorder.trace.failure is not None
+    return replace(recorder.trace, finished=finished, warnings=sorted(messages))
 
 
 @contextlib.contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Let PyTorch use that many threads inside the block."""
+    """Limit PyTorch to `count` threads inside the block."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
@@ -173,16 +185,26 @@ def using_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class _Watcher(Callback):
-    """The last of a run's callbacks, so that it sees all that an iteration spent and changed."""
+def _has_settled(values: list[float], goal: float) -> bool:
+    return all(value >= goal for value in values[-_SETTLED_ITERATIONS:])
+
+
+class _Recorder(Callback):
+    """The callback that records a run's trace and stops the run.
+
+    It comes last among the callbacks, so that it sees all that an iteration spent and changed.
+
+    A run that has settled at the goal ends well before the step limit. A budget that was large
+    enough to find a rare reward takes minutes an iteration once that reward has become common.
+    """
 
     def __init__(
-        self, trainer: Trainer, goal: Goal, stop: Stop, most_steps: float, iterations: int | None
+        self, first: float, goal: Goal, stop: StopRule, max_steps: float, iterations: int | None
     ) -> None:
-        self._episodes, self._stop = goal.episodes, stop
-        self._most_steps, self._iterations = most_steps, iterations
-        first = value_of(trainer, goal.episodes)
-        self.trace, self.left = Trace(goal.starting_from(first), [0], [first], [0]), False
+        self._goal, self._stop = goal, stop
+        self._max_steps, self._iterations = max_steps, iterations
+        self.trace = Trace(goal.starting_from(first), [0], [first], [0])
+        self.stopped_early = False
 
     def record(self, trainer: Trainer, value: float) -> None:
         self.trace.queries.append(trainer.queries)
@@ -191,27 +213,26 @@ class _Watcher(Callback):
         self.trace.depths.append(max(depth, self.trace.depths[-1]))
 
     def on_iteration_end(self, trainer: Trainer) -> None:
-        pooled = "gradient/floor" in trainer.metrics  # then the verdict has a note of its own
-        if (
-            not pooled
-            and trainer.metrics.get("estimator/emulation_error", 0) > MOST_EMULATION_ERROR
-        ):
-            raise TrainingError(f"the emulation error exceeds {MOST_EMULATION_ERROR}")
-        value = value_of(trainer, self._episodes)
-        settled = all(v >= self.trace.goal for v in (*self.trace.values[1 - _SETTLED :], value))
-        if settled and trainer.env_steps > _SETTLED_SHARE * self._most_steps:
+        pooled = "gradient/floor" in trainer.metrics  # the report has a separate note on pools
+        emulation_error = trainer.metrics.get("estimator/emulation_error", 0)
+        if emulation_error > _MAX_EMULATION_ERROR and not pooled:
+            raise TrainingError(f"the emulation error exceeds {_MAX_EMULATION_ERROR}")
+        goal, settled_limit = self._goal, _SETTLED_FRACTION * self._max_steps
+        value = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
+        settled = _has_settled([*self.trace.values, value], self.trace.goal)
+        if settled and trainer.env_steps > settled_limit:
             trainer.should_stop = True
             warn(
-                "some were taken to stay at the goal once they had settled there, since they had "
-                f"played over {_SETTLED_SHARE * self._most_steps:.0e} steps; give --cap to go on"
+                "runs that had settled at the goal were stopped and taken to stay there, because "
+                f"they had sampled over {settled_limit:.0e} steps; give --cap to continue them"
             )
-        elif trainer.env_steps > self._most_steps:
+        elif trainer.env_steps > self._max_steps:
             self.trace.played_out = True
             raise TrainingError(
-                f"over {self._most_steps:.0e} steps had to be played; give --cap to go further"
+                f"over {self._max_steps:.0e} steps had to be sampled; give --cap to go further"
             )
         self.record(trainer, value)
         self.trace.pooled |= pooled
         over = trainer.should_stop or trainer.iteration == self._iterations
-        self.left = not over and self._stop.ends(self.trace, len(self.trace.queries) - 1)
-        trainer.should_stop |= self.left
+        self.stopped_early = not over and self._stop.ends(self.trace, len(self.trace.queries) - 1)
+        trainer.should_stop |= self.stopped_early

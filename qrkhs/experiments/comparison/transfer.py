@@ -1,54 +1,58 @@
-"""What a comparison on a task's grid is worth in the real task."""
+"""The value in the real task of policies that a comparison trained on its discretisation."""
 
 import statistics
 from dataclasses import replace
 
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.discretisation.mdp import GriddedMDP
-from qrkhs.experiments.comparison.plan import Plan, Setting
-from qrkhs.experiments.comparison.runs import idle_trainer, using_threads
-from qrkhs.experiments.comparison.verdict import Comparison
+from qrkhs.experiments.comparison.measuring import tuned_setting
+from qrkhs.experiments.comparison.plan import Plan
+from qrkhs.experiments.comparison.result import Comparison
+from qrkhs.experiments.comparison.runs import fresh_trainer, using_threads
 from qrkhs.experiments.config import Config
 from qrkhs.trainers import Callback, Trainer
 
-_SEEDS = 10  # a comparison keeps no policies, so these runs are made again
+_SEEDS = 10  # few, because a comparison keeps no policies and must train these again
 
 
 def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Comparison:
-    """The `comparison`, with the real value of its best estimator's policies if it is on a grid."""
+    """Add the real-task value of the best estimator's policies to `comparison`.
+
+    If the task is not discretised, or no estimator reached the goal, return it unchanged.
+    """
     name = comparison.verdict.best
-    if name is None or not isinstance(plan.entrants[name].config.env, GriddedMDP):
+    if name is None or not isinstance(plan.estimators[name].config.env, GriddedMDP):
         return comparison
-    found = comparison.estimators[name]
-    variant = [v.options for v in plan.entrants[name].variants].index(found.options)
-    setting, values = Setting(name, variant, found.budget, found.lr), []
-    for seed, trace in enumerate(found.traces[:_SEEDS], plan.seed):
-        # A run that failed counts as it stood before.
-        last = min(
-            trace.iteration_at(found.queries or 0), len(trace.values) - 1 - bool(trace.failure)
-        )
+    result = comparison.estimators[name]
+    setting, values = tuned_setting(plan, name, result), []
+    for seed, trace in enumerate(result.traces[:_SEEDS], plan.seed):
+        last_valid = len(trace.values) - (2 if trace.failure else 1)
+        last = min(trace.iteration_at(result.queries or 0), last_valid)
         with using_threads(threads):
             values.append(_real_value(plan.config(setting, seed), last))
-    middle = statistics.median(values)
+    median = statistics.median(values)
     note = (
-        f"The goal is a value on the grid. In the real task, {name}'s policies at its total earn "
-        f"{middle:.4g}: the median of {len(values)} seeds, from {min(values):.4g} to "
-        f"{max(values):.4g}, each over 100 greedy episodes."
+        f"The goal is a value on the grid. In the real task, the policies of {name} at its queries "
+        f"to target return {median:.4g}. This is the median of {len(values)} seeds, which range "
+        f"from {min(values):.4g} to {max(values):.4g}, each over 100 greedy episodes."
     )
-    return replace(comparison, real_value=middle, notes=[*comparison.notes, note])
+    return replace(comparison, real_value=median, notes=[*comparison.notes, note])
 
 
 def _real_value(config: Config, iterations: int) -> float:
-    """That of the run of `config` after so many `iterations` of its full length."""
+    """Repeat the first `iterations` of the run of `config`, and evaluate it in the real task.
 
-    class Halt(Callback):
+    The run keeps its full planned length, because schedules depend on that.
+    """
+
+    class StopEarly(Callback):
         def on_iteration_end(self, trainer: Trainer) -> None:
             trainer.should_stop |= trainer.iteration >= iterations
 
-    trainer = idle_trainer(config)
-    trainer.callbacks.append(Halt())
+    trainer = fresh_trainer(config)
+    trainer.callbacks.append(StopEarly())
     if iterations:
         trainer.fit(config.iterations, **config.given("total_steps"))
-    found = trainer._task_.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
-    assert found is not None
-    return found.value
+    evaluation = trainer._task_.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
+    assert evaluation is not None
+    return evaluation.value

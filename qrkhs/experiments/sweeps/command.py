@@ -1,4 +1,4 @@
-"""The `sweep` command."""
+"""The steps of a sweep: plan the jobs, run the unfinished ones, and write the report."""
 
 import sys
 from pathlib import Path
@@ -17,7 +17,7 @@ from qrkhs.experiments.sweeps.plan import Job, plan, write_configs
 
 
 def sweep(args: Any, given: dict[str, Any]) -> int:
-    """Run whatever is not finished. Returns 1 if any run failed."""
+    """Run the sweep's unfinished jobs, and return the exit code: 1 if any run failed, else 0."""
     where = Workers.chosen(args.workers, args.threads, args.backend, args.address)
     folder, jobs = _jobs(args, given)
     if not (folder / "jobs").is_dir():
@@ -31,9 +31,8 @@ def sweep(args: Any, given: dict[str, Any]) -> int:
                 ended = workers.on_ray(waiting, where.threads, stop, where.address)
             else:
                 ended = workers.on_joblib(waiting, where.count, where.threads, stop)
-            for job, error in tqdm(
-                ended, total=len(jobs), initial=len(jobs) - len(waiting), leave=False
-            ):
+            done = len(jobs) - len(waiting)
+            for job, error in tqdm(ended, total=len(jobs), initial=done, leave=False):
                 if error is not None:
                     errors[job.name] = error
                     tqdm.write(f"{job.name} failed: {error}", sys.stderr)
@@ -48,9 +47,9 @@ def sweep(args: Any, given: dict[str, Any]) -> int:
 
 
 def _jobs(args: Any, given: dict[str, Any]) -> tuple[Path, list[Job]]:
-    """A sweep's file may hold `grid` and `seeds` beside the settings of a run."""
-    base, own = flags.read_config(args.config, given, ("grid", "seeds"))
-    grid = flags.read_grid(own.get("grid"), args.grid, given)
-    seeds = own.get("seeds") if args.seeds is None else cli.listed(args.seeds, "--seeds")
+    """Return the sweep's folder and jobs, from the flags and the configuration file."""
+    base, extra = flags.read_config(args.config, given, ("grid", "seeds"))
+    grid = flags.read_grid(extra.get("grid"), args.grid, given)
+    seeds = extra.get("seeds") if args.seeds is None else cli.listed(args.seeds, "--seeds")
     folder = cli.output_folder(base.out, "sweep")
     return folder, plan(base, grid, seeds, folder)

@@ -1,4 +1,4 @@
-"""Which runs a sweep consists of."""
+"""The jobs of a sweep, with their names and configuration files."""
 
 import hashlib
 import itertools
@@ -17,12 +17,12 @@ from qrkhs._core.errors import InputError, normal_name, whole
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
 
-_MAY_CHANGE = ("iterations", "total_steps", "device")
+_MAY_CHANGE = ("iterations", "total_steps", "device")  # when a started run is continued
 
 
 @dataclass(frozen=True)
 class Job:
-    """One run: a point of the grid and a seed."""
+    """One run of the sweep in the folder `sweep`: a `point` of the grid, and its full `config`."""
 
     sweep: Path
     point: dict[str, Any]
@@ -30,12 +30,14 @@ class Job:
 
     @property
     def label(self) -> str:
-        """The point, in words."""
-        return ", ".join(f"{key}={_short(value)}" for key, value in self.point.items()) or "all"
+        """The grid point as text, such as "estimator=mc, lr=0.1"."""
+        return (
+            ", ".join(f"{key}={_format_value(value)}" for key, value in self.point.items()) or "all"
+        )
 
     @property
     def name(self) -> str:
-        """A file name that no other job has."""
+        """A file name that is unique to this job. It has a hash if the label had to be altered."""
         words = self.label.replace(", ", ",")
         safe = re.sub(r"[^a-zA-Z0-9_.,=+-]", "-", words)[:120]
         digest = "-" + hashlib.sha256(words.encode()).hexdigest()[:8] if safe != words else ""
@@ -54,29 +56,32 @@ class Job:
         return self.sweep / "jobs" / f"{self.name}.log"
 
     def summary(self) -> dict[str, Any] | None:
-        """The run's summary, if it has finished at the length that is now asked for."""
+        """Return the run's summary.json, or None unless it finished at the requested length.
+
+        A run ends at its total of iterations or of steps, whichever comes first. So it counts as
+        finished if it has reached one requested total, or was planned for at least all of them.
+        """
         path = self.folder / "summary.json"
         if not path.exists():
             return None
         planned = yaml_files.read(self.folder / "config.yaml")
         summary = json.loads(path.read_text())
         done = {"iterations": summary["iterations"], "total_steps": summary["env_steps"]}
-        # A run ends at whichever of its lengths comes first.
         asked = self.config.given("iterations", "total_steps").items()
-        reached = [max(done[key], planned.get(key) or 0) >= length for key, length in asked]
-        met = any(done[key] >= length for key, length in asked)
-        return summary if all(reached) or met else None
+        covered = [max(done[key], planned.get(key) or 0) >= length for key, length in asked]
+        reached = any(done[key] >= length for key, length in asked)
+        return summary if all(covered) or reached else None
 
 
 def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list[Job]:
-    """A job for each point and seed."""
+    """Return a job for each point of `grid` and each of `seeds`, on top of the settings `base`."""
     grid = {str(key): value if isinstance(value, list) else [value] for key, value in grid.items()}
     for key in list(grid):
         if normal_name(key) == "out":
             raise InputError("out cannot be swept; the sweep names its runs' folders")
         if normal_name(key) == "seed":
             seeds = grid.pop(key)
-    seeds = _seeds([base.seed or 0] if seeds is None else seeds)
+    seeds = _parse_seeds([base.seed or 0] if seeds is None else seeds)
     count = len(seeds) * math.prod(map(len, grid.values()))
     limits.check_size("runs in the sweep", count, limits.SWEEP_RUNS, "make the grid smaller")
     if not count:
@@ -93,7 +98,7 @@ def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list
 
 
 def write_configs(jobs: list[Job]) -> None:
-    """Write each job's file. A run that has begun may change only its length and device."""
+    """Write each job's configuration. A started run may change only its length and its device."""
     for job in jobs:
         if job.config_file.exists() and not files.is_unused(job.folder):
             old = Config().updated(yaml_files.read(job.config_file))
@@ -105,8 +110,8 @@ def write_configs(jobs: list[Job]) -> None:
         files.write_text(job.config_file, yaml.safe_dump(job.config.given(), allow_unicode=True))
 
 
-def _seeds(seeds: Any) -> list[int]:
-    """Seeds from numbers and ranges such as "0-4"."""
+def _parse_seeds(seeds: Any) -> list[int]:
+    """Expand numbers and inclusive ranges such as "0-4" into a list of seeds."""
     found: list[int] = []
     for entry in seeds if isinstance(seeds, list) else [seeds]:
         if span := re.fullmatch(r"(\d+)-(\d+)", str(entry)):
@@ -118,8 +123,8 @@ def _seeds(seeds: Any) -> list[int]:
     return found
 
 
-def _short(value: Any) -> str:
-    """1e6 and 1000000 are one setting, so they get one name."""
+def _format_value(value: Any) -> str:
+    """Format a grid value so that equal numbers, such as 1e6 and 1000000, give the same text."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return f"{value:g}" if float(f"{value:g}") == value else str(value).removesuffix(".0")
     return str(value)

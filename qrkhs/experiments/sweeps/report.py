@@ -1,4 +1,4 @@
-"""A sweep's table and plots."""
+"""The results table and the learning curves of a sweep."""
 
 import csv
 from pathlib import Path
@@ -43,35 +43,27 @@ def write_report(sweep: Path, jobs: list[Job], errors: dict[str, str]) -> None:
             draw_band(ax, histories, key, label, index)
         value, error = mean_and_error(np.array([summary["value"] for _, summary in runs]))
         queries = float(np.mean([summary["queries"] for _, summary in runs]))
-        table.append(
-            {
-                "point": label,
-                "runs": len(runs),
-                "value": value,
-                "standard error": error,
-                "queries": queries,
-            }
-        )
-        if real:  # of a gridded task; NaN for a point that has no grid
+        statistics = {"value": value, "standard error": error, "queries": queries}
+        table.append({"point": label, "runs": len(runs), **statistics})
+        if real:  # the value in the real task; NaN for a point that is not discretised
             reals = np.array([summary.get("real_value") for _, summary in runs], dtype=float)
             table[-1]["real value"] = float(reals.mean())
     by_iteration.set(xlabel="iteration", ylabel="value: mean ± standard error")
-    by_queries.set(
-        xlabel="queries", xscale="symlog" if min(r["queries"] for r in table) == 0 else "log"
-    )
+    has_zero = any(row["queries"] == 0 for row in table)
+    by_queries.set(xlabel="queries", xscale="symlog" if has_zero else "log")
     by_iteration.legend(frameon=False, fontsize=8)
     figures.save(figure, sweep / "learning")
     cli.print_table(table)
 
 
 def read_history(run: Path) -> list[dict[str, Any]]:
-    """The rows of a run's metrics.csv."""
+    """Read the rows of a run's metrics.csv, skipping empty cells."""
     with (run / "metrics.csv").open(encoding="utf-8", newline="") as file:
         return [{k: float(v) for k, v in row.items() if v} for row in csv.DictReader(file)]
 
 
 def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
-    """The mean over the first axis, and its standard error (NaN for a single run)."""
+    """Return the mean over the first axis, and its standard error (NaN for a single run)."""
     mean = values.mean(0)
     return mean, values.std(0, ddof=1) / len(values) ** 0.5 if len(values) > 1 else mean * np.nan
 
@@ -79,7 +71,7 @@ def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
 def draw_band(
     ax: Any, histories: list[list[dict[str, Any]]], key: str, label: str, index: int
 ) -> None:
-    """The runs' mean value with its standard error, against their mean of `key`."""
+    """Plot the runs' mean value and its standard error against their mean of the metric `key`."""
     length = min(map(len, histories))
     x, values = (
         np.array([[row.get(name, np.nan) for row in h[:length]] for h in histories])

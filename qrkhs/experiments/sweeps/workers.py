@@ -1,4 +1,4 @@
-"""Running jobs. Each is a process of its own, so that no crash reaches another run."""
+"""The execution of a sweep's jobs, each in its own process so that a crash ends only that run."""
 
 import contextlib
 import os
@@ -12,14 +12,20 @@ from qrkhs._core.errors import first_line
 from qrkhs.experiments import cluster
 from qrkhs.experiments.sweeps.plan import Job
 
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # a run that is killed this often probably lacks memory, and is given up
 
 
 def run_job(job: Job, threads: int, cwd: Path, stop: Sequence[int] = ()) -> str | None:
-    """Start or resume one run, again if it is killed. Returns why it failed, if it did."""
+    """Start or resume `job` in a subprocess, and retry if that process is killed.
+
+    `stop` is a live list of the signals received; any signal ends the run at a checkpoint.
+
+    Returns:
+        The error message if the run failed, and otherwise None.
+    """
     environment = os.environ | cluster.thread_limits(threads)
     for _ in range(_ATTEMPTS):
-        with files.locked(job.folder, wait=True):  # a worker of a killed sweep may still be at it
+        with files.locked(job.folder, wait=True):  # a killed sweep's worker may still be running
             begun = (job.folder / "config.yaml").exists()
             if not begun:
                 (job.folder / "env.npz").unlink(missing_ok=True)
@@ -31,9 +37,8 @@ def run_job(job: Job, threads: int, cwd: Path, stop: Sequence[int] = ()) -> str 
             flags = ["--resume", str(job.folder), *(f"--{key}={value}" for key, value in changes)]
         with job.log_file.open("ab") as log:
             command = [sys.executable, "-m", "qrkhs.train", *flags]
-            code = _wait(
-                subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=cwd), stop
-            )
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=cwd)
+            code = _wait(process, stop)
         if code == 0 or stop:
             return None
         if 0 < code < 128:
@@ -43,6 +48,7 @@ def run_job(job: Job, threads: int, cwd: Path, stop: Sequence[int] = ()) -> str 
 
 
 def _wait(process: subprocess.Popen[bytes], stop: Sequence[int]) -> int:
+    """Wait for `process`, or terminate it once `stop` holds a signal, and return its exit code."""
     try:
         while not stop and process.returncode is None:
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -56,7 +62,7 @@ def _wait(process: subprocess.Popen[bytes], stop: Sequence[int]) -> int:
 def on_joblib(
     jobs: list[Job], workers: int, threads: int, stop: Sequence[int]
 ) -> Iterator[tuple[Job, str | None]]:
-    """Each job with its error, as they end."""
+    """Run `jobs` on this machine, and yield each with its error message or None as it ends."""
     import joblib
 
     def work(job: Job) -> tuple[Job, str | None]:
@@ -71,7 +77,10 @@ def on_joblib(
 def on_ray(
     jobs: list[Job], threads: int, stop: Sequence[int], address: str
 ) -> Iterator[tuple[Job, str | None]]:
-    """The same on Ray. A cluster's nodes need qrkhs, and the sweep's folder at the same path."""
+    """Run `jobs` on the Ray cluster at `address`, and yield each with its error as it ends.
+
+    Every node needs qrkhs, and must see the sweep's folder at the same path.
+    """
     with cluster.joined(address) as ray:
         remotes = {
             device: ray.remote(

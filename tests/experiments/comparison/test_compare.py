@@ -157,7 +157,7 @@ def test_users_classes_and_built_parts():
     assert max(seen) > found.goal == pytest.approx(0.975)
 
 
-def test_a_task_without_a_table_and_an_estimator_that_does_not_get_there():
+def test_a_task_without_a_table_and_an_estimator_that_does_not_reach_the_goal():
     options = {"horizon": 20, "iterations": 2, "queries": 100, "lr": 0.01, "episodes": 2}
     with refused("give --goal"):
         compare("CartPole-v1", "cqrac", ["mc"], **options | QUICK)
@@ -165,7 +165,7 @@ def test_a_task_without_a_table_and_an_estimator_that_does_not_get_there():
         "CartPole-v1", "cqrac", "mc", goal=21, algo_options={"steps": 5}, **options | QUICK
     )
     assert found.summary()["estimators"]["mc"]["queries"] is None
-    assert "did not get there" in found.notes[0]
+    assert "did not reach the goal" in found.notes[0]
     assert "pool of real rollouts" in found.notes[-1]
 
 

@@ -41,7 +41,7 @@ def column(folder, name):
 
 
 class Deep(Estimator):
-    """It has a `noise` of its own, and runs a circuit of 21 calls whatever it is told."""
+    """An estimator with its own option `noise`, which runs 21 calls whatever the depth limit."""
 
     def __init__(self, noise="mine"):
         assert noise == "mine"
@@ -76,7 +76,7 @@ def test_flags_and_options_give_the_same_run_which_repeats_and_resumes():
         assert (code, message in error, Path("refused").exists()) == (2, True, False), error
 
 
-def test_the_flags_bind_a_user_s_estimator_and_one_that_a_trainer_fixes():
+def test_the_limits_apply_to_a_users_estimator_and_one_that_a_trainer_fixes():
     code, _, error = run(f"{TRAIN} --estimator {__name__}.Deep --max-depth 20 --noise 0.1 --out a")
     assert (code, "max_depth is 20" in error) == (2, True)
 
@@ -106,7 +106,7 @@ def test_the_map_names_where_the_gain_is_gone(monkeypatch):
     assert [float(row["noise"]) for row in table] == [0, 1e-3, 0.5]
     assert int(table[1]["depth"]) > int(table[2]["depth"]) == 1
     assert Path("m/device_map.png").stat().st_size > 10_000
-    # The classical side ran once, and all is on record: a resume only checks one run of each.
+    # The classical estimator ran only once, and a resume finds every run in the cache.
     assert '"mc"' not in Path("m/noise-0.5/runs.jsonl").read_text()
     monkeypatch.setattr(runner, "make_run", None)
     assert run("compare --resume m --workers 1")[1] == out

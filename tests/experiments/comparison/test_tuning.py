@@ -1,4 +1,4 @@
-"""The figure, its interval and the search, on made-up runs whose answers are known."""
+"""Queries to target, its interval and the search, on synthetic runs with known answers."""
 
 import math
 import random
@@ -9,11 +9,14 @@ import pytest
 from scipy import stats
 
 from qrkhs.experiments.comparison.measuring import measure
-from qrkhs.experiments.comparison.plan import Entrant, Plan, Setting, Variant
-from qrkhs.experiments.comparison.runs import Stop, Trace
-from qrkhs.experiments.comparison.statistics import Standings, interval
+from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan, Setting, Variant
+from qrkhs.experiments.comparison.result import conclude
+from qrkhs.experiments.comparison.runs import StopRule, Trace
+from qrkhs.experiments.comparison.statistics import SuccessRates, interval
+from qrkhs.experiments.comparison.tuning.racing import race
+from qrkhs.experiments.comparison.tuning.score import score
 from qrkhs.experiments.comparison.tuning.search import Search
-from qrkhs.experiments.comparison.verdict import conclude, number
+from qrkhs.experiments.comparison.verdict import number
 from qrkhs.experiments.config import Config
 from tests.support import LEVEL
 
@@ -27,18 +30,18 @@ def arriving_at(total):
     return Trace(1.0, [0, total], [0.0, 1.0], [0, 1], finished=True)
 
 
-class MadeUp:
-    """Stands in for the runner. `arrival(setting, random)` is the iteration that gets there."""
+class SyntheticRunner:
+    """A fake runner, whose runs reach the goal in iteration `arrival(setting, random)`."""
 
     def __init__(self, arrival, seed=0, variants=1, classical=True, cap=10**12):
         choices = [Variant({"option": i}, 1, 0.1) for i in range(variants)]
         self.name = "classical" if classical else "quantum"
         self.plan = Plan(
-            {self.name: Entrant(Config(), classical, choices)}, None, seed, 300, cap, 1e9
+            {self.name: EstimatorPlan(Config(), classical, choices)}, None, seed, 300, cap, 1e9
         )
         self.arrival, self.seeds = arrival, []
 
-    def each(self, function, items):
+    def map(self, function, items):
         return [function(item) for item in items]
 
     def run(self, setting, seed, stop):
@@ -56,36 +59,48 @@ class MadeUp:
 
     def result(self, tuning_seeds=40):
         search = Search(self, self.name, tuning_seeds)
-        best = search.best(lambda: None)
+        best = search.run(lambda: None)
         self.tuning_seeds, self.seeds = set(self.seeds), []
         return measure(self, search, best, 40)
 
 
-def test_a_seed_that_falls_back_does_not_stand_at_the_goal():
+def test_a_seed_that_falls_back_does_not_count_as_a_success():
     lucky = [trace(*[0] * k, 1, *[0] * (10 - k), 1) for k in range(1, 11)]
-    assert Standings(lucky).least_total() == 110
-    assert Standings(lucky, most=109).least_total() == math.inf
-    assert Standings(lucky, most=109).share(math.inf) == 0.1
-    assert Standings([trace(0, 1)] * 9 + [trace(0, 0)]).least_total() == 10
-    assert Standings([trace(0, 1)] * 8 + [trace(0, math.nan)] * 2).least_total() == math.inf
+    assert SuccessRates(lucky).queries_to_target() == 110
+    assert SuccessRates(lucky, limit=109).queries_to_target() == math.inf
+    assert SuccessRates(lucky, limit=109).at(math.inf) == 0.1
+    assert SuccessRates([trace(0, 1)] * 9 + [trace(0, 0)]).queries_to_target() == 10
+    assert (
+        SuccessRates([trace(0, 1)] * 8 + [trace(0, math.nan)] * 2).queries_to_target() == math.inf
+    )
 
 
-def test_the_resamples_follow_the_law_of_an_order_statistic():
-    standings = Standings([arriving_at(total) for total in range(1, 41)])
-    resampled = standings.resampled(np.random.default_rng(0))
-    # A resample's figure is at most k if 36 of its 40 draws are.
+def test_the_resamples_follow_the_distribution_of_an_order_statistic():
+    rates = SuccessRates([arriving_at(total) for total in range(1, 41)])
+    resampled = rates.bootstrap(np.random.default_rng(0))
+    # A resample's queries to target is at most k if 36 of its 40 draws are.
     below = stats.binom.sf(35, 40, np.arange(1, 41) / 40)
     seen = (resampled[:, None] <= np.arange(1, 41)).mean(0)
     assert np.abs(seen - below).max() < math.sqrt(math.log(2 / LEVEL) / (2 * len(resampled)))
     assert interval(resampled) == (31, 39)
 
 
+def test_the_score_follows_its_formula():
+    def scored(*slowest):
+        return score([arriving_at(total) for total in [10] * 36 + list(slowest)])
+
+    assert scored(10, 10, 20, 30) == pytest.approx((10**3 * 20 * 30) ** (1 / 5))
+    # The first late seed of 40 counts as 4 times the queries to target, and the next as 100 times.
+    assert scored(10, 10, 10, 999) == pytest.approx((10**4 * 40) ** (1 / 5))
+    assert scored(10, 10, 41, 999) == pytest.approx((10**3 * 40 * 1000) ** (1 / 5))
+
+
 def test_a_recorded_run_answers_only_what_it_covers():
     long = trace(0, 0, 1, 1, 1, 1, 0)
-    assert Stop(25).cut(long).queries == [0, 10, 20, 30]
-    assert Stop(99, settled_from=0).cut(long).queries[-1] == 40
-    assert Stop(99).cut(long) is long
-    assert Stop(99).cut(Stop(25).cut(long)) is None
+    assert StopRule(25).truncate(long).queries == [0, 10, 20, 30]
+    assert StopRule(99, settled_from=0).truncate(long).queries[-1] == 40
+    assert StopRule(99).truncate(long) is long
+    assert StopRule(99).truncate(StopRule(25).truncate(long)) is None
 
 
 @pytest.mark.parametrize(("budget", "lr"), [(3e2, 1e-3), (1e9, 0.1), (1e5, 1e3)])
@@ -94,23 +109,22 @@ def test_the_search_widens_to_wherever_the_best_setting_lies(budget, lr):
         off = abs(math.log10(setting.lr / lr))
         return (2 + 8 * (budget / setting.budget) ** 2) * (1 + off) / (1 + (setting.variant == 2))
 
-    runner = MadeUp(arrival, variants=3)
+    runner = SyntheticRunner(arrival, variants=3)
     found = runner.result()
     assert (found.options, found.solved) == ({"option": 2}, 1)
-    assert (
-        4 * budget <= found.queries <= 6 * budget
-    )  # the least of b·(1 + 4 (budget/b)²) is 4·budget
+    # The minimum of b·(1 + 4 (budget/b)²) is 4·budget.
+    assert 4 * budget <= found.queries <= 6 * budget
     assert 1 / 4 < found.lr / lr < 4
     assert not runner.tuning_seeds & set(runner.seeds)
 
 
-def test_the_search_keeps_away_from_a_cliff():
-    """One step decides, rightly with the chance Φ(√budget / 1000). 90% takes 1.6e6."""
+def test_the_search_avoids_barely_reliable_settings():
+    """The first update succeeds with probability Φ(√budget / 1000), which is 90% at 1.6e6."""
 
     def arrival(setting, random):
         return 1 if random.gauss(0, 1000) < setting.budget**0.5 else math.inf
 
-    totals = [MadeUp(arrival, seed).result().queries for seed in range(0, 2000, 100)]
+    totals = [SyntheticRunner(arrival, seed).result().queries for seed in range(0, 2000, 100)]
     assert None not in totals
     assert 1.6e6 < np.median(totals) <= 5.6e6
 
@@ -119,7 +133,9 @@ def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():
     def arrival(setting, random):
         return 1 if random.random() < (1 if setting.budget >= 1e4 else 0.7) else math.inf
 
-    results = [MadeUp(arrival, seed).result(tuning_seeds=5) for seed in range(0, 2000, 100)]
+    results = [
+        SyntheticRunner(arrival, seed).result(tuning_seeds=5) for seed in range(0, 2000, 100)
+    ]
     assert any(found.retries for found in results)
     assert None not in [found.queries for found in results]
 
@@ -128,16 +144,18 @@ def test_a_search_takes_over_a_better_setting_from_another():
     def arrival(setting, random):
         return 1 if (setting.budget, setting.lr) == (56, 56) else 2 + 1e4 / setting.budget
 
-    search = Search(MadeUp(arrival), "classical", 10)
-    own = search.best(lambda: None)
+    search = Search(SyntheticRunner(arrival), "classical", 10)
+    own = search.run(lambda: None)
     lucky = replace(own, setting=replace(own.setting, budget=56, lr=56))
     assert own.figure > 1e4
-    assert search.borrow(own, [lucky]).figure == 56
-    assert search.borrow(own, [replace(own, setting=replace(own.setting, budget=1))]) is own
+    assert search.try_other_winners(own, [lucky]).figure == 56
+    assert (
+        search.try_other_winners(own, [replace(own, setting=replace(own.setting, budget=1))]) is own
+    )
 
 
 def test_a_policy_that_wanders_through_the_goal_does_not_win_the_tuning():
-    class Wandering(MadeUp):
+    class Wandering(SyntheticRunner):
         def run(self, setting, seed, stop):
             made, luck = Trace(1.0, [0], [0.0], [0]), random.Random(seed)
             while len(made.queries) == 1 or not stop.ends(made, len(made.queries) - 1):
@@ -149,9 +167,9 @@ def test_a_policy_that_wanders_through_the_goal_does_not_win_the_tuning():
                     return replace(made, finished=True)
             return made
 
-    search = Search(Wandering(None), "classical", 10)
+    runner = Wandering(None)
     wanders, stays = (
-        search._try(Setting("classical", 0, budget, 1), 10, Stop(1e7, settled_from=0), spare=1)
+        race(runner, Setting("classical", 0, budget, 1), 10, StopRule(1e7, settled_from=0), slack=1)
         for budget in (10, 10**6)
     )
     assert (wanders.progress, wanders.score, stays.score) == (1, math.inf, pytest.approx(1e6))
@@ -162,7 +180,7 @@ def test_the_sentences():
         def arrival(setting, random):
             return 1 + scale * (0.1 + random.expovariate(1)) / setting.budget
 
-        return MadeUp(arrival, classical=classical, cap=cap).result()
+        return SyntheticRunner(arrival, classical=classical, cap=cap).result()
 
     slow, twin, fast = found(1e6, True), found(1.05e6, False), found(1e4, False)
     verdict = conclude({"mc": slow, "twin": twin, "fast": fast}, None, 300).verdict
@@ -172,11 +190,11 @@ def test_the_sentences():
     assert f"up to {number(fast.depth)} oracle calls deep" in verdict.sentence
     close = conclude({"mc": slow, "twin": twin}, None, 300).verdict
     assert close.winner is None
-    assert "within the noise" in close.sentence
+    assert "not statistically significant" in close.sentence
     capped = found(1e6, True, cap=10**5)
     assert (capped.queries, capped.low, capped.high, capped.cap) == (None, None, None, 10**5)
     comparison = conclude({"mc": capped, "fast": fast}, None, 300)
-    assert "mc did not get there within 1.0e5" in str(comparison)
+    assert "mc did not reach the goal within 1.0e5" in str(comparison)
     assert comparison.verdict.low <= 1e5 / fast.queries
     assert "no verdict" in str(conclude({"mc": capped, "twin": twin}, None, 300))
     assert "No estimator" in str(conclude({"mc": capped}, None, 300))

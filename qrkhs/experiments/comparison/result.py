@@ -1,0 +1,116 @@
+"""The object that `compare` returns, and the notes on the limits of its result."""
+
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from qrkhs.experiments.comparison.device_map.gains import DeviceMap
+from qrkhs.experiments.comparison.measuring import Measured
+from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR
+from qrkhs.experiments.comparison.verdict import Verdict, judge, largest_budget, number
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of `compare`. Printing it gives the verdict in one sentence.
+
+    Attributes:
+        estimators: each estimator's result, by name. It has the queries to target (`queries`,
+            `low`, `high`), the success rate (`solved`), the circuit `depth`, and the tuned
+            `budget`, `lr` and `options`.
+        verdict: the `winner`, its `factor` with the interval `low` to `high`, and a `sentence`.
+        goal: the value to reach. If the seeds start from different values, it is their mean goal.
+        optimum: the optimal value, if the task is a finite MDP.
+        notes: sentences on what limits the result.
+        real_value: for a discretised task, the return in the real task of the best estimator's
+            policies at its queries to target, as a median over up to ten seeds. Otherwise None.
+        device_map: if requested, the results at several `levels` of noise, and the level at
+            which the quantum gain has vanished (`gone_at`).
+    """
+
+    estimators: dict[str, Measured]
+    verdict: Verdict
+    goal: float
+    optimum: float | None
+    notes: list[str]
+    real_value: float | None = None
+    device_map: DeviceMap | None = None
+
+    def __str__(self) -> str:
+        return self.verdict.sentence
+
+    def summary(self) -> dict[str, Any]:
+        """Return the contents of summary.json."""
+        details = {
+            name: {
+                "options": result.options,
+                "iterations": result.iterations,
+                "cap": result.cap,
+                "retries": result.retries,
+                "seeds": len(result.traces),
+                "settings_tried": len({trial.setting for trial in result.trials}),
+            }
+            for name, result in self.estimators.items()
+        }
+        return {
+            "estimators": {name: result.summary() for name, result in self.estimators.items()},
+            "details": details,
+            "verdict": asdict(self.verdict),
+            "goal": self.goal,
+            "optimum": self.optimum,
+            "real_value": self.real_value,
+            "notes": self.notes,
+            **({"device_map": self.device_map.summary()} if self.device_map else {}),
+        }
+
+
+def conclude(results: dict[str, Measured], optimum: float | None, iterations: int) -> Comparison:
+    """Add the verdict and the notes to `results`, whose runs were limited to `iterations`."""
+    goal = float(np.mean([trace.goal for trace in next(iter(results.values())).traces]))
+    return Comparison(results, judge(results), goal, optimum, _notes(results, iterations))
+
+
+def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
+    """Return the caveats that a reader needs to interpret `results`."""
+    notes = []
+    for name, result in results.items():
+        if result.queries is None:
+            largest = largest_budget(result)
+            tried = f", with budgets up to {number(largest)} tried" if largest else ""
+            notes.append(
+                f"{name} did not reach the goal: its success rate on {len(result.traces)} seeds "
+                f"was at most {result.solved:.0%} within the cap of {number(result.cap)} queries "
+                f"and {iterations} iterations{tried}."
+            )
+        elif result.iterations > iterations / 2:
+            notes.append(
+                f"{name} took {result.iterations} of the {iterations} iterations allowed; with "
+                "more --iterations it may do better."
+            )
+        if result.retries:
+            notes.append(
+                f"The first tuned setting of {name} failed on the reported seeds, so the "
+                "tuning chose a more reliable one; more --tuning-seeds make that rarer."
+            )
+        reasons = Counter(trace.failure for trace in result.traces if trace.failure)
+        notes += [f"{count} of {name}'s runs failed: {why}." for why, count in reasons.items()]
+        in_tuning = {t.failure for t in result.trials if t.failure}
+        notes += [
+            f"Some settings of {name} were ruled out: {why}."
+            for why in sorted(in_tuning - set(reasons))[:3]
+        ]
+        warned = {warning for trace in result.traces for warning in trace.warnings}
+        notes += [f"Runs of {name} warned: {warning}." for warning in sorted(warned)[:3]]
+    if any(result.queries and result.low == result.high for result in results.values()):
+        notes.append(
+            "Where an interval is a single point, nearly all seeds succeed in the same iteration. "
+            f"That total is only as precise as the tuning's step, a factor of {STEP_FACTOR:.1f}."
+        )
+    if any(trace.pooled for result in results.values() for trace in result.traces):
+        notes.append(
+            "A pool of real rollouts stood in for the oracle. No estimator gets nearer to the "
+            "true gradient than that pool, so this understates what a true oracle would give."
+        )
+    return notes
