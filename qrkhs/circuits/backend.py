@@ -1,4 +1,4 @@
-"""The only module that touches TorchQuantum. Its import takes seconds, so it waits until used."""
+"""The only module that uses TorchQuantum, whose slow import is delayed until it is needed."""
 
 import functools
 import random
@@ -15,6 +15,7 @@ from qrkhs._core.errors import InputError, first_line
 
 @functools.cache
 def _torchquantum() -> ModuleType:
+    """Import TorchQuantum, without its warnings and without changing the global random state."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
         with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -26,14 +27,14 @@ def _torchquantum() -> ModuleType:
             "torchquantum-ng==0.2.0 (not torchquantum) with a torchvision that matches torch, "
             "or use the closed-form simulator"
         ) from None
-    finally:  # some of what it imports draws from the global generators
+    finally:  # its dependencies draw from the global random generators
         random.setstate(python_state)
         np.random.set_state(numpy_state)
     return torchquantum
 
 
 class Backend:
-    """One TorchQuantum device, made at the first gate and given a new state for each."""
+    """Wraps one TorchQuantum device, which is created at the first gate and reused for the rest."""
 
     _device: Any = None
 

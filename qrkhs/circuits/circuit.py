@@ -1,4 +1,4 @@
-"""An immutable list of gates on named registers."""
+"""`Circuit`, an immutable list of gates on named registers, and the `Gate` that it is made of."""
 
 from __future__ import annotations
 
@@ -19,15 +19,16 @@ Conditions = Mapping[Wire, int]
 
 @dataclass(frozen=True, eq=False)
 class Gate:
-    """A multiplexed gate: `table[..., c]` is its argument when the `controls` read c.
+    """A multiplexed (uniformly controlled) gate, with one argument for each value of its controls.
 
     Attributes:
-        kind: "ry" and "phase" take an angle; "x" and "h" take 1 (act) or 0 (do not). "qft" and
-            "iqft" have no argument, and "query" only marks an oracle call.
-        targets: the wires that it acts on.
+        kind: "ry" and "phase" take an angle. "x" and "h" take 1 to act or 0 to do nothing. "qft"
+            and "iqft" take no argument, and "query" only marks an oracle call.
+        targets: the wires that the gate acts on. A wire is a register's name and a qubit's index.
         controls: k wires, most significant first.
-        table: the arguments, [..., 2^k]. Leading axes are batch axes.
-        when: pairs of a wire and the bit that it must have for the gate to act.
+        table: the arguments, [..., 2^k]. `table[..., c]` applies when the controls hold the value
+            c. Leading axes are batch axes.
+        when: ordinary controls, as pairs of a wire and the bit that it must hold.
     """
 
     kind: str
@@ -42,26 +43,30 @@ class Gate:
         return (*(wire for wire, _ in self.when), *self.controls, *self.targets)
 
     def inverse(self) -> Gate:
-        """The gate that undoes this one."""
+        """Return the gate that undoes this one."""
         if self.kind in ("ry", "phase"):
             return replace(self, table=-self.table)
         return replace(self, kind={"qft": "iqft", "iqft": "qft"}.get(self.kind, self.kind))
 
 
 class Circuit:
-    """A circuit that starts from |0…0⟩. Every method returns a new circuit.
+    """A quantum circuit that starts from |0…0⟩. It is immutable, so adding a gate makes a new one.
 
-    `circuit["name"]` is a register's wires, most significant bit first. Angles may be tensors
-    with gradients and with leading batch axes; with `controls`, their last axis has one angle
-    for each value of the controls.
+    `circuit["name"]` gives a register's wires, most significant bit first. Angles may be tensors
+    with gradients and with leading batch axes. A gate can be controlled in two ways:
+
+    - `when={wire: bit}` is an ordinary control: the gate acts only if the wire holds that bit.
+    - `controls=wires` multiplexes the gate: the last axis of its angles has one entry for each
+      value of those wires.
 
     Args:
         **registers: the number of qubits of each register, by its name.
 
-    >>> bell = Circuit(pair=2)
-    >>> first, second = bell["pair"]
-    >>> bell.h(first).x(second, when={first: 1}).gate_counts()
-    {'h': 1, 'cx': 1}
+    Example:
+        >>> bell = Circuit(pair=2)
+        >>> first, second = bell["pair"]
+        >>> bell.h(first).x(second, when={first: 1}).gate_counts()
+        {'h': 1, 'cx': 1}
     """
 
     def __init__(self, /, **registers: int) -> None:
@@ -95,11 +100,11 @@ class Circuit:
 
     @property
     def queries(self) -> int:
-        """How many oracle calls the circuit makes; see `as_query`."""
+        """The number of oracle calls in the circuit; see `as_query`."""
         return sum(gate.kind == "query" for gate in self._gates)
 
     def __getitem__(self, register: str) -> tuple[Wire, ...]:
-        """The wires of the `register` with this name, most significant first."""
+        """Return the wires of the `register` with this name, most significant first."""
         if register not in self._registers:
             raise unknown("register", register, self._registers)
         return tuple((register, index) for index in range(self._registers[register]))
@@ -115,8 +120,8 @@ class Circuit:
         Args:
             wire: the target.
             angles: θ, [...], or [..., 2^k] with controls.
-            controls: k wires, most significant first, whose value picks the angle.
-            when: the bit that each of these wires must have for the gate to act.
+            controls: k wires, most significant first, whose value selects the angle.
+            when: maps wires to the bits that they must hold for the gate to act.
         """
         return self._add("ry", (wire,), controls, _table(angles, controls), when)
 
@@ -128,8 +133,8 @@ class Circuit:
         Args:
             wire: the target.
             angles: θ, [...], or [..., 2^k] with controls.
-            controls: k wires, most significant first, whose value picks the angle.
-            when: the bit that each of these wires must have for the gate to act.
+            controls: k wires, most significant first, whose value selects the angle.
+            when: maps wires to the bits that they must hold for the gate to act.
         """
         half = _table(angles, controls) / 2
         return self.phase(torch.stack([-half, half], -1).flatten(-2), (*controls, wire), when)
@@ -146,13 +151,13 @@ class Circuit:
         Args:
             wire: the target.
             flips: the gate acts where this is not zero; [...], or [..., 2^k] with controls.
-            controls: k wires, most significant first, whose value picks the entry of `flips`.
-            when: the bit that each of these wires must have for the gate to act.
+            controls: k wires, most significant first, whose value selects the entry of `flips`.
+            when: maps wires to the bits that they must hold for the gate to act.
         """
         return self._add("x", (wire,), controls, (_table(flips, controls) != 0).double(), when)
 
     def h(self, wire: Wire, when: Conditions | None = None) -> Circuit:
-        """Add a Hadamard gate on `wire`, acting where each wire in `when` has the given bit."""
+        """Add a Hadamard gate on `wire`. It acts only if each wire in `when` holds its bit."""
         return self._add("h", (wire,), (), _table(1, ()), when)
 
     def phase(
@@ -162,8 +167,8 @@ class Circuit:
 
         Args:
             angles: θ, [...], or [..., 2^k] with controls.
-            controls: k wires, most significant first, whose value picks the angle.
-            when: the bit that each of these wires must have for the gate to act.
+            controls: k wires, most significant first, whose value selects the angle.
+            when: maps wires to the bits that they must hold for the gate to act.
         """
         return self._add("phase", (), controls, _table(angles, controls), when)
 
@@ -172,7 +177,7 @@ class Circuit:
         return self._add("iqft", self[register], (), _table(1, ()), None)
 
     def then(self, *others: Circuit) -> Circuit:
-        """This circuit followed by the `others`. Registers with the same name are the same."""
+        """Return this circuit followed by the `others`. Registers with the same name are shared."""
         registers = dict(self._registers)
         for other in others:
             for name, size in other.registers.items():
@@ -184,36 +189,32 @@ class Circuit:
         return _made(registers, (gate for part in (self, *others) for gate in part.gates))
 
     def renamed(self, /, **names: str) -> Circuit:
-        """The circuit with other register `names`, given as old="new"."""
+        """Return the circuit with new register `names`, given as old="new"."""
         registers = {names.get(name, name): size for name, size in self._registers.items()}
         if len(registers) < len(self._registers):
             raise InputError("two registers would get the same name; choose different ones")
         return self._rewired(registers, lambda wire: (names.get(wire[0], wire[0]), wire[1]))
 
     def _widened(self, register: str) -> Circuit:
-        """The circuit with one more, unused, most significant qubit in a register."""
+        """Return the circuit with an unused most significant qubit added to `register`."""
         registers = self._registers | {register: self._registers[register] + 1}
         return self._rewired(registers, lambda wire: (wire[0], wire[1] + (wire[0] == register)))
 
-    def _rewired(self, registers: Mapping[str, int], place: Callable[[Wire], Wire]) -> Circuit:
-        def move(wires: Iterable[Wire]) -> tuple[Wire, ...]:
-            return tuple(map(place, wires))
-
+    def _rewired(self, registers: Mapping[str, int], move: Callable[[Wire], Wire]) -> Circuit:
+        """Return the same gates on new `registers`, with each wire replaced by `move(wire)`."""
         gates = []
         for gate in self._gates:
-            bits = dict(gate.when)
-            when = tuple(zip(move(bits), bits.values(), strict=True))
-            gates.append(
-                replace(gate, targets=move(gate.targets), controls=move(gate.controls), when=when)
-            )
+            targets, controls = tuple(map(move, gate.targets)), tuple(map(move, gate.controls))
+            when = tuple((move(wire), bit) for wire, bit in gate.when)
+            gates.append(replace(gate, targets=targets, controls=controls, when=when))
         return _made(registers, gates)
 
     def inverse(self) -> Circuit:
-        """The adjoint circuit."""
+        """Return the adjoint circuit."""
         return _made(self._registers, (gate.inverse() for gate in reversed(self._gates)))
 
     def controlled(self, when: Conditions) -> Circuit:
-        """The circuit, acting only where each wire in `when` has the given bit."""
+        """Return a circuit that acts only if each wire in `when` holds its bit."""
         gates = [replace(gate, when=(*when.items(), *gate.when)) for gate in self._gates]
         for gate in gates:
             self._check(gate)
@@ -222,12 +223,15 @@ class Circuit:
         return _made(self._registers, gates)
 
     def multiplexed(self, register: str, qubits: int) -> Circuit:
-        """Turn the last batch axis into a new register: batch entry i acts where it reads i.
+        """Turn the last batch axis into a control register, whose value i selects batch entry i.
+
+        This joins one subcircuit for each state into the policy oracle Π, as in the paper's
+        Figure 5.
 
         Args:
             register: the new register's name. It comes before the others.
-            qubits: its size. The axis has at most 2^qubits entries, and batched gates do nothing
-                at the values beyond it.
+            qubits: its size. The batch axis may have fewer than 2^qubits entries. Batched gates
+                then do nothing at the remaining values.
         """
         outer = Circuit(**{register: qubits})
         gates = []
@@ -242,11 +246,14 @@ class Circuit:
         return outer.then(_made(self._registers, gates))
 
     def as_query(self) -> Circuit:
-        """The circuit, marked so that `queries` counts each use of it or of its inverse."""
+        """Mark the circuit as an oracle, so that `queries` counts each use of it or its inverse."""
         return _made(self._registers, (Gate("query"), *self._gates))
 
     def gate_counts(self) -> dict[str, int]:
-        """Gates by name after expanding multiplexers: "ccry" is R_Y with two controls."""
+        """Count the gates by name, with a multiplexed gate expanded into one gate for each value.
+
+        For example, "ccry" is R_Y with two controls, and "c3ry" has three.
+        """
         counts: dict[str, int] = {}
         for gate in self._gates:
             controls = len(gate.controls) + len(gate.when)
@@ -278,17 +285,19 @@ class Circuit:
 
 
 def qubits_for(count: int) -> int:
-    """The size of a register that can number `count` things."""
+    """Return the size of a register with at least `count` basis states, and at least one qubit."""
     return max(1, math.ceil(math.log2(count)))
 
 
 def _made(registers: Mapping[str, int], gates: Iterable[Gate]) -> Circuit:
+    """Build a circuit directly from `registers` and `gates`, without checking them."""
     circuit = Circuit()
     circuit._registers, circuit._gates = dict(registers), tuple(gates)
     return circuit
 
 
 def _table(values: Any, controls: Sequence[Wire]) -> Tensor:
+    """Convert a gate's arguments into a float64 table [..., 2^k], and check its shape."""
     if isinstance(values, complex) or "complex" in str(getattr(values, "dtype", "")):
         raise InputError(
             "a gate's angles must be real; take .real, .imag or .angle(), or use prepare_amplitudes"

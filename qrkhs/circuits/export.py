@@ -1,7 +1,8 @@
-"""Circuits as Qiskit objects, OpenQASM 3 and text drawings.
+"""Exporting circuits as Qiskit objects, OpenQASM 3 source and text drawings.
 
-Both count bits from the least significant, so registers and their wires are reversed: a register
-then has the same value everywhere. A multiplexer becomes one controlled gate for each value.
+Qiskit and OpenQASM number bits from the least significant, and `Circuit` from the most significant.
+So registers and their wires are reversed on export, and each register keeps its value. A
+multiplexed gate becomes one controlled gate for each value of its controls.
 """
 
 import math
@@ -13,7 +14,7 @@ from qrkhs._core.console import can_print, spelled
 from qrkhs._core.errors import InputError
 from qrkhs.circuits.circuit import Circuit, Gate, Wire
 
-# The names that OpenQASM 3 keeps: keywords, constants, functions, and the gates of stdgates.inc.
+# The names that OpenQASM 3 reserves: keywords, constants, functions, and the gates of stdgates.inc.
 _RESERVED = frozenset(
     "OPENQASM angle array barrier bit bool box break cal case complex const continue creg ctrl "
     "def default defcal defcalgrammar delay duration durationof else end extern false float for "
@@ -25,12 +26,12 @@ _RESERVED = frozenset(
     "CX U ccx ch cp cphase crx cry crz cswap cu cx cy cz h id p phase rx ry rz s sdg swap sx t "
     "tdg u1 u2 u3 x y z".split()
 )
-# One ASCII character for each of a drawing's, so that its columns stay in line.
+# One ASCII character for each line-drawing character, so that the columns stay aligned.
 _STROKES = str.maketrans("─│┌┐└┘├┤┬┴┼■»«", "-|++++||+++*><")
 
 
 class _Step(NamedTuple):
-    """A standard gate by its OpenQASM name, acting where the wires of `when` have their bits."""
+    """One standard gate, by its OpenQASM name. It acts if each wire in `when` holds its bit."""
 
     name: str
     angles: tuple[float, ...]
@@ -39,7 +40,7 @@ class _Step(NamedTuple):
 
 
 def to_qiskit(circuit: Circuit) -> Any:
-    """One unbatched `circuit` as a `qiskit.QuantumCircuit`, whose `Statevector` equals ours."""
+    """Convert an unbatched `circuit` to a `qiskit.QuantumCircuit` with the same statevector."""
     from qiskit import QuantumCircuit, QuantumRegister
     from qiskit.circuit.library import get_standard_gate_name_mapping
 
@@ -59,10 +60,10 @@ def to_qiskit(circuit: Circuit) -> Any:
 
 
 def to_qasm(circuit: Circuit) -> str:
-    """One unbatched `circuit` as OpenQASM 3 source, in ASCII.
+    """Convert an unbatched `circuit` to OpenQASM 3 source, in ASCII.
 
-    A register whose name is reserved gets an underscore after it. Other characters than ASCII
-    letters and digits are spelled out or become underscores, and no two registers share a name.
+    A register with a reserved name gets a trailing underscore. Characters other than ASCII letters
+    and digits are spelled out or become underscores, and the names stay distinct.
     """
     names = _identifiers(circuit.registers)
     lines = ["OPENQASM 3.0;", 'include "stdgates.inc";']
@@ -81,16 +82,16 @@ def to_qasm(circuit: Circuit) -> str:
 
 
 def draw(circuit: Circuit) -> str:
-    """One unbatched `circuit` as a text drawing, folded at 100 columns.
+    """Return a text drawing of an unbatched `circuit`, folded at 100 columns.
 
-    Where standard output lacks the line-drawing characters, it is drawn in ASCII.
+    If standard output cannot print line-drawing characters, the drawing uses ASCII.
     """
     text = _drawing(circuit)
     if can_print(text):
         return text
     if not can_print("".join(circuit.registers)):
         text = _drawing(circuit.renamed(**_identifiers(circuit.registers)))
-    # "pi" is one character longer than π, and takes the room of the next blank.
+    # "pi" is one character longer than π, so remove the next blank to keep the columns aligned.
     return spelled(re.sub("π([^ ─\n]*)[ ─]?", r"pi\1", text).translate(_STROKES))
 
 
@@ -99,9 +100,9 @@ def _drawing(circuit: Circuit) -> str:
 
 
 def _identifiers(registers: Iterable[str]) -> dict[str, str]:
-    """A different legal name in ASCII for each register. Those that are legal already are kept."""
+    """Map each register to a distinct legal OpenQASM name, keeping those that are legal."""
     names = {name: re.sub(r"\W+", "_", spelled(name)) for name in registers}
-    # Qiskit keeps "esc_" for itself: it reads the name "A" back as "esc_A".
+    # Qiskit reserves the prefix "esc_": it reads the name "A" back as "esc_A".
     names = {name: re.sub(r"^(?=\d|$|esc_[A-Z_])", "q", word) for name, word in names.items()}
     kept = {name for name, word in names.items() if name == word} - _RESERVED
     taken = kept | _RESERVED
@@ -113,10 +114,12 @@ def _identifiers(registers: Iterable[str]) -> dict[str, str]:
 
 
 def _registers(circuit: Circuit) -> list[tuple[str, int]]:
+    """List the names and sizes of the non-empty registers, in reverse order."""
     return [(name, size) for name, size in circuit.registers.items() if size][::-1]
 
 
 def _steps(circuit: Circuit) -> Iterator[_Step]:
+    """Expand the circuit into standard gates."""
     if circuit.batch_shape.numel() != 1:
         raise InputError(
             f"cannot export a batch of shape {list(circuit.batch_shape)}; "
@@ -130,10 +133,14 @@ def _steps(circuit: Circuit) -> Iterator[_Step]:
         elif gate.kind != "query":
             for value, argument in enumerate(gate.table.detach().reshape(-1).tolist()):
                 if argument:
-                    yield from _one_value(gate, value, argument)
+                    yield from _steps_for_value(gate, value, argument)
 
 
-def _one_value(gate: Gate, value: int, argument: float) -> list[_Step]:
+def _steps_for_value(gate: Gate, value: int, argument: float) -> list[_Step]:
+    """Return the standard gates that apply `argument` when the gate's controls hold `value`.
+
+    A controlled phase has no target, so one of its controls becomes the target of a "p" gate.
+    """
     when = dict(gate.when)
     when |= {wire: value >> place & 1 for place, wire in enumerate(reversed(gate.controls))}
     if gate.kind != "phase":
@@ -146,7 +153,10 @@ def _one_value(gate: Gate, value: int, argument: float) -> list[_Step]:
 
 
 def _fourier(wires: tuple[Wire, ...], sign: int) -> Iterator[_Step]:
-    """The transform is symmetric, so its inverse is the same circuit with the phases negated."""
+    """Expand the quantum Fourier transform on `wires`, or its inverse if `sign` is −1.
+
+    The transform's matrix is symmetric, so the inverse is the same circuit with negated phases.
+    """
     for i, wire in enumerate(wires):
         yield _Step("h", (), (wire,), {})
         for distance, control in enumerate(wires[i + 1 :], 1):

@@ -1,7 +1,12 @@
-"""The paper's binary oracles for gradients: REINFORCE's, U_X, and CQRNAC's U_∇L.
+"""The paper's binary oracles for gradients (Definition 3.6): REINFORCE's, U_X and U_∇L.
 
-Each plays a trajectory in superposition and then does "classical arithmetic" on what it holds.
-Here that arithmetic is a table look-up, which is exact but has one gate for each entry and bit.
+Each prepares a superposition of trajectories, and then computes X from it by what the paper calls
+classical arithmetic. Here that arithmetic is a table look-up. It is exact, but needs one gate for
+each entry and bit. The functions return the circuit up to that point, together with the table, and
+`LookUp.written` adds the look-up.
+
+References:
+    Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.
 """
 
 from dataclasses import dataclass
@@ -15,16 +20,18 @@ from qrkhs.circuits.circuit import Circuit, Wire, qubits_for
 from qrkhs.circuits.mdp import MDPCircuits, stop_at_random
 from qrkhs.circuits.preparation import padded, write_integers
 
-_MOST_LOOKUP_ENTRIES = 2**22  # of all coordinates together
-_SAME = 1e-12  # values closer than this share of the largest differ by rounding, and share a code
+_MAX_ENTRIES = 2**22  # the largest look-up table, over all coordinates; each entry costs gates
+_SAME = 1e-12  # values this close, relative to the largest, differ by rounding and share a code
 
 
 @dataclass(frozen=True)
 class LookUp:
-    """A `circuit` after which X is a function of some `registers`.
+    """A binary oracle without its last step, which looks up X and writes it into registers.
 
     Attributes:
-        table: X, with one axis for the value of each register, and a last one of length d.
+        circuit: the circuit so far.
+        registers: the names of the registers whose values determine X.
+        table: X, with one axis for the value of each of those registers, and a last axis of d.
     """
 
     circuit: Circuit
@@ -32,11 +39,12 @@ class LookUp:
     table: Tensor
 
     def written(self, scale: FixedPoint | None, bits: int | None) -> tuple[Circuit, list[Tensor]]:
-        """The circuit that also writes coordinate i into the register "gradient{i}".
+        """Complete the oracle, by writing each coordinate X_i into the register "gradient{i}".
 
         Args:
-            scale: the fixed-point registers, [d]. None gives each distinct value a code.
-            bits: their size.
+            scale: the fixed-point format of each coordinate. If it is None, each distinct value
+                gets a code of its own.
+            bits: the size of a fixed-point register.
 
         Returns:
             The circuit, and for each coordinate the value that each code stands for.
@@ -46,21 +54,28 @@ class LookUp:
         if scale is None or bits is None:
             columns = [_distinct(column) for column in table.T]
         else:
-            limits.check_size("values of a register", 2**bits, _MOST_LOOKUP_ENTRIES, "lower bits")
-            held = scale.values(torch.arange(2**bits, device=table.device)[:, None])
+            limits.check_size("values of a register", 2**bits, _MAX_ENTRIES, "lower bits")
+            decoded_all = scale.values(torch.arange(2**bits, device=table.device)[:, None])
             # Entries that no trajectory reaches may lie outside the declared range.
             codes = scale.codes(table).clamp(0, 2**bits - 1)
-            columns = list(zip(held.T, codes.T, strict=True))
-        for i, (meanings, column) in enumerate(columns):
-            circuit = _with_register(circuit, f"gradient{i}", len(meanings), column, controls)
-            values.append(padded(meanings))
+            columns = list(zip(decoded_all.T, codes.T, strict=True))
+        for i, (decoded, column) in enumerate(columns):
+            circuit = _with_register(circuit, f"gradient{i}", len(decoded), column, controls)
+            values.append(padded(decoded))
         return circuit, values
 
 
 def reinforce_lookup(
     mdp: MDPCircuits, policy: Circuit, gamma: float, horizon: int, scores: Tensor, baseline: float
 ) -> LookUp:
-    """U_R U_P, after which X = (Σ_t scores[s_t, a_t]) (R − baseline), for `scores` [S, A, d]."""
+    """Build REINFORCE's binary oracle, from the proof of the paper's Theorem 6.1.
+
+    It applies U_P and U_R. With `scores` [S, A, d] holding ∇log π(a|s), it then looks up
+
+        X(τ) = (Σ_t scores[s_t, a_t]) · (R(τ) − baseline).
+
+    The paper has no baseline.
+    """
     scores = _by_register(mdp, scores)
     _check_entries(scores.shape[:2].numel() ** horizon * scores.shape[2])
     circuit, returns = mdp.return_oracle(policy, gamma, horizon)
@@ -75,7 +90,11 @@ def reinforce_lookup(
 def occupancy_lookup(
     mdp: MDPCircuits, policy: Circuit, gamma: float, horizon: int, terms: Tensor, geometric: bool
 ) -> LookUp:
-    """U_X before its O_X, after which X = terms[s, a], or terms[s] for `terms` [S, d]."""
+    """Build the occupancy oracle U_X of the paper's Figure 8, whose look-up is O_X.
+
+    With `terms` [S, A, d], X = terms[s, a] (Definition 6.1). With `terms` [S, d], X = terms[s]
+    (Definition 6.2). See `MDPCircuits.occupancy_oracle` for `geometric`.
+    """
     by_pair = terms.dim() == 3
     terms = _by_register(mdp, terms) if by_pair else _by_register(mdp, terms[:, None])[:, 0]
     _check_entries(terms.numel())
@@ -86,17 +105,21 @@ def occupancy_lookup(
 def critic_lookup(
     mdp: MDPCircuits, policy: Circuit, gamma: float, scores: Tensor, predictions: Tensor, full: bool
 ) -> LookUp:
-    """U_∇L before its product, after which X = (R_t − predictions[t, s, a]) scores[s, a].
+    """Build U_∇L, the oracle of CQRNAC's critic gradient (the paper's Section 6.5, Algorithm 4).
 
-    The step t is drawn as in U_X, and the register "return" takes the return from there on.
+    A time step t is chosen as in U_X, with its state s and action a. The register "return" receives
+    the return R_t from that step on, and the look-up gives
+
+        X = (R_t − Q̂_t(s, a)) · ∇log π(a|s).
 
     Args:
         mdp: the environment's oracles.
-        policy: Π.
+        policy: the policy oracle Π.
         gamma: the discount γ.
-        scores: [S, A, d].
+        scores: ∇log π(a|s), [S, A, d].
         predictions: Q̂ at each of the T steps, [T, S, A].
-        full: play 2T − 1 steps, so that each R_t has T rewards, as in the paper.
+        full: run 2T − 1 steps, so that each R_t sums T rewards, as in the paper. Otherwise R_t sums
+            the T − t rewards that remain in the episode.
     """
     horizon, scores = len(predictions), _by_register(mdp, scores)
     length = 2 * horizon - 1 if full else horizon
@@ -104,18 +127,20 @@ def critic_lookup(
     _check_entries(2**horizon * codes**length)
     circuit = mdp.trajectory(policy, length, rewards=True)
     circuit = stop_at_random(circuit, gamma, horizon, ("state", "action"), geometric=False)
-    to_go = []
+    returns_to_go = []
     for step in range(horizon):
         count = min(horizon, length - step)
         returns = mdp.returns(gamma, count).repeat_interleave(codes ** (length - step - count))
-        to_go.append(returns.repeat(codes**step))
-    # The step is the number of ones with which the register "discount" begins.
+        returns_to_go.append(returns.repeat(codes**step))
+    # The chosen step is the number of leading ones in the register "discount".
     readings = torch.arange(2**horizon, device=scores.device)
-    steps = sum(readings >= 2**horizon - 2**left for left in range(1, horizon)) + 0 * readings
-    returns, written = _distinct(torch.stack(to_go).to(scores)[steps].flatten())
+    steps = torch.zeros_like(readings)
+    for left in range(1, horizon):
+        steps += readings >= 2**horizon - 2**left
+    returns, return_codes = _distinct(torch.stack(returns_to_go).to(scores)[steps].flatten())
     rewards = [wire for step in range(length) for wire in circuit[f"reward{step}"]]
     controls = [*circuit["discount"], *rewards]
-    circuit = _with_register(circuit, "return", len(returns), written, controls)
+    circuit = _with_register(circuit, "return", len(returns), return_codes, controls)
     predictions = _by_register(mdp, predictions.permute(1, 2, 0)).permute(2, 0, 1)[steps]
     _check_entries(predictions.numel() * len(padded(returns)) * scores.shape[2])
     table = (padded(returns) - predictions[..., None])[..., None] * scores[:, :, None]
@@ -123,14 +148,18 @@ def critic_lookup(
 
 
 def _by_register(mdp: MDPCircuits, table: Tensor) -> Tensor:
-    """A `table` [S, A, n] for all values of the registers. It is 0 once an episode is over."""
+    """Extend a `table` [S, A, n] to all values of the state and action registers.
+
+    The register value b means action b mod A. Entries for states beyond S, such as the terminal
+    state, are zero.
+    """
     states, actions = (2 ** mdp.transition.registers[name] for name in ("state", "action"))
     table = table[:, torch.arange(actions, device=table.device) % table.shape[1]]
     return torch.nn.functional.pad(table, (0, 0, 0, 0, 0, states - len(table)))
 
 
 def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct entries of `values` [K] in order, and the place of each among them."""
+    """Return the sorted distinct entries of `values` [K], and each value's index among them."""
     ordered, order = values.sort()
     new = ordered.diff(prepend=ordered[:1] - torch.inf) > _SAME * ordered.abs().max()
     return ordered[new], (new.cumsum(0) - 1)[order.argsort()]
@@ -139,6 +168,7 @@ def _distinct(values: Tensor) -> tuple[Tensor, Tensor]:
 def _with_register(
     circuit: Circuit, name: str, count: int, codes: Tensor, controls: list[Wire]
 ) -> Circuit:
+    """Add a register for `count` codes, and write `codes[c]` into it when `controls` hold c."""
     return write_integers(circuit.then(Circuit(**{name: qubits_for(count)})), name, codes, controls)
 
 
@@ -146,6 +176,6 @@ def _check_entries(entries: int) -> None:
     limits.check_size(
         "entries of the circuit's look-up table",
         min(entries, 10**18),
-        _MOST_LOOKUP_ENTRIES,
+        _MAX_ENTRIES,
         "shorten the horizon, or write fewer coordinates",
     )

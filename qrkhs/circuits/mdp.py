@@ -1,4 +1,4 @@
-"""A quantum-accessible MDP, and the oracles that the paper builds from it."""
+"""The oracles of a quantum-accessible MDP, and the larger oracles that the paper builds on them."""
 
 import math
 from dataclasses import dataclass
@@ -14,13 +14,30 @@ from qrkhs.circuits.simulator import check_width
 
 @dataclass(frozen=True)
 class MDPCircuits:
-    """The three oracles of an environment. Registers beyond those named here are workspace.
+    """The initial state, transition and reward oracles of a quantum-accessible MDP.
+
+        O_d0: |0⟩ → Σ_s √d0(s) |s⟩
+        O_P:  |s, a⟩|0⟩ → |s, a⟩ Σ_s′ √P(s′|s, a) |s′⟩
+        O_R:  |s, a⟩|0⟩ → |s, a⟩|r(s, a)⟩
+
+    The methods combine them with a policy oracle Π. Registers that are not named below are
+    workspace, and each time step gets its own copy of them.
 
     Args:
-        initial: prepares "state".
-        transition: prepares "next", given "state" and "action".
-        reward: writes a code into "reward", given "state" and "action".
+        initial: O_d0, which prepares the register "state".
+        transition: O_P, which prepares "next", given "state" and "action".
+        reward: O_R, which writes an integer code into "reward", given "state" and "action".
         reward_values: the reward that each code stands for, [2^reward qubits].
+
+    Example:
+        >>> from qrkhs import envs, modules
+        >>> env = envs.make_env("state-control")
+        >>> policy = modules.make_policy("kronecker", env).circuit()
+        >>> env.circuits().trajectory(policy, horizon=3, rewards=True).qubits
+        15
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 2.1.
     """
 
     initial: Circuit
@@ -49,7 +66,9 @@ class MDPCircuits:
 
     @classmethod
     def from_tables(cls, transitions: Tensor, rewards: Tensor, initial: Tensor) -> "MDPCircuits":
-        """The oracles of a finite MDP. The bit string b stands for action b mod A.
+        """Build the oracles of a finite MDP from its tables.
+
+        If the number A of actions is not a power of two, the register value b means action b mod A.
 
         Args:
             transitions: P(s′ | s, a), [S, A, S].
@@ -72,15 +91,21 @@ class MDPCircuits:
         )
 
     def trajectory(self, policy: Circuit, horizon: int, rewards: bool = False) -> Circuit:
-        """U_P, the superposition of all trajectories, on "state0", "action0", "state1", …
+        """Build the trajectory oracle U_P of the paper's Definition 2.1.
+
+            U_P: |0⟩ → Σ_τ √P(τ) |s_0, a_0, …, s_(T−1), a_(T−1)⟩
+
+        Its registers are "state0", "action0", "state1", and so on.
 
         Args:
-            policy: the policy oracle Π, which prepares "action" given "state". A register "theta"
-                that it only reads is shared by all steps.
+            policy: the policy oracle Π, which prepares "action" given "state". If it has a register
+                "theta" that it only reads, all steps share that register.
             horizon: T, the number of steps.
-            rewards: also write each step's reward code, into "reward0", "reward1", …
+            rewards: also write each step's reward code, into "reward0", "reward1", and so on.
         """
-        circuit, policy = _at_step(self.initial, 0, "initial"), self._widened(policy)
+        if policy.registers.get("state") == self.initial.registers["state"] - 1:
+            policy = policy._widened("state")  # the MDP has an extra qubit for its terminal state
+        circuit = _at_step(self.initial, 0, "initial")
         for step in range(whole("horizon", horizon)):
             circuit = circuit.then(_at_step(policy, step, "policy"))
             if rewards:
@@ -89,17 +114,15 @@ class MDPCircuits:
                 circuit = circuit.then(_at_step(self.transition, step, "transition"))
         return circuit
 
-    def _widened(self, policy: Circuit) -> Circuit:
-        """The state for an ended episode may take one more qubit, which the policy can ignore."""
-        narrow = policy.registers.get("state") == self.initial.registers["state"] - 1
-        return policy._widened("state") if narrow else policy
-
     def returns(self, gamma: float, horizon: int) -> Tensor:
-        """Σ_t γ^t r_t for each joint value of "reward0", "reward1", …, [2^(T·reward qubits)].
+        """Tabulate the return Σ_t γ^t r_t for each joint value of "reward0", "reward1", and so on.
 
         Args:
             gamma: the discount γ.
             horizon: T, the number of steps.
+
+        Returns:
+            The returns, [2^(T·reward qubits)].
         """
         check_width(horizon * self.reward.registers["reward"])
         total = self.reward_values.new_zeros(1)
@@ -108,7 +131,11 @@ class MDPCircuits:
         return total
 
     def return_oracle(self, policy: Circuit, gamma: float, horizon: int) -> tuple[Circuit, Tensor]:
-        """U_R U_P, which writes a code for the trajectory's return into the register "return".
+        """Build U_P followed by the return oracle U_R of the paper's Definition 2.1.
+
+            U_R: |τ⟩|0⟩ → |τ⟩|R(τ)⟩
+
+        The register "return" holds an integer code, one for each distinct return.
 
         Args:
             policy: the policy oracle Π, which prepares "action" given "state".
@@ -127,7 +154,14 @@ class MDPCircuits:
     def probability_oracle(
         self, policy: Circuit, gamma: float, horizon: int
     ) -> tuple[Circuit, float, float]:
-        """O_PV, whose register "flag" reads 1 with chance (V − low) / (high − low).
+        """Build the probability oracle O_PV of the paper's Definition 3.4.
+
+        After U_P, the qubit "flag" is rotated by each trajectory's return, so that
+
+            P(flag = 1) = (V − low) / (high − low).
+
+        The paper instead puts the amplitude √Ṽ on |0⟩, with Ṽ in [−1, 1]. We map the return into
+        [0, 1], so that negative returns work too.
 
         Args:
             policy: the policy oracle Π, which prepares "action" given "state".
@@ -135,7 +169,7 @@ class MDPCircuits:
             horizon: T, the number of steps.
 
         Returns:
-            The circuit, and the least and the greatest return, low and high.
+            The circuit, the smallest return `low`, and the largest return `high`.
         """
         returns = self.returns(gamma, horizon)
         low, high = returns.min().item(), returns.max().item()
@@ -153,24 +187,28 @@ class MDPCircuits:
         actions: bool = True,
         geometric: bool = False,
     ) -> Circuit:
-        """U_X, which copies one step of a trajectory into "state" and "action".
+        """Build the occupancy oracle U_X of the paper's Definitions 6.1 and 6.2, and Figure 8.
 
-        Qubit t of "discount" reads 1 to go on past step t. The step is t with chance γ^t / Σγ^t.
+            U_X: |0⟩ → Σ_(s,a) √ν(s, a) |s⟩|a⟩|X(s, a)⟩
+
+        After U_P, one time step t is chosen in superposition, and its state and action are copied
+        into the registers "state" and "action". Qubit t of the register "discount" reads 1 to
+        continue past step t. By default step t has the probability γ^t / Σ_k γ^k, so ν is the
+        normalised occupancy measure. Unlike the paper's form, this needs no correction afterwards.
 
         Args:
             policy: the policy oracle Π, which prepares "action" given "state".
             gamma: the discount γ.
             horizon: T, the number of steps.
-            gradient: non-negative integer codes of X, [S, A, d] or [S, d] without `actions`.
-                Coordinate i is written into the register "gradient{i}".
-            actions: false gives the state occupancy oracle.
-            geometric: the paper's form. It goes on with chance γ at every step, and so leaves
-                the registers at zero with chance γ^T.
+            gradient: non-negative integer codes of X, [S, A, d], or [S, d] without `actions`. O_X
+                writes coordinate i into the register "gradient{i}". None leaves out O_X.
+            actions: False gives the state occupancy oracle of Definition 6.2.
+            geometric: use the paper's form, which continues with probability γ at every step. With
+                probability γ^T it never stops, and leaves "state" and "action" at zero.
         """
         copied = ("state", "action") if actions else ("state",)
-        circuit = stop_at_random(
-            self.trajectory(policy, horizon), gamma, horizon, copied, geometric
-        )
+        circuit = self.trajectory(policy, horizon)
+        circuit = stop_at_random(circuit, gamma, horizon, copied, geometric)
         if gradient is None:
             return circuit
         if gradient.is_floating_point() or gradient.dim() != len(copied) + 1 or gradient.min() < 0:
@@ -189,14 +227,19 @@ class MDPCircuits:
 def stop_at_random(
     circuit: Circuit, gamma: float, horizon: int, copied: tuple[str, ...], geometric: bool
 ) -> Circuit:
-    """A trajectory's `circuit`, and then U_γ: the `copied` registers take one of T steps."""
+    """Extend a trajectory `circuit` by the U_γ and CNOT gates of the paper's Figure 8.
+
+    The registers named in `copied` receive the first step whose "discount" qubit reads 0. If
+    `geometric`, each qubit reads 1 with probability γ. That takes R_Y(2 asin √γ), where the paper's
+    caption has 2 asin γ. Otherwise, qubit t reads 0 with probability 1 / Σ_{k<T−t} γ^k.
+    """
     sizes = {name: circuit.registers[f"{name}0"] for name in copied}
     circuit = circuit.then(Circuit(discount=horizon, **sizes))
     discount = circuit["discount"]
     for step in range(horizon):
         remaining = math.fsum(gamma**k for k in range(horizon - step))
-        go_on = torch.tensor(gamma if geometric else 1 - 1 / remaining, dtype=torch.float64)
-        circuit = circuit.ry(discount[step], chance_angle(go_on))
+        proceed = torch.tensor(gamma if geometric else 1 - 1 / remaining, dtype=torch.float64)
+        circuit = circuit.ry(discount[step], chance_angle(proceed))
         stops = dict.fromkeys(discount[:step], 1) | {discount[step]: 0}
         for name in copied:
             for source, copy in zip(circuit[f"{name}{step}"], circuit[name], strict=True):
@@ -205,7 +248,11 @@ def stop_at_random(
 
 
 def state_control_circuits(bits: int) -> MDPCircuits:
-    """The paper's example, gate by gate. With two bits and three steps it takes 15 qubits."""
+    """Build the state control environment of the paper's Example 1, with states of `bits` bits.
+
+    The first state is uniform, and only the all-zero state is rewarded. O_P copies the state, and
+    applies R_Y(π/2) to each bit whose action bit is 1.
+    """
     initial = Circuit(state=bits)
     transition = Circuit(state=bits, action=bits, next=bits)
     for bit in range(bits):
@@ -218,10 +265,10 @@ def state_control_circuits(bits: int) -> MDPCircuits:
 
 
 def _at_step(circuit: Circuit, step: int, owner: str) -> Circuit:
-    """The circuit on the registers of one time step, with workspace of its own."""
+    """Rename the registers of `circuit` for one time step, and give it workspace of its own."""
     names = {name: f"{owner}{step}_{name}" for name in circuit.registers}
     if not any(wire[0] == "theta" for gate in circuit.gates for wire in gate.targets):
-        names.pop("theta", None)  # the parameters, which all steps read
+        names.pop("theta", None)  # a read-only parameter register is shared by all steps
     names |= {name: f"{name}{step}" for name in ("state", "action", "reward")}
     return circuit.renamed(**names | {"next": f"state{step + 1}"})
 

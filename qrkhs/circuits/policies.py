@@ -1,7 +1,10 @@
-"""The paper's policy circuits, as functions of tensors. Each fills a register named "action".
+"""The paper's policy circuits (Section 4). Each prepares a register named "action".
 
-They are written for one state at a time, with states along the last batch axis.
-`circuit.multiplexed("state", qubits)` turns that axis into the coherent policy oracle Π.
+A circuit that depends on the state has one batch entry for each state, along its last batch axis.
+`circuit.multiplexed("state", qubits)` then joins them into the policy oracle Π, as in Figure 5.
+
+References:
+    Bossens, Bharti and Thompson, arXiv:2411.06650, Sections 4.1 and 4.2.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,10 @@ from qrkhs.circuits.preparation import chance_angle, padded, prepare_distributio
 
 
 def rotations(angles: Tensor, register: str = "action") -> Circuit:
-    """R_Y(angles[..., j]) on qubit j: a quantum policy weight, or a rotation encoding."""
+    """Apply R_Y(angles[..., j]) to qubit j of a new `register`.
+
+    On the action register, this prepares one of the paper's quantum policy weights |β′⟩.
+    """
     circuit = Circuit(**{register: angles.shape[-1]})
     for wire, angle in zip(circuit[register], angles.unbind(-1), strict=True):
         circuit = circuit.ry(wire, angle)
@@ -22,19 +28,41 @@ def rotations(angles: Tensor, register: str = "action") -> Circuit:
 
 
 def kronecker_circuit(angles: Tensor) -> Circuit:
-    """The Kronecker Representer PQC Π for angles [..., states, action qubits]."""
+    """Build the Kronecker Representer PQC from `angles` [..., states, action qubits].
+
+    Each state is a centre c_i, and controls its own rotations of the action qubits:
+
+        Π |s⟩|0⟩ = |s⟩ Σ_i δ(s, c_i) |β′_i⟩,    |β′_i⟩ = ⊗_j R_Y(angles[i, j]) |0⟩.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Figure 3a and Lemma 4.1.
+    """
     return rotations(angles).multiplexed("state", qubits_for(angles.shape[-2]))
 
 
 def gip_circuit(
     overlaps: Circuit | Sequence[Circuit], angles: Tensor, bias: Tensor | None = None
 ) -> Circuit:
-    """The general inner product Representer PQC, for angles [..., centres, action qubits].
+    """Build the general inner product (GIP) Representer PQC.
 
-    An index register picks one of N centres uniformly. Centre j's rotations act where its
-    overlap circuit, which has amplitude ⟨φ(c_j)|φ(s)⟩ on |0…0⟩, reads zero. A list of N overlap
-    circuits gives the paper's form, with a register for each. One circuit whose last batch axis
-    runs over the centres shares a single register; the action's distribution is the same.
+    An index register selects one of N centres uniformly. The rotations of centre c_j act only if
+    its inner product register reads |0…0⟩, which has the probability κ(s, c_j) = |⟨φ(c_j)|φ(s)⟩|².
+    Without a bias, the action is otherwise all zeros, so for any other action
+
+        π(a|s) = (1/N) Σ_j κ(s, c_j) |⟨a|β′_j⟩|².
+
+    The paper prepares the index with Hadamard gates. We use rotations, so that any N works.
+
+    Args:
+        overlaps: the circuits that put ⟨φ(c_j)|φ(s)⟩ in the amplitude of |0…0⟩. A list of N gives
+            the paper's form, with a register for each. A single circuit whose last batch axis runs
+            over the centres needs only one register, and gives the same distribution of actions.
+        angles: the rotations that prepare each |β′_j⟩, [..., centres, action qubits].
+        bias: rotations that are applied first, whatever the centre, [..., action qubits].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Lemma 4.2, and Figure 3b (without a bias)
+        or 3c (with one).
     """
     count = angles.shape[-2]
     circuit = prepare_distribution(angles.new_full((count,), 1 / count), "index")
@@ -48,7 +76,7 @@ def gip_circuit(
         return circuit
     for centre, overlap in enumerate(overlaps):
         overlap = overlap.renamed(**{name: f"{name}{centre}" for name in overlap.registers})
-        when = {wire: centre >> place & 1 for place, wire in enumerate(reversed(index))}
+        when = {wire: centre >> bit & 1 for bit, wire in enumerate(reversed(index))}
         circuit = circuit.then(overlap)
         for wire, angle in zip(circuit["action"], angles[..., centre, :].unbind(-1), strict=True):
             circuit = circuit.ry(wire, angle, when=when | dict.fromkeys(overlap.wires, 0))
@@ -56,12 +84,20 @@ def gip_circuit(
 
 
 def kitaev_webb_circuit(probs: Tensor, dims: int = 1) -> Circuit:
-    """Prepare Σ_a √probs[..., a] |a⟩ in Kitaev and Webb's order, least significant qubit first.
+    """Prepare Σ_a √probs[..., a] |a⟩ by Kitaev and Webb's method, least significant qubit first.
 
-    Each angle splits what remains between even and odd grid points. The sums run over the grid
-    alone, not over all integers, so the circuit is exact at the edges too. With `dims` above 1
-    the distribution must be a product over that many equal parts of the register (a diagonal
-    covariance), and no gate joins two parts.
+    Given the lower bits, each angle divides the remaining probability between the even and the odd
+    grid points. The paper sums a Gaussian over all integers for this. We sum `probs` over the grid,
+    so that the circuit is also exact at the grid's edges.
+
+    If `dims` > 1, the register has that many equal parts, which are prepared independently. The
+    distribution must then be a product over them, as a Gaussian with diagonal covariance is.
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 4.2 and Figure 4.
+
+        Kitaev and Webb, "Wavefunction preparation and resampling using a quantum computer",
+        arXiv:0801.0342.
     """
     probs = padded(probs)
     circuit = Circuit(action=qubits_for(probs.shape[-1]))
@@ -72,7 +108,6 @@ def kitaev_webb_circuit(probs: Tensor, dims: int = 1) -> Circuit:
         for known in range(bits):
             even, odd = marginal.unflatten(-1, (-1, 2, 2**known)).sum(-3).unbind(-2)
             angles = chance_angle(odd / torch.where(even + odd > 0, even + odd, 1))
-            circuit = circuit.ry(
-                wires[-1 - known], angles if known else angles[..., 0], wires[bits - known :]
-            )
+            target, lower_bits = wires[-1 - known], wires[bits - known :]
+            circuit = circuit.ry(target, angles if known else angles[..., 0], lower_bits)
     return circuit

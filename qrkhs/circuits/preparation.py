@@ -1,4 +1,4 @@
-"""Circuits that write tables into registers: distributions, amplitudes and integers."""
+"""State preparation: circuits that load a distribution, amplitudes or integers into a register."""
 
 from collections.abc import Sequence
 
@@ -10,27 +10,30 @@ from qrkhs.circuits.circuit import Circuit, Wire, qubits_for
 
 
 def padded(values: Tensor, qubits: int | None = None) -> Tensor:
-    """`values` with zeros added, so that the last axis has one entry for each basis state."""
+    """Pad the last axis of `values` with zeros, to one entry for each basis state of a register."""
     size = 2 ** (qubits_for(values.shape[-1]) if qubits is None else qubits)
     return torch.nn.functional.pad(values, (0, size - values.shape[-1]))
 
 
 def prepare_distribution(probs: Tensor, register: str) -> Circuit:
-    """The circuit |0⟩ → Σ_k √p_k |k⟩.
+    """Build the circuit |0⟩ → Σ_k √p_k |k⟩.
 
     Args:
         probs: p, [..., K]. Leading axes are batch axes, and gradients pass through.
-        register: the name of the circuit's one register, of ⌈log₂ K⌉ qubits or at least one.
+        register: the name of the circuit's only register. It has ⌈log₂ K⌉ qubits, and at least one.
     """
-    return prepare_amplitudes(_root(probs), register)
+    return prepare_amplitudes(_safe_sqrt(probs), register)
 
 
 def prepare_amplitudes(amplitudes: Tensor, register: str) -> Circuit:
-    """The circuit |0⟩ → Σ_k a_k |k⟩ / ‖a‖: one R_Y a qubit, multiplexed on those before it.
+    """Build the circuit |0⟩ → Σ_k a_k |k⟩ / ‖a‖.
+
+    Each qubit gets one R_Y gate, multiplexed on the qubits before it. Its angle divides the norm of
+    the remaining amplitudes between the qubit's two values. Complex phases are applied at the end.
 
     Args:
         amplitudes: a, real or complex and not all zero, [..., K]. Leading axes are batch axes.
-        register: the name of the circuit's one register, of ⌈log₂ K⌉ qubits or at least one.
+        register: the name of the circuit's only register. It has ⌈log₂ K⌉ qubits, and at least one.
     """
     amplitudes = padded(amplitudes)
     check_nonzero(amplitudes)
@@ -50,7 +53,7 @@ def prepare_amplitudes(amplitudes: Tensor, register: str) -> Circuit:
 
 
 def check_nonzero(amplitudes: Tensor) -> None:
-    """Refuse a vector that cannot be normalised."""
+    """Raise an error if a vector of `amplitudes` is zero, and so cannot be normalised."""
     if not amplitudes.ne(0).any(-1).all():
         raise InputError(
             "a zero vector has no amplitude encoding; shift the data, or give the kernel an offset"
@@ -60,18 +63,18 @@ def check_nonzero(amplitudes: Tensor) -> None:
 def write_integers(
     circuit: Circuit, register: str, integers: Tensor, controls: Sequence[Wire] = ()
 ) -> Circuit:
-    """XOR into `register` the integer that the table gives for the value of the controls."""
-    for place, wire in enumerate(reversed(circuit[register])):
-        circuit = circuit.x(wire, integers >> place & 1, controls)
+    """Add the table look-up |c⟩|y⟩ → |c⟩|y ⊕ integers[c]⟩, from `controls` c into `register` y."""
+    for bit, wire in enumerate(reversed(circuit[register])):
+        circuit = circuit.x(wire, integers >> bit & 1, controls)
     return circuit
 
 
-def chance_angle(chance: Tensor) -> Tensor:
-    """The R_Y angle that gives |1⟩ with this chance: 2 asin √p."""
-    return 2 * torch.atan2(_root(chance), _root(1 - chance))
+def chance_angle(probability: Tensor) -> Tensor:
+    """Return 2 asin √p, the R_Y angle after which |0⟩ reads 1 with probability p."""
+    return 2 * torch.atan2(_safe_sqrt(probability), _safe_sqrt(1 - probability))
 
 
-def _root(values: Tensor) -> Tensor:
-    """√max(values, 0), whose gradient at 0 is 0 rather than infinite."""
+def _safe_sqrt(values: Tensor) -> Tensor:
+    """Return √max(values, 0), with a gradient at 0 that is 0 rather than infinite."""
     positive = values > 0
     return torch.where(positive, torch.where(positive, values, 1).sqrt(), 0)

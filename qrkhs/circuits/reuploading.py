@@ -1,4 +1,9 @@
-"""The data re-uploading circuit of Jerbi et al. (arXiv:2103.05577), gate by gate."""
+"""The data re-uploading circuit, a Raw-PQC in the sense of the paper's Definition 3.1.
+
+References:
+    Jerbi, Gyurik, Marshall and Briegel, "Parametrized Quantum Policies for Reinforcement
+    Learning", arXiv:2103.05577.
+"""
 
 import math
 
@@ -8,17 +13,19 @@ from qrkhs.circuits.circuit import Circuit, Wire
 
 
 def ring(qubits: int) -> list[tuple[int, int]]:
-    """The pairs of neighbours in a ring of that many `qubits`, each pair once."""
+    """List the neighbouring pairs in a ring of `qubits` qubits, each pair once."""
     return [(i, (i + 1) % qubits) for i in range(qubits if qubits > 2 else qubits - 1)]
 
 
 def reuploading_circuit(angles: Tensor, encodings: Tensor, measured: int) -> Circuit:
-    """L layers of rotations, a ring of CZ gates and an encoding; then rotations once more.
+    """Build L layers of trainable rotations, a ring of CZ gates and an encoding of the state.
+
+    One more layer of trainable rotations ends the circuit.
 
     Args:
-        angles: of R_X, R_Y and R_Z, in that order, on each qubit; [..., L + 1, n, 3].
-        encodings: the angles of the R_X gates that carry the state, [..., L, n].
-        measured: the last so many qubits are the register "action", and the rest are "work".
+        angles: the angles of R_X, R_Y and R_Z on each qubit, in that order, [..., L + 1, n, 3].
+        encodings: the angles of the R_X gates that encode the state, [..., L, n].
+        measured: how many of the last qubits form the register "action". The rest form "work".
     """
     layers, qubits = encodings.shape[-2:]
     sizes = {"work": qubits - measured, "action": measured}
@@ -38,6 +45,6 @@ def reuploading_circuit(angles: Tensor, encodings: Tensor, measured: int) -> Cir
 
 
 def _rx(circuit: Circuit, wire: Wire, angles: Tensor) -> Circuit:
-    """R_X = S† R_Y S."""
+    """Add R_X on `wire`, as S† R_Y S."""
     turned = circuit.phase(math.pi / 2, when={wire: 1}).ry(wire, angles)
     return turned.phase(-math.pi / 2, when={wire: 1})

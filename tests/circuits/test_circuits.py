@@ -106,15 +106,15 @@ def test_split_batches_equal_single_runs(monkeypatch):
 
 
 def test_gradients_obey_the_parameter_shift_rule():
-    def chance(angles):  # one use of each angle
+    def probability(angles):  # one use of each angle
         states = prepare_distribution(torch.full((4,), 0.25), "state")
         circuit = states.then(kronecker_circuit(angles.unflatten(-1, (4, 2))))
         return probabilities(circuit.then(make_env().circuits().transition), "next")[..., 0]
 
     angles = randn(8).requires_grad_()
     shifts = math.pi / 2 * torch.eye(8)
-    shifted = (chance(angles + shifts) - chance(angles - shifts)) / 2
-    close(torch.autograd.grad(chance(angles), angles)[0], shifted, 1e-5)
+    shifted = (probability(angles + shifts) - probability(angles - shifts)) / 2
+    close(torch.autograd.grad(probability(angles), angles)[0], shifted, 1e-5)
 
 
 def test_kitaev_webb_is_exact_at_the_edge_of_the_grid():

@@ -41,7 +41,7 @@ def test_any_names_export_to_the_same_state(names):
     close(Statevector(qasm3.loads(source)).data.real, expected, 1e-6)
 
 
-def test_a_legal_name_is_kept_even_where_a_mended_one_would_take_it():
+def test_a_legal_name_is_kept_even_where_a_renamed_one_would_take_it():
     assert "qubit[2] x_;\nqubit[1] x__;" in to_qasm(Circuit(x=1, x_=2))
 
 

@@ -17,10 +17,10 @@ from tests.support import autograd_gradient, close, random_policy, refused, seed
 
 
 def small(horizon=2, ends=False):
-    chances = [[[0.3, 0.7], [0.6, 0.4]], [[0.9, 0.1], [0.2, 0.8]]]
+    probs = [[[0.3, 0.7], [0.6, 0.4]], [[0.9, 0.1], [0.2, 0.8]]]
     successors = [[[0, 1], [0, 1]], [[0, -1 if ends else 1], [0, 1]]]
     options = {"successors": successors, "actions": [-1, 1]}
-    return TabularMDP(chances, [[0, 1], [1, 0]], [0.4, 0.6], 0.8, horizon, **options)
+    return TabularMDP(probs, [[0, 1], [1, 0]], [0.4, 0.6], 0.8, horizon, **options)
 
 
 def fitted(kind, env, **options):
@@ -29,13 +29,13 @@ def fitted(kind, env, **options):
     return trainer.gradient_oracle(), trainer.policy
 
 
-def assert_same_law(circuit, values, probs, outcomes):
-    """Each possible value has the same chance, which also makes the total 1."""
+def assert_same_distribution(circuit, values, probs, outcomes):
+    """Each possible value has the same probability, so the total is 1 as well."""
     measured = probabilities(circuit, *(f"gradient{i}" for i in range(len(values)))).flatten()
     held = torch.cartesian_prod(*values).view(len(measured), -1)
     for outcome in outcomes[probs > 0]:
-        ours, theirs = ((x - outcome).abs().amax(1) < 1e-9 for x in (held, outcomes))
-        close(measured[ours].sum(), probs[theirs].sum(), 1e-5)
+        in_circuit, in_oracle = ((x - outcome).abs().amax(1) < 1e-9 for x in (held, outcomes))
+        close(measured[in_circuit].sum(), probs[in_oracle].sum(), 1e-5)
 
 
 @pytest.mark.parametrize("ends", [False, True])
@@ -53,13 +53,13 @@ def test_a_circuit_has_its_oracles_distribution(kind, options, ends):
     listed = oracle.listed(seeded(0))
     for coordinates in [[0], [1]] if ends or kind is CQRNAC else [[1, 0]]:
         circuit, values = oracle_circuit(oracle, policy.circuit(), coordinates=coordinates)
-        assert_same_law(circuit, values, listed.probs, listed.values[:, coordinates])
+        assert_same_distribution(circuit, values, listed.probs, listed.values[:, coordinates])
 
 
 def test_the_papers_forms():
     env = small()
     oracle, policy = fitted(CQRAC, env, geometric=True)
-    assert_same_law(*oracle_circuit(oracle, policy.circuit()), oracle.probs, oracle.values)
+    assert_same_distribution(*oracle_circuit(oracle, policy.circuit()), oracle.probs, oracle.values)
     oracle, policy = fitted(CQRNAC, env, precondition=False, targets="paper")
     circuit, (values,) = oracle_circuit(oracle, policy.circuit(), coordinates=[1])
     close(probabilities(circuit, "gradient0") @ values, oracle.mean()[1], 1e-5)
@@ -70,15 +70,15 @@ def test_reinforce_by_plain_enumeration_in_qiskit_and_in_k_bits():
     policy = random_policy("kronecker", env)
     oracle, scores = ReinforceOracle(env, policy), policy.all_scores().dense().view(2, 2, 2)
     paths = list(trajectories(env, policy.probabilities()))
-    probs = torch.tensor([chance for _, chance, _ in paths], dtype=torch.float64)
+    probs = torch.tensor([prob for _, prob, _ in paths], dtype=torch.float64)
     outcomes = torch.stack([sum(scores[pair] for pair in path) * gain for path, _, gain in paths])
     circuit, values = oracle_circuit(oracle, policy.circuit())
-    assert_same_law(circuit, values, probs, outcomes)
+    assert_same_distribution(circuit, values, probs, outcomes)
     close(probabilities(circuit, "gradient0") @ values[0], autograd_gradient(env, policy)[0], 1e-5)
     circuit, values = oracle_circuit(oracle, policy.circuit(), coordinates=[0], bits=3)
     step = oracle.bounds().high[0] / 3
     assert circuit.registers["gradient0"] == 3
-    assert_same_law(circuit, values, probs, (outcomes[:, :1] / step).round() * step)
+    assert_same_distribution(circuit, values, probs, (outcomes[:, :1] / step).round() * step)
 
 
 @pytest.mark.parametrize("kind", [Reinforce, CQRNAC])

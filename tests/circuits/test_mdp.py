@@ -21,8 +21,8 @@ def test_trajectory_oracle(case):
     env, policy, table = case
     names = [f"{name}{t}" for t in range(env.horizon) for name in ("state", "action")]
     measured = probabilities(env.circuits().trajectory(policy, env.horizon), *names)
-    for path, chance, _ in trajectories(env, table):
-        assert measured[sum(path, ())].item() == pytest.approx(chance, abs=1e-6)
+    for path, probability, _ in trajectories(env, table):
+        assert measured[sum(path, ())].item() == pytest.approx(probability, abs=1e-6)
 
 
 def test_return_and_probability_oracles(case):
