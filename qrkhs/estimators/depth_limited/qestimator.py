@@ -1,11 +1,11 @@
-"""QEstimator's shells on a computer whose depth or noise rules out its deep circuits.
+"""QEstimator on a computer whose depth limit or noise rules out its deep circuits.
 
-A climb through the quantiles would take too many single shots there. So the edges are fixed, and
-the outermost is the declared bound, beyond which nothing has to be dropped.
+The paper's QEstimator (Section 6.1) finds the edges of its shells by quantile estimation, which
+would take too many single shots here. So the candidate edges are fixed instead. The outermost is
+the declared bound on the norm, so no outcome is dropped.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,115 +17,133 @@ from qrkhs.estimators.base import Target
 from qrkhs.estimators.depth_limited.phase_readout import ShallowMean
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, Shell, norm_bounds
-from qrkhs.estimators.devices.hardware import Hardware, deepest, hardware_of
-from qrkhs.estimators.mean import shell_amplification as boosting
+from qrkhs.estimators.devices.hardware import HardwareTest, deepest, hardware_of
+from qrkhs.estimators.mean import shell_amplification
 from qrkhs.estimators.mean.phase_readout import Readout, best_centre
 from qrkhs.estimators.mean.shell_amplification import ANGLE_SHARE, MOST_EDGES, shrinkage
 
-_EDGE_RATIO = 3
-_PHASE_CALLS = 100  # boosted calls that a circuit must have room for
-_SURVEY = 400  # queries for the chance beyond each edge, for each call of the deepest boost
-_PER_BOOSTED_CALL = 50  # a budget must pay for this many least readouts at the deepest boost
-_EVEN_SHARE = 0.1  # of the queries or of the error, which the shells get equal parts of
-_CENTRE_SAMPLES = 200
+_EDGE_RATIO = 3  # the ratio of each candidate edge to the next smaller one
+_PHASE_CALLS = 100  # a circuit must have room for this many calls of the amplified oracle
+_TAIL_QUERIES = 400  # times 2k + 1 for the largest k: the queries to bound each edge's tail
+_MIN_READOUTS = 50  # a budget must pay for this many of the cheapest readouts at the largest k
+_EVEN_SHARE = 0.1  # this share of the queries or of the error is split equally among the shells
+_CENTRE_SAMPLES = 200  # the samples in each of the five means whose median is the centre
 
 
-def shallow_shells(
-    device: Device, target: Target, name: str, is_spared: Callable[[Hardware], bool]
-) -> Tensor:
-    """Means [trials, d] that meet `target`, or a refusal as in `ShallowMean.meet`."""
+def shallow_shells(device: Device, target: Target, name: str, fits: HardwareTest) -> Tensor:
+    """Estimate the means [trials, d] as a sum over shells, each read with shallow circuits.
+
+    1. Centre X on a classical median of means.
+    2. The candidate edges are B/3^j, where B bounds ‖X − centre‖₂. Bound the probability beyond
+       each by iterative amplitude estimation, and keep those that minimise the predicted error.
+    3. If a single shell around the middle of the declared range does better, use that instead.
+    4. Share out the queries or the error, estimate each shell's part of the mean, and add them up.
+
+    If the hardware or `target` leaves no room for a Grover round, this is depth-limited QBounded.
+    `name` and `fits` are used for the error message if that cannot run; see `plan_or_refuse`.
+    """
     middle = best_centre(device.bounds).expand(device.trials, -1)
-    whole = ShallowMean(device, Readout.uniform(device.dim, target.delta), target.delta, middle)
-    most = _most_rounds(device, target) if whole.varies else 0
-    if most < 1 or (target.epsilon is not None and whole.for_error(target.epsilon) is None):
-        return middle + whole.meet(target, name, is_spared)
+    single = ShallowMean(device, Readout.uniform(device.dim, target.delta), target.delta, middle)
+    max_rounds = _max_rounds(device, target) if single.varies else 0
+    if max_rounds < 1 or (target.epsilon is not None and single.for_error(target.epsilon) is None):
+        return middle + single.meet(target, name, fits)
 
     def rounds_for(angle: Tensor) -> Tensor:
-        """Rounded down to a power of 2, so that the trials share few schedules."""
-        return boosting.boosting_rounds(angle).clamp(max=most).log2().floor().exp2()
+        """Return the Grover rounds, rounded down to a power of 2 so that trials share schedules."""
+        rounds = shell_amplification.boosting_rounds(angle).clamp(max=max_rounds)
+        return rounds.log2().floor().exp2()
 
     def effort(outer: Tensor, angle: Tensor) -> Tensor:
-        """With errors that fall as 1/√queries, their sum is least for shares in this proportion."""
+        """Return c^(2/3), where c/√n is the shell's error after n queries, up to a constant.
+
+        The total error is smallest when the shells share the queries in this proportion.
+        """
         calls = costs.grover_queries(rounds_for(angle))
         overhead = torch.where(calls > 1, (1 - ANGLE_SHARE) ** -1.5, 1)
         return (outer * calls * shrinkage(angle, calls) * overhead) ** (2 / 3)
 
-    centre = device.sample_means(_CENTRE_SAMPLES, 5).median(1).values
+    centre = device.sample_means(_CENTRE_SAMPLES, 5).median(1).values  # step 1
     centre = centre.clamp(device.bounds.low, device.bounds.high)
-    steps = torch.arange(MOST_EDGES).to(centre)
+    steps = torch.arange(MOST_EDGES).to(centre)  # step 2
     edges = (1 + 1e-9) * device.bounds.about(centre)[1][:, None] / _EDGE_RATIO**steps
     inner, delta = edges[:, 1:], target.delta / 3
     beyond = Shell(centre, inner, torch.full_like(inner, torch.inf))
-    survey = _SURVEY * costs.grover_queries(most)
-    bounds = narrow_angles(device, inner > 0, survey, None, delta / MOST_EDGES, beyond)[1]
-    shells = boosting.merge(edges, torch.from_numpy(bounds).to(edges), effort)
-    # Where no split beats one shell about the middle of the ranges, that one is taken.
-    radius = (1 + 1e-9) * device.bounds.about(middle)[1][:, None]
-    plain = sum(effort(outer, bound) for _, outer, bound in shells) >= radius ** (2 / 3)
-    centre = torch.where(plain, middle, centre)
-    shells = [
-        (low * ~plain, outer.where(~plain, radius * (n == 0)), bound.where(~plain, math.pi / 2))
-        for n, (low, outer, bound) in enumerate(shells)
-    ]
-    efforts = torch.cat([effort(outer, bound) for _, outer, bound in shells], 1)
+    queries = _TAIL_QUERIES * costs.grover_queries(max_rounds)
+    bounds = narrow_angles(device, inner > 0, queries, None, delta / MOST_EDGES, beyond)[1]
+    shells = shell_amplification.merge(edges, torch.from_numpy(bounds).to(edges), effort)
+    radius = (1 + 1e-9) * device.bounds.about(middle)[1][:, None]  # step 3
+    merged = sum(effort(outer, bound) for _, outer, bound in shells) >= radius ** (2 / 3)
+    centre = torch.where(merged, middle, centre)
+    for n, (low, outer, bound) in enumerate(shells):
+        outer = torch.where(merged, radius * (n == 0), outer)
+        shells[n] = low * ~merged, outer, bound.masked_fill(merged, math.pi / 2)
+    efforts = torch.cat([effort(outer, bound) for _, outer, bound in shells], 1)  # step 4
     shares = normalize(efforts, p=1, eps=1e-300).lerp(normalize(efforts.sign(), p=1), _EVEN_SHARE)
-    spare = ((target.queries or 0) - device.queries[:, None]) * (1 - 1e-14)
-    total = torch.zeros_like(centre)
+    remaining = ((target.queries or 0) - device.queries[:, None]) * (1 - 1e-14)
+    total, is_budget = torch.zeros_like(centre), target.epsilon is None
     for (low, outer, bound), share in zip(shells, shares.split(1, 1), strict=True):
-        wanted = share * (spare if target.epsilon is None else target.epsilon)
+        goal = share * (remaining if target.epsilon is None else target.epsilon)
         shell, each = Shell(centre, low, outer), delta / len(shells)
-        total += _part(
-            device, shell, bound, rounds_for(bound), wanted, target.epsilon is None, each
-        )
+        total += _shell_mean(device, shell, bound, rounds_for(bound), goal, is_budget, each)
     return centre + total
 
 
-def _most_rounds(device: Device, target: Target) -> int:
-    """The deepest boost that the hardware has room for, and that the target can use."""
+def _max_rounds(device: Device, target: Target) -> int:
+    """Return the largest number k of Grover rounds that the hardware and the target can use."""
     calls = deepest(hardware_of(device), 1) / _PHASE_CALLS
     if target.epsilon is not None:
         return int(min(calls, math.sqrt(device.bounds.l2 / target.epsilon)) - 1) // 2
     least = Readout.uniform(device.dim, target.delta / MOST_EDGES).least_queries()
-    each = _PER_BOOSTED_CALL * least + 10 * MOST_EDGES * _SURVEY
+    each = _MIN_READOUTS * least + 10 * MOST_EDGES * _TAIL_QUERIES
     return int(min(calls, (target.queries or 0) / each) - 1) // 2
 
 
-def _part(
+def _shell_mean(
     device: Device,
     shell: Shell,
     bound: Tensor,
     rounds: Tensor,
-    wanted: Tensor,
-    in_queries: bool,
+    goal: Tensor,
+    is_budget: bool,
     delta: float,
 ) -> Tensor:
-    """What `shell` adds to the mean, [trials, d], for `wanted` queries or to within that error.
+    """Estimate what `shell` contributes to the mean, [trials, d].
 
-    `bound` on its θ, its `rounds` and `wanted` are [trials, 1].
+    The shell has the probability sin²θ. Its amplified mean is estimated, and rescaled by
+    sin²θ / sin²((2k + 1)θ), for which θ is estimated too. The result is clipped to the shell's
+    outer radius times the bound on its probability, which no true contribution can exceed.
+
+    Args:
+        device: the device that runs the circuits.
+        shell: one shell for each trial.
+        bound: an upper bound on θ, [trials, 1].
+        rounds: k, [trials, 1].
+        goal: the shell's queries or its allowed error, [trials, 1]. It is rounded down to a power
+            of 2^¼, so that the trials fall into a few groups that each share a schedule.
+        is_budget: True if `goal` is a number of queries.
+        delta: the failure probability of each of the two estimates.
     """
-    calls, boosted = costs.grover_queries(rounds), (rounds > 0) & (shell.outer > 0)
-    if in_queries:
-        ends = narrow_angles(device, boosted, (ANGLE_SHARE * wanted).floor(), None, delta, shell)
-        unit = torch.ones_like(wanted[:, 0])
+    calls, amplified = costs.grover_queries(rounds), (rounds > 0) & (shell.outer > 0)
+    if is_budget:
+        ends = narrow_angles(device, amplified, (ANGLE_SHARE * goal).floor(), None, delta, shell)
+        unit = torch.ones_like(goal[:, 0])
     else:
-        wanted = wanted / shrinkage(bound, calls)
-        # The shrinkage's logarithm changes by at most 0.87n for a unit of θ.
-        precision = ANGLE_SHARE * wanted / (0.87 * calls * shell.outer)
-        ends = narrow_angles(device, boosted, None, precision, delta, shell)
+        goal = goal / shrinkage(bound, calls)
+        # With n = 2k + 1, the logarithm of the rescaling factor has a slope in θ of at most 0.87n.
+        precision = ANGLE_SHARE * goal / (0.87 * calls * shell.outer)
+        ends = narrow_angles(device, amplified, None, precision, delta, shell)
         unit = norm_bounds(device.bounds, shell.centre, shell)[0].clamp_min(1e-300)
     angle = torch.from_numpy((ends[0] + ends[1]) / 2).to(bound).minimum(bound)
-    # Rounded down to a quarter of an octave, again so that the trials share few schedules.
-    level = (4 * ((wanted * (1 - ANGLE_SHARE * boosted))[:, 0] / unit).log2()).floor() / 4
+    level = (4 * ((goal * (1 - ANGLE_SHARE * amplified))[:, 0] / unit).log2()).floor() / 4
     mean, readout = torch.zeros_like(shell.centre), Readout.uniform(device.dim, delta)
     groups = torch.stack([rounds[:, 0], level], 1)
     for group in groups[shell.outer[:, 0] > 0].unique(dim=0):
-        going, size = (groups == group).all(1), 2 ** float(group[1])
-        reader = ShallowMean(device, readout, delta, shell.centre, going, shell, int(group[0]))
-        schedule = reader.for_budget(int(size)) if in_queries else reader.for_error(size * unit)
+        active, size = (groups == group).all(1), 2 ** float(group[1])
+        reader = ShallowMean(device, readout, delta, shell.centre, active, shell, int(group[0]))
+        schedule = reader.for_budget(int(size)) if is_budget else reader.for_error(size * unit)
         if schedule is not None:
             mean += reader.run(schedule)
-        elif not in_queries:
+        elif not is_budget:
             limits.check_queries(math.inf)
-    # However poor its estimate, a shell cannot add more than its edge times its chance.
-    most = shell.outer * bound.sin().square()
-    return (shrinkage(angle, calls) * mean).clamp(-most, most)
+    limit = shell.outer * bound.sin().square()
+    return (shrinkage(angle, calls) * mean).clamp(-limit, limit)

@@ -1,16 +1,36 @@
-"""How to read a phase with many shallow circuits, where one deep one will not do.
+"""Planning how to read a phase with many shallow circuits instead of a few deep ones.
 
-A schedule has up to three stages. The first *locates* each coordinate, as the median of single
-runs. The later ones *count*: they aim the position between two outcomes, and compare how often
-those two come up. That has nearly all the information there is in the state, and noise, which
-favours neither outcome, only weakens it by a known factor. Every stage has a proven half-width.
+A circuit of depth D encodes each coordinate as a position on a grid, measured in cells (see
+`devices.outcomes`). It survives the noise with probability s = (1 − noise)^D, and otherwise reads
+at random. A *schedule* has up to three stages, and each stage repeats one circuit R times.
+
+**The first stage takes a median** of runs with random offsets. One run reads too high by more than
+w cells with probability at most
+
+    q = s·tail(w) + ¾ (1 − s),
+
+where tail(w) is that probability without noise. The median is too high only if most runs are, and
+likewise too low. So the stage's half-width is the w at which P(Binomial(R, q) > R/2) = risk/2.
+
+**The later stages count.** Their offset puts the current estimate halfway between the outcomes 0
+and 1, so the true position is ½ + a, where a is the current error. Each run casts a vote v: +1 for
+the outcome 1, −1 for the outcome 0, and 0 for any other. Noise favours neither outcome, so
+
+    E[v] = s·b(a),    with b(a) = F(½ − a) − F(½ + a),
+
+where F is the Fejér kernel. Solving mean(v) = s·b(a) for a gives the correction. By Bernstein's
+inequality, it is accurate to w cells after
+
+    R = ln(2/risk) (2 Var[v] + (2/3) (1 − E[v]) g) / g²    runs, with g = s·(b(a + w) − b(a)).
+
+These two outcomes carry nearly all the information in the state. But counting needs a small |a|,
+so the median comes first, and sometimes a count at a lower depth comes before the final one.
 """
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -18,252 +38,278 @@ from scipy import special
 
 from qrkhs._core import limits
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.hardware import Hardware, deepest
+from qrkhs.estimators.devices.outcomes import SINE, Window, fejer, tail_table
 
-MOST_STAGES = 3
-# The grid of a counting stage. Positions wrap round it, which does no harm once they are located.
-COUNTED_POINTS = 16
-# In cells: how near the first stage comes; how far off a count's aim may be; and the aims tried.
-_LOCATED, _WIDEST_AIM, _AIMS = 0.3, 0.35, (0.3, 0.1)
-# The locating circuits decay by at most this much, since a median needs a sound majority.
-_LOCATING_DECAY = 0.16
-# On a grid twice as wide as the range, this share of the spoilt runs may fall on one side.
-_ONE_SIDE = 0.75
-_RUNS = (*range(1, 40, 2), 47, 63, 95, 127, 191, 255, 511, 1023)
-_MOST_WINDOWED = 15  # runs; the median of more is as good on the uniform grid
-# Of a large budget, the earlier stages take this share each, so that they all but never miss.
-_SPARE_SHARE, _MOST_SPARE_RUNS = 0.04, 191
-_ERRORS = np.geomspace(1e-9, 0.15, 160)  # the half-widths of a count that are tabulated
+MAX_STAGES = 3  # a median and two counts, which share the risk equally
+COUNTING_POINTS = 16  # a count's grid; the position may wrap round it, as it is roughly known
+_MEDIAN_HALF_WIDTH = 0.3  # cells; how accurate a median must be if a count follows it
+_MAX_PRIOR_ERROR = 0.35  # cells; the largest |a| at which a count may start, as b flattens out
+_PRIOR_ERRORS = (0.3, 0.1)  # cells of the final count; the targets tried for an intermediate count
+_MEDIAN_DECAY = 0.16  # a median before a count has s ≥ exp(−0.16), so that most runs survive
+_ONE_SIDE = 0.75  # on a grid twice the range, at most this share of random readings is too high
+_RUNS = (*range(1, 40, 2), 47, 63, 95, 127, 191, 255, 511, 1023)  # the R tried for a median
+_MAX_WINDOWED_RUNS = 15  # the median of more runs is just as good with the uniform window
+_EARLY_SHARE = 0.04  # of a large budget, for each earlier stage, so that it almost never fails
+_MAX_EARLY_RUNS = 191  # the most runs that this share may give a median
+_HALF_WIDTHS = np.geomspace(1e-9, 0.15, 160)  # cells; the w at which a count's R is tabulated
 
-
-class Resolution(Protocol):
-    """Cells for each unit of the quantity read, in one of `runs` circuits of `depth` calls."""
-
-    def __call__(self, depth: int, runs: int) -> float: ...
+# Maps a stage's depth and runs to the number of cells for each unit of the estimated quantity.
+Resolution = Callable[[int, int], float]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`runs` circuits of at most `depth` calls, which come within `half_width` cells.
+    """One circuit, and how often to run it.
 
-    `window` is that of a locating stage, and None for a counting one.
+    Attributes:
+        depth: D, the largest number of oracle calls in the circuit.
+        runs: R.
+        half_width: w, the bound on the error after this stage, in this stage's cells.
+        window: the window of a median stage, or None for a counting stage.
     """
 
     depth: int
     runs: int
     half_width: float
-    window: laws.Window | None = None
+    window: Window | None = None
 
 
 Schedule = tuple[Stage, ...]
 
 
-def tolerance(delta: float, runs: int) -> float:
-    """η for each of a stage's `runs`, so that all stages together keep within their share of δ."""
-    return delta * costs.TOLERANCE_SHARE / (MOST_STAGES * rated(runs))
-
-
-def risk_of_each(delta: float, dim: int) -> float:
-    """What the polynomials and truncation leave of `delta`, for each of `dim` coordinates."""
-    return delta * (1 - 2 * costs.TOLERANCE_SHARE) / dim
-
-
-def rated(runs: int) -> int:
-    """`runs` rounded up to a power of 4, so that few tolerances ever need their Bessel sums."""
-    return 4 ** (((runs - 1).bit_length() + 1) // 2)
-
-
-def cost(schedule: Schedule) -> int:
-    """The most queries that `schedule` takes."""
-    return sum(stage.depth * stage.runs for stage in schedule)
-
-
-def balance(aim: np.ndarray, sign: int = -1) -> np.ndarray:
-    """P(upper) + `sign`·P(lower) for a position `aim` cells above the middle of two outcomes."""
-    errors = torch.from_numpy(np.stack([0.5 - aim, 0.5 + aim]))
-    upper, lower = laws.fejer(errors, COUNTED_POINTS).numpy()
-    return upper + sign * lower
-
-
 @dataclass(frozen=True)
 class Planner:
-    """Finds the best schedule for a budget or an error.
+    """Searches for the best schedule for a budget or for an error.
+
+    The candidates are single medians and schedules that end in a count, each at several depths.
+    No depth is much above 1/noise, since deeper circuits lose more to noise than they gain.
 
     Attributes:
-        risk: the chance with which one coordinate may miss.
-        least_depth: of a circuit whose phase is worth reading.
-        window: for a schedule of a few runs.
-        least_runs: those of the estimator on a perfect computer, which promise one cell on the
-            uniform grid. A median keeps that margin, so that no limit makes an estimator better.
+        hardware: the depth limit and the noise level.
+        resolution: the cells for each unit of the estimated quantity, given a depth and runs.
+        risk: the failure probability of one coordinate.
+        min_depth: the depth of the weakest phase that is useful.
+        window: the window for a schedule that is a single median of a few runs.
+        min_runs: the runs of the estimator on an ideal computer, where they guarantee one cell. A
+            single median on the uniform window claims at best √(min_runs/R) cells, so that a
+            limit on the hardware can never make an estimator look better.
     """
 
     hardware: Hardware
     resolution: Resolution
     risk: float
-    least_depth: int
-    window: laws.Window = 0.0
-    least_runs: int = 1
-
-    def error(self, schedule: Schedule) -> float:
-        """The half-width that `schedule` promises, in units of the quantity."""
-        last = schedule[-1]
-        return last.half_width / self.resolution(last.depth, last.runs)
-
-    def deviation(self, schedule: Schedule) -> float:
-        """About the RMS error of `schedule`, in units of the quantity."""
-        return self.error(schedule) / -special.ndtri(self.risk / 2)
-
-    def least_queries(self) -> int | None:
-        """The least budget that has a schedule; None if the hardware has none at all."""
-        if self.least_depth > (self.hardware.max_depth or math.inf):
-            return None
-        stages = (self._median(self.least_depth, runs) for runs in _RUNS)
-        return next((cost((stage,)) for stage in stages if stage), None)
+    min_depth: int
+    window: Window = 0.0
+    min_runs: int = 1
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019
     def for_budget(self, budget: int) -> Schedule | None:
-        """The schedule with the least error for `budget` queries, if there is any."""
-        if self.least_depth > (self.hardware.max_depth or math.inf):
-            return None
+        """Return the schedule with the smallest error for `budget` queries, or None if none fits.
+
+        Medians are first ranked by a cheap proxy, and only the best six are evaluated exactly. The
+        sine window promises a small mean-square error, so it avoids medians with rare outliers.
+        """
         top = deepest(self.hardware, 1)
-        medians = [
-            stage
+        candidates = (
+            self._median(depth, runs)
             for runs in _RUNS
-            if runs * self.least_depth <= budget
-            for depth in self._depths(min(top, budget // runs), 0.7, 8)
-            if (stage := self._median(depth, runs))
-        ]
-        if self.window == laws.SINE:  # it stands for the least mean-square error
-            medians = [stage for stage in medians if self._never_far_off(stage)] or medians[-1:]
-        medians.sort(key=lambda stage: stage.half_width / (stage.depth - self.least_depth / 2))
+            if runs * self.min_depth <= budget
+            for depth in self._depths(min(top, budget // runs), count=8)
+        )
+        medians = [stage for stage in candidates if stage]
+        if self.window == SINE:
+            medians = [stage for stage in medians if self._outliers_are_rare(stage)] or medians[-1:]
+        medians.sort(key=lambda stage: stage.half_width / (stage.depth - self.min_depth / 2))
         schedules: list[Schedule] = [(stage,) for stage in medians[:6]]
-        for depth in self._depths(min(top, budget // 50), 0.7, 5)[:5]:
-            schedules += self._counting(depth, budget=budget)
+        for depth in self._depths(min(top, budget // 50))[:5]:
+            schedules += self._counting_schedules(depth, budget=budget)
         return min(schedules, key=self.error, default=None)
 
     @functools.lru_cache(maxsize=1024)  # noqa: B019
     def for_error(self, error: float) -> Schedule | None:
-        """The cheapest schedule that comes within `error`, if any has a countable cost."""
-        if self.least_depth > (self.hardware.max_depth or math.inf):
-            return None
-        most, top = deepest(self.hardware, 1), self.least_depth
-        while top < most and self.resolution(top, 1) * error < 4:
+        """Return the cheapest schedule within `error`, or None if all exceed the query limit.
+
+        The search starts from the depth at which `error` spans four cells, if that is allowed.
+        """
+        limit, top = deepest(self.hardware, 1), self.min_depth
+        while top < limit and self.resolution(top, 1) * error < 4:
             top *= 2
         schedules: list[Schedule] = []
-        for depth in self._depths(min(top, most), 0.8, 16):
-            stages = (self._median(depth, runs) for runs in _RUNS)
+        for depth in self._depths(min(top, limit), ratio=0.8, count=16):
             widest = error * self.resolution(depth, 1)
-            near = ((stage,) for stage in stages if stage and stage.half_width <= widest)
-            if found := next((s for s in near if self.error(s) <= error), None):
-                schedules.append(found)
-        for depth in self._depths(min(top, most), 0.7, 5)[:5]:
-            schedules += self._counting(depth, error=error)
+            for runs in _RUNS:
+                stage = self._median(depth, runs)
+                if stage and stage.half_width <= widest and self.error((stage,)) <= error:
+                    schedules.append((stage,))
+                    break
+        for depth in self._depths(min(top, limit))[:5]:
+            schedules += self._counting_schedules(depth, error=error)
         return min((s for s in schedules if cost(s) <= limits.QUERIES), key=cost, default=None)
 
-    def _depths(self, top: int, ratio: float, count: int) -> list[int]:
-        """Falling even depths from `top`, and then the least."""
+    def error(self, schedule: Schedule) -> float:
+        """Return the error bound of `schedule`, in units of the estimated quantity."""
+        last = schedule[-1]
+        return last.half_width / self.resolution(last.depth, last.runs)
+
+    def deviation(self, schedule: Schedule) -> float:
+        """Approximate the RMS error of `schedule`, by reading its bound as a normal quantile."""
+        return self.error(schedule) / -special.ndtri(self.risk / 2)
+
+    def least_queries(self) -> int | None:
+        """Return the smallest budget that has a schedule, or None if the hardware allows none."""
+        stages = (self._median(depth, runs) for depth in self._depths(top=0) for runs in _RUNS)
+        return next((cost((stage,)) for stage in stages if stage), None)
+
+    def _depths(self, top: int, ratio: float = 0.7, count: int = 5) -> list[int]:
+        """List the depths to try: top·ratio^k for k < count, made even, and then `min_depth`.
+
+        The list is empty if even `min_depth` is too deep for the hardware.
+        """
+        if self.min_depth > (self.hardware.max_depth or math.inf):
+            return []
         depths = {2 * int(top * ratio**k / 2) for k in range(count)}
-        return [
-            *sorted((d for d in depths if d > self.least_depth), reverse=True),
-            self.least_depth,
-        ]
+        return [*sorted((d for d in depths if d > self.min_depth), reverse=True), self.min_depth]
 
     def _median(self, depth: int, runs: int, share: float = 1) -> Stage | None:
-        """A locating stage with that `share` of the risk, unless noise may spoil its majority."""
-        window = self.window if runs <= _MOST_WINDOWED and share == 1 else 0.0
+        """Plan a median that uses this `share` of the risk, or return None if no w achieves that.
+
+        This inverts the formula at the top of the file: `allowed` is q, and `tail` is tail(w).
+        """
+        window = self.window if runs <= _MAX_WINDOWED_RUNS and share == 1 else 0.0
         survival = self.hardware.survival(depth)
-        # The median is too high only if most runs are, and likewise too low.
         allowed = special.betaincinv(runs // 2 + 1, runs // 2 + 1, share * self.risk / 2)
         tail = (allowed - _ONE_SIDE * (1 - survival)) / max(survival, 1e-300)
         widths, tails = _one_sided_tails(window)
-        if tail <= tails[-1] or runs < self.least_runs:
+        if tail <= tails[-1] or runs < self.min_runs:
             return None
-        margin = (self.least_runs / runs) ** 0.5 if share == 1 and not self.window else 0
+        margin = (self.min_runs / runs) ** 0.5 if share == 1 and not self.window else 0
         return Stage(depth, runs, max(margin, float(np.interp(-tail, -tails, widths))), window)
 
-    def _never_far_off(self, stage: Stage) -> bool:
-        """Whether a spoilt majority, which errs by the range, is too rare to show in the RMS."""
-        spoilt = _ONE_SIDE * (1 - self.hardware.survival(stage.depth))
-        return special.bdtrc(stage.runs // 2, stage.runs, spoilt) * stage.runs * stage.depth**2 <= 9
+    def _outliers_are_rare(self, stage: Stage) -> bool:
+        """Return True if noise ruins the median too rarely to affect its mean-square error.
 
-    def _counting(self, depth: int, budget: int = 0, error: float = 0) -> Iterator[Schedule]:
-        """The schedules that end with a count at `depth`: at once, or after one that takes aim."""
-        shallow = max(self.least_depth, min(depth, deepest(self.hardware, _LOCATING_DECAY) & ~1))
-        spare = int(_SPARE_SHARE * budget / shallow)
-        stages = (self._median(shallow, runs, 1 / MOST_STAGES) for runs in _RUNS)
-        first = next((stage for stage in stages if stage and stage.half_width <= _LOCATED), None)
-        if first is None:
+        A ruined median can be wrong by the whole range, about D√R times the usual error.
+        """
+        too_high = _ONE_SIDE * (1 - self.hardware.survival(stage.depth))
+        ruined = special.bdtrc(stage.runs // 2, stage.runs, too_high)
+        return ruined * stage.runs * stage.depth**2 <= 9
+
+    def _counting_schedules(
+        self, depth: int, budget: int = 0, error: float = 0
+    ) -> Iterator[Schedule]:
+        """Yield the schedules that end in a count at `depth`, for a `budget` or else an `error`.
+
+        Each starts with a median at a depth that noise hardly affects. The final count follows it
+        directly, or after an intermediate count at the median's depth.
+        """
+        shallow = max(self.min_depth, min(depth, deepest(self.hardware, _MEDIAN_DECAY) // 2 * 2))
+        early_runs = int(_EARLY_SHARE * budget / shallow)
+        stages = (self._median(shallow, runs, 1 / MAX_STAGES) for runs in _RUNS)
+        median = next((s for s in stages if s and s.half_width <= _MEDIAN_HALF_WIDTH), None)
+        if median is None:
             return
-        first = Stage(shallow, max(first.runs, min(spare | 1, _MOST_SPARE_RUNS)), _LOCATED, 0.0)
-        starts: list[Schedule] = [(first,)]
-        most_runs = max(1, budget // depth)
-        for aim in _AIMS:
-            finest = self.resolution(depth, most_runs if budget else 1)
-            if second := self._count((first,), shallow, aim / finest, spare):
-                starts.append((first, second))
+        runs = max(median.runs, min(early_runs | 1, _MAX_EARLY_RUNS))
+        starts: list[Schedule] = [(Stage(shallow, runs, _MEDIAN_HALF_WIDTH, 0.0),)]
+        final_resolution = self.resolution(depth, max(1, budget // depth))
+        for prior in _PRIOR_ERRORS:
+            second = self._count_for_error(starts[0], shallow, prior / final_resolution, early_runs)
+            if second:
+                starts.append((*starts[0], second))
         for start in starts:
             if budget:
-                last = self._spend(start, depth, (budget - cost(start)) // depth)
+                last = self._count_for_runs(start, depth, (budget - cost(start)) // depth)
             else:
-                last = self._count(start, depth, error)
+                last = self._count_for_error(start, depth, error)
             if last:
                 yield (*start, last)
 
-    def _count(self, before: Schedule, depth: int, error: float, runs: int = 1) -> Stage | None:
-        """The count that comes within `error` after the stages `before`, in at least `runs`."""
+    def _count_for_error(
+        self, before: Schedule, depth: int, error: float, runs: int = 1
+    ) -> Stage | None:
+        """Plan a count of at least `runs` runs that reaches `error` after the stages `before`.
+
+        More runs need a smaller tolerance η, which weakens the phase, which needs more runs again.
+        So R is raised until it is enough. Only then is it known if `before` is accurate enough.
+        """
         runs = max(1, runs)
-        while runs * depth <= limits.QUERIES:  # more runs need a tighter η, and so weaker phases
-            half_width = min(error * self.resolution(depth, runs), _ERRORS[-1])
-            needs = self._needs(before, depth, runs)
-            if half_width < _ERRORS[0]:
+        while runs * depth <= limits.QUERIES:
+            resolution = self.resolution(depth, runs)
+            half_width = min(error * resolution, _HALF_WIDTHS[-1])
+            if half_width < _HALF_WIDTHS[0]:
                 return None
-            # Whether the aim is good enough shows only once the runs are settled.
-            table = self._needs(None, depth, runs) if needs is None else needs
-            assert table is not None
-            needed = math.ceil(np.exp(np.interp(np.log(half_width), np.log(_ERRORS), table)))
-            if needed <= rated(runs):
-                return None if needs is None else Stage(depth, max(runs, needed), half_width)
+            prior = self.error(before) * resolution
+            table = self._log_runs(depth, min(prior, _MAX_PRIOR_ERROR))
+            needed = math.ceil(np.exp(np.interp(np.log(half_width), np.log(_HALF_WIDTHS), table)))
+            if needed <= round_up_runs(runs):
+                stage = Stage(depth, max(runs, needed), half_width)
+                return None if prior > _MAX_PRIOR_ERROR else stage
             runs = needed
         return None
 
-    def _spend(self, before: Schedule, depth: int, runs: int) -> Stage | None:
-        """The count of `runs` circuits after the stages `before`."""
-        needs = self._needs(before, depth, runs) if runs > 0 else None
-        if needs is None or math.log(runs) < needs[-1]:
+    def _count_for_runs(self, before: Schedule, depth: int, runs: int) -> Stage | None:
+        """Plan a count of exactly `runs` runs after the stages `before`, if those are enough."""
+        prior = self.error(before) * self.resolution(depth, runs) if runs > 0 else math.inf
+        if prior > _MAX_PRIOR_ERROR:
             return None
-        return Stage(depth, runs, math.exp(np.interp(-math.log(runs), -needs, np.log(_ERRORS))))
+        table = self._log_runs(depth, prior)
+        if math.log(runs) < table[-1]:
+            return None
+        log_half_width = np.interp(-math.log(runs), -table, np.log(_HALF_WIDTHS))
+        return Stage(depth, runs, math.exp(log_half_width))
 
-    def _needs(self, before: Schedule | None, depth: int, runs: int) -> np.ndarray | None:
-        """The logarithm of the runs for each of `_ERRORS`; None if the aim is too rough."""
-        aim = _WIDEST_AIM if before is None else self.error(before) * self.resolution(depth, runs)
-        if aim > _WIDEST_AIM:
-            return None
-        survival = self.hardware.survival(depth)
-        return _log_runs(survival, math.ceil(aim * 40) / 40, self.risk / MOST_STAGES)
+    def _log_runs(self, depth: int, prior: float) -> np.ndarray:
+        """Return ln R for each of `_HALF_WIDTHS`, for a count that starts with |a| ≤ `prior`."""
+        rounded = math.ceil(prior * 40) / 40  # so that the cached tables are reused
+        return _bernstein_log_runs(self.hardware.survival(depth), rounded, self.risk / MAX_STAGES)
+
+
+def cost(schedule: Schedule) -> int:
+    """Return the largest number of queries that `schedule` can take."""
+    return sum(stage.depth * stage.runs for stage in schedule)
+
+
+def tolerance(delta: float, runs: int) -> float:
+    """Return η for each of a stage's `runs`, so that all stages stay within their share of δ."""
+    return delta * costs.TOLERANCE_SHARE / (MAX_STAGES * round_up_runs(runs))
+
+
+def risk_per_coordinate(delta: float, dim: int) -> float:
+    """Split among `dim` coordinates what remains of `delta` after the tolerance and truncation."""
+    return delta * (1 - 2 * costs.TOLERANCE_SHARE) / dim
+
+
+def round_up_runs(runs: int) -> int:
+    """Round `runs` up to a power of 4, so that few distinct tolerances need their Bessel sums."""
+    return 4 ** (((runs - 1).bit_length() + 1) // 2)
+
+
+def vote_moment(prior: np.ndarray, power: int) -> np.ndarray:
+    """Return E[v^power] for one noise-free vote at the position ½ + `prior`. Power 1 is b(a)."""
+    errors = torch.from_numpy(np.stack([0.5 - prior, 0.5 + prior]))
+    prob_one, prob_zero = fejer(errors, COUNTING_POINTS).numpy()
+    return prob_one + (-1) ** power * prob_zero
 
 
 @functools.lru_cache(maxsize=1024)
-def _log_runs(survival: float, aim: float, risk: float) -> np.ndarray:
-    """Bernstein's count for a vote of +1, −1 or 0, at the worst position within ±`aim` cells."""
-    positions = np.linspace(-aim, aim, 15)[:, None]
-    mean = survival * balance(positions)
-    votes = survival * balance(positions, 1) + (1 - survival) * 2 / COUNTED_POINTS
-    gap = survival * balance(positions + _ERRORS) - mean
-    runs = math.log(2 / risk) * (2 * (votes - mean**2) + 2 * (1 - mean) * gap / 3) / gap**2
+def _bernstein_log_runs(survival: float, max_prior: float, risk: float) -> np.ndarray:
+    """Return ln R of a count for each of `_HALF_WIDTHS`, at the worst a with |a| ≤ `max_prior`."""
+    priors = np.linspace(-max_prior, max_prior, 15)[:, None]
+    mean = survival * vote_moment(priors, 1)
+    mean_square = survival * vote_moment(priors, 2) + (1 - survival) * 2 / COUNTING_POINTS
+    gap = survival * vote_moment(priors + _HALF_WIDTHS, 1) - mean
+    runs = math.log(2 / risk) * (2 * (mean_square - mean**2) + 2 * (1 - mean) * gap / 3) / gap**2
     return np.log(runs.max(0))
 
 
 @functools.lru_cache(maxsize=256)
-def _one_sided_tails(window: laws.Window) -> tuple[np.ndarray, np.ndarray]:
-    """Half-widths in cells, and the chance that a sound run reads too high by more than each.
+def _one_sided_tails(window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Return half-widths w of up to 8 cells, and tail(w) for each.
 
-    A run that is far too low wraps round the grid, and reads too high as well.
+    tail(w) is the probability that a noise-free run reads too high by more than w. It includes the
+    runs that are so far too low that they wrap round the grid.
     """
-    edges = torch.linspace(0, 64, 2**14 + 1, dtype=torch.float64)
-    step = float(edges[1])
-    masses = step * laws.density(edges[:-1] + step / 2, window)
-    beyond = 0.5 - float(masses.sum()) if window != laws.SINE else 1e-7
-    tails, widths = masses.flip(0).cumsum(0).flip(0).numpy() + max(beyond, 0), edges[:-1].numpy()
-    kept = widths <= 8
+    widths, tails, tabulated = tail_table(window)
+    beyond_table = 0.5 - tabulated if window != SINE else 1e-7
+    tails, kept = tails + max(beyond_table, 0), widths <= 8
     return widths[kept], tails[kept] + np.interp(3.5 + 2 * widths[kept], widths, tails)

@@ -1,4 +1,4 @@
-"""The experiments that an estimator may run on an oracle, and nothing else about it."""
+"""The interface between a mean estimator and its oracle: the experiments that it may run."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -15,15 +15,18 @@ from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.events import Event, SureEvent, event_of
 
-_ROUNDING = 1e-6  # of a user's oracle in single precision, relative to its bounds
+_ROUNDING = 1e-6  # the relative error allowed in a user's oracle, which may be single precision
 
 
 @dataclass(frozen=True)
 class Shell:
-    """The outcomes with inner < ‖X − centre‖₂ ≤ outer: n shells about each trial's centre.
+    """A spherical shell of outcomes: those with inner < ‖X − centre‖₂ ≤ outer.
+
+    QEstimator splits X into such shells (the paper's Section 6.1). Each trial has its own centre
+    and n shells around it.
 
     Attributes:
-        centre: [trials, d].
+        centre: the centre of each trial's shells, [trials, d].
         inner, outer: the radii, [trials, n] each.
     """
 
@@ -34,20 +37,27 @@ class Shell:
 
 @dataclass(frozen=True)
 class PhaseState:
-    """A grid over (−½, ½)^d whose point x has the phase t·E[α⟨x, Y⟩], for Y = X − centre.
+    """The state from which QBounded reads a mean: a grid whose phase is linear in E[X].
 
-    Terms with |α⟨x, Y⟩| > 1 count as 0. With a shell, Y is 0 outside it, and the oracle is
-    first boosted towards it by `rounds` Grover rounds. A trial whose t is 0 sits out.
+    With Y = X − centre, and m points along each axis of (−½, ½)^d, the state is
+
+        Σ_x w(x) exp(i t E[α⟨x, Y⟩]) |x⟩.
+
+    Outcomes with |α⟨x, Y⟩| > 1 are truncated: they count as 0 in the mean. If there is a shell, Y
+    is 0 outside it, and the shell's probability is first amplified by Grover rounds.
 
     Attributes:
-        strength: t, [trials].
-        scale: α, [trials].
-        points: m for each coordinate, a power of two, [trials].
-        centre: [trials, d].
-        tolerance: η, the error of the polynomial that makes the phase.
-        window: the grid's amplitudes: a Kaiser shape β, of which 0 is uniform, or "sine".
-        shell: one `Shell` for each trial, or None for all outcomes.
-        rounds: a number, or [trials].
+        strength: the size t of the phase, [trials]. A trial with t = 0 is skipped.
+        scale: α, [trials]. It corresponds to the paper's ζ.
+        points: m, a power of two, [trials].
+        centre: the vector that is subtracted from X, [trials, d].
+        tolerance: η, the allowed error of the polynomial that implements the phase.
+        window: the amplitudes w: "sine", or the shape β of a Kaiser window, where 0 is uniform.
+        shell: a `Shell` with one shell for each trial, or None to use all outcomes.
+        rounds: the number of Grover rounds; a number, or [trials].
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.1, steps 1 to 2b of QBounded.
     """
 
     strength: Tensor
@@ -60,36 +70,32 @@ class PhaseState:
     rounds: Tensor | int = 0
 
 
-def norm_bounds(bounds: Bounds, centre: Tensor, shell: Shell | None) -> tuple[Tensor, ...]:
-    """Bounds on the ℓ1, ℓ2 and ℓ∞ norms of Y, [trials] each."""
-    norms = bounds.about(centre)
-    if shell is None:
-        return norms
-    factors = centre.shape[1] ** 0.5, 1, 1
-    return tuple(n.minimum(f * shell.outer[:, 0]) for n, f in zip(norms, factors, strict=True))
-
-
-def first_places(values: Tensor) -> Tensor:
-    """Which of `values` [..., n] differ from all those before them."""
-    return ~(values[..., :, None] == values[..., None, :]).tril(-1).any(-1)
-
-
 class Device(Ledger, ABC):
-    """Runs experiments for a batch of independent trials, and charges them.
+    """Runs experiments on a binary oracle for a batch of independent trials, and counts queries.
 
-    An algorithm sees `dim`, `bounds`, the ledger, and the outcomes of what it runs. A *flag* is
-    a qubit that marks a `Shell`. Without a shell there are d flags, and flag i reads 1 with a
-    chance of X_i's place in its range. Arguments and results are [trials, flags].
+    An estimator may use `dim`, the declared `bounds`, the `hardware`, the counters such as
+    `queries`, and the outcomes of these experiments. It never sees the oracle's probabilities.
 
-    It is also told the `hardware`. A circuit deeper than its `max_depth` is refused. Under its
-    `noise`, a circuit of m calls gives its ideal outcome with chance (1 − noise)^m, and otherwise a
-    uniformly random one. Classical samples suffer neither.
+    - Classical sampling: `sample_means` and `sample_moments`.
+    - Amplitude amplification of a flag: `amplify`.
+    - Amplitude estimation of a flag: `estimate_phase` and `count_phase_estimates`.
+    - Grover search: `search`, and `amplify_event` with `read_hits` or `read_hit_moments`.
+    - Measuring a `PhaseState`: `read_phases` and `count_phases`.
+
+    A *flag* is a qubit whose probability of reading 1 is written sin²θ. By default there is one
+    for each coordinate, and flag i reads 1 with probability (E[X_i] − low_i) / (high_i − low_i).
+    Given a `Shell`, there is one for each shell instead, which reads 1 if X lies in that shell.
+    Arguments and results have the shape [trials, flags] unless stated otherwise.
+
+    A circuit deeper than the hardware's `max_depth` raises an error. A circuit of m oracle calls
+    gives its ideal outcome with probability (1 − noise)^m, and a uniformly random one otherwise.
+    Neither limit applies to classical samples.
 
     Args:
-        oracle: the random vector X.
-        trials: how many independent estimates run side by side.
-        generator: the source of all outcomes.
-        budget: the most queries that a trial may spend, or None.
+        oracle: the random vector X (a binary oracle, the paper's Definition 3.6).
+        trials: the number of independent estimates that run side by side.
+        generator: the source of all randomness.
+        budget: the largest number of queries that a trial may spend, or None for no limit.
     """
 
     def __init__(
@@ -101,12 +107,12 @@ class Device(Ledger, ABC):
         self._listing: FiniteOracle | None = None
         self._distances: tuple[Tensor, Tensor] | None = None
         self._unread_hits = torch.zeros_like(self.queries)
-        self._stood_in = False  # whether a circuit has run on a pool in place of the oracle
+        self._stood_in = False  # True once a pool of samples has replaced the oracle's outcomes
 
     def sample_means(self, samples: int | Tensor, groups: int = 1) -> Tensor:
-        """`groups` means of `samples` classical draws each, [trials, groups, d].
+        """Return `groups` means of `samples` classical samples each, [trials, groups, d].
 
-        `samples` is a number or [trials]. A trial with 0 sits out, and gets zeros.
+        `samples` is a number or [trials]. A trial with 0 samples gets zeros.
         """
         self._charge(1, samples * groups)
         if isinstance(samples, Tensor):
@@ -124,86 +130,114 @@ class Device(Ledger, ABC):
         return means
 
     def sample_moments(self, samples: int | Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the plain (1/n) variance of `samples` classical draws, [trials, d] each.
+        """Return the mean and the variance of `samples` classical samples, [trials, d] each.
 
-        `samples` is a number or [trials]. A trial with 0 sits out, and gets zeros.
+        The variance divides by n, not n − 1. `samples` is a number or [trials], and a trial with
+        0 samples gets zeros.
         """
         self._charge(1, samples)
         return draws.moments(self._oracle, self._per_trial(samples)[:, 0], self._generator)
 
     def amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
-        """Run Grover `rounds` towards the oracle's event, measure everything, and count the hits.
+        """Amplify the oracle's event, measure all registers, and count the shots in the event.
 
-        Each of the n columns of `rounds` and `shots` [trials, n] is one circuit, and the result
-        says how many of its shots fell in the event. With 0 rounds a shot is a classical sample.
-        The values of X that the hits showed are kept for `read_hits`. A shot that noise has spoilt
-        is a miss: its value register does not match its trajectory, so it is discarded.
+        The event is the set of outcomes outside which X is zero, and a shot in it is a *hit*. The
+        value of X at each hit is stored for `read_hits`. A depolarised shot never counts as a hit,
+        because its value register does not match its trajectory.
+
+        Args:
+            rounds: the Grover rounds of each of n circuits, [trials, n]. With 0 rounds, a shot is a
+                classical sample.
+            shots: the number of runs of each circuit, [trials, n].
+
+        Returns:
+            The number of hits of each circuit, [trials, n].
         """
         self._charge(costs.grover_queries(rounds), shots, rounds.clamp(max=1))
-        sound = self._sound(costs.grover_queries(rounds) * (rounds > 0), shots)
-        hits = self._amplify_event(rounds, sound)
+        noise_free = self._count_noise_free(costs.grover_queries(rounds) * (rounds > 0), shots)
+        hits = self._amplify_event(rounds, noise_free)
         self._unread_hits = self._unread_hits + hits.sum(1)
         return hits
 
     def read_hits(self, counts: Tensor) -> Tensor:
-        """Means of X over the next `counts` [trials, n] hits that are still unread, [trials, n, d].
+        """Return the means of X over the next `counts` [trials, n] unread hits, as [trials, n, d].
 
-        They were measured already, so this is free. A count of 0 gives zeros.
+        `amplify_event` has already measured them, so this costs nothing. A count of 0 gives zeros.
         """
         counts = self._take_hits(counts)
         means, some = counts.new_zeros(*counts.shape, self.dim), counts > 0
         if some.any():
-            means[some] = found = self._read_hits(counts)
-            self._check_within(found)
+            means[some] = self._read_hits(counts)
+            self._check_within(means[some])
         return means
 
     def read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and plain variance of the next `counts` [trials] unread hits, [trials, d] each.
+        """Return the mean and variance of X over the next `counts` [trials] unread hits.
 
-        It is free, as `read_hits` is. A count of 0 gives zeros.
+        Both are [trials, d], and the variance divides by n. Like `read_hits`, this costs nothing,
+        and a count of 0 gives zeros.
         """
         counts = self._take_hits(counts)[:, 0]
         means, variances = counts.new_zeros(2, self.trials, self.dim)
-        if (some := counts > 0).any():
+        some = counts > 0
+        if some.any():
             means[some], variances[some] = self._read_hit_moments(counts)
         return means, variances
 
     def amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None = None) -> Tensor:
-        """How many of `shots` read 1 after `rounds` Grover rounds, for the flags of `shell`."""
+        """Apply k Grover rounds to each flag, and return how many of its shots read 1.
+
+        Without noise, a shot reads 1 with probability sin²((2k + 1)θ).
+
+        Args:
+            rounds: k for each flag.
+            shots: the number of runs for each flag.
+            shell: the shells that the flags mark, or None for one flag for each coordinate.
+        """
         calls = costs.grover_queries(rounds)
         self._charge(calls, shots, 1)
-        sound = self._sound(calls, shots)
-        hits = self._amplify(rounds, sound, shell)
+        noise_free = self._count_noise_free(calls, shots)
+        hits = self._amplify(rounds, noise_free, shell)
         if self._hardware.noise:
-            hits = hits + binomial(shots - sound, torch.full_like(hits, 0.5), self._generator)
-        self._admit_pool(shots)
+            hits = hits + binomial(shots - noise_free, torch.full_like(hits, 0.5), self._generator)
+        self._report_pool(shots)
         return hits
 
     def search(self, rounds: Tensor, shots: Tensor, centre: Tensor, above: Tensor) -> Tensor:
-        """Amplify ‖X − centre‖₂ > `above`, measure, and give that norm, or −∞ on a miss.
+        """Run a Grover search for an outcome with ‖X − centre‖₂ > `above`, and return that norm.
 
-        `rounds`, `shots` and `above` are [trials, n], and `centre` is [trials, d]. `shots` is 1,
-        or 0 to sit out. A shot that noise has spoilt is a miss, as in `amplify_event`.
+        The result is −∞ where the search fails or is depolarised.
+
+        Args:
+            rounds: the Grover rounds of each of n searches, [trials, n].
+            shots: 1 to run a search, or 0 to skip it, [trials, n].
+            centre: the point from which norms are measured, [trials, d].
+            above: the threshold of each search, [trials, n].
         """
         self._charge(costs.grover_queries(rounds), shots, 1)
         norms = self._search(rounds, shots, Shell(centre, above, torch.full_like(above, torch.inf)))
-        self._admit_pool(shots)
-        sound = self._sound(costs.grover_queries(rounds) * (rounds > 0), shots)
-        return norms.masked_fill(sound == 0, -torch.inf)
+        self._report_pool(shots)
+        noise_free = self._count_noise_free(costs.grover_queries(rounds) * (rounds > 0), shots)
+        return norms.masked_fill(noise_free == 0, -torch.inf)
 
     def estimate_phase(self, points: Tensor, offsets: Tensor, shell: Shell | None = None) -> Tensor:
-        """Phase estimation of each flag of `shell` on M = `points`, once for each offset.
+        """Run phase estimation of each flag's Grover operator, once for each offset.
 
-        `offsets` and the outcomes are [trials, flags, runs]. Outcomes lie near ±Mθ/π + offset
-        modulo M, where sin²θ is the flag's chance. A flag with M = 1 sits out.
+        Args:
+            points: the number M of points of each flag's register. A flag with M = 1 is skipped.
+            offsets: a shift that is added to the reading of each run, [trials, flags, runs].
+            shell: the shells that the flags mark, or None for one flag for each coordinate.
+
+        Returns:
+            The outcomes, [trials, flags, runs]. They lie near ±Mθ/π + offset, modulo M.
         """
         runs = offsets.shape[-1] * (points > 1)
         calls = costs.phase_estimation_queries(points)
         self._charge(calls, runs, points.log2() + 1)
         outcomes = self._estimate_phase(points.long(), offsets, shell)
-        self._admit_pool(runs)
-        each = (..., None, None)
-        return self._spoil(outcomes[..., None], calls[each], points[each])[..., 0]
+        self._report_pool(runs)
+        calls, points = calls[..., None, None], points[..., None, None]
+        return self._depolarise(outcomes[..., None], calls, points)[..., 0]
 
     def count_phase_estimates(
         self,
@@ -213,54 +247,56 @@ class Device(Ledger, ABC):
         watched: Tensor,
         shell: Shell | None = None,
     ) -> Tensor:
-        """Run one circuit of `estimate_phase` many times, and count some of its outcomes.
+        """Repeat one circuit of `estimate_phase` many times, and count some of its outcomes.
 
         Args:
-            points: M for each flag, [trials, flags].
-            offsets: the offset of each, likewise.
-            shots: the runs of each, likewise.
-            watched: the outcomes to count, [trials, flags, n]. A repeated one counts at its first
-                place only.
-            shell: whose flags these are.
+            points: the number M of points of each flag's register.
+            offsets: the offset of each flag, which all its runs share.
+            shots: the number of runs for each flag.
+            watched: the outcomes to count, [trials, flags, n]. An outcome that is listed twice is
+                counted at its first occurrence only.
+            shell: the shells that the flags mark, or None for one flag for each coordinate.
 
         Returns:
-            How often each came up, [trials, flags, n].
+            How often each watched outcome occurred, [trials, flags, n].
         """
         calls, shots = costs.phase_estimation_queries(points), shots * (points > 1)
         self._charge(calls, shots, points.log2() + 1)
-        first, sound = first_places(watched), self._sound(calls, shots)
-        chances = self._phase_estimate_chances(points.long(), offsets, watched, shell)
-        self._admit_pool(shots)
-        spoilt = self._split(shots - sound, first / points[..., None].double())
-        return self._split(sound, chances * first) + spoilt
+        first, noise_free = first_occurrences(watched), self._count_noise_free(calls, shots)
+        probs = self._outcome_probabilities(points.long(), offsets, watched, shell)
+        self._report_pool(shots)
+        depolarised = self._draw_counts(shots - noise_free, first / points[..., None].double())
+        return self._draw_counts(noise_free, probs * first) + depolarised
 
     def read_phases(self, state: PhaseState, offsets: Tensor) -> Tensor:
-        """Prepare `state`, transform it and measure, once for each of `offsets` [trials, runs, d].
+        """Prepare `state`, apply the inverse Fourier transform to each axis, and measure.
 
-        Outcomes have that shape, and lie near tα·E[Y]/2π + offset, modulo m.
+        There is one run for each of `offsets` [trials, runs, d], which shift the readings. The
+        outcomes have the same shape, and lie near tα·E[Y]/2π + offset, modulo m.
         """
         runs = offsets.shape[1] * (state.strength > 0)
         calls = self._charge_phases(state, runs)
         outcomes = self._read_phases(state, offsets)
-        self._admit_pool(runs)
-        return self._spoil(outcomes, calls[:, None, None], state.points[:, None, None])
+        self._report_pool(runs)
+        return self._depolarise(outcomes, calls[:, None, None], state.points[:, None, None])
 
     def count_phases(self, state: PhaseState, offsets: Tensor, shots: int) -> Tensor:
-        """Run one circuit of `read_phases` `shots` times, and count each register's 0s and 1s.
+        """Repeat one circuit of `read_phases` `shots` times, and count the outcomes 0 and 1.
 
-        `state` has the uniform window, `offsets` is [trials, d], and the counts are [trials, d, 2].
+        `state` must have the uniform window, and `offsets` is [trials, d]. Each coordinate's
+        register is counted separately, so the result is [trials, d, 2].
         """
         if state.window:
             raise InputError("count_phases needs the uniform grid; give the state window=0")
         runs = shots * (state.strength > 0).double()
-        sound = self._sound(self._charge_phases(state, runs), runs)
-        counts = self._count_phases(state, offsets, sound)
-        self._admit_pool(runs)
-        even = (1 / state.points.double())[:, None, None].expand_as(counts)
-        return counts + self._split((runs - sound)[:, None], even)
+        noise_free = self._count_noise_free(self._charge_phases(state, runs), runs)
+        counts = self._count_phases(state, offsets, noise_free)
+        self._report_pool(runs)
+        uniform = (1 / state.points.double())[:, None, None].expand_as(counts)
+        return counts + self._draw_counts((runs - noise_free)[:, None], uniform)
 
     def _charge_phases(self, state: PhaseState, runs: Tensor) -> Tensor:
-        """Pay for `runs` [trials] of `state`, and give the oracle calls of one."""
+        """Charge for `runs` [trials] preparations of `state`, and return the calls of one run."""
         calls = costs.for_each(costs.phase_queries, state.strength, state.tolerance)
         calls = calls * costs.grover_queries(state.rounds)
         self._charge(calls, runs, self.dim * state.points.double().log2())
@@ -269,7 +305,12 @@ class Device(Ledger, ABC):
         return calls
 
     @abstractmethod
-    def _sample_means(self, samples: int, count: int) -> Tensor: ...
+    def _sample_means(self, samples: int, count: int) -> Tensor:
+        """Return `count` means of `samples` draws each, [count, d].
+
+        This method and the next ones give a backend's outcomes on an ideal computer. The public
+        methods of the same names charge the queries and add the noise.
+        """
 
     @abstractmethod
     def _amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None) -> Tensor: ...
@@ -285,29 +326,30 @@ class Device(Ledger, ABC):
 
     @abstractmethod
     def _distance(self, state: PhaseState) -> Tensor:
-        """How far one run's outcome is from that of the state as defined, [trials]."""
+        """Bound the total variation distance of one run from the state as defined, [trials]."""
 
     def _count_phases(self, state: PhaseState, offsets: Tensor, shots: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot count phases")
 
-    def _phase_estimate_chances(
+    def _outcome_probabilities(
         self, points: Tensor, offsets: Tensor, watched: Tensor, shell: Shell | None
     ) -> Tensor:
+        """Return the probability of each `watched` outcome of an ideal `estimate_phase`."""
         raise NotImplementedError(f"{type(self).__name__} cannot count phases")
 
     def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
 
     def _read_hits(self, counts: Tensor) -> Tensor:
-        """One mean for each count that is not 0, row by row."""
+        """Return one mean for each non-zero count, in row-major order."""
         raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
 
     def _read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """One mean and one variance for each count that is not 0."""
+        """Return one mean and one variance for each non-zero count."""
         raise NotImplementedError(f"{type(self).__name__} cannot amplify an event")
 
     def _take_hits(self, counts: Tensor) -> Tensor:
-        """`counts` as [trials, n], after marking that many hits as read."""
+        """Mark `counts` hits as read, and return the counts as [trials, n]."""
         counts = self._per_trial(counts)
         left = self._unread_hits - counts.sum(1)
         if not min(float(left.min()), float(counts.min())) >= 0:
@@ -320,32 +362,33 @@ class Device(Ledger, ABC):
         return event_of(self._oracle, self._generator)
 
     def _check_within(self, means: Tensor) -> None:
-        """Warn if `means` [..., d] of X prove the declared ranges wrong."""
+        """Warn if any of `means` [..., d] lies outside the range that the oracle declared."""
         low, high = self.bounds.low, self.bounds.high
         slack = _ROUNDING * torch.maximum(-low, high).max()
         if ((means < low - slack) | (means > high + slack)).any():
             warn(
                 f"a mean of {type(self._oracle).__name__} lies outside its own bounds(), to which "
-                "estimates are clipped; widen them to hold every outcome"
+                "estimates are clipped; widen them to contain every outcome"
             )
 
     def _lacks_event(self) -> bool:
-        """Whether the sure event stands in for one that cannot be emulated."""
+        """Return True if the oracle's event is unknown, so that every outcome counts as a hit."""
         return isinstance(self._oracle_event, SureEvent) and self._oracle_event.by_default
 
     def _outcomes(self) -> FiniteOracle:
-        """The list of X's outcomes, or a pool in its place."""
+        """Return the list of X's outcomes, or a pool of samples if they cannot be listed."""
         if self._listing is None:
             self._listing = draws.exact_listing(self._oracle, self._generator)
         if self._listing is None:
             self._listing, self._stood_in = draws.stand_in(self._oracle, self._generator), True
         return self._listing
 
-    def _admit_pool(self, shots: Tensor) -> None:
-        """Give up the claim to the real circuits' law, for the trials that just ran on a pool.
+    def _report_pool(self, shots: Tensor) -> None:
+        """Warn, and set `emulation_error` to 1, for the trials that have just run on a pool.
 
-        A pool of K samples has each angle wrong by about 1/√K, and every oracle call adds that much
-        to the distance. It may also lack the rare outcomes altogether. No bound below 1 holds.
+        A pool of K samples gets each angle θ wrong by about 1/√K, and every oracle call adds that
+        much to the distance from the real circuit. The pool may also lack the rare outcomes
+        altogether, so no bound below 1 holds.
         """
         if self._stood_in:
             ran = self._per_trial(shots).sum(1) > 0
@@ -353,11 +396,12 @@ class Device(Ledger, ABC):
             warn(
                 f"the outcomes of {type(self._oracle).__name__} cannot be listed, so the circuits "
                 "ran on a pool of samples and emulation_error is 1; the estimate is no better than "
-                "its floor (qbounded, qwindowed and qadaptive need no pool on the emulator)"
+                "its floor, the pool's standard error (on the emulator, qbounded, qwindowed and "
+                "qadaptive need no pool)"
             )
 
     def _norms(self, centre: Tensor) -> Tensor:
-        """‖X − centre‖₂ for every outcome, [trials, K]."""
+        """Return ‖X − centre‖₂ for each of the K outcomes, [trials, K], with a cache."""
         if self._distances is None or self._distances[0] is not centre:
             exact = "donot_use_mm_for_euclid_dist"
             blocks = self._outcomes()._rows.blocks()
@@ -366,11 +410,25 @@ class Device(Ledger, ABC):
         return self._distances[1]
 
     def _inside(self, shell: Shell, flag: int) -> Tensor:
-        """Which outcomes lie in one shell of each trial, [trials, K]."""
+        """Return a mask [trials, K] of the outcomes in each trial's shell number `flag`."""
         norms = self._norms(shell.centre)
         return (norms > shell.inner[:, flag, None]) & (norms <= shell.outer[:, flag, None])
 
-    def _places(self, values: Tensor) -> Tensor:
-        """Values [..., d] as shares of each coordinate's range."""
+    def _normalised(self, values: Tensor) -> Tensor:
+        """Map `values` [..., d] from each coordinate's declared range onto [0, 1]."""
         low, high = self.bounds.low, self.bounds.high
         return torch.where(high > low, (values - low) / (high - low), 0).clamp(0, 1)
+
+
+def norm_bounds(bounds: Bounds, centre: Tensor, shell: Shell | None) -> tuple[Tensor, ...]:
+    """Return bounds on the ℓ1, ℓ2 and ℓ∞ norms of X − centre within `shell`, [trials] each."""
+    norms = bounds.about(centre)
+    if shell is None:
+        return norms
+    factors = centre.shape[1] ** 0.5, 1, 1
+    return tuple(n.minimum(f * shell.outer[:, 0]) for n, f in zip(norms, factors, strict=True))
+
+
+def first_occurrences(values: Tensor) -> Tensor:
+    """Return a mask of the entries of `values` [..., n] that do not repeat an earlier entry."""
+    return ~(values[..., :, None] == values[..., None, :]).tril(-1).any(-1)

@@ -1,4 +1,4 @@
-"""The account of what a batch of trials has spent, and the limits that all its circuits obey."""
+"""The base class of all devices, which counts queries and applies the hardware's limits."""
 
 import torch
 from torch import Generator, Tensor
@@ -11,14 +11,16 @@ from qrkhs.estimators.devices.hardware import IDEAL, Hardware
 
 
 class Ledger(Released):
-    """The part of every device that counts. Each tensor has one entry for each trial.
+    """Counts what a batch of trials has spent, and enforces the budget, depth limit and noise.
+
+    A trial is one independent estimate. Each attribute has one entry for each trial.
 
     Attributes:
-        queries: oracle calls so far.
-        depth: the most oracle calls in one circuit.
+        queries: the number of oracle calls so far.
+        depth: the largest number of oracle calls in one circuit.
         qubits: the widest register that the estimator has added to the oracle's own.
-        emulation_error: a bound on the total variation between what the real circuits would
-            show and the ideal distribution that outcomes were drawn from.
+        emulation_error: a bound on the total variation distance between the outcomes of the real
+            circuits and the distribution that the device drew them from.
     """
 
     _hardware = IDEAL
@@ -32,34 +34,35 @@ class Ledger(Released):
 
     @property
     def hardware(self) -> Hardware:
-        """The `max_depth` that the device enforces, and the `noise` that its outcomes suffer."""
+        """The `max_depth` that the device enforces, and the `noise` that it applies to outcomes."""
         return self._hardware
 
     def random(self, *shape: int) -> Tensor:
-        """Uniform draws of `shape` for each trial, [trials, *shape], for the algorithm's use."""
+        """Draw uniform numbers of `shape` for each trial, [trials, *shape], free of charge."""
         return uniform((self.trials, *shape), self._generator, self.queries.device)
 
     def _per_trial(self, value: float | Tensor) -> Tensor:
-        """A number, [trials] or [trials, n] as [trials, n]."""
+        """Broadcast a number, or a tensor [trials] or [trials, n], to [trials, n]."""
         value = torch.as_tensor(value, dtype=torch.float64, device=self.queries.device)
-        return (
-            value.expand(self.trials, -1)
-            if value.dim() == 2
-            else value.expand(self.trials)[:, None]
-        )
+        if value.dim() == 2:
+            return value.expand(self.trials, -1)
+        return value.expand(self.trials)[:, None]
 
     def _charge(
         self, calls: float | Tensor, shots: float | Tensor, qubits: float | Tensor = 0
     ) -> None:
-        """Pay for `shots` runs of circuits with `calls` oracle calls each."""
+        """Record `shots` runs of circuits that make `calls` oracle calls and add `qubits` qubits.
+
+        If this would exceed the budget or `max_depth`, raise an error and record nothing.
+        """
         calls, shots = self._per_trial(calls), self._per_trial(shots)
         total = self.queries + (calls * shots).sum(1)
-        most = float(total.max())
+        spent = float(total.max())
         if not (total >= self.queries).all():
             raise InputError("an experiment's rounds and shots must be numbers of at least 0")
-        if self._budget is not None and most > self._budget:
-            raise InputError(f"the estimator asked for {most:,.0f} queries of {self._budget:,}")
-        limits.check_queries(most)
+        if self._budget is not None and spent > self._budget:
+            raise InputError(f"the estimator asked for {spent:,.0f} queries of {self._budget:,}")
+        limits.check_queries(spent)
         ran = shots > 0
         depth = torch.maximum(self.depth, (calls * ran).amax(1))
         if self._hardware.max_depth is not None and depth.max() > self._hardware.max_depth:
@@ -71,28 +74,37 @@ class Ledger(Released):
         self.queries, self.depth = total, depth
         self.qubits = torch.maximum(self.qubits, (self._per_trial(qubits) * ran).amax(1))
 
-    def _sound(self, calls: float | Tensor, shots: Tensor) -> Tensor:
-        """How many of `shots` runs of circuits with `calls` oracle calls escape the noise.
+    def _count_noise_free(self, calls: float | Tensor, shots: Tensor) -> Tensor:
+        """Draw how many of `shots` runs, of `calls` oracle calls each, are unaffected by noise.
 
-        Gates leave a depolarised state as it is, so each of the others reads uniformly at random.
+        The other runs are fully depolarised. Later gates leave that state unchanged, so their
+        outcomes are uniformly random.
         """
         if not self._hardware.noise:
             return shots
         calls = torch.as_tensor(calls, dtype=torch.float64, device=self.queries.device)
         return binomial(shots, self._hardware.survival(calls), self._generator)
 
-    def _spoil(self, outcomes: Tensor, calls: float | Tensor, points: float | Tensor) -> Tensor:
-        """Single runs' `outcomes` [..., registers] as noise leaves them: all random, or none."""
+    def _depolarise(
+        self, outcomes: Tensor, calls: float | Tensor, points: float | Tensor
+    ) -> Tensor:
+        """Apply noise to the `outcomes` [..., registers] of runs of `calls` oracle calls each.
+
+        In a depolarised run, all registers are replaced by uniform draws from `points` values.
+        """
         if not self._hardware.noise:
             return outcomes
-        sound = self._sound(calls, torch.ones_like(outcomes[..., :1]))
+        noise_free = self._count_noise_free(calls, torch.ones_like(outcomes[..., :1]))
         random = (self.random(*outcomes.shape[1:]) * points).long()
-        return torch.where(sound > 0, outcomes, random)
+        return torch.where(noise_free > 0, outcomes, random)
 
-    def _split(self, shots: Tensor, chances: Tensor) -> Tensor:
-        """How many of `shots` [...] give each of a few outcomes with `chances` [..., n]."""
-        counts, rest = [], torch.ones_like(chances[..., 0])
-        for chance in chances.unbind(-1):
-            counts.append(binomial(shots, chance / rest.clamp_min(1e-300), self._generator))
-            shots, rest = shots - counts[-1], rest - chance
+    def _draw_counts(self, shots: Tensor, probs: Tensor) -> Tensor:
+        """Draw multinomial counts [..., n] for `shots` [...] runs, one outcome at a time.
+
+        `probs` [..., n] may sum to less than 1. The remaining outcomes are not counted.
+        """
+        counts, rest = [], torch.ones_like(probs[..., 0])
+        for prob in probs.unbind(-1):
+            counts.append(binomial(shots, prob / rest.clamp_min(1e-300), self._generator))
+            shots, rest = shots - counts[-1], rest - prob
         return torch.stack(counts, -1)

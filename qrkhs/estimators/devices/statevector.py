@@ -1,4 +1,4 @@
-"""The device that runs each experiment as a circuit on TorchQuantum. For small oracles only."""
+"""The device that simulates each experiment's circuit on TorchQuantum, for small oracles."""
 
 import functools
 import math
@@ -9,44 +9,34 @@ from torch import Tensor
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import binomial, categorical, multinomial, pick
-from qrkhs.circuits import (
-    Circuit,
-    amplified,
-    phase_estimation,
-    prepare_amplitudes,
-    prepare_distribution,
-    probabilities,
-)
-from qrkhs.circuits.preparation import chance_angle, padded
+from qrkhs.circuits import Circuit, amplified, phase_estimation, prepare_amplitudes, probabilities
+from qrkhs.circuits.preparation import chance_angle, padded, prepare_distribution
 from qrkhs.circuits.simulator import check_width
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.base import Device, PhaseState, Shell
+from qrkhs.estimators.devices.outcomes import window_amplitudes
 from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.events import ListedEvent, SureEvent
 
-_MOST_CALLS = 2**13
-_MOST_SHOTS = 2**24  # of one circuit whose outcomes are kept
-_MEND = "lower the budget or use the emulator backend"
+_MAX_CALLS = 2**13  # oracle calls in one circuit, to bound the time of its simulation
+_MAX_SHOTS = 2**24  # shots of one circuit whose outcomes are stored, to bound the memory
+_ADVICE = "lower the budget or use the emulator backend"
 
 
 class StatevectorDevice(Device):
-    """State preparation, reflections, Grover powers and Fourier transforms, gate by gate.
+    """Runs state preparation, Grover rounds and Fourier transforms gate by gate.
 
-    The phase oracle alone is one diagonal gate, with truncation, in place of its polynomial.
+    The one exception is the phase oracle. It is applied as a single diagonal gate, truncation
+    included, instead of as the polynomial of oracle calls that is charged for it.
     """
 
-    def _prepare(self) -> Circuit:
-        return prepare_distribution(self._outcomes().probs, "outcome")
-
     def _flagged(self, shell: Shell | None, trial: int, flag: int) -> Circuit:
-        """The oracle, followed by the rotation of one flag."""
+        """Build the oracle followed by the rotation of one flag, for one trial."""
         if shell is None:
-            chances = self._places(self._outcomes().values)[:, flag]
+            flag_probs = self._normalised(self._outcomes().values)[:, flag]
         else:
-            chances = self._inside(shell, flag)[trial].double()
-        circuit = self._prepare().then(Circuit(flag=1))
-        return circuit.ry(("flag", 0), chance_angle(padded(chances)), circuit["outcome"])
+            flag_probs = self._inside(shell, flag)[trial].double()
+        return _probability_oracle(self._outcomes().probs, flag_probs)
 
     def _grover_circuit(self, rounds: int, shell: Shell | None, trial: int, flag: int) -> Circuit:
         _check_calls(costs.grover_queries(rounds))
@@ -54,11 +44,12 @@ class StatevectorDevice(Device):
 
     @functools.cached_property
     def _listed_event(self) -> ListedEvent:
+        """The oracle's event as a list of outcomes, from which its circuit can be built."""
         event = self._oracle_event
         if isinstance(event, SureEvent):
-            law = draws.sample_law(self._oracle, self._generator)
-            if law is not None:
-                event = ListedEvent(law, torch.ones_like(law.probs, dtype=torch.bool))
+            listing = draws.sample_law(self._oracle, self._generator)
+            if listing is not None:
+                event = ListedEvent(listing, torch.ones_like(listing.probs, dtype=torch.bool))
         if not isinstance(event, ListedEvent):
             raise InputError(
                 "the statevector needs a list of the event's outcomes, and this oracle has too "
@@ -68,16 +59,14 @@ class StatevectorDevice(Device):
 
     @functools.cached_property
     def _measured(self) -> list[Tensor]:
-        """For each trial, the outcomes of its unread hits."""
+        """For each trial, the indices of the outcomes of its unread hits."""
         return [self.queries.new_zeros(0, dtype=torch.long)] * self.trials
 
     def _event_circuit(self, rounds: int) -> Circuit:
-        """The oracle with a flag on its event, and that many Grover rounds."""
+        """Build the oracle with a flag on its event, followed by `rounds` Grover rounds."""
         _check_calls(costs.grover_queries(rounds))
         event = self._listed_event
-        circuit = prepare_distribution(event.listing.probs, "outcome").then(Circuit(flag=1))
-        angles = chance_angle(padded(event.marked.double()))
-        return amplified(circuit.ry(("flag", 0), angles, circuit["outcome"]), rounds)
+        return amplified(_probability_oracle(event.listing.probs, event.marked.double()), rounds)
 
     def _phase_estimation_circuit(
         self, points: int, offsets: Tensor, shell: Shell | None, trial: int, flag: int
@@ -86,22 +75,25 @@ class StatevectorDevice(Device):
         return phase_estimation(self._flagged(shell, trial, flag), points.bit_length() - 1, offsets)
 
     def _phase_circuit(self, state: PhaseState, offsets: Tensor, trial: int) -> Circuit:
-        """The grid's registers "x0", "x1", … before measurement, batched over offsets [runs, d]."""
+        """Build one trial's circuit of `read_phases`, as a batch over `offsets` [runs, d].
+
+        It follows steps 2a to 2c of QBounded in the paper's Section 6.1: prepare the grid on the
+        registers "x0", "x1", …, apply the truncated phase, and invert the Fourier transform.
+        """
         points = int(state.points[trial])
         check_width(self.dim * (points.bit_length() - 1))
         weights, values = self._outcomes().probs, self._outcomes().values - state.centre[trial]
-        limits.check_size("grid points × outcomes", points**self.dim * len(weights), 2**31, _MEND)
+        limits.check_size("grid points × outcomes", points**self.dim * len(weights), 2**31, _ADVICE)
         if state.shell is not None:
-            boosted = self._grover_circuit(
-                int(self._per_trial(state.rounds)[trial]), state.shell, trial, 0
-            )
-            weights = probabilities(boosted, "outcome", "flag")[: len(weights), 1]
+            rounds = int(self._per_trial(state.rounds)[trial])
+            grover = self._grover_circuit(rounds, state.shell, trial, 0)
+            weights = probabilities(grover, "outcome", "flag")[: len(weights), 1]
         cells = torch.arange(points, dtype=torch.float64, device=values.device)
         grid = torch.cartesian_prod(*[(cells + 0.5) / points - 0.5] * self.dim).view(-1, self.dim)
         terms = (state.scale[trial] * x @ values.T for x in grid.split(1 + 2**22 // len(weights)))
         phases = state.strength[trial] * torch.cat([(z * (z.abs() <= 1)) @ weights for z in terms])
         names = [f"x{i}" for i in range(self.dim)]
-        window = laws.amplitudes(points, state.window).to(cells)
+        window = window_amplitudes(points, state.window).to(cells)
         circuit = Circuit().then(*(prepare_amplitudes(window, name) for name in names))
         circuit = circuit.phase(phases, circuit.wires)
         for name, offset in zip(names, offsets.unbind(-1), strict=True):
@@ -110,23 +102,23 @@ class StatevectorDevice(Device):
         return circuit
 
     def _sample_means(self, samples: int, count: int) -> Tensor:
-        law = draws.sample_law(self._oracle, self._generator)
-        if law is None:  # a classical sample needs no circuit, and so no pool
+        listing = draws.sample_law(self._oracle, self._generator)
+        if listing is None:  # a classical sample needs no circuit, and so no pool
             return self._oracle.sample_means(samples, count, self._generator)
-        values = law.values
-        probs = probabilities(prepare_distribution(law.probs, "outcome"))[: len(values)]
+        values = listing.values
+        probs = probabilities(prepare_distribution(listing.probs, "outcome"))[: len(values)]
         return multinomial(samples, probs.expand(count, -1), self._generator) @ values / samples
 
     def _amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None) -> Tensor:
-        chances = torch.zeros_like(shots, dtype=torch.float64)
+        probs = torch.zeros_like(shots, dtype=torch.float64)
         for trial, flag in shots.nonzero().tolist():
             circuit = self._grover_circuit(int(rounds[trial, flag]), shell, trial, flag)
-            chances[trial, flag] = probabilities(circuit, "flag")[1]
-        return binomial(shots, chances, self._generator)
+            probs[trial, flag] = probabilities(circuit, "flag")[1]
+        return binomial(shots, probs, self._generator)
 
     def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
         marked, hits = self._listed_event.marked, torch.zeros_like(shots, dtype=torch.float64)
-        limits.check_size("shots of one simulated circuit", float(shots.max()), _MOST_SHOTS, _MEND)
+        limits.check_size("shots of one simulated circuit", float(shots.max()), _MAX_SHOTS, _ADVICE)
         for depth in rounds[shots > 0].unique().tolist():
             probs = probabilities(self._event_circuit(int(depth)), "outcome")[: len(marked)]
             for trial, column in ((rounds == depth) & (shots > 0)).nonzero().tolist():
@@ -137,16 +129,16 @@ class StatevectorDevice(Device):
         return hits
 
     def _read_hits(self, counts: Tensor) -> Tensor:
-        places = counts.nonzero().tolist()
-        return torch.stack([self._next(trial, counts[trial, n]).mean(0) for trial, n in places])
+        parts = [self._pop_hits(trial, counts[trial, n]) for trial, n in counts.nonzero().tolist()]
+        return torch.stack([part.mean(0) for part in parts])
 
     def _read_hit_moments(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [self._next(trial, counts[trial]) for (trial,) in counts.nonzero().tolist()]
+        parts = [self._pop_hits(trial, counts[trial]) for (trial,) in counts.nonzero().tolist()]
         means = torch.stack([part.mean(0) for part in parts])
         return means, torch.stack([part.var(0, correction=0) for part in parts])
 
-    def _next(self, trial: int, count: Tensor) -> Tensor:
-        """The values of a trial's next `count` hits, [count, d]."""
+    def _pop_hits(self, trial: int, count: Tensor) -> Tensor:
+        """Remove a trial's next `count` hits, and return their values of X, [count, d]."""
         outcomes, self._measured[trial] = self._measured[trial].tensor_split([int(count)])
         return self._listed_event.listing.values[outcomes]
 
@@ -161,9 +153,8 @@ class StatevectorDevice(Device):
     def _estimate_phase(self, points: Tensor, offsets: Tensor, shell: Shell | None) -> Tensor:
         outcomes = torch.zeros_like(offsets, dtype=torch.long)
         for trial, flag in (points > 1).nonzero().tolist():
-            circuit = self._phase_estimation_circuit(
-                int(points[trial, flag]), offsets[trial, flag], shell, trial, flag
-            )
+            size, offset = int(points[trial, flag]), offsets[trial, flag]
+            circuit = self._phase_estimation_circuit(size, offset, shell, trial, flag)
             outcomes[trial, flag] = categorical(probabilities(circuit, "phase"), self._generator)
         return outcomes
 
@@ -184,20 +175,25 @@ class StatevectorDevice(Device):
                 counts[trial, axis] = drawn.movedim(axis, 0)[:2].reshape(2, -1).sum(1)
         return counts
 
-    def _phase_estimate_chances(
+    def _outcome_probabilities(
         self, points: Tensor, offsets: Tensor, watched: Tensor, shell: Shell | None
     ) -> Tensor:
-        chances = torch.zeros_like(watched, dtype=torch.float64)
+        probs = torch.zeros_like(watched, dtype=torch.float64)
         for trial, flag in (points > 1).nonzero().tolist():
-            circuit = self._phase_estimation_circuit(
-                int(points[trial, flag]), offsets[trial, flag], shell, trial, flag
-            )
-            chances[trial, flag] = probabilities(circuit, "phase")[watched[trial, flag]]
-        return chances
+            size, offset = int(points[trial, flag]), offsets[trial, flag]
+            circuit = self._phase_estimation_circuit(size, offset, shell, trial, flag)
+            probs[trial, flag] = probabilities(circuit, "phase")[watched[trial, flag]]
+        return probs
 
     def _distance(self, state: PhaseState) -> Tensor:
         return torch.zeros_like(state.strength)
 
 
+def _probability_oracle(probs: Tensor, flag_probs: Tensor) -> Circuit:
+    """Prepare Σ_k √probs[k] |k⟩, and a flag that reads 1 with probability flag_probs[k]."""
+    circuit = prepare_distribution(probs, "outcome").then(Circuit(flag=1))
+    return circuit.ry(("flag", 0), chance_angle(padded(flag_probs)), circuit["outcome"])
+
+
 def _check_calls(calls: int) -> None:
-    limits.check_size("oracle calls in one simulated circuit", calls, _MOST_CALLS, _MEND)
+    limits.check_size("oracle calls in one simulated circuit", calls, _MAX_CALLS, _ADVICE)

@@ -13,16 +13,86 @@ from qrkhs.estimators.classical import samples_for
 from qrkhs.estimators.devices.ledger import Ledger
 from qrkhs.oracles.base import GradientOracle, speaks_for
 
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE = 2**22  # trials × circuits that are sampled in one batch, to bound the memory
+
+
+class ParameterShift(Estimator):
+    """The classical parameter-shift rule, which has no bias and needs no step size.
+
+    Let φ_j be the rotation angles of the policy's circuit, and V_t(φ_j ± π/2) the value when φ_j is
+    shifted at time step t only. Then
+
+        ∂V/∂θ_i = Σ_t Σ_j (∂φ_j/∂θ_i) · ½ [V_t(φ_j + π/2) − V_t(φ_j − π/2)].
+
+    A controlled rotation whose branches interfere needs four shifts instead of two. Each V_t is a
+    mean of sampled returns, and all of them get the same number of shots. If the budget is less
+    than one shot each, a random subset gets one shot, and is weighted to keep the estimate
+    unbiased.
+
+    Example:
+        >>> import torch
+        >>> from qrkhs import envs, modules, oracles
+        >>> env = envs.make_env("state-control")
+        >>> oracle = oracles.ValueOracle(env, modules.make_policy("kronecker", env))
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> found = ParameterShift().estimate(oracle, epsilon=0.05, generator=generator)
+        >>> bool((found.value - oracle.mean()).abs().max() <= 0.05)
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Table 1, row 1.
+
+        Schuld, Bergholm, Gogolin, Izaac and Killoran, "Evaluating analytic gradients on quantum
+        hardware", Physical Review A 99, 032331 (2019).
+    """
+
+    classical = True
+    _oracles = (GradientOracle,)
+
+    def __init__(self) -> None:
+        """Take no options, since `backend`, `max_depth` and `noise` do not apply to sampling."""
+
+    def least_queries(self, dim: int, delta: float = 0.05) -> int:
+        """Return two queries for each of `dim` parameters. `delta` has no effect."""
+        return 2 * dim
+
+    def run(self, device: "ShiftDevice", target: Target) -> Tensor:
+        """Estimate the gradients [trials, d] by sampling returns on `device`, to meet `target`.
+
+        The middle of the range is subtracted from all returns. That does not change the mean,
+        because the weights of each angle's shifts sum to zero.
+        """
+        weights, shape = device.weights, (device.trials, len(device.weights), device.steps)
+        circuits = len(weights) * device.steps
+        if not circuits or device.low == device.high:
+            return weights.new_zeros(device.trials, weights.shape[1])
+        limits.check_size("trials × circuits", math.prod(shape), limits.ENTRIES, "run fewer trials")
+        if target.queries is None:  # Hoeffding's bound for a weighted sum of independent means
+            weight_norm = math.sqrt(device.steps * float(weights.square().sum(0).max()))
+            factor = math.log(2 * weights.shape[1] / target.delta) / 2
+            each: float = samples_for(weight_norm * (device.high - device.low), target, factor)
+        else:
+            each = target.queries // circuits or target.queries / circuits
+        shots = weights.new_full(shape, each)
+        if each < 1:  # give one shot each to a random subset of the circuits
+            ranks = device.random(circuits).argsort(1).view(shape)
+            shots = (ranks < round(each * circuits)).double()
+        middle = (device.low + device.high) / 2
+        return (device.return_sums(shots) - middle * shots).sum(2) @ weights / each
+
+    def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
+        device = ShiftDevice(oracle, trials, generator, target.queries)
+        return settled(self.run(device, target), device)
 
 
 class ShiftDevice(Ledger):
-    """Plays episodes with one gate of one step shifted, at one query each.
+    """Samples episodes in which one gate is shifted at one time step, at one query each.
 
     Attributes:
-        weights: [K, d]. The gradient is Σ_k Σ_t weights[k] × (the mean return of circuit (k, t)).
-            They come from the policy alone.
-        steps: the number of steps t.
+        weights: the weight of each of K shifted policies in each partial derivative, [K, d]. The
+            gradient is Σ_k Σ_t weights[k] × (the mean return with shift k at step t). The weights
+            depend on the policy alone, so they cost no queries.
+        steps: the number of time steps t.
         low, high: the declared range of the return.
     """
 
@@ -32,7 +102,7 @@ class ShiftDevice(Ledger):
         if not speaks_for(oracle, "_shifted_returns", "mean", "values", "sample_values"):
             raise InputError(
                 "parameter-shift needs the gates of a policy, which only a plain ValueOracle "
-                "shows; use central-difference on this oracle"
+                "provides; use central-difference on this oracle"
             )
         super().__init__(trials, generator, budget, oracle.point.device)
         self._oracle, self._returns = oracle, oracle._shifted_returns
@@ -40,54 +110,9 @@ class ShiftDevice(Ledger):
         self.low, self.high = oracle.low, oracle.high
 
     def return_sums(self, shots: Tensor) -> Tensor:
-        """The summed returns of `shots` [trials, K, steps] episodes of each circuit."""
+        """Sample `shots` [trials, K, steps] episodes of each circuit, and sum their returns."""
         self._charge(1, shots.sum((1, 2)))
-        step, played = max(1, _NUMBERS_AT_ONCE // shots[0].numel()), self._returns.env_steps
+        step, before = max(1, _NUMBERS_AT_ONCE // shots[0].numel()), self._returns.env_steps
         sums = torch.cat([self._returns.sums(part, self._generator) for part in shots.split(step)])
-        self._oracle.env_steps += self._returns.env_steps - played
+        self._oracle.env_steps += self._returns.env_steps - before
         return sums
-
-
-class ParameterShift(Estimator):
-    """Shifts each angle of the policy's circuit by ±π/2, at each step in turn, and samples returns.
-
-    It has no bias and no step size. A parameter that enters several gates, or acts at several
-    steps, is shifted in each of these uses alone, and the results are added. All circuits get the
-    same number of shots. A budget of less than one shot each goes to a random choice of them,
-    weighted so that the mean stays right.
-    """
-
-    classical = True
-    _oracles = (GradientOracle,)
-
-    def __init__(self) -> None:
-        pass
-
-    def least_queries(self, dim: int, delta: float = 0.05) -> int:
-        """Two for each of `dim` parameters, whatever `delta` is."""
-        return 2 * dim
-
-    def run(self, device: ShiftDevice, target: Target) -> Tensor:
-        """Gradients [trials, d] from the returns that `device` shows, to meet `target`."""
-        weights, shape = device.weights, (device.trials, len(device.weights), device.steps)
-        circuits = len(weights) * device.steps
-        if not circuits or device.low == device.high:
-            return weights.new_zeros(device.trials, weights.shape[1])
-        limits.check_size("trials × circuits", math.prod(shape), limits.ENTRIES, "run fewer trials")
-        if target.queries is None:  # Hoeffding's bound for a weighted sum of independent means
-            reach = math.sqrt(device.steps * float(weights.square().sum(0).max()))
-            factor = math.log(2 * weights.shape[1] / target.delta) / 2
-            each: float = samples_for(reach * (device.high - device.low), target, factor)
-        else:
-            each = target.queries // circuits or target.queries / circuits
-        shots = weights.new_full(shape, each)
-        if each < 1:
-            ranks = device.random(circuits).argsort(1).view(shape)
-            shots = (ranks < round(each * circuits)).double()
-        # Each use's weights sum to zero, so a constant can be taken off all returns.
-        middle = (device.low + device.high) / 2
-        return (device.return_sums(shots) - middle * shots).sum(2) @ weights / each
-
-    def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
-        device = ShiftDevice(oracle, trials, generator, target.queries)
-        return settled(self.run(device, target), device)

@@ -1,53 +1,70 @@
-"""The gradient of V from a phase state, on a perfect computer or on a limited one."""
+"""Quantum gradient estimation, on an ideal computer and on a depth-limited or noisy one."""
 
-import bisect
-import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from qrkhs._core import limits
 from qrkhs._core.errors import whole
 from qrkhs.estimators.base import Target
 from qrkhs.estimators.depth_limited import schedules
-from qrkhs.estimators.depth_limited.phase_readout import follow, found_or_refused
-from qrkhs.estimators.depth_limited.schedules import COUNTED_POINTS, Planner, Schedule, Stage
-from qrkhs.estimators.devices.gradient import GradientDevice, remainder, scheme_queries
-from qrkhs.estimators.devices.hardware import Hardware, hardware_of, refuse, spares
-from qrkhs.estimators.gradient.central_difference import (
-    MOST_ORDER,
-    GradientEstimator,
-    frequency_of,
-    positive,
-)
+from qrkhs.estimators.depth_limited.phase_readout import plan_or_refuse, run_schedule
+from qrkhs.estimators.depth_limited.schedules import COUNTING_POINTS, Planner, Schedule, Stage
+from qrkhs.estimators.devices.gradient import GradientDevice, scheme_queries
+from qrkhs.estimators.devices.hardware import Hardware, HardwareTest, hardware_of, refuse, spares
+from qrkhs.estimators.gradient import base
+from qrkhs.estimators.gradient.grids import GridChooser
 from qrkhs.estimators.mean.phase_readout import Readout, decode, grid_points
 
-_LONGEST_EDGE = 4.0
-_ORDERS = range(1, 13)  # those that it chooses from
 
+class QGradient(base.GradientEstimator):
+    """Quantum gradient estimation of Gevrey functions: the paper's numerical policy gradient.
 
-class QGradient(GradientEstimator):
-    """Quantum gradient estimation (Jordan; Gilyén, Arunachalam and Wiebe; Cornelissen).
+    Let Ṽ be V scaled to [−1, 1], and c_l the coefficients of `CentralDifference`. As in the paper:
 
-    A grid around θ takes a central difference of V as its phase, which is nearly linear, and an
-    inverse Fourier transform reads the slope. The estimate is the median of a few runs. Half of
-    δ, and at most 0.025, is set aside for the part that is not linear. Where that part is too
-    large to emulate, it warns, and `emulation_error` says so.
+    1. Choose a grid of shifts x in [−R/2, R/2]^d, and a strength t (the paper's N_V).
+    2. In each of a few runs, prepare a uniform superposition over the grid, and apply the phase
 
-    On a limited computer it runs many shallower circuits, as `QBounded` does.
+            t Σ_l c_l Ṽ(θ + l·x) ≈ t ⟨∇Ṽ(θ), x⟩,    l = ±1, …, ±m.
+
+        An inverse Fourier transform then gives round(tR·∇Ṽ/2π). Measure it, and rescale.
+    3. Combine the runs.
+
+    We depart from the paper in two ways. Step 3 takes the coordinate-wise median instead of the
+    mean, because the outcomes have heavy tails. Each run also adds a random offset to its reading,
+    so that a gradient that happens to lie on a grid point does not come out exact.
+
+    Half of δ, but at most 0.025, is reserved for the nonlinear part of the phase. If that part is
+    too large to emulate, there is a warning, and `emulation_error` reports it. If the circuits are
+    too deep for `max_depth` or `noise`, many shallower ones run instead, as in `QBounded`.
 
     Args:
-        order: m. By default the one with the least error for its queries.
-        edge: the grid's edge. By default the longest, up to 4, that keeps within that allowance.
-        smoothness: ω, such that V's k-th derivatives along any x in [−1, 1]^d are at most half
-            its range times k!·ω^k: the paper's Gevrey condition with σ = 1, since a softmax has
-            poles. By default as for `CentralDifference`, and √(d/16) times that beyond d = 16.
-            A re-uploading policy doubles it.
-        max_depth: the most oracle calls in one circuit; see `Hardware`.
-        noise: the chance that one oracle call depolarises the state.
+        order: m. By default, the order that gives the smallest error for its queries.
+        edge: R. By default, the longest edge up to 4 that keeps the phase linear enough.
+        smoothness: ω, such that V's k-th derivatives along any x in [−1, 1]^d are at most
+            (M/2) k! ω^k, where M is the width of the return's range. This is the Gevrey condition
+            with σ = 1, where the paper has σ = 0, because a softmax has complex poles. The default
+            is that of `CentralDifference`, times √(d/16) if d > 16, and doubled for a re-uploading
+            policy.
+        max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
+        noise: the probability that one oracle call depolarises the state.
+
+    Example:
+        >>> import torch
+        >>> from qrkhs import envs, modules, oracles
+        >>> env = envs.make_env("state-control")
+        >>> oracle = oracles.ValueOracle(env, modules.make_policy("kronecker", env))
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> found = QGradient().estimate(oracle, epsilon=0.05, generator=generator)
+        >>> bool((found.value - oracle.mean()).abs().max() <= 0.05)
+        True
+
+    References:
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 5.1 for the steps, Definitions 3.4
+        and 3.5 for the phase oracle and the Gevrey condition, and Lemma 3.2 and Theorem 5.1 for
+        the query complexity.
+
+        Cornelissen, "Quantum gradient estimation of Gevrey functions", arXiv:1909.13528,
+        Algorithm 3.7. It builds on Jordan (2005) and on Gilyén, Arunachalam and Wiebe (2019).
     """
 
     def __init__(
@@ -60,139 +77,90 @@ class QGradient(GradientEstimator):
         noise: float | None = 0.0,
     ) -> None:
         super().__init__(max_depth=max_depth, noise=noise)
-        self.order = None if order is None else whole("order", order, 1, MOST_ORDER)
-        self.edge = positive("edge", edge)
-        self._smoothness = positive("smoothness", smoothness)
+        self.order = None if order is None else whole("order", order, 1, base.MAX_ORDER)
+        self.edge = base.positive_or_none("edge", edge)
+        self._smoothness = base.positive_or_none("smoothness", smoothness)
+
+    def run(self, device: GradientDevice, target: Target) -> Tensor:
+        """Estimate the gradients [trials, d] from phase states on `device`, to meet `target`."""
+        readout = Readout.uniform(device.dim, target.delta / 2)
+        runs, tolerance, bound = readout.runs, readout.tolerance, device.slope_bound
+        omega = base.default_smoothness(bound, device.half_range)
+        omega = self._smoothness or omega * max(1, device.dim**0.5 / 4) * device.bending
+
+        # Step 1: choose the grid. Given ε, one cell of the result is ε wide.
+        grids = GridChooser(self.order, self.edge, omega, target.delta)
+        if target.epsilon is None:
+            order, edge, strength = grids.for_budget(target.queries or 0, runs, tolerance)
+        else:
+            product = 2 * math.pi * device.half_range / target.epsilon
+            order, edge, strength = grids.for_product(product, runs, tolerance)
+        depth = scheme_queries(order, strength, tolerance)
+
+        def fits(hardware: Hardware) -> bool:
+            return spares(hardware, depth, depth * runs, target.delta / 2)
+
+        if not fits(hardware_of(device)):
+            gradient = _run_depth_limited(device, grids, target, type(self).__name__, fits)
+            return gradient.clamp(-bound, bound)
+
+        # Step 2: run the circuits, on registers that can hold every slope within the bound.
+        cell = 2 * math.pi * device.half_range / (strength * edge)
+        points = grid_points(device.queries.new_tensor(bound / cell + 1))
+        offsets = device.random(runs, device.dim)
+        rho = 0.0 if self.edge else grids.allowed_residual(runs)
+        outcomes = device.read_phases(order, edge, strength, int(points), tolerance, offsets, rho)
+
+        # Step 3: take the median, and convert it from cells to units of the gradient.
+        return (cell * decode(outcomes, offsets, points)).clamp(-bound, bound)
 
     def least_queries(self, dim: int, delta: float = 0.05) -> int:
-        """The cost of all the runs that `dim` and `delta` call for, at t = 2."""
-        readout = Readout.uniform(dim, delta / 2)
-        ideal = readout.runs * scheme_queries(self.order or 1, 2.0, readout.tolerance)
+        """Return the cost of all the runs that `dim` and `delta` require, at strength t = 2."""
+        grids = GridChooser(self.order, None, 1, delta)  # the smoothness does not affect the cost
+        planner = _planner(self._hardware, grids, dim)
+        ideal = planner.min_runs * planner.min_depth
         if self._hardware.ideal:
             return ideal
 
-        def least(hardware: Hardware) -> int | None:  # which no smoothness changes
-            return self._planner(hardware, _Grids(None, None, 1, delta), dim).least_queries()
+        def works(hardware: Hardware) -> bool:
+            return _planner(hardware, grids, dim).least_queries() is not None
 
-        if least(self._hardware) is None:
-            refuse(f"{type(self).__name__} cannot run", self._hardware, lambda h: bool(least(h)))
-        return max(ideal, least(self._hardware) or 0)
-
-    def run(self, device: GradientDevice, target: Target) -> Tensor:
-        """Gradients [trials, d] from the strongest phase on `device` that `target` asks for."""
-        readout = Readout.uniform(device.dim, target.delta / 2)
-        allowed = _nonlinear_share(target.delta) / readout.runs**0.5
-        order, edge, strength = self._grid(device, target, readout, allowed)
-        depth = scheme_queries(order, strength, readout.tolerance)
-
-        def is_spared(hardware: Hardware) -> bool:
-            return spares(hardware, depth, depth * readout.runs, target.delta / 2)
-
-        if not is_spared(hardware_of(device)):
-            return self._shallow(device, target, is_spared)
-        cell = 2 * math.pi * device.half_range / (strength * edge)
-        points = grid_points(device.queries.new_tensor(device.slope_bound / cell + 1))
-        offsets = device.random(readout.runs, device.dim)
-        residual = 0.0 if self.edge else allowed
-        outcomes = device.read_phases(
-            order, edge, strength, int(points), readout.tolerance, offsets, residual
-        )
-        return torch.clamp(
-            cell * decode(outcomes, offsets, points), -device.slope_bound, device.slope_bound
-        )
-
-    def _shallow(
-        self, device: GradientDevice, target: Target, is_spared: Callable[[Hardware], bool]
-    ) -> Tensor:
-        grids = _Grids(self.order, self.edge, self._half_smoothness(device), target.delta)
-
-        def schedule(hardware: Hardware) -> Schedule | None:
-            planner = self._planner(hardware, grids, device.dim)
-            if target.epsilon is None:
-                return planner.for_budget(target.queries or 0)
-            return planner.for_error(target.epsilon / device.half_range)
-
-        hardware = hardware_of(device)
-        found = found_or_refused(schedule, hardware, target, type(self).__name__, is_spared)
-        gradient = follow(found, _Slopes(device, grids), hardware)
-        return gradient.clamp(-device.slope_bound, device.slope_bound)
-
-    def _planner(self, hardware: Hardware, grids: "_Grids", dim: int) -> Planner:
-        readout = Readout.uniform(dim, grids.delta / 2)
-        least = scheme_queries(self.order or 1, 2.0, readout.tolerance)
-        risk = schedules.risk_of_each(grids.delta / 2, dim)
-        return Planner(hardware, grids, risk, least, least_runs=readout.runs)
-
-    def _half_smoothness(self, device: GradientDevice) -> float:
-        usual = frequency_of(device) * max(1, device.dim**0.5 / 4) * device.bending
-        return (self._smoothness or usual) / 2
-
-    def _grid(
-        self, device: GradientDevice, target: Target, readout: Readout, allowed: float
-    ) -> tuple[int, float, float]:
-        """The order, the edge and t, such that t·m!²·(ω·edge/2)^(2m+1) ≤ `allowed`."""
-        half, grids = self._half_smoothness(device), []
-        for order in [self.order] if self.order else _ORDERS:
-            room = allowed / (remainder(order) * math.factorial(2 * order + 1))
-            if target.epsilon is None:
-                assert target.queries is not None
-                strength = _strongest(order, target.queries // readout.runs, readout.tolerance)
-                longest = (room / strength) ** (1 / (2 * order + 1)) / half
-                edge = self.edge or min(longest, _LONGEST_EDGE)
-                worth = strength * min(longest, _LONGEST_EDGE)
-            else:
-                product = 2 * math.pi * device.half_range / target.epsilon  # t × edge
-                limits.check_queries(product)
-                longest = (room / (product * half)) ** (1 / (2 * order)) / half
-                edge = self.edge or min(longest, _LONGEST_EDGE)
-                strength = product / edge
-                worth = -scheme_queries(
-                    order, product / min(longest, _LONGEST_EDGE), readout.tolerance
-                )
-            grids.append((worth, order, edge, strength))
-        return max(grids)[1:]
+        if not works(self._hardware):
+            refuse(f"{type(self).__name__} cannot run", self._hardware, works)
+        return max(ideal, planner.least_queries() or 0)
 
 
-@dataclass(frozen=True)
-class _Grids:
-    """The `Resolution` of shallow circuits: t·edge/2π cells for each unit of ∇Ṽ.
+def _run_depth_limited(
+    device: GradientDevice, grids: GridChooser, target: Target, name: str, fits: HardwareTest
+) -> Tensor:
+    """Estimate the gradients [trials, d] with a schedule of shallow circuits.
 
-    The nonlinear parts of R runs add up as √R, so more runs need a shorter edge.
+    `name` and `fits` are used for the error message if there is none; see `plan_or_refuse`.
     """
 
-    order: int | None
-    edge: float | None
-    half: float  # of the smoothness ω
-    delta: float
+    def plan(hardware: Hardware) -> Schedule | None:
+        planner = _planner(hardware, grids, device.dim)
+        if target.epsilon is None:
+            return planner.for_budget(target.queries or 0)
+        return planner.for_error(target.epsilon / device.half_range)
 
-    def __call__(self, depth: int, runs: int) -> float:
-        _, edge, strength = self.best(depth, runs)
-        return strength * edge / (2 * math.pi)
-
-    def tolerance(self, runs: int) -> float:
-        return schedules.tolerance(self.delta / 2, runs)
-
-    def allowed(self, runs: int) -> float:
-        return _nonlinear_share(self.delta) / (schedules.MOST_STAGES * schedules.rated(runs) ** 0.5)
-
-    def best(self, depth: int, runs: int) -> tuple[int, float, float]:
-        """The order, the edge and t."""
-        found, most, tolerance = (1, 1.0, 1e-100), 0.0, self.tolerance(runs)
-        for order in [self.order] if self.order else _ORDERS:
-            strength = _strongest(order, depth, tolerance)
-            room = self.allowed(runs) / (remainder(order) * math.factorial(2 * order + 1))
-            longest = min((room / strength) ** (1 / (2 * order + 1)) / self.half, _LONGEST_EDGE)
-            if strength * longest <= most or scheme_queries(order, strength, tolerance) > depth:
-                break
-            found, most = (order, self.edge or longest, strength), strength * longest
-        return found
+    schedule = plan_or_refuse(plan, hardware_of(device), target, name, fits)
+    return run_schedule(schedule, _GradientCircuits(device, grids), hardware_of(device))
 
 
-class _Slopes:
-    """The `Phases` that hold ∇V on `device`."""
+def _planner(hardware: Hardware, grids: GridChooser, dim: int) -> Planner:
+    """Return the planner of schedules on `hardware`. Its weakest phase has the strength t = 2."""
+    readout = Readout.uniform(dim, grids.delta / 2)
+    min_depth = scheme_queries(grids.order or 1, 2.0, readout.tolerance)
+    risk = schedules.risk_per_coordinate(grids.delta / 2, dim)
+    return Planner(hardware, grids, risk, min_depth, min_runs=readout.runs)
 
-    def __init__(self, device: GradientDevice, grids: _Grids) -> None:
-        self._device, self._grids, self.reach = device, grids, device.slope_bound
+
+class _GradientCircuits:
+    """The `PhaseCircuits` that encode ∇V on `device`."""
+
+    def __init__(self, device: GradientDevice, grids: GridChooser) -> None:
+        self._device, self._grids, self.bound = device, grids, device.slope_bound
 
     def cell(self, stage: Stage) -> float:
         return self._device.half_range / self._grids(stage.depth, stage.runs)
@@ -203,30 +171,13 @@ class _Slopes:
         return self._device.read_phases(*circuit, offsets, self._residual(stage)), offsets
 
     def count(self, stage: Stage, offsets: Tensor) -> Tensor:
-        circuit = self._circuit(stage, COUNTED_POINTS)
+        circuit = self._circuit(stage, COUNTING_POINTS)
         return self._device.count_phases(*circuit, offsets, stage.runs, self._residual(stage))
 
     def _circuit(self, stage: Stage, points: int) -> tuple[int, float, float, int, float]:
-        grids = self._grids
-        return *grids.best(stage.depth, stage.runs), points, grids.tolerance(stage.runs)
+        """Return the order, edge, strength, points and tolerance of a stage's circuit."""
+        tolerance = schedules.tolerance(self._grids.delta / 2, stage.runs)
+        return *self._grids.for_stage(stage.depth, stage.runs), points, tolerance
 
     def _residual(self, stage: Stage) -> float:
-        return 0.0 if self._grids.edge else self._grids.allowed(stage.runs)
-
-
-def _nonlinear_share(delta: float) -> float:
-    """The total variation that the phase's nonlinear part may cause."""
-    return 0.9 * min(delta / 2, 0.025)
-
-
-@functools.lru_cache(maxsize=1024)
-def _strongest(order: int, budget: int, tolerance: float) -> float:
-    """The largest t, to a part in a thousand, whose run the budget pays for."""
-
-    def strength(rung: int) -> float:
-        return 1e-3 * 1.001**rung
-
-    affordable = bisect.bisect(
-        range(42_000), budget, key=lambda r: scheme_queries(order, strength(r), tolerance)
-    )
-    return strength(affordable - 1)
+        return 0.0 if self._grids.edge else self._grids.stage_residual(stage.runs)

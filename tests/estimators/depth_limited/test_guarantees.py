@@ -28,29 +28,29 @@ def rms(name, oracle, queries, trials=400, **options):
     return float((found.value - oracle.mean()).square().mean().sqrt())
 
 
-def cramer_rao(chance, queries, max_depth=None, noise=0, register=False):
+def cramer_rao(prob, queries, max_depth=None, noise=0, register=False):
     gain = max_depth or 1 / (math.e * noise * (1 if register else 2))
-    return math.sqrt(chance * (1 - chance) / (gain * queries))
+    return math.sqrt(prob * (1 - prob) / (gain * queries))
 
 
 @pytest.mark.parametrize(
     ("limit", "factor"), [({"max_depth": 101}, 2), ({"noise": 1e-3}, 3), ({"max_depth": 6}, 2)]
 )
-@pytest.mark.parametrize(("chance", "queries"), [(0.3, 1e5), (0.5, 1e7), (0.02, 1e11), (0.25, 1e6)])
-def test_mlae_comes_near_the_cramer_rao_limit(limit, factor, chance, queries):
-    error = rms("mlae", FiniteOracle([1 - chance, chance], [0, 1]), queries, **limit)
-    assert 0.88 < error / cramer_rao(chance, queries, **limit) < factor
+@pytest.mark.parametrize(("prob", "queries"), [(0.3, 1e5), (0.5, 1e7), (0.02, 1e11), (0.25, 1e6)])
+def test_mlae_comes_near_the_cramer_rao_limit(limit, factor, prob, queries):
+    error = rms("mlae", FiniteOracle([1 - prob, prob], [0, 1]), queries, **limit)
+    assert 0.88 < error / cramer_rao(prob, queries, **limit) < factor
 
 
 @pytest.mark.parametrize("name", MEANS)
 @pytest.mark.parametrize("limit", [{"max_depth": 101}, {"noise": 1e-3}])
-def test_none_is_below_the_limit_and_all_go_on_as_one_over_root_n(name, limit):
+def test_errors_respect_the_limit_and_fall_as_one_over_root_n(name, limit):
     register = name not in ("iae", "mlae")
     ratios = [
         rms(name, COIN, n, **limit) / cramer_rao(0.3, n, **limit, register=register)
         for n in (1e6, 1e10)
     ]
-    # The RMS of 400 normal errors is within 12% of its σ, but for a chance of 1e-3.
+    # The RMS of 400 normal errors is within 12% of its σ with probability 0.999.
     assert min(ratios) > 0.88
     assert ratios[1] < 1.5 * ratios[0]
 
@@ -62,7 +62,7 @@ def test_amplification_nearly_meets_the_limit_on_a_rare_event(name, limit):
     assert 0.88 < ratio < 1.5
 
 
-def test_shells_still_pay_where_the_depth_leaves_room_for_them():
+def test_shells_still_help_where_the_depth_leaves_room_for_them():
     shells, whole = (
         rms(name, outlier_oracle(1000), 1e11, 30, max_depth=10**4)
         for name in ("qestimator", "qbounded")
@@ -94,7 +94,7 @@ def test_at_most_25_of_300_miss_epsilon(name, limit, distribution):
 
 @pytest.mark.parametrize("name", QUANTUM)
 @pytest.mark.parametrize("limit", [{"max_depth": 30}, {"noise": 0.01}])
-def test_budgets_are_kept_and_the_least_is_named(name, limit, generator):
+def test_budgets_are_kept_and_the_smallest_is_reported(name, limit, generator):
     estimator, oracle = make_estimator(name, **limit), usual_oracle(name)
     least = estimator.least_queries(oracle.dim)
     for budget in (least, 3 * least + 2, 10**9 + 7, 10**15):
@@ -127,9 +127,9 @@ def test_a_refusal_names_the_least_setting_that_works(name, target):
 
 @pytest.mark.parametrize("name", ["qadaptive", "qamplified"])
 @pytest.mark.parametrize("limit", [{"max_depth": 2}, {"noise": 0.4}])
-def test_too_poor_a_device_leaves_monte_carlo(name, limit):
-    for oracle, chance in ((COIN, 0.3), (RARE, 1e-7)):
-        assert rms(name, oracle, 1e10, **limit) == pytest.approx(cramer_rao(chance, 1e10, 1), 0.12)
+def test_a_poor_device_falls_back_on_monte_carlo(name, limit):
+    for oracle, prob in ((COIN, 0.3), (RARE, 1e-7)):
+        assert rms(name, oracle, 1e10, **limit) == pytest.approx(cramer_rao(prob, 1e10, 1), 0.12)
     assert make_estimator(name, **limit).estimate(COIN, epsilon=1e-3).depth == 1
 
 

@@ -11,10 +11,15 @@ from scipy import special
 from qrkhs.circuits import Circuit, prepare_distribution, probabilities, statevector
 from qrkhs.estimators import make_estimator
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.base import PhaseState, Shell
 from qrkhs.estimators.devices.emulator import Emulator
 from qrkhs.estimators.devices.gradient import coefficients
+from qrkhs.estimators.devices.outcomes import (
+    density,
+    draw_outcomes,
+    exact_distribution,
+    limit_distance,
+)
 from qrkhs.estimators.devices.statevector import StatevectorDevice
 from qrkhs.estimators.mean.phase_readout import Readout
 from qrkhs.oracles import FiniteOracle
@@ -49,8 +54,8 @@ def distance(first, second):
 def test_grover_rounds(rounds, shell):
     emulator, real = devices()
     circuit = real._grover_circuit(rounds, shell, 0, 0)
-    chance = emulator._chances(tensor([[rounds]]), shell)[0, 0]
-    assert distance(probabilities(circuit, "flag"), torch.stack([1 - chance, chance])) < 1e-4
+    prob = emulator._chances(tensor([[rounds]]), shell)[0, 0]
+    assert distance(probabilities(circuit, "flag"), torch.stack([1 - prob, prob])) < 1e-4
     emulator.amplify(tensor([[rounds]]), tensor([[3]]), shell)
     assert (emulator.queries, emulator.depth) == (3 * circuit.queries, circuit.queries)
 
@@ -59,13 +64,13 @@ def test_search_measures_the_amplified_state():
     emulator, real = devices(trials=20_000)
     circuit, shell = real._grover_circuit(2, outer_shell(), 0, 0), outer_shell(trials=20_000)
     measured = probabilities(circuit, "outcome")
-    law = torch.cat([measured[:3].sum()[None], measured[3:5]])
-    chance = emulator._chances(tensor([[2]]), shell)[0, 0]
-    assert distance(law, torch.stack([1 - chance, 0.8 * chance, 0.2 * chance])) < 1e-4
+    expected = torch.cat([measured[:3].sum()[None], measured[3:5]])
+    prob = emulator._chances(tensor([[2]]), shell)[0, 0]
+    assert distance(expected, torch.stack([1 - prob, 0.8 * prob, 0.2 * prob])) < 1e-4
     norms = emulator.search(
         2 * torch.ones_like(shell.inner), torch.ones_like(shell.inner), shell.centre, shell.inner
     )
-    assert_follows(norms.unique(return_inverse=True)[1], law)
+    assert_follows(norms.unique(return_inverse=True)[1], expected)
     assert (emulator.queries == circuit.queries).all()
 
 
@@ -76,10 +81,12 @@ def test_phase_estimation(points, in_shell):
     shell, shells = (outer_shell(1, n) if in_shell else None for n in (1, 20_000))
     circuit = real._phase_estimation_circuit(points, tensor(0.3), shell, 0, 0)
     position = points * emulator._angles(shells)[0, 0] / math.pi
-    law = laws.exact_law(torch.stack([position, -position]) + 0.3, points, 0.0).mean(0)
-    assert distance(probabilities(circuit, "phase"), law) < 1e-4
+    expected = exact_distribution(torch.stack([position, -position]) + 0.3, points, 0.0).mean(0)
+    assert distance(probabilities(circuit, "phase"), expected) < 1e-4
     size = tensor(points).expand(20_000, 1)
-    assert_follows(emulator.estimate_phase(size, tensor(0.3).expand(20_000, 1, 1), shells), law)
+    assert_follows(
+        emulator.estimate_phase(size, tensor(0.3).expand(20_000, 1, 1), shells), expected
+    )
     assert (emulator.queries == circuit.queries).all()
 
 
@@ -118,10 +125,10 @@ def test_phase_states(dim, points, window, boosted):
     measured = probabilities(
         real._phase_circuit(phase_state(real, points, window, boosted), offsets, 0)
     ).flatten()
-    law = tensor([1.0])
+    expected = tensor([1.0])
     for position in emulator._positions(state)[0] + offsets[0]:
-        law = torch.kron(law, laws.exact_law(position, points, window))
-    assert distance(measured, law) < 1e-4
+        expected = torch.kron(expected, exact_distribution(position, points, window))
+    assert distance(measured, expected) < 1e-4
     outcomes = emulator.read_phases(state, offsets.expand(20_000, 1, -1))
     assert_follows(outcomes @ points ** torch.arange(dim).flip(0), measured)
     assert (emulator.queries == 2 * costs.degree(40, 1e-3) * (1 + 4 * boosted)).all()
@@ -131,7 +138,7 @@ def test_the_reported_distance_covers_truncation():
     emulator, real = devices(3)
     state, offsets = phase_state(real, 16), tensor([[0.1, 0.5, 0.7]])
     state = replace(state, strength=tensor([6.0]), scale=1.3 * state.scale)
-    ideal = [laws.exact_law(p, 16, 0) for p in emulator._positions(state)[0] + offsets[0]]
+    ideal = [exact_distribution(p, 16, 0) for p in emulator._positions(state)[0] + offsets[0]]
     gap = distance(
         probabilities(real._phase_circuit(state, offsets, 0))[0], torch.einsum("i,j,k->ijk", *ideal)
     )
@@ -140,16 +147,14 @@ def test_the_reported_distance_covers_truncation():
 
 @pytest.mark.parametrize("window", [0.0, 0.7, 2.3, 7.0, "sine"])
 @pytest.mark.parametrize("points", [512, 4096])
-def test_large_grids_are_drawn_from_their_law(window, points, generator):
-    law = laws.exact_law(tensor(100.37), points, window)
+def test_large_grids_are_drawn_from_their_distribution(window, points, generator):
+    expected = exact_distribution(tensor(100.37), points, window)
     errors = torch.arange(-400 * points, 400 * points).double() - 100.37
-    wrapped = laws.density(errors, window).view(-1, points).sum(0)
+    wrapped = density(errors, window).view(-1, points).sum(0)
     cut_off = 1 - wrapped.sum()
-    assert distance(wrapped, law) <= laws.limit_distance(tensor(points), window) + cut_off + 1e-12
-    draws = laws.draw_outcomes(
-        tensor(100.37).expand(300_000), torch.tensor(points), window, generator
-    )
-    assert_follows(draws, law)
+    assert distance(wrapped, expected) <= limit_distance(tensor(points), window) + cut_off + 1e-12
+    draws = draw_outcomes(tensor(100.37).expand(300_000), torch.tensor(points), window, generator)
+    assert_follows(draws, expected)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The noisy outcome laws against Qiskit Aer's density matrix, and the limit on depth."""
+"""The noisy outcome distributions against Qiskit Aer's density matrix, and the limit on depth."""
 
 import math
 from dataclasses import replace
@@ -10,16 +10,16 @@ from qrkhs.circuits import Circuit, amplified, prepare_distribution, to_qiskit
 from qrkhs.circuits.circuit import _made
 from qrkhs.estimators import Estimator, Hardware, make_estimator
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.base import PhaseState, Shell
 from qrkhs.estimators.devices.emulator import Emulator
+from qrkhs.estimators.devices.outcomes import exact_distribution
 from qrkhs.estimators.devices.statevector import StatevectorDevice
 from qrkhs.oracles import FiniteOracle
 from tests.support import assert_follows, refused, seeded
 
 ORACLE = FiniteOracle([0.8, 0.15, 0.04, 0.01], [[0, 0], [0.3, -1], [1, 0.5], [0.6, 2]])
 NOISE = 0.04
-# So many shots that a frequency is its chance to 1e-6.
+# So many shots that a frequency equals its probability to within 1e-6.
 SHOTS = 1e12
 
 
@@ -34,10 +34,10 @@ def noisy(kind, trials=1, oracle=ORACLE):
 
 
 def on_aer(circuit, *registers, more_calls=0):
-    """The law of `registers` when every oracle call depolarises all qubits with chance NOISE.
+    """The distribution of `registers` when each oracle call depolarises with probability NOISE.
 
-    `more_calls` are those of a phase oracle, which is one gate here. The channel commutes with
-    every gate, so they may as well follow the first.
+    `more_calls` counts the calls of a phase oracle, which is a single gate here. The channel
+    commutes with every gate, so their noise can be applied after the first gate.
     """
     aer = pytest.importorskip("qiskit_aer")
     from qiskit.quantum_info import Operator
@@ -59,37 +59,37 @@ def distance(first, second):
     return float((first - second).abs().sum() / 2)
 
 
-def with_rest(chances):
-    return torch.cat([chances.flatten(), 1 - chances.sum()[None]])
+def with_rest(probs):
+    return torch.cat([probs.flatten(), 1 - probs.sum()[None]])
 
 
 @pytest.mark.parametrize("kind", [Emulator, StatevectorDevice])
 @pytest.mark.parametrize("rounds", [0, 1, 6])
 def test_a_flag_after_grover_rounds(kind, rounds):
-    law = on_aer(noisy(StatevectorDevice)._grover_circuit(rounds, None, 0, 1), "flag")
+    expected = on_aer(noisy(StatevectorDevice)._grover_circuit(rounds, None, 0, 1), "flag")
     hits = noisy(kind).amplify(tensor([[0, rounds]]), tensor([[0, SHOTS]]))[0, 1]
-    assert distance(law, with_rest(hits / SHOTS).flip(0)) < 1e-4
+    assert distance(expected, with_rest(hits / SHOTS).flip(0)) < 1e-4
 
 
 @pytest.mark.parametrize("rounds", [1, 3])
-def test_an_event_s_hits_less_those_that_noise_forges(rounds):
+def test_event_hits_exclude_the_false_hits_that_noise_creates(rounds):
     """A shot counts if its value register repeats its outcome, as 1 in 4 random strings does."""
     oracle = FiniteOracle([0.93, 0.07], [0, 1])
     circuit = prepare_distribution(oracle.probs, "outcome").then(Circuit(value=1, flag=1))
     for copy in ("value", "flag"):
         circuit = circuit.x((copy, 0), when={("outcome", 0): 1})
     valid = on_aer(amplified(circuit, rounds), "outcome", "value", "flag")[0b111]
-    forged = (1 - (1 - NOISE) ** (2 * rounds + 1)) / 8
+    false_hits = (1 - (1 - NOISE) ** (2 * rounds + 1)) / 8
     hits = noisy(Emulator, oracle=oracle).amplify_event(tensor([[rounds]]), tensor([[SHOTS]]))
-    assert abs(valid - forged - hits / SHOTS) < 1e-4
-    law = with_rest(valid - forged).flip(0)
+    assert abs(valid - false_hits - hits / SHOTS) < 1e-4
+    expected = with_rest(valid - false_hits).flip(0)
     hits = noisy(StatevectorDevice, 2000, oracle).amplify_event(
         tensor([[rounds]]).expand(2000, 1), torch.ones(2000, 1).double()
     )
-    assert_follows(hits.long(), law)
+    assert_follows(hits.long(), expected)
     above, ones = torch.full((20_000, 1), 0.5).double(), torch.ones(20_000, 1).double()
     norms = noisy(Emulator, 20_000, oracle).search(rounds * ones, ones, 0 * ones, above)
-    assert_follows((norms > 0).long(), law)
+    assert_follows((norms > 0).long(), expected)
 
 
 @pytest.mark.parametrize("kind", [Emulator, StatevectorDevice])
@@ -98,15 +98,15 @@ def test_phase_estimation(kind):
     circuit = noisy(StatevectorDevice, oracle=coin)._phase_estimation_circuit(
         4, tensor(0.3), None, 0, 0
     )
-    law, four = on_aer(circuit, "phase"), tensor([[4]])
+    expected, four = on_aer(circuit, "phase"), tensor([[4]])
     watched = torch.tensor([[[0, 1, 1, 2, 3]]])
     counts = noisy(kind, oracle=coin).count_phase_estimates(
         four, tensor([[0.3]]), tensor([[SHOTS]]), watched
     )[0, 0]
     assert counts[2] == 0
-    assert distance(law, counts[[0, 1, 3, 4]] / SHOTS) < 1e-4
+    assert distance(expected, counts[[0, 1, 3, 4]] / SHOTS) < 1e-4
     offsets = tensor(0.3).expand(1, 1, 10_000)
-    assert_follows(noisy(kind, oracle=coin).estimate_phase(four, offsets), law)
+    assert_follows(noisy(kind, oracle=coin).estimate_phase(four, offsets), expected)
 
 
 @pytest.mark.parametrize("kind", [Emulator, StatevectorDevice])
@@ -116,21 +116,24 @@ def test_phase_states(kind, window):
     scale = 2 / ORACLE.bounds().l1 * one
     state = PhaseState(5 * one, scale, (4 * one).long(), 0 * offsets, 1e-3, window)
     circuit = noisy(StatevectorDevice)._phase_circuit(state, offsets, 0)
-    law = on_aer(circuit, "x0", "x1", more_calls=costs.phase_queries(5, 1e-3))
-    # Noise spoils the registers together, so their joint law is no product.
+    expected = on_aer(circuit, "x0", "x1", more_calls=costs.phase_queries(5, 1e-3))
+    # Noise affects all registers at once, so their joint distribution is not a product.
     outcomes = noisy(kind).read_phases(state, offsets.expand(1, 10_000, 2))
-    assert_follows(outcomes @ torch.tensor([4, 1]), law)
+    assert_follows(outcomes @ torch.tensor([4, 1]), expected)
     positions = noisy(Emulator)._positions(state)[0] + offsets[0]
-    ideal = torch.kron(*(laws.exact_law(position, 4, window) for position in positions))
+    ideal = torch.kron(*(exact_distribution(position, 4, window) for position in positions))
     survival = Hardware(noise=NOISE).survival(costs.phase_queries(5, 1e-3))
-    assert distance(law, survival * ideal + (1 - survival) / 16) < 1e-4
+    assert distance(expected, survival * ideal + (1 - survival) / 16) < 1e-4
     if window:
         with refused("uniform grid"):
             noisy(kind).count_phases(state, offsets, 10)
         return
     counts = noisy(kind).count_phases(state, offsets, int(SHOTS))[0] / SHOTS
     for axis in range(2):
-        assert distance(with_rest(law.view(4, 4).sum(1 - axis)[:2]), with_rest(counts[axis])) < 1e-4
+        assert (
+            distance(with_rest(expected.view(4, 4).sum(1 - axis)[:2]), with_rest(counts[axis]))
+            < 1e-4
+        )
 
 
 class Own(Estimator):

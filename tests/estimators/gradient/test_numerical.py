@@ -14,8 +14,8 @@ from scipy import stats
 from qrkhs._core.errors import InputWarning
 from qrkhs._core.sampling import binomial
 from qrkhs.estimators import CentralDifference, QGradient
-from qrkhs.estimators.devices import outcomes as laws
 from qrkhs.estimators.devices.gradient import GradientDevice, coefficients, remainder
+from qrkhs.estimators.devices.outcomes import exact_distribution
 from qrkhs.oracles import GradientOracle, ValueOracle
 from tests.support import LEVEL, POLICY_NAMES, assert_follows, random_mdp, random_policy
 
@@ -39,8 +39,8 @@ class Wave(GradientOracle):
         return self.offset + self.size * (self.frequency * points[:, 0]).sin()
 
     def sample_values(self, points, shots, count, generator):
-        chances = ((1 + self.values(points)) / 2).expand(count, -1)
-        return 2 * binomial(torch.tensor(shots), chances, generator) / shots - 1
+        probs = ((1 + self.values(points)) / 2).expand(count, -1)
+        return 2 * binomial(torch.tensor(shots), probs, generator) / shots - 1
 
 
 def phases(oracle, order, edge, strength, points, offsets):
@@ -58,7 +58,7 @@ def phases(oracle, order, edge, strength, points, offsets):
 
 def drawn_from(oracle, edge, strength, points, offsets):
     gain = 2 * strength / (oracle.high - oracle.low)
-    each = laws.exact_law(gain * edge * oracle.mean() / (2 * math.pi) + offsets, points, 0)
+    each = exact_distribution(gain * edge * oracle.mean() / (2 * math.pi) + offsets, points, 0)
     return each[0] if oracle.dim == 1 else torch.outer(*each)
 
 
@@ -88,12 +88,15 @@ def test_the_emulation_error_bounds_the_distance_from_the_fft(
             outcomes = device.read_phases(
                 order, edge, strength, points, 1e-9, offsets.expand(5000, 1, -1)
             )
-        law, reported = drawn_from(oracle, edge, strength, points, offsets), device.emulation_error
-        assert_follows(outcomes @ torch.tensor([points, 1])[-oracle.dim :], law.flatten())
-        assert distance(exact, law) <= reported[0] <= 1
+        expected, reported = (
+            drawn_from(oracle, edge, strength, points, offsets),
+            device.emulation_error,
+        )
+        assert_follows(outcomes @ torch.tensor([points, 1])[-oracle.dim :], expected.flatten())
+        assert distance(exact, expected) <= reported[0] <= 1
         assert bool(caught) == (reported[0] > 0.1)
         assert edge != edges[0] or reported[0] < 0.01
-    assert distance(exact, law) > 0.5
+    assert distance(exact, expected) > 0.5
 
 
 def test_a_small_grid_follows_the_statevector_however_far_from_linear(generator):
@@ -137,7 +140,7 @@ def test_the_default_smoothness_covers_the_built_in_policies(name, control, gene
 
 @pytest.mark.parametrize("kind", [CentralDifference, QGradient])
 def test_no_step_or_edge_comes_from_exact_values(kind, generator, monkeypatch):
-    """Two functions that declare the same get the same experiment."""
+    """Two functions with the same declared bounds get the same experiment."""
     seen = []
     for name in ("differences", "read_phases"):
         real = getattr(GradientDevice, name)

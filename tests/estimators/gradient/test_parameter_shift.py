@@ -48,7 +48,7 @@ class Interfering(Policy):
         return circuit.ry(("helper", 0), 3 * self.angle, when={action: 1}).h(action)
 
 
-def without_noise(env, policy):
+def expected_estimate(env, policy):
     """What the estimator converges to: the weights times the mean return of each circuit."""
     returns = shifted.ShiftedReturns(env, policy)
     means = returns.laws(torch.arange(len(returns.weights))) @ paths.return_graph(env).values
@@ -59,17 +59,17 @@ def without_noise(env, policy):
 @pytest.mark.parametrize("env", [make_env(), random_mdp(0, 3, 3), make_env("lock", length=3)])
 def test_the_shifts_add_up_to_the_gradient(name, env):
     policy = random_policy(name, env)
-    close(without_noise(env, policy), autograd_gradient(env, policy))
+    close(expected_estimate(env, policy), autograd_gradient(env, policy))
 
 
 def test_each_use_of_a_shared_parameter_is_shifted():
     env = random_mdp(1)
     policy = Interfering(env)
-    close(without_noise(env, policy), autograd_gradient(env, policy))
+    close(expected_estimate(env, policy), autograd_gradient(env, policy))
     # Two shifts in each of three states, two for the phase, and four for the controlled gate.
     assert len(shifted.ShiftedReturns(env, policy).weights) == 12
     gip = random_policy("gip", env, centres=2, learn_kernel=True)  # a bandwidth in every encoding
-    close(without_noise(env, gip), autograd_gradient(env, gip))
+    close(expected_estimate(env, gip), autograd_gradient(env, gip))
     weights = shifted.ShiftedReturns(env, gip).weights
     assert (weights != 0).sum(0).tolist()[:3] == [2, 2, 2]  # each angle has one gate
     assert (weights[:, -1] != 0).sum() > 2
@@ -77,7 +77,7 @@ def test_each_use_of_a_shared_parameter_is_shifted():
 
 def test_a_raw_circuit_is_shifted_at_its_own_gates(control):
     policy = random_policy("reuploading", control, form="raw", layers=2)
-    close(without_noise(control, policy), autograd_gradient(control, policy))
+    close(expected_estimate(control, policy), autograd_gradient(control, policy))
     assert (shifted.ShiftedReturns(control, policy).weights != 0).sum(1).max() == 1
 
 
@@ -97,22 +97,22 @@ def test_a_circuit_that_is_not_the_policy_is_not_trusted():
             return super().forward(states).flip(1)
 
     env = random_mdp(1)
-    close(without_noise(env, Stale(env)), autograd_gradient(env, Stale(env)))
+    close(expected_estimate(env, Stale(env)), autograd_gradient(env, Stale(env)))
 
 
-@pytest.mark.parametrize("played", [False, True])
+@pytest.mark.parametrize("rolled_out", [False, True])
 @pytest.mark.parametrize("budget", [13, 500])
-def test_it_is_unbiased_at_any_budget(played, budget, monkeypatch):
+def test_it_is_unbiased_at_any_budget(rolled_out, budget, monkeypatch):
     ending = [[[0, 1], [1, -1]], [[-1, 0], [0, 1]]]
-    chances, rewards = [[[0.3, 0.7]] * 2] * 2, [[[0, 1], [2, -1]], [[3, 0], [1, 1]]]
-    env = TabularMDP(chances, rewards, [0.4, 0.6], 0.8, 4, successors=ending)
-    if played:
+    probs, rewards = [[[0.3, 0.7]] * 2] * 2, [[[0, 1], [2, -1]], [[3, 0], [1, 1]]]
+    env = TabularMDP(probs, rewards, [0.4, 0.6], 0.8, 4, successors=ending)
+    if rolled_out:
         monkeypatch.setattr(shifted, "_MOST_LAW_ENTRIES", 0)
     oracle = ValueOracle(env, random_policy("kronecker", env))
     found = ParameterShift().estimate(oracle, budget, generator=seeded(0), trials=2000)
     assert_mean(found.value, oracle.mean())
     assert (found.queries == (budget if budget < 16 else 496)).all()
-    assert (oracle.env_steps > found.queries.sum()) == played
+    assert (oracle.env_steps > found.queries.sum()) == rolled_out
 
 
 def test_it_trains_and_is_charged(control):
