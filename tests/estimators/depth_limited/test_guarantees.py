@@ -12,7 +12,7 @@ from qrkhs.estimators import Hardware, Target, make_estimator
 from qrkhs.estimators.devices.emulator import Emulator
 from qrkhs.estimators.devices.gradient import GradientDevice
 from qrkhs.oracles import FiniteOracle
-from tests.estimators.test_contract import DISTRIBUTIONS, Recorder, usual_oracle, value_oracle
+from tests.estimators.test_contract import DISTRIBUTIONS, Recorder, default_oracle, value_oracle
 from tests.support import outlier_oracle, refused, seeded
 
 MEANS = ["qbounded", "qwindowed", "qestimator", "ae", "iae", "mlae", "qamplified", "qadaptive"]
@@ -95,7 +95,7 @@ def test_at_most_25_of_300_miss_epsilon(name, limit, distribution):
 @pytest.mark.parametrize("name", QUANTUM)
 @pytest.mark.parametrize("limit", [{"max_depth": 30}, {"noise": 0.01}])
 def test_budgets_are_kept_and_the_smallest_is_reported(name, limit, generator):
-    estimator, oracle = make_estimator(name, **limit), usual_oracle(name)
+    estimator, oracle = make_estimator(name, **limit), default_oracle(name)
     least = estimator.least_queries(oracle.dim)
     for budget in (least, 3 * least + 2, 10**9 + 7, 10**15):
         found = estimator.estimate(oracle, budget, generator=generator, trials=3)
@@ -110,7 +110,7 @@ def test_budgets_are_kept_and_the_smallest_is_reported(name, limit, generator):
 @pytest.mark.parametrize("target", [{"queries": 1e9}, {"epsilon": 0.1}])
 def test_a_refusal_names_the_least_setting_that_works(name, target):
     def attempt(**limit):
-        return make_estimator(name, **limit).estimate(usual_oracle(name), **target)
+        return make_estimator(name, **limit).estimate(default_oracle(name), **target)
 
     def named(**limit):
         with pytest.raises(InputError, match="that works") as refusal:
@@ -137,7 +137,7 @@ def test_a_poor_device_falls_back_on_monte_carlo(name, limit):
 @pytest.mark.parametrize("target", [{"queries": 1e5}, {"epsilon": 0.01}])
 def test_limits_that_do_not_bind_change_nothing(name, target):
     free, roomy = (
-        make_estimator(name, **limit).estimate(usual_oracle(name), generator=seeded(0), **target)
+        make_estimator(name, **limit).estimate(default_oracle(name), generator=seeded(0), **target)
         for limit in ({}, {"max_depth": 10**9, "noise": 0})
     )
     assert torch.equal(free.value, roomy.value)
@@ -155,7 +155,9 @@ def test_classical_samples_are_free_of_noise():
 @pytest.mark.parametrize("name", QUANTUM)
 @pytest.mark.parametrize("target", [Target(10**7, None, 0.05), Target(None, 0.02, 0.05)])
 def test_algorithms_see_nothing_but_outcomes_and_the_two_limits(name, target, generator):
-    device = (GradientDevice if name == "qgradient" else Emulator)(usual_oracle(name), 3, generator)
+    device = (GradientDevice if name == "qgradient" else Emulator)(
+        default_oracle(name), 3, generator
+    )
     device._hardware = Hardware(400, 1e-3)
     recorder = Recorder(device)
     value = make_estimator(name).run(recorder, target)
