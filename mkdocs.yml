@@ -33,6 +33,7 @@ nav:
   - index.md
   - tutorial.md
   - verdict.md
+  - glossary.md
   - Using it:
       - compare.md
       - commands.md
