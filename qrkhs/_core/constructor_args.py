@@ -2,7 +2,7 @@
 
 A run that was set up in Python still saves a configuration from which it can be rebuilt. For that,
 each trainer, policy, critic, estimator and callback derives from `Configurable`, which keeps a
-`Record` of its constructor call.
+`ConstructorRecord` of its constructor call.
 """
 
 import functools
@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from qrkhs._core.compat.members import Released
+
+_NAMED = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
 def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -42,8 +44,7 @@ def _declarations(factory: Callable[..., Any]) -> dict[str, tuple[Any, inspect.P
     for owner, function in functions.items():
         parameters = inspect.signature(function).parameters.values()
         for parameter in parameters:
-            named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
-            if named and parameter.name != "self":
+            if parameter.kind in _NAMED and parameter.name != "self":
                 found.setdefault(parameter.name, (owner, parameter))
         if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
             break
@@ -51,7 +52,7 @@ def _declarations(factory: Callable[..., Any]) -> dict[str, tuple[Any, inspect.P
 
 
 @dataclass
-class Record:
+class ConstructorRecord:
     """The arguments of one constructor call, and what each `__init__` in the chain did with them.
 
     Its purpose is `options`: the arguments that build the same object again. Those are what the
@@ -122,7 +123,7 @@ class Configurable(Released):
     wrapped to note its own. The environment is left out, because it is stored separately.
     """
 
-    _construction: Record
+    _construction: ConstructorRecord
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -130,7 +131,7 @@ class Configurable(Released):
         defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
         given = dict(zip(positional_names(parameters), args, strict=False)) | kwargs
         given.pop("env", None)
-        vars(self)["_construction"] = Record(defaults | given, set(given))
+        vars(self)["_construction"] = ConstructorRecord(defaults | given, set(given))
         return self
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -156,8 +157,7 @@ def _recorded(owner: type, init: Callable[..., None]) -> Callable[..., None]:
     """Wrap `owner.__init__` so that it reports its arguments and its results to the record."""
     _, *parameters = inspect.signature(init).parameters.values()
     positional = positional_names({p.name: p for p in parameters})
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    names = [name for name in names if name != "env"]
+    names = [p.name for p in parameters if p.kind in _NAMED and p.name != "env"]
 
     @functools.wraps(init)
     def __init__(self: Configurable, /, *args: Any, **kwargs: Any) -> None:

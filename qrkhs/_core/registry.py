@@ -4,20 +4,11 @@ import typing
 from collections.abc import Mapping
 from typing import Any, Generic
 
-from qrkhs._core.compat.stored_settings import refuse_unless_stored as refuse_unless_stored
-from qrkhs._core.compat.stored_settings import stored_settings as stored_settings
-from qrkhs._core.constructor_args import Configurable as Configurable
 from qrkhs._core.constructor_args import option_parameters, positional_names
 from qrkhs._core.errors import InputError, normal_name, unknown
-from qrkhs._core.imports import check_import as check_import
 from qrkhs._core.imports import import_object, is_import_path
-from qrkhs._core.imports import imports_allowed as imports_allowed
 from qrkhs._core.options import Part, checked_options, construct
-from qrkhs._core.options import fixed_option as fixed_option
-from qrkhs._core.options import options_of as options_of
-from qrkhs._core.plain_data import CONFIG_FORMAT as CONFIG_FORMAT
 from qrkhs._core.plain_data import PYTHON_OBJECT
-from qrkhs._core.plain_data import plain as plain
 
 
 class Registry(Generic[Part]):

@@ -18,7 +18,6 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import multinomial
 from qrkhs._core.tensors import as_distribution, as_real
-from qrkhs.oracles.overrides import speaks_for as speaks_for
 
 POOL_SIZE = 4096  # samples that approximate a distribution with too many outcomes to list
 NUMBERS_AT_ONCE = 2**21  # entries in one batch of a large computation: 16 MB of float64

@@ -64,14 +64,13 @@ class _OccupancyOracle(FiniteOracle):
         ended_early = (discount_sum - occupancy.sum()).clamp_min(0)
         probs = torch.cat([occupancy, ended_early[None]]) / discount_sum
         rows = terms[outcomes % len(occupancy)].scaled(scales)
-        if not geometric:
+        if geometric:
+            never_stops, values = env.gamma**env.horizon, rows.dense()
+            probs = (1 - never_stops) * probs
+            probs[0] += never_stops
+            super().__init__(probs, (values - never_stops * values[0]) / (1 - never_stops))
+        else:
             super().__init__(probs, rows)
-            return
-        never_stops = env.gamma**env.horizon
-        probs = (1 - never_stops) * probs
-        probs[0] += never_stops
-        values = rows.dense()
-        super().__init__(probs, (values - never_stops * values[0]) / (1 - never_stops))
 
     @classmethod
     def _of_terms(cls, env: TabularMDP, table: Tensor, terms: OuterRows, geometric: bool) -> Self:

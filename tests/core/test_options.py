@@ -1,4 +1,4 @@
-from qrkhs._core.registry import options_of
+from qrkhs._core.options import options_of
 from qrkhs.estimators import Estimator, make_estimator
 from qrkhs.trainers import Reinforce
 from tests.support import refused
