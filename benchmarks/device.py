@@ -13,7 +13,7 @@ from verdict import ESTIMATORS, FIGURES, run_parts, task_name, total
 
 from qrkhs.envs import make_env
 from qrkhs.estimators import make_estimator
-from qrkhs.experiments.comparison.map_report import draw_map
+from qrkhs.experiments.comparison.device_map.report import draw_map
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.experiments.gates import error_per_gate, gate_rows
 from qrkhs.modules import SoftmaxPolicy

@@ -123,7 +123,7 @@ def variance():
     generator = torch.Generator().manual_seed(0)
 
     def summed(oracle):
-        law = draws.sample_law(oracle, generator)
+        law = draws.sample_distribution(oracle, generator)
         if law is not None:
             return law.variance().sum().item()
         return draws.moments(oracle, torch.tensor([1e5]).double(), generator)[1].sum().item()

@@ -34,7 +34,7 @@ def is_transformed(tensor: Tensor) -> bool:
     return debug_unwrap(tensor) is not tensor or forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def is_followed(tensor: Tensor) -> bool:
+def is_tracked(tensor: Tensor) -> bool:
     """Return True if autograd or a transform tracks `tensor`, so a cached result will not do."""
     return (tensor.requires_grad and torch.is_grad_enabled()) or is_transformed(tensor)
 

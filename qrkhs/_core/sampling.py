@@ -27,7 +27,7 @@ def unseeded() -> Generator:
     return generator
 
 
-def numpy_stream(generator: Generator) -> np.random.Generator:
+def numpy_generator(generator: Generator) -> np.random.Generator:
     """Return a NumPy generator seeded from `generator`. NumPy is faster for many small draws."""
     seed = torch.randint(2**62, (2,), generator=generator, device=generator.device)
     return np.random.default_rng(seed.tolist())
@@ -94,7 +94,7 @@ def tallies(counts: Tensor, probs: Tensor, generator: Generator) -> Tensor:
     if len(counts) * len(probs) > _LARGE_BATCH and (counts == counts[0]).all() and counts[0] > 0:
         return multinomial(int(counts[0]), probs.expand(len(counts), -1), generator)
     weights, totals = probs.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
-    random, shape = numpy_stream(generator), (len(totals), len(weights))
+    random, shape = numpy_generator(generator), (len(totals), len(weights))
     if totals.sum() * 4 < shape[0] * shape[1]:
         cumulative, drawn = weights.cumsum(), np.zeros(shape)
         picked = cumulative.searchsorted((1 - random.random(totals.sum())) * cumulative[-1])

@@ -186,7 +186,7 @@ class Circuit:
                         f"register {name!r} has {registers[name]} qubits in one circuit and "
                         f"{size} in the other; make them equal or rename one"
                     )
-        return _made(registers, (gate for part in (self, *others) for gate in part.gates))
+        return from_gates(registers, (gate for part in (self, *others) for gate in part.gates))
 
     def renamed(self, /, **names: str) -> Circuit:
         """Return the circuit with new register `names`, given as old="new"."""
@@ -207,11 +207,11 @@ class Circuit:
             targets, controls = tuple(map(move, gate.targets)), tuple(map(move, gate.controls))
             when = tuple((move(wire), bit) for wire, bit in gate.when)
             gates.append(replace(gate, targets=targets, controls=controls, when=when))
-        return _made(registers, gates)
+        return from_gates(registers, gates)
 
     def inverse(self) -> Circuit:
         """Return the adjoint circuit."""
-        return _made(self._registers, (gate.inverse() for gate in reversed(self._gates)))
+        return from_gates(self._registers, (gate.inverse() for gate in reversed(self._gates)))
 
     def controlled(self, when: Conditions) -> Circuit:
         """Return a circuit that acts only if each wire in `when` holds its bit."""
@@ -220,7 +220,7 @@ class Circuit:
             self._check(gate)
             if gate.kind in ("qft", "iqft"):
                 raise InputError("a Fourier transform cannot be controlled; apply it afterwards")
-        return _made(self._registers, gates)
+        return from_gates(self._registers, gates)
 
     def multiplexed(self, register: str, qubits: int) -> Circuit:
         """Turn the last batch axis into a control register, whose value i selects batch entry i.
@@ -243,11 +243,11 @@ class Circuit:
                 table = torch.nn.functional.pad(gate.table, (0, 0, 0, unused)).flatten(-2)
                 gate = replace(gate, controls=outer[register] + gate.controls, table=table)
             gates.append(gate)
-        return outer.then(_made(self._registers, gates))
+        return outer.then(from_gates(self._registers, gates))
 
     def as_query(self) -> Circuit:
         """Mark the circuit as an oracle, so that `queries` counts each use of it or its inverse."""
-        return _made(self._registers, (Gate("query"), *self._gates))
+        return from_gates(self._registers, (Gate("query"), *self._gates))
 
     def gate_counts(self) -> dict[str, int]:
         """Count the gates by name, with a multiplexed gate expanded into one gate for each value.
@@ -273,7 +273,7 @@ class Circuit:
     ) -> Circuit:
         gate = Gate(kind, targets, tuple(controls), table, tuple((when or {}).items()))
         self._check(gate)
-        return _made(self._registers, (*self._gates, gate))
+        return from_gates(self._registers, (*self._gates, gate))
 
     def _check(self, gate: Gate) -> None:
         for wire in gate.wires:
@@ -289,7 +289,7 @@ def qubits_for(count: int) -> int:
     return max(1, math.ceil(math.log2(count)))
 
 
-def _made(registers: Mapping[str, int], gates: Iterable[Gate]) -> Circuit:
+def from_gates(registers: Mapping[str, int], gates: Iterable[Gate]) -> Circuit:
     """Build a circuit directly from `registers` and `gates`, without checking them."""
     circuit = Circuit()
     circuit._registers, circuit._gates = dict(registers), tuple(gates)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qrkhs._core.errors import InputError, whole
 from qrkhs.circuits.circuit import Circuit, Wire, qubits_for
-from qrkhs.circuits.preparation import chance_angle, padded, prepare_distribution, write_integers
+from qrkhs.circuits.preparation import padded, prepare_distribution, ry_angle, write_integers
 from qrkhs.circuits.simulator import check_width
 
 
@@ -174,7 +174,7 @@ class MDPCircuits:
         returns = self.returns(gamma, horizon)
         low, high = returns.min().item(), returns.max().item()
         circuit = self.trajectory(policy, horizon, rewards=True).then(Circuit(flag=1))
-        angles = chance_angle((returns - low) / (high - low or 1))
+        angles = ry_angle((returns - low) / (high - low or 1))
         return circuit.ry(("flag", 0), angles, _reward_wires(circuit, horizon)), low, high
 
     def occupancy_oracle(
@@ -239,7 +239,7 @@ def stop_at_random(
     for step in range(horizon):
         remaining = math.fsum(gamma**k for k in range(horizon - step))
         proceed = torch.tensor(gamma if geometric else 1 - 1 / remaining, dtype=torch.float64)
-        circuit = circuit.ry(discount[step], chance_angle(proceed))
+        circuit = circuit.ry(discount[step], ry_angle(proceed))
         stops = dict.fromkeys(discount[:step], 1) | {discount[step]: 0}
         for name in copied:
             for source, copy in zip(circuit[f"{name}{step}"], circuit[name], strict=True):

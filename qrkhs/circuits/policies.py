@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qrkhs.circuits.circuit import Circuit, qubits_for
-from qrkhs.circuits.preparation import chance_angle, padded, prepare_distribution
+from qrkhs.circuits.preparation import padded, prepare_distribution, ry_angle
 
 
 def rotations(angles: Tensor, register: str = "action") -> Circuit:
@@ -107,7 +107,7 @@ def kitaev_webb_circuit(probs: Tensor, dims: int = 1) -> Circuit:
         marginal = probs.unflatten(-1, (2 ** (part * bits), 2**bits, -1)).sum((-3, -1))
         for known in range(bits):
             even, odd = marginal.unflatten(-1, (-1, 2, 2**known)).sum(-3).unbind(-2)
-            angles = chance_angle(odd / torch.where(even + odd > 0, even + odd, 1))
+            angles = ry_angle(odd / torch.where(even + odd > 0, even + odd, 1))
             target, lower_bits = wires[-1 - known], wires[bits - known :]
             circuit = circuit.ry(target, angles if known else angles[..., 0], lower_bits)
     return circuit

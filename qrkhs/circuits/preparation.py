@@ -69,7 +69,7 @@ def write_integers(
     return circuit
 
 
-def chance_angle(probability: Tensor) -> Tensor:
+def ry_angle(probability: Tensor) -> Tensor:
     """Return 2 asin √p, the R_Y angle after which |0⟩ reads 1 with probability p."""
     return 2 * torch.atan2(_safe_sqrt(probability), _safe_sqrt(1 - probability))
 

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core import autodiff, limits
-from qrkhs.circuits.circuit import Circuit, Gate, _made
+from qrkhs.circuits.circuit import Circuit, Gate, from_gates
 from qrkhs.circuits.simulator import exact_probabilities
 
 _SHIFTS = (math.pi / 2, -math.pi / 2, 3 * math.pi / 2, -3 * math.pi / 2)
@@ -143,7 +143,7 @@ def _with_shifts(policy: Circuit, groups: list[tuple[int, Tensor]]) -> Circuit:
     for number, (index, entries) in enumerate(groups):
         table = gates[index].table[1:].view(len(groups), len(_SHIFTS), -1)
         table[number] += table.new_tensor(_SHIFTS)[:, None] * entries
-    return _made(policy.registers, gates)
+    return from_gates(policy.registers, gates)
 
 
 def _tables(policy: Circuit, states: int, actions: int) -> Tensor:

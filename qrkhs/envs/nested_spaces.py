@@ -15,7 +15,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.registry import plain
+from qrkhs._core.plain_data import plain
 
 Layout = dict[str, Any]
 _LEAF_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)

@@ -14,7 +14,8 @@ import torch
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, normal_name, warn, whole
-from qrkhs._core.registry import PYTHON_OBJECT, Registry, plain
+from qrkhs._core.plain_data import PYTHON_OBJECT, plain
+from qrkhs._core.registry import Registry
 from qrkhs.envs.base import Environment
 from qrkhs.envs.builtin import Faint, Lock, PointMass, QubitControl, StateControl
 from qrkhs.envs.gym import ids, seeding
@@ -152,7 +153,7 @@ def _survives_storing(task: Environment, name: str, options: dict[str, Any]) -> 
     if PYTHON_OBJECT in _strings_in(plain(plain(options))):
         return False
     try:
-        with seeding.borrowed(seeding.GLOBAL):
+        with seeding.preserved(seeding.GLOBAL):
             envs = [ids.make(name, form) for form in (options, plain(options))]
             if isinstance(task, TabularMDP):
                 return ids.varying_attribute(envs[0], lambda: envs[1]) is None

@@ -41,7 +41,7 @@ class Rollouts:
         return rollouts
 
     @classmethod
-    def _beside(cls, batches: Sequence[Rollouts]) -> Rollouts:
+    def _join_columns(cls, batches: Sequence[Rollouts]) -> Rollouts:
         """Join the columns of several batches, padding the shorter batches at the end."""
         length = max(len(batch.alive) for batch in batches)
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from qrkhs._core import limits
 from qrkhs._core.complex_vectors import as_numbers, paired
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import InputError
-from qrkhs._core.registry import option_parameters
 from qrkhs.envs import nested_spaces
 
 MAX_ACTIONS = 4096  # the largest finite action space; policies list every action

@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import InputError, choice, whole, within
-from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import unseeded
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.emulator import Emulator
@@ -208,8 +208,8 @@ class Estimator(Configurable):
         device = self._device_for(oracle, target, trials, generator)
         device._hardware = self._hardware
         value = self.run(device, target).clamp(device.bounds.low, device.bounds.high)
-        source = device._outcomes() if device._stood_in else oracle
-        return settled(value, device, source.floor)
+        source = device._outcomes() if device._used_pool else oracle
+        return estimate_from_ledger(value, device, source.floor)
 
 
 def limited(estimator: Estimator, **given: Any) -> Estimator:
@@ -239,7 +239,7 @@ def imposed_limits(estimator: Estimator) -> dict[str, Any]:
     return {name: getattr(hardware, name) if name in imposed else None for name in LIMITS}
 
 
-def settled(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:
+def estimate_from_ledger(value: Tensor, ledger: Any, floor: float | None = None) -> Estimate:
     """Return the `Estimate` for a batch's `value` [trials, d], with the costs from its `ledger`."""
     queries, depth, qubits = ledger.queries.long(), ledger.depth.long(), ledger.qubits.long()
     return Estimate(value, queries, depth, ledger.emulation_error, qubits, floor)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from qrkhs._core import limits
 from qrkhs._core.errors import choice
 from qrkhs.estimators import bernstein
-from qrkhs.estimators.base import Estimate, Estimator, Target, settled
+from qrkhs.estimators.base import Estimate, Estimator, Target, estimate_from_ledger
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device
 from qrkhs.estimators.devices.ledger import Ledger
@@ -131,7 +131,7 @@ class Exact(Estimator):
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
         mean = oracle.mean()
         ledger = Ledger(trials, generator, 0, mean.device)
-        return settled(mean.expand(trials, -1), ledger, oracle.floor)
+        return estimate_from_ledger(mean.expand(trials, -1), ledger, oracle.floor)
 
 
 def widest_range(device: Device) -> float:

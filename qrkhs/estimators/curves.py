@@ -198,7 +198,7 @@ def _percentiles(errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.vstack([observed, resampled])
 
 
-def beside_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> dict[str, Estimator]:
+def with_baseline(estimator: Estimator, oracle: Oracle | GradientOracle) -> dict[str, Estimator]:
     """Return the oracle's classical baseline and an emulated copy of `estimator`, by name."""
     chosen = copy.copy(estimator)
     chosen.backend = "emulator"

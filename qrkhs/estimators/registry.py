@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import normal_name
-from qrkhs._core.registry import Registry, checked_options, option_parameters
+from qrkhs._core.options import checked_options
+from qrkhs._core.registry import Registry
 from qrkhs.estimators.amplitude.canonical import CanonicalAE
 from qrkhs.estimators.amplitude.iterative import IterativeAE
 from qrkhs.estimators.amplitude.maximum_likelihood import MaximumLikelihoodAE

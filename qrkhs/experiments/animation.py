@@ -18,8 +18,7 @@ from qrkhs.envs import Environment
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.envs.gym import ids as gym_ids
 from qrkhs.envs.gym import normalisation, seeding
-from qrkhs.envs.recipe import recipe_of
-from qrkhs.envs.registry import TASKS
+from qrkhs.envs.registry import TASKS, recipe_of
 from qrkhs.modules import Policy
 
 # Frames are skipped if they would be shorter than viewers can show (20 ms), or too many.
@@ -44,7 +43,7 @@ def save_gif(env: Environment, policy: Policy, path: Path, generator: Generator)
     """
     env = env.real if isinstance(env, GriddedMDP) else env
     rewards: list[float] = []
-    with seeding.borrowed(seeding.GLOBAL), _rendering_env(env) as task:
+    with seeding.preserved(seeding.GLOBAL), _rendering_env(env) as task:
         normalisation.fix(task, policy.spaces.statistics)
         step = 1000 / (task.metadata.get("render_fps") or _DEFAULT_FPS)
         stride = max(math.ceil(_MIN_FRAME_MS / step), math.ceil(env.horizon / _MAX_FRAMES))

@@ -7,14 +7,9 @@ from typing import Any
 
 from qrkhs._core.constructor_args import Configurable, declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.registry import (
-    Registry,
-    checked_options,
-    construct,
-    fixed_option,
-    options_of,
-    plain,
-)
+from qrkhs._core.options import checked_options, construct, fixed_option, options_of
+from qrkhs._core.plain_data import plain
+from qrkhs._core.registry import Registry
 from qrkhs._core.sampling import seeded_globals
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import discretise, make_env
@@ -33,7 +28,7 @@ from qrkhs.oracles.trajectory import finite
 from qrkhs.trainers import ActorCritic, Callback, Parts, Trainer
 from qrkhs.trainers.callbacks import CALLBACKS
 from qrkhs.trainers.defaults import parts_of
-from qrkhs.trainers.output.settings import own_keys
+from qrkhs.trainers.output.settings import top_level_keys
 from qrkhs.trainers.registry import TRAINERS
 
 _PARTS: dict[str, Registry[Any]] = {"policy": POLICIES, "estimator": ESTIMATORS, "critic": CRITICS}
@@ -91,7 +86,7 @@ def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> A
 def build_trainer(config: Config, out: Path | None = None, progress: bool = False) -> Trainer:
     """Build the trainer that `config` describes. This neither trains nor writes to `out`."""
     kind = TRAINERS.find(config.algo or "cqrac")
-    name, parts, own = TRAINERS.name(kind), _default_parts(kind), own_keys(kind)
+    name, parts, own = TRAINERS.name(kind), _default_parts(kind), top_level_keys(kind)
     options = checked_options(name, kind, config.algo_options or {}, *own)
     options |= config.given("queries", "epsilon", "delta", "lr", "seed", "optimizer")
     if config.optimizer_options:

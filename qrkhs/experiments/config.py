@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core.errors import InputError, normal_name, whole
-from qrkhs._core.registry import CONFIG_FORMAT, checked_options
+from qrkhs._core.options import checked_options
+from qrkhs._core.plain_data import CONFIG_FORMAT
 from qrkhs.experiments.migrations import upgraded
 
 Options = dict[str, Any] | None

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core import files
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.registry import imports_allowed, option_parameters
+from qrkhs._core.imports import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.estimators import ErrorCurves, error_curves, make_estimator
 from qrkhs.estimators.base import imposed_limits, limited
@@ -22,7 +23,7 @@ from qrkhs.experiments.loading import open_run
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
-from qrkhs.trainers.output.events import Board
+from qrkhs.trainers.output.events import EventWriter
 
 _POOL_SIZE = 256  # the rollouts that stand in for the return oracle of a sampled environment
 
@@ -42,7 +43,7 @@ def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, d
     files.check_unused(folder)
     with files.locked(folder):
         files.check_unused(folder)
-        summary, board = curves.summary(), Board(folder)
+        summary, board = curves.summary(), EventWriter(folder)
         try:
             board.curves(curves)
         finally:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import warn
-from qrkhs._core.registry import imports_allowed
+from qrkhs._core.imports import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.discretisation.mdp import GriddedMDP
@@ -18,7 +18,7 @@ from qrkhs.experiments.loading import load_policy, open_run
 from qrkhs.modules import Policy
 from qrkhs.trainers import evaluate
 from qrkhs.trainers.output import figures
-from qrkhs.trainers.output.changes import landmarks, same_landmarks
+from qrkhs.trainers.output.changes import fingerprint, same_fingerprint
 
 _PLOT_POINTS = 60  # along each axis of a continuous state space
 
@@ -31,7 +31,7 @@ def report(args: Any) -> None:
     policy = load_policy(run, device=args.device, trust=args.trust)
     with imports_allowed(args.trust):
         env = build_env(replace(config, device=args.device))
-    if saved.get("landmarks") and not same_landmarks(saved["landmarks"], landmarks(env)):
+    if saved.get("landmarks") and not same_fingerprint(saved["landmarks"], fingerprint(env)):
         warn(
             f"the environment that {config.env} gives now is not the one that the run was "
             "trained on, so this value may differ from the run's"

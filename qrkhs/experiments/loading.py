@@ -8,8 +8,10 @@ import gymnasium
 import torch
 from torch import Generator, Tensor
 
+from qrkhs._core.compat.stored_settings import stored_settings
 from qrkhs._core.errors import InputError, first_line, warn
-from qrkhs._core.registry import PYTHON_OBJECT, imports_allowed, stored_settings
+from qrkhs._core.imports import imports_allowed
+from qrkhs._core.plain_data import PYTHON_OBJECT
 from qrkhs._core.sampling import normal, seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Environment, Rollouts

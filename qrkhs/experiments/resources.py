@@ -21,7 +21,7 @@ from qrkhs.experiments.config import Config
 from qrkhs.experiments.curves import trainer_at
 from qrkhs.experiments.gates import gate_rows
 from qrkhs.modules import GaussianPolicy, Policy
-from qrkhs.modules.policies.base import closed_form
+from qrkhs.modules.overrides import closed_form
 from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, sampling
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 
@@ -132,7 +132,7 @@ def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -
     advantages = cqrac.critic.advantage(samples.states, samples.actions)
     score_variances = scores.weighted_squares(weights) - scores.combine(weights).square()
     if cqrac.finite:
-        rewards = env._payoffs[env._chances > 0]
+        rewards = env._payoffs[env._outcome_probs > 0]
     else:
         rewards = cqrac.latest_rollouts(cqrac.rollouts).rewards
     found = {

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from qrkhs._core import console, files
+from qrkhs._core.compat.stored_settings import stored_settings
 from qrkhs._core.errors import InputError, Interrupted, whole
-from qrkhs._core.registry import stored_settings
 from qrkhs.experiments import cli, yaml_files
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import open_run
 from qrkhs.trainers import Trainer
 from qrkhs.trainers.base import default_iterations
-from qrkhs.trainers.output.folder import only_begun
-from qrkhs.trainers.output.settings import settings
+from qrkhs.trainers.loop import settings_of
+from qrkhs.trainers.output.folder import killed_before_checkpoint
 
 
 def start(config: Config, earlier: Sequence[Config] = ()) -> None:
@@ -42,7 +42,7 @@ def start(config: Config, earlier: Sequence[Config] = ()) -> None:
 
 def resume(folder: Path, flags: dict[str, Any]) -> None:
     """Continue the run in `folder`. The `flags` may change only its length and its device."""
-    if only_begun(folder):
+    if killed_before_checkpoint(folder):
         saved = Config().updated(yaml_files.read(folder / "config.yaml"), folder)
     else:
         saved, _ = open_run(folder)
@@ -71,7 +71,7 @@ def resume(folder: Path, flags: dict[str, Any]) -> None:
 def print_config(config: Config) -> None:
     """Print every setting of the run that `config` describes."""
     trainer = build_trainer(config)
-    complete = settings(trainer, _total_iterations(config, trainer))
+    complete = settings_of(trainer, _total_iterations(config, trainer))
     complete |= {"total_steps": _total_steps_option(config, trainer).get("total_steps")}
     complete |= {"env": config.env} if trainer.env._recipe is None else {}
     print(yaml_files.dump(complete), end="")

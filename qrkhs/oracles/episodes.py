@@ -10,14 +10,14 @@ from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import batched_owners
 from qrkhs.envs import Rollouts, TabularMDP
-from qrkhs.envs.tabular.sampling import Chain
+from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, POOL_SIZE, FiniteOracle
 from qrkhs.oracles.events import Event
 
 _MAX_DENSE_ENTRIES = 2**20  # up to this size (8 MB), outcomes are stored as a plain matrix
 
 
-class PlayedEvent(Event):
+class RolloutEvent(Event):
     """An event that is sampled by rolling out episodes, conditioned on the event.
 
     The sample of an episode is a weighted sum Σ_t c_t terms[k_t] over its steps.
@@ -36,7 +36,11 @@ class PlayedEvent(Event):
     shortcut: Callable[[Tensor, Generator], Tensor | None] | None = None
 
     def __init__(
-        self, chain: Chain, length: int, terms: OuterRows, summed: Callable[[Rollouts], SummedRows]
+        self,
+        chain: EpisodeSampler,
+        length: int,
+        terms: OuterRows,
+        summed: Callable[[Rollouts], SummedRows],
     ) -> None:
         self._chain, self._length, self._terms, self._summed = chain, length, terms, summed
         self.chance = chain.chance
@@ -76,7 +80,7 @@ class PlayedEvent(Event):
         return pool
 
     def _draw(self, episodes: int, generator: Generator) -> SummedRows:
-        return self._summed(self._chain.play(episodes, generator))
+        return self._summed(self._chain.sample(episodes, generator))
 
     def _mean_coefficients(self, counts: Tensor, generator: Generator) -> Tensor:
         """Return each term's mean coefficient over each of `counts` [n] episodes, [n, terms]."""
@@ -89,7 +93,7 @@ class PlayedEvent(Event):
         return total.view(len(counts), terms) / counts[:, None]
 
 
-def pairs_of(env: TabularMDP, rollouts: Rollouts) -> Tensor:
+def pair_indices(env: TabularMDP, rollouts: Rollouts) -> Tensor:
     """Return the index s·A + a of the state-action pair at each step of each episode, [n, T]."""
     return (rollouts.states * env.n_actions + rollouts.actions).T
 

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs.oracles import sampling as draws
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
-from qrkhs.oracles.overrides import speaks_for
+from qrkhs.oracles.overrides import shortcut_applies
 
 _TOLERANCE = 1e-9  # the relative rounding error allowed in the probability that a user declares
 
@@ -101,7 +101,7 @@ def event_of(oracle: Oracle, generator: Generator) -> Event:
     """
     if isinstance(oracle, EventfulOracle):
         return _checked(oracle.event(), oracle)
-    if speaks_for(oracle, "_own_event", "mean"):
+    if shortcut_applies(oracle, "_own_event", "mean"):
         return oracle._own_event
     listing = draws.exact_listing(oracle, generator)
     return SureEvent(oracle, by_default=True) if listing is None else ListedEvent(listing)

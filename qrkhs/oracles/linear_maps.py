@@ -1,7 +1,7 @@
 """Applying a linear map to an oracle's X, as the natural gradient does to whiten it."""
 
 from qrkhs.oracles.base import Oracle, RowMap
-from qrkhs.oracles.overrides import speaks_for
+from qrkhs.oracles.overrides import shortcut_applies
 
 
 def mapped(oracle: Oracle, transform: RowMap) -> Oracle | None:
@@ -10,6 +10,6 @@ def mapped(oracle: Oracle, transform: RowMap) -> Oracle | None:
     The new oracle has the same outcomes, probabilities and event as `oracle`, and its own bounds.
     Return None if the rows that make up X are unknown, as for a subclass that redefines X.
     """
-    if not speaks_for(oracle, "_with_rows", "mean", "bounds", "sample_means", "listed"):
+    if not shortcut_applies(oracle, "_with_rows", "mean", "bounds", "sample_means", "listed"):
         return None
     return oracle._with_rows(transform)

@@ -23,11 +23,11 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
-from qrkhs.envs.tabular.sampling import Chain
+from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.gaussian import Gaussian
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, FiniteOracle, RowMap, with_bounds
-from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pairs_of
+from qrkhs.oracles.episodes import RolloutEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, SureEvent
 from qrkhs.oracles.trajectory import finite
 
@@ -96,7 +96,7 @@ class _OccupancyOracle(FiniteOracle):
             return means
         counts, size = counts[nonzero], self._chain.size
         if counts.mean() <= _EPISODES_PER_EDGE * size:
-            means[nonzero] = self._played_event.sample_means(counts, generator)
+            means[nonzero] = self._rollout_event.sample_means(counts, generator)
             return means
         parts = counts.split(max(1, NUMBERS_AT_ONCE // max(size, self._step_terms.factors.numel())))
         visits = (self._by_term(self._chain.visits(part, generator)) for part in parts)
@@ -107,7 +107,7 @@ class _OccupancyOracle(FiniteOracle):
         return min(samples, _EPISODES_PER_EDGE * self._chain.size)
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
-        return self._played_event.pool(generator)
+        return self._rollout_event.pool(generator)
 
     @property
     def _own_event(self) -> Event:
@@ -123,22 +123,22 @@ class _OccupancyOracle(FiniteOracle):
         return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
 
     @functools.cached_property
-    def _chain(self) -> Chain:
-        return Chain(self._env, self._table, self._env.horizon)
+    def _chain(self) -> EpisodeSampler:
+        return EpisodeSampler(self._env, self._table, self._env.horizon)
 
     @property
-    def _played_event(self) -> PlayedEvent:
+    def _rollout_event(self) -> RolloutEvent:
         """The sampler of whole episodes, which adds the steps that it simulates to `env_steps`."""
 
         def counted_sums(rollouts: Rollouts) -> SummedRows:
             self.env_steps += int(rollouts.alive.sum())
             return self._sums(rollouts)
 
-        return PlayedEvent(self._chain, self._env.horizon, self._step_terms, counted_sums)
+        return RolloutEvent(self._chain, self._env.horizon, self._step_terms, counted_sums)
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical sample Σ_t γ^t terms[k_t] of each episode."""
-        index = rollouts.states.T if self._by_state else pairs_of(self._env, rollouts)
+        index = rollouts.states.T if self._by_state else pair_indices(self._env, rollouts)
         discounts = self._env.discounts()[: index.shape[1]]
         return SummedRows(self._step_terms, index, rollouts.alive.T * discounts)
 

@@ -9,7 +9,7 @@ inherits `_draw_means`, which then describes the base class's random vector and 
 from typing import Any, TypeGuard
 
 
-def speaks_for(oracle: object, shortcut: str, *methods: str) -> TypeGuard[Any]:
+def shortcut_applies(oracle: object, shortcut: str, *methods: str) -> TypeGuard[Any]:
     """Return True if `oracle` has `shortcut`, and none of `methods` is overridden below it.
 
     The search goes from the instance up through its classes, and stops at the first that defines

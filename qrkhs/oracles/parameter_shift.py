@@ -21,18 +21,17 @@ from torch.nn.functional import pad
 
 from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError
-from qrkhs._core.sampling import batched_owners, normal, numpy_stream, pick, seeded
+from qrkhs._core.sampling import batched_owners, normal, numpy_generator, pick, seeded
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.shifts import ShiftRule, shift_rule
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import GIPPolicy, Policy
-from qrkhs.modules.overrides import is_overridden
-from qrkhs.modules.policies.base import closed_form
+from qrkhs.modules.overrides import closed_form, is_overridden
 
 _MAX_QUBITS = 18  # a wider policy circuit is too slow to simulate once for each shift
 _NUMBERS_AT_ONCE = 2**22  # entries in one batch: 32 MB of float64
-_MOST_LAW_ENTRIES = 2**25  # return distributions that need more are replaced by rollouts
+_MAX_JOINT_SIZE = 2**25  # return distributions that need more are replaced by rollouts
 # The error allowed in a rule: first that of float64, then that of a `forward` in complex64.
 _TOLERANCES = 1e-10, 1e-4
 
@@ -60,18 +59,18 @@ class ShiftedReturns:
         """Return the sum of the returns of `shots` [n, K, steps] episodes, in the same shape."""
         if self._joint is None:
             return self._rollout_sums(shots, generator)
-        returns, random = paths.return_graph(self._env).values, numpy_stream(generator)
+        returns, random = paths.return_graph(self._env).values, numpy_generator(generator)
         assert returns is not None
         size = max(len(shots) * self.steps * len(returns), self._rule.table.numel())
         found = torch.zeros_like(shots)
         shifts = torch.arange(shots.shape[1], device=self._env.device)
         for part in shifts.split(max(1, _NUMBERS_AT_ONCE // size)):
             counts = shots[:, part].long().cpu().numpy()
-            drawn = random.multinomial(counts, self.laws(part).cpu().numpy())
+            drawn = random.multinomial(counts, self.distributions(part).cpu().numpy())
             found[:, part] = torch.from_numpy(drawn).to(shots) @ returns
         return found
 
-    def laws(self, chosen: Tensor) -> Tensor:
+    def distributions(self, chosen: Tensor) -> Tensor:
         """Return the distribution of the return for the `chosen` [n] shifts, [n, steps, R]."""
         assert self._joint is not None
         unshifted = self._rule.table.flatten() @ self._joint
@@ -92,7 +91,7 @@ class ShiftedReturns:
         if graph.values is None:
             return None
         edges = max(self.steps * pairs, *(len(node) for node, *_ in graph.layers))
-        if edges * len(graph.values) > _MOST_LAW_ENTRIES or len(graph.values) ** 2 > limits.ENTRIES:
+        if edges * len(graph.values) > _MAX_JOINT_SIZE or len(graph.values) ** 2 > limits.ENTRIES:
             return None
         choices = pad(self._rule.table, (0, 0, 0, 1), value=1).flatten()
         masses = [env.initial[env.initial > 0], *(m for _, m in graph.flows(self._rule.table))]
@@ -113,7 +112,7 @@ class ShiftedReturns:
         """Compute `sums` by rolling out every episode."""
         limits.check_simulated_steps(int(shots.long().sum()) * self.steps)
         found = shots.new_zeros(shots.numel())
-        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(self._env._chances.shape[1:])))
+        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(self._env._outcome_probs.shape[1:])))
         for circuit in batched_owners(shots.flatten(), batch):
             shift, step = circuit // self.steps % shots.shape[1], circuit % self.steps
             found.index_add_(0, circuit, self._returns(shift, step, generator))
@@ -123,7 +122,7 @@ class ShiftedReturns:
         """Return the returns of n episodes, each with its `shift` [n] at the step `when` [n]."""
         env, rule = self._env, self._rule
         choices = torch.cat([rule.table[None], rule.shifted]).cumsum(-1)
-        outcomes = env._chances.cumsum(-1)
+        outcomes = env._outcome_probs.cumsum(-1)
         state = pick(env.initial.cumsum(0), len(shift), generator)
         running = torch.arange(len(shift), device=env.device)
         returns = choices.new_zeros(len(shift))

@@ -12,8 +12,8 @@ from qrkhs.envs.tabular import backward_sampling as backwards
 from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import Policy
 from qrkhs.oracles import baselines
-from qrkhs.oracles.base import Bounds, FiniteOracle
-from qrkhs.oracles.episodes import NUMBERS_AT_ONCE, PlayedEvent, pairs_of
+from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle
+from qrkhs.oracles.episodes import RolloutEvent, pair_indices
 from qrkhs.oracles.trajectory import TrajectoryOracle
 
 Baseline = str | float  # "none", "usual", "value" or a number
@@ -118,11 +118,11 @@ class ReinforceOracle(TrajectoryOracle):
         return discounts @ (rollouts.rewards - self._usual) - self._usual * after_end
 
     def _coefficients(self, rollouts: Rollouts) -> Tensor:
-        pairs, excess = pairs_of(self._env, rollouts), self._excess(rollouts)
+        pairs, excess = pair_indices(self._env, rollouts), self._excess(rollouts)
         return reinforce_rows(self._vectors, pairs, rollouts.alive, excess).coefficients.T
 
-    def _played_sums(self, rollouts: Rollouts) -> SummedRows:
-        rows = super()._played_sums(rollouts)
+    def _rollout_samples(self, rollouts: Rollouts) -> SummedRows:
+        rows = super()._rollout_samples(rollouts)
         self._excess_drawn += float(rows.coefficients[:, 0].sum())
         return rows
 
@@ -145,8 +145,8 @@ class ReinforceOracle(TrajectoryOracle):
         return self._samples_seen, self._subtracted + self._excess_seen / self._samples_seen
 
     @property
-    def _played_event(self) -> PlayedEvent:
-        event = super()._played_event
+    def _rollout_event(self) -> RolloutEvent:
+        event = super()._rollout_event
         event.shortcut = self._counted_means
         return event
 
@@ -154,7 +154,7 @@ class ReinforceOracle(TrajectoryOracle):
         episodes = super()._draw_effort(samples)
         if episodes * self._length < _FEW_STEPS:
             return episodes
-        return min(episodes, backwards.effort(self._env) / self._length)
+        return min(episodes, backwards.cost_in_steps(self._env) / self._length)
 
     def _counted_means(self, counts: Tensor, generator: Generator) -> Tensor | None:
         """Return sample means of X from visit counts, or None if rolling out is quicker.
@@ -163,7 +163,7 @@ class ReinforceOracle(TrajectoryOracle):
         drawn first, and then their visits are sampled backwards from the returns.
         """
         env, steps = self._env, float(counts.mean()) * self._length
-        if steps < _FEW_STEPS or steps < backwards.effort(env):
+        if steps < _FEW_STEPS or steps < backwards.cost_in_steps(env):
             return None
         graph = paths.return_graph(env)
         assert graph.values is not None

@@ -20,7 +20,7 @@ from torch import Generator, Tensor
 from qrkhs._core import limits
 from qrkhs._core.sampling import batched_owners, binomial, tallies
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, with_bounds
-from qrkhs.oracles.overrides import speaks_for
+from qrkhs.oracles.overrides import shortcut_applies
 
 _TOLERANCE = 1e-9  # two means count as equal if they differ by at most this times E‖X‖
 Moments = tuple[Tensor, Tensor]  # sample means and sample variances
@@ -28,9 +28,9 @@ Moments = tuple[Tensor, Tensor]  # sample means and sample variances
 
 def means(oracle: Oracle, counts: Tensor, generator: Generator) -> Tensor:
     """Return independent means of `counts` [n] classical samples, [n, d]; 0 where a count is 0."""
-    if speaks_for(oracle, "_draw_means", "sample_means"):
+    if shortcut_applies(oracle, "_draw_means", "sample_means"):
         return oracle._draw_means(counts, generator)
-    if (listed := sample_law(oracle, generator)) is not None:
+    if (listed := sample_distribution(oracle, generator)) is not None:
         return listed_means(listed, listed.probs, counts, generator)
     found = counts.new_zeros(len(counts), oracle.dim)
     for count in counts[counts > 0].unique().tolist():
@@ -45,10 +45,10 @@ def moments(oracle: Oracle, counts: Tensor, generator: Generator) -> Moments:
     Both are 0 where a count is 0. If the distribution cannot be listed, the samples are drawn one
     by one. If the oracle has an event, only the samples inside it are drawn, since the rest are 0.
     """
-    if (listed := sample_law(oracle, generator)) is not None:
+    if (listed := sample_distribution(oracle, generator)) is not None:
         return listed_moments(listed, listed.probs, counts, generator)
     bounds = oracle.bounds()
-    if not speaks_for(oracle, "_own_event", "mean", "sample_means"):
+    if not shortcut_applies(oracle, "_own_event", "mean", "sample_means"):
         return drawn_moments(lambda n: oracle.sample_means(1, n, generator), bounds, counts)
     event = oracle._own_event
     hits = binomial(counts, counts.new_tensor(event.chance), generator)
@@ -98,23 +98,23 @@ def _moments_from_sums(sums: Tensor, centre: Tensor, counts: Tensor) -> Moments:
 
 def effort(oracle: Oracle, samples: float) -> float:
     """Estimate the time to draw a mean of that many `samples`, in units of one rollout."""
-    if speaks_for(oracle, "_draw_effort", "sample_means"):
+    if shortcut_applies(oracle, "_draw_effort", "sample_means"):
         return oracle._draw_effort(samples)
     return 0 if oracle.listable else samples
 
 
 def pool(oracle: Oracle, generator: Generator) -> FiniteOracle:
     """Return the exact distribution of a classical sample if it can be listed, or else a pool."""
-    if (listed := sample_law(oracle, generator)) is not None:
+    if (listed := sample_distribution(oracle, generator)) is not None:
         return listed
-    if speaks_for(oracle, "_draw_pool", "sample_means"):
+    if shortcut_applies(oracle, "_draw_pool", "sample_means"):
         return with_bounds(oracle._draw_pool(generator), oracle.bounds())
     return with_bounds(Oracle.listed(oracle, generator), oracle.bounds())
 
 
-def stand_in(oracle: Oracle, generator: Generator) -> FiniteOracle:
+def outcome_pool(oracle: Oracle, generator: Generator) -> FiniteOracle:
     """Return a pool of outcomes of X, for an `oracle` that has no `exact_listing`."""
-    if speaks_for(oracle, "listed", "mean"):
+    if shortcut_applies(oracle, "listed", "mean"):
         return oracle.listed(generator)
     return Oracle.listed(oracle, generator)
 
@@ -139,16 +139,16 @@ def exact_listing(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
     listing = oracle.listed(generator)
     if listing is not oracle and listing.floor is not None:
         return None
-    if speaks_for(oracle, "listed", "mean"):
+    if shortcut_applies(oracle, "listed", "mean"):
         return listing
     error = (listing._rows.combine(listing.probs) - oracle.mean()).norm()
     return listing if error <= _TOLERANCE * (listing.probs @ listing._rows.norms(2)) else None
 
 
-def sample_law(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
+def sample_distribution(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
     """Return the exact distribution of a classical sample, or None if it cannot be listed."""
-    if speaks_for(oracle, "_sample_distribution", "sample_means"):
+    if shortcut_applies(oracle, "_sample_distribution", "sample_means"):
         return oracle._sample_distribution
-    if speaks_for(oracle, "listed", "sample_means"):
+    if shortcut_applies(oracle, "listed", "sample_means"):
         return exact_listing(oracle, generator)
     return None

@@ -19,10 +19,10 @@ from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import binomial, pick, tallies
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
-from qrkhs.envs.tabular.sampling import Chain
+from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.modules import Policy
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, RowMap, with_bounds
-from qrkhs.oracles.episodes import PlayedEvent, dense_if_small, pairs_of
+from qrkhs.oracles.episodes import RolloutEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
 
 
@@ -92,7 +92,7 @@ class TrajectoryOracle(Oracle):
             coefficients = coefficients.gather(1, stop) * reached
             return SummedRows(self._vectors, index.gather(1, stop), coefficients)
 
-        event = PlayedEvent(self._chain, self._length, self._vectors, one_step)
+        event = RolloutEvent(self._chain, self._length, self._vectors, one_step)
         return with_bounds(event.pool(generator), self.bounds())
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
@@ -104,7 +104,7 @@ class TrajectoryOracle(Oracle):
             parts = counts.split(max(1, NUMBERS_AT_ONCE // len(listed.probs)))
             sums = [self._listed_sums(tallies(part, listed.probs, generator)) for part in parts]
             return torch.cat(sums) / counts.clamp_min(1)[:, None]
-        event, means = self._played_event, counts.new_zeros(len(counts), self.dim)
+        event, means = self._rollout_event, counts.new_zeros(len(counts), self.dim)
         hits = binomial(counts, counts.new_tensor(event.chance), generator)
         hit = hits > 0
         if hit.any():
@@ -120,7 +120,7 @@ class TrajectoryOracle(Oracle):
         return 0 if self.listable else samples * self._chain.chance
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
-        return self._played_event.pool(generator)
+        return self._rollout_event.pool(generator)
 
     @property
     def _own_event(self) -> Event:
@@ -128,7 +128,7 @@ class TrajectoryOracle(Oracle):
         if self._usual is None:
             return SureEvent(self)
         if self._sample_distribution is None:
-            return self._played_event
+            return self._rollout_event
         return ListedEvent(self._sample_distribution, self._in_event())
 
     def _in_event(self) -> Tensor | None:
@@ -137,12 +137,12 @@ class TrajectoryOracle(Oracle):
         return rollouts.rewards.ne(self._usual or 0.0).any(0)
 
     @functools.cached_property
-    def _chain(self) -> Chain:
-        return Chain(self._env, self._table, self._length, self._usual)
+    def _chain(self) -> EpisodeSampler:
+        return EpisodeSampler(self._env, self._table, self._length, self._usual)
 
     @property
-    def _played_event(self) -> PlayedEvent:
-        return PlayedEvent(self._chain, self._length, self._vectors, self._played_sums)
+    def _rollout_event(self) -> RolloutEvent:
+        return RolloutEvent(self._chain, self._length, self._vectors, self._rollout_samples)
 
     @functools.cached_property
     def _trajectories(self) -> tuple[Rollouts, Tensor]:
@@ -173,7 +173,7 @@ class TrajectoryOracle(Oracle):
 
     def _terms(self, rollouts: Rollouts) -> tuple[Tensor, Tensor]:
         """Return the pair index and the coefficient of each step, [n, T] each."""
-        return pairs_of(self._env, rollouts), (self._coefficients(rollouts) * rollouts.alive).T
+        return pair_indices(self._env, rollouts), (self._coefficients(rollouts) * rollouts.alive).T
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return each episode's classical sample: X, averaged over the random step if any."""
@@ -184,7 +184,7 @@ class TrajectoryOracle(Oracle):
             coefficients = coefficients[:, : len(step_probs)] * step_probs
         return SummedRows(self._vectors, index, coefficients)
 
-    def _played_sums(self, rollouts: Rollouts) -> SummedRows:
+    def _rollout_samples(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical samples of newly simulated episodes, and count their steps."""
         return self._sums(self._count_steps(rollouts))
 

@@ -14,7 +14,8 @@ from qrkhs.circuits.simulator import check_width
 from qrkhs.envs import Environment, TabularMDP
 from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.modules import Policy
-from qrkhs.modules.policies.base import broadcasts, call_at, closed_form, probabilities_at
+from qrkhs.modules.overrides import closed_form
+from qrkhs.modules.policies.base import broadcasts, call_at, probabilities_at
 from qrkhs.oracles.base import GradientOracle
 from qrkhs.oracles.parameter_shift import ShiftedReturns
 from qrkhs.oracles.trajectory import ReturnOracle, finite
@@ -67,7 +68,7 @@ class ValueOracle(GradientOracle):
         self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
         self.point = autodiff.flatten(policy.trainable()).detach().double()
         self.low, self.high = paths.declared_range(self._env, return_range)
-        self._bending = getattr(policy, "_bending", 1)
+        self._curvature_scale = getattr(policy, "_curvature_scale", 1)
 
     @property
     def listable(self) -> bool:
@@ -117,7 +118,7 @@ class ValueOracle(GradientOracle):
 
     def _slices(self, points: Tensor) -> tuple[Tensor, ...]:
         """Split `points` into batches that each cover about a million transitions."""
-        return points.split(max(1, 2**20 // self._env._chances.numel()))
+        return points.split(max(1, 2**20 // self._env._outcome_probs.numel()))
 
     def _sample(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
         """Sample one batch of `sample_values`.

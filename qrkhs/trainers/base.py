@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from qrkhs._core import limits
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import InputError, warn, whole, within
 from qrkhs._core.fixed_point import checked_bits
-from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import seeded
 from qrkhs._core.tensors import as_device
 from qrkhs.envs import Rollouts, TabularMDP, make_env
@@ -32,7 +32,7 @@ from qrkhs.trainers.optimisers import Optimisers, OptimizerChoice
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.replay_buffer import Samples, samples_of
 from qrkhs.trainers.stopping import Length, next_length
-from qrkhs.trainers.tasks import exact_gradients, task_kind
+from qrkhs.trainers.tasks import exact_gradients, task_class
 from qrkhs.trainers.tasks.base import Task, Term
 
 
@@ -419,7 +419,7 @@ class Trainer(Configurable):
         self.lr_decay, self.__default_decay = within("lr_decay", lr_decay, "(0, 1]"), pace.lr_decay
 
     def __new_task(self) -> Task:
-        task = task_kind(self.env)(self.env, functools.partial(_charge, self))
+        task = task_class(self.env)(self.env, functools.partial(_charge, self))
         task.round_rewards(self.__reward_bits)
         return task
 

@@ -9,7 +9,7 @@ from torch import nn
 from qrkhs.envs import Environment
 from qrkhs.estimators import Estimator
 from qrkhs.modules import make_policy
-from qrkhs.modules.policies.registry import around_network, is_network
+from qrkhs.modules.policies.registry import is_network, wrap_network
 from qrkhs.trainers.compat import class_attribute
 
 _BUDGET_EXPONENTS = 6, 10  # the default budget is a power of ten between 10⁶ and 10¹⁰
@@ -50,7 +50,7 @@ class Parts:
         See `qrkhs.modules.make_policy` for the arguments.
         """
         if self.mean_network and is_network(policy):
-            return around_network(policy, True, env, options)
+            return wrap_network(policy, True, env, options)
         return make_policy(self.policy_name(env) if policy is None else policy, env, **options)
 
 

@@ -11,7 +11,8 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, choice, first_line, unknown, whole
-from qrkhs._core.registry import Registry, checked_options
+from qrkhs._core.options import checked_options
+from qrkhs._core.registry import Registry
 
 OPTIMIZERS: Registry[Optimizer] = Registry("optimizer", Optimizer, {"adam": Adam, "sgd": SGD})
 

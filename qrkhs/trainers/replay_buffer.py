@@ -48,7 +48,7 @@ def samples_of(rollouts: Rollouts, weights: Tensor, gamma: float, horizon: int) 
     return Samples(rollouts.states[alive], rollouts.actions[alive], returns[alive], weights[alive])
 
 
-class Replay:
+class ReplayBuffer:
     """A replay buffer that holds the latest `size` batches of rollouts.
 
     Each batch has `ageing` times the weight of the next newer one.
@@ -77,7 +77,7 @@ class Replay:
         The weight is the one from `weigh`, times the batch's share after ageing.
         """
         shares = [self._ageing**age for age in reversed(range(len(self._batches)))]
-        joined = self.newest if len(shares) == 1 else self.newest._beside(self._batches)
+        joined = self.newest if len(shares) == 1 else self.newest._join_columns(self._batches)
         weights = []
         for batch, share in zip(self._batches, shares, strict=True):
             padding = 0, 0, 0, len(joined.alive) - len(batch.alive)

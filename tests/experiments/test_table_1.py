@@ -20,7 +20,7 @@ def test_no_row_is_missing():
 @pytest.mark.parametrize(("words", "slope", "twin"), ROWS)
 def test_a_row_has_its_slope(words, slope, twin, monkeypatch):
     monkeypatch.setattr(
-        "qrkhs.trainers.output.events.Board.curves", lambda *args: None
+        "qrkhs.trainers.output.events.EventWriter.curves", lambda *args: None
     )  # no figure
     flags = ["--budgets", "1e6,3e7,1e9", "--trials", 20, "--out", "row"]
     status, _, errors = command(*words.split(), *flags)

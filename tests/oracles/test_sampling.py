@@ -8,7 +8,7 @@ from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Faint, Lock, TabularMDP, make_env
 from qrkhs.envs.tabular import backward_sampling as backwards
 from qrkhs.envs.tabular import trajectories as paths
-from qrkhs.envs.tabular.sampling import Chain
+from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.estimators import make_estimator
 from qrkhs.estimators.devices.emulator import Emulator
 from qrkhs.modules import make_critic, make_policy
@@ -66,7 +66,7 @@ def test_episodes_in_the_event_follow_their_conditional_distribution(env, usual,
     listed, probs = paths.list_trajectories(env, table)
     if usual is not None:
         probs = probs * (listed.rewards != usual).any(0)
-    chain = Chain(env, table, env.horizon, usual)
+    chain = EpisodeSampler(env, table, env.horizon, usual)
     close(chain.chance, probs.sum())
 
     def codes(sampled):
@@ -75,7 +75,7 @@ def test_episodes_in_the_event_follow_their_conditional_distribution(env, usual,
         )
         return (1e4 ** sampled.steps.double() * (step + 1).remainder(9973) * sampled.alive).sum(0)
 
-    _, names = torch.cat([codes(listed), codes(chain.play(20_000, generator))]).unique(True, True)
+    _, names = torch.cat([codes(listed), codes(chain.sample(20_000, generator))]).unique(True, True)
     assert_follows(names[len(probs) :], names[: len(probs)].bincount(probs))
 
 

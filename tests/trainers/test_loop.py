@@ -21,7 +21,7 @@ from qrkhs.trainers import (
     ThinCentres,
 )
 from qrkhs.trainers.output import checkpoint
-from qrkhs.trainers.replay_buffer import Replay
+from qrkhs.trainers.replay_buffer import ReplayBuffer
 from tests.support import Toy, close, random_policy, refused
 
 
@@ -113,7 +113,7 @@ def test_the_covariance_shrinks_to_its_floor():
 
 
 def test_replay_ages_and_forgets(control, generator):
-    replay = Replay(2, 0.25)
+    replay = ReplayBuffer(2, 0.25)
     for episodes in (7, 2, 3):
         replay.add(control.rollout(torch.eye(4), episodes, generator))
     rollouts, weights = replay.everything(CQRAC(control).task.step_weights)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.registry import PYTHON_OBJECT, plain
+from qrkhs._core.plain_data import PYTHON_OBJECT, plain
 from qrkhs.envs.discretisation.function_source import FunctionSource, is_step_function
 from qrkhs.envs.discretisation.gym_source import GymSource
 from qrkhs.envs.discretisation.lattice import Lattice

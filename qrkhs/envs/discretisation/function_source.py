@@ -61,7 +61,7 @@ class FunctionSource(Source):
         self._step, self._observe = step, observe
         self._start = self._checked_start(start)
         self._generators = seeding.find([step, observe])
-        with seeding.borrowed(self._generators):
+        with seeding.preserved(self._generators):
             width = self.observations(self._start[:1]).shape[1]
             arguments = step, observe, self._start, width, _action_space(actions)
             self.real = GymTask(functools.partial(_FunctionEnv, *arguments), horizon=self.horizon)
@@ -75,7 +75,7 @@ class FunctionSource(Source):
     def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> StepResults:
         shape, choices = (len(states), len(actions)), torch.tensor(actions)
         pairs = states.repeat_interleave(len(actions), 0), torch.cat([choices] * len(states))
-        with seeding.borrowed(self._generators):
+        with seeding.preserved(self._generators):
             seeding.seed(self._generators, 0)
             drawn = [_call_step(self._step, *pairs) for _ in range(samples)]
             for _ in range(0 if self._stochastic else 1 + _REPEATED_STEPS // len(pairs[0])):

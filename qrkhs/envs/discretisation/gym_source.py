@@ -111,7 +111,7 @@ class GymSource(Source):
         return StepResults(found[..., :-2], found[..., -2], found[..., -1] != 0)
 
     def _preserving_generators(self) -> AbstractContextManager[None]:
-        return seeding.borrowed([*seeding.GLOBAL, *self.real._copies.step_generators])
+        return seeding.preserved([*seeding.GLOBAL, *self.real._copies.step_generators])
 
     def _checked_state(self) -> Any:
         """Return the environment's `state`, after checking that it is numeric and can be set."""

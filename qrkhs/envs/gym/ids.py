@@ -12,8 +12,9 @@ from typing import Any
 import gymnasium
 from gymnasium.wrappers import TimeLimit
 
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.registry import check_import, option_parameters
+from qrkhs._core.imports import check_import
 from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import layers
 from qrkhs.envs.gym.object_graph import differences
@@ -84,7 +85,7 @@ def varying_attribute(original: gymnasium.Env, rebuild: Callable[[], gymnasium.E
     """
     from_gymnasium = str(getattr(original.spec, "entry_point", "")).startswith("gymnasium.")
     deadline = time.monotonic() + _REBUILD_SECONDS
-    with seeding.borrowed(seeding.GLOBAL):
+    with seeding.preserved(seeding.GLOBAL):
         for _ in range(1 if from_gymnasium else _MAX_REBUILDS):
             other = rebuild()
             found = _differences_after_reset(original, other)
@@ -102,7 +103,7 @@ def _differences_after_reset(first: gymnasium.Env, second: gymnasium.Env) -> lis
     stacks = [[x for x in layers(env) if type(x) is not TimeLimit] for env in (first, second)]
     found = differences(*stacks)
     for env in (first, second) if found else ():
-        with seeding.borrowed(generators := seeding.find(env)), contextlib.suppress(Exception):
+        with seeding.preserved(generators := seeding.find(env)), contextlib.suppress(Exception):
             seeding.seed(generators, 0)
             env.reset(seed=0)  # if this fails, the first rollout will report the error
     return found and [name for name in differences(*stacks) if name in found]

@@ -30,7 +30,7 @@ def freeze(env: Any, copies: Callable[[int], list[Any]], spaces: Spaces, horizon
     running = [type(layer).__name__ for layer, _ in _normalisers(env) if layer.update_running_mean]
     if running:
         probe = copies(1)[0]
-        with seeding.borrowed(generators := seeding.find(probe)):
+        with seeding.preserved(generators := seeding.find(probe)):
             adapter = EnvAdapter(probe, spaces, generators)
             for _ in FixedRollout(spaces, _STEPS, horizon).run(adapter):
                 pass

@@ -49,7 +49,7 @@ def snapshots(generators: Sequence[Any]) -> list[bytes]:
 
 
 @contextlib.contextmanager
-def borrowed(generators: Sequence[Any]) -> Iterator[None]:
+def preserved(generators: Sequence[Any]) -> Iterator[None]:
     """Restore the generators' states on exit, whatever the block draws or seeds."""
     states = list(map(_state, generators))
     try:

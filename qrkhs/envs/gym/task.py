@@ -14,7 +14,7 @@ from qrkhs.envs.gym import normalisation
 from qrkhs.envs.gym.checks import plan_copies
 from qrkhs.envs.gym.copies import EnvFactory
 from qrkhs.envs.gym.random_rollouts import RandomPolicy
-from qrkhs.envs.gym.vector_env import Stream
+from qrkhs.envs.gym.vector_env import VectorEnv
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces, read_spaces
 
@@ -59,7 +59,7 @@ class GymTask(Environment):
     def typical_states(self) -> Tensor:
         """Return the states [2000, D] of a random policy, sampled once from a fixed seed."""
         if self.__typical_states is None:
-            with self._stream(_WARM_UP_COPIES) as envs:
+            with self._vector_env(_WARM_UP_COPIES) as envs:
                 warm_up = envs.advance(RandomPolicy(self.spaces), _WARM_UP_STEPS, seeded("survey"))
             self.__typical_states = warm_up.states.flatten(0, 1)
         return self.__typical_states
@@ -89,15 +89,15 @@ class GymTask(Environment):
         at_once = 1 if self._copies.method == "share" else _EPISODES_AT_ONCE
         for start in range(0, episodes, at_once):
             count = min(at_once, episodes - start)
-            with Stream(self._copies, count, spaces, self.device, horizon) as envs:
+            with VectorEnv(self._copies, count, spaces, self.device, horizon) as envs:
                 batches.append(envs.advance(policy, horizon, generator, greedy, once=True))
-        return Rollouts._beside(batches)
+        return Rollouts._join_columns(batches)
 
-    def _stream(self, envs: int, stagger: bool = False) -> Stream:
+    def _vector_env(self, envs: int, stagger: bool = False) -> VectorEnv:
         """Return a vector environment of `envs` copies. `stagger` desynchronises their episodes."""
         count = whole("envs", envs, 1, _MAX_COPIES)
         stagger_steps = self.horizon if stagger else 0
-        return Stream(self._copies, count, self.spaces, self.device, self.horizon, stagger_steps)
+        return VectorEnv(self._copies, count, self.spaces, self.device, self.horizon, stagger_steps)
 
     def _adopt(self, statistics: normalisation.Statistics) -> None:
         """Replace the normalising statistics with those of a saved run."""

@@ -15,11 +15,11 @@ from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
 
 # For each shared instance, by its `id`: the vector environment that stepped it last.
-_LAST_USER: "weakref.WeakValueDictionary[int, Stream]" = weakref.WeakValueDictionary()
+_LAST_USER: "weakref.WeakValueDictionary[int, VectorEnv]" = weakref.WeakValueDictionary()
 _SAVED = ("states", "seeds", "steps", "earned", "cuts")  # checkpoint keys; do not rename them
 
 
-class Stream:
+class VectorEnv:
     """A vector environment, whose episodes continue from one batch of steps to the next.
 
     We reset each copy ourselves as soon as its episode ends, so no step is wasted and the final
@@ -57,7 +57,7 @@ class Stream:
         self._states: np.ndarray | None = None
         self._seeds = np.zeros(self._count, np.int64)
         self._steps = np.zeros(self._count, np.int64)
-        self._earned = np.zeros(self._count)
+        self._running_returns = np.zeros(self._count)
         self._cutoffs = stagger * np.arange(self._count) // self._count  # 0 means no cut
         self._actions: list[np.ndarray] = []
         self.finished: list[float] = []
@@ -80,7 +80,7 @@ class Stream:
         once: bool = False,
     ) -> Rollouts:
         """Take `steps` steps in each column. With `once`, record only each copy's first episode."""
-        with seeding.borrowed(self._plan.step_generators):
+        with seeding.preserved(self._plan.step_generators):
             if self._acquire() and self._states is not None:
                 self._replay()
             parts = self._collect(policy, steps * self._turns, generator, greedy, once)
@@ -95,7 +95,7 @@ class Stream:
         """Return the tensors that are needed to replay each column's current episode."""
         if self._states is None:
             return {}
-        arrays = self._states, self._seeds, self._steps, self._earned, self._cutoffs
+        arrays = self._states, self._seeds, self._steps, self._running_returns, self._cutoffs
         tensors = (torch.tensor(array.repeat(self._turns, 0)) for array in arrays)
         state = dict(zip(_SAVED, tensors, strict=True))
         return state | {"actions": torch.from_numpy(np.array(self._actions))}
@@ -105,10 +105,10 @@ class Stream:
         if not state:
             return
         arrays = (state[key].cpu().numpy()[: self._count].copy() for key in _SAVED)
-        saved, self._seeds, self._steps, self._earned, self._cutoffs = arrays
+        saved, self._seeds, self._steps, self._running_returns, self._cutoffs = arrays
         self._actions = [row[: self._count] for row in state["actions"].cpu().numpy()]
         self._acquire()
-        with seeding.borrowed(self._plan.step_generators):
+        with seeding.preserved(self._plan.step_generators):
             reached = self._replay()
         if not np.array_equal(reached, saved):
             warn(
@@ -135,10 +135,10 @@ class Stream:
             times = self._steps.copy()
             records.append((states, rewards * alive, next_states, alive, terminated, ended, times))
             self._steps += 1
-            self._earned += rewards
+            self._running_returns += rewards
             states = next_states
             if ended.any():
-                self.finished += self._earned[done].tolist()
+                self.finished += self._running_returns[done].tolist()
                 self._cutoffs[ended] = 0
                 alive = alive & ~ended if once else alive
                 if not alive.any():
@@ -161,7 +161,7 @@ class Stream:
         """Start a new episode in each row of `mask`, and write its first state into `states`."""
         shape = (int(mask.sum()),)
         seeds = torch.randint(2**31, shape, generator=generator, device=generator.device)
-        self._seeds[mask], self._steps[mask], self._earned[mask] = seeds.tolist(), 0, 0
+        self._seeds[mask], self._steps[mask], self._running_returns[mask] = seeds.tolist(), 0, 0
         for row in mask.nonzero()[0]:
             states[row] = self._envs[row].reset(int(self._seeds[row]))
         return self._checked(states)
@@ -175,7 +175,7 @@ class Stream:
                 state, _, terminated, truncated = adapter.step(actions.copy()[row])
                 if terminated or truncated:  # the episode went differently this time
                     state = adapter.reset(int(self._seeds[row]))
-                    self._steps[row] = self._earned[row] = 0
+                    self._steps[row] = self._running_returns[row] = 0
                     break
             states.append(state)
         self._states = self._checked(np.array(states))

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.sampling import numpy_stream
+from qrkhs._core.sampling import numpy_generator
 from qrkhs.envs.tabular.mdp import TabularMDP
 from qrkhs.envs.tabular.trajectories import cached_per_env, return_graph
 
@@ -25,7 +25,7 @@ _MAX_ENTRIES = 2**23  # the size of the largest temporary array
 
 
 @cached_per_env
-def effort(env: TabularMDP) -> float:
+def cost_in_steps(env: TabularMDP) -> float:
     """Estimate the cost of one batch of `weighted_visits`, as a number of rollout steps.
 
     The cost is infinite if the graph is too large. The estimate is conservative: each return passes
@@ -54,7 +54,7 @@ def weighted_visits(
     gains, drawn = weights.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
     layers = _incoming_edges(env)
     widest = max(incoming.size for incoming, *_ in layers[:-1] or layers)
-    chunk, rng = max(1, _MAX_ENTRIES // (len(gains) * widest)), numpy_stream(generator)
+    chunk, rng = max(1, _MAX_ENTRIES // (len(gains) * widest)), numpy_generator(generator)
     parts = (drawn[start : start + chunk] for start in range(0, len(drawn), chunk))
     sums = np.concatenate([_walk_back(env, flows, part, gains, rng) for part in parts])
     return torch.from_numpy(sums).to(table.device)

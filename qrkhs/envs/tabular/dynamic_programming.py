@@ -32,7 +32,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qrkhs._core.autodiff import is_followed, is_transformed
+from qrkhs._core.autodiff import is_tracked, is_transformed
 from qrkhs.envs.tabular.transition_operator import Dynamics
 
 
@@ -128,7 +128,7 @@ class CachedSweeps:
         Transforms of `torch.func` are excluded. Inside one, even the copy of a constant tensor is
         wrapped, and a wrapped tensor must not stay in the cache after the transform has ended.
         """
-        mdp_has_grad = is_followed(mdp.rewards) or is_followed(mdp.initial)
+        mdp_has_grad = is_tracked(mdp.rewards) or is_tracked(mdp.initial)
         transformed = is_transformed(table) or is_transformed(table.detach())
         return table.dim() == 2 and not mdp_has_grad and not transformed
 
@@ -145,7 +145,7 @@ class CachedSweeps:
 
     def value(self, table: Tensor) -> Tensor:
         """Return V, differentiable with respect to `table`, which must equal the cached one."""
-        if is_followed(table):
+        if is_tracked(table):
             return _Value.apply(table, self)
         return self.values[0] @ self.mdp.initial
 

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from qrkhs._core import limits
-from qrkhs._core.autodiff import is_followed
+from qrkhs._core.autodiff import is_tracked
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, whole
 from qrkhs._core.sampling import pick
@@ -70,11 +70,11 @@ class TabularMDP(Environment):
     ) -> None:
         super().__init__(gamma, horizon)
         outcomes = read_outcomes(transitions, rewards, successors)
-        self._chances, self._successors, self._payoffs = outcomes  # each is [S, A, K]
-        self.device = device = self._chances.device
-        self.n_states, self.n_actions, _ = self._chances.shape
+        self._outcome_probs, self._successors, self._payoffs = outcomes  # each is [S, A, K]
+        self.device = device = self._outcome_probs.device
+        self.n_states, self.n_actions, _ = self._outcome_probs.shape
         check_horizon(self.n_states, self.horizon)
-        self.rewards = (self._chances * self._payoffs).sum(-1)
+        self.rewards = (self._outcome_probs * self._payoffs).sum(-1)
         initial = as_real("initial", initial, device)
         if initial.shape in ((1, self.n_states), (self.n_states, 1)):  # a row or column matrix
             initial = initial.flatten()
@@ -98,7 +98,7 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
-        self.__dynamics = Dynamics.of(self._chances, self._successors)
+        self.__dynamics = Dynamics.of(self._outcome_probs, self._successors)
         self.__latest: CachedSweeps | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -107,10 +107,10 @@ class TabularMDP(Environment):
 
     def to(self, device: str | torch.device) -> Self:
         """Move the tables to `device`, in place, and return the environment."""
-        before = self._chances
+        before = self._outcome_probs
         super().to(device)
-        if self._chances is not before:
-            self.__dynamics = Dynamics.of(self._chances, self._successors)
+        if self._outcome_probs is not before:
+            self.__dynamics = Dynamics.of(self._outcome_probs, self._successors)
             self.__latest = None
         return self
 
@@ -148,7 +148,7 @@ class TabularMDP(Environment):
         The result has the shape of the policy's `table`, [..., S, A].
         """
         table = self._table(table)
-        cached = None if is_followed(table) else self.__cached_sweeps(table)
+        cached = None if is_tracked(table) else self.__cached_sweeps(table)
         return cached.state_occupancy * table if cached else self.__recursions().occupancy(table)
 
     def value_weights(self, table: Any, full: bool = False) -> Tensor:
@@ -162,7 +162,7 @@ class TabularMDP(Environment):
                 do. The sum is then no longer the gradient of V.
         """
         table = self._table(table)
-        cached = None if is_followed(table) else self.__cached_sweeps(table)
+        cached = None if is_tracked(table) else self.__cached_sweeps(table)
         recursions = self.__recursions()
         if not full:
             return table * (cached.gradient if cached else recursions.gradient(table))
@@ -190,7 +190,7 @@ class TabularMDP(Environment):
         with torch.no_grad():
             table = policy.probabilities() if hasattr(policy, "probabilities") else policy
             action_cdf = self._table(table).cumsum(-1)
-        outcome_cdf = self._chances.flatten(0, 1).cumsum(-1)
+        outcome_cdf = self._outcome_probs.flatten(0, 1).cumsum(-1)
         successors, payoffs = self._successors.flatten(), self._payoffs.flatten()
         state = pick(self.initial.cumsum(0), episodes, generator)
         alive = torch.ones_like(state, dtype=torch.bool)
@@ -228,7 +228,7 @@ class TabularMDP(Environment):
         """Return P(s′ | s, a) as [S, A, S + 1], where the last entry is the episode's end."""
         size = self.n_states * self.n_actions * (self.n_states + 1)
         limits.check_size("entries of the dense table", size, limits.ENTRIES, "stay sparse")
-        return dense_table(self._chances, self._successors)
+        return dense_table(self._outcome_probs, self._successors)
 
     def _table(self, table: Any) -> Tensor:
         """Return a policy's probabilities as a float64 tensor, after checking their shape."""

@@ -15,7 +15,7 @@ import scipy.sparse
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.sampling import numpy_stream
+from qrkhs._core.sampling import numpy_generator
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular.mdp import TabularMDP
 from qrkhs.envs.tabular.trajectories import cached_per_env
@@ -37,7 +37,7 @@ class _Edges(NamedTuple):
 
 @cached_per_env
 def _edges_of(env: TabularMDP) -> _Edges:
-    tables = env._chances.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
+    tables = env._outcome_probs.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
     return _Edges(*(table.cpu().numpy() for table in (*tables, env.initial)))
 
 
@@ -50,7 +50,7 @@ def _event_probs_cache(env: TabularMDP) -> dict[str, Any]:
     return {}
 
 
-class Chain:
+class EpisodeSampler:
     """Samples episodes of at most `length` steps of `env`, under a policy's `table` [S, A].
 
     If a `usual` reward is given, the *event* is that some step of the episode has a different
@@ -62,7 +62,7 @@ class Chain:
         self, env: TabularMDP, table: Tensor, length: int, usual: float | None = None
     ) -> None:
         self._env, self._edges, self._length, self._usual = env, _edges_of(env), length, usual
-        self._n_outcomes = env._chances.shape[2]
+        self._n_outcomes = env._outcome_probs.shape[2]
         weights = table.cpu().numpy().repeat(self._n_outcomes, 1) * self._edges.probs
         self._weights = weights / weights.sum(1, keepdims=True)
 
@@ -78,7 +78,7 @@ class Chain:
             return 1.0
         return min(1.0, float(self._edges.initial @ self._event_probs[0, :-2]))
 
-    def play(self, episodes: int, generator: Generator) -> Rollouts:
+    def sample(self, episodes: int, generator: Generator) -> Rollouts:
         """Sample episodes from their exact distribution given the event, which must be possible.
 
         The first state is drawn with probability proportional to d_0(s) h_0(s). Until the event
@@ -89,7 +89,7 @@ class Chain:
         where h is the probability that the event will happen (see `_event_probs`). After the
         event, edges are drawn with their ordinary probabilities w.
         """
-        rng, n_states = numpy_stream(generator), self._env.n_states
+        rng, n_states = numpy_generator(generator), self._env.n_states
         start = self._edges.initial
         if self._usual is not None:
             start = start * self._event_probs[0, :-2]
@@ -132,7 +132,11 @@ class Chain:
 
         This is the exact distribution, and its cost does not grow with the number of episodes.
         """
-        rng, n_states, width = numpy_stream(generator), self._env.n_states, self._weights.shape[1]
+        rng, n_states, width = (
+            numpy_generator(generator),
+            self._env.n_states,
+            self._weights.shape[1],
+        )
         population = rng.multinomial(counts.cpu().numpy().astype(np.int64), self._edges.initial)
         total = np.zeros((len(population), n_states, width))
         for step in range(self._length):

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qrkhs._core.autodiff import is_followed
+from qrkhs._core.autodiff import is_tracked
 
 _DENSE_STATES = 64  # up to this many states, a dense product is faster than a sparse one
 _DENSE_STATES_PER_OUTCOME = 8  # it is also faster while S ≤ 8·K, for K outcomes of each (s, a)
@@ -88,13 +88,13 @@ class SparseDynamics(Dynamics):
         return SparseDynamics, (self._probs, self._successors)
 
     def expect(self, values: Tensor) -> Tensor:
-        if not is_followed(values):
+        if not is_tracked(values):
             return _matvec(self._by_pair, values).unflatten(-1, (self._n_states, self._n_actions))
         next_values = pad(values, (0, 1)).index_select(-1, self._successors.flatten())
         return (next_values.unflatten(-1, self._probs.shape) * self._probs).sum(-1)
 
     def propagate(self, pairs: Tensor) -> Tensor:
-        if not is_followed(pairs):
+        if not is_tracked(pairs):
             return _matvec(self._by_successor, pairs.flatten(-2))
         flow = (pairs[..., None] * self._probs).flatten(-3)
         total = flow.new_zeros(*flow.shape[:-1], self._n_states + 1)

@@ -20,7 +20,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
-from qrkhs._core.sampling import numpy_stream
+from qrkhs._core.sampling import numpy_generator
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.tabular.mdp import TabularMDP
 
@@ -41,16 +41,16 @@ class CountedRollouts(Rollouts):
     batches: Tensor
 
     @classmethod
-    def _beside(cls, batches: Sequence[Rollouts]) -> Rollouts:
+    def _join_columns(cls, batches: Sequence[Rollouts]) -> Rollouts:
         numbered = []
         for number, batch in enumerate(batches):
             assert isinstance(batch, CountedRollouts)
             numbered.append(replace(batch, batches=torch.full_like(batch.batches, number)))
-        return super()._beside(numbered)
+        return super()._join_columns(numbered)
 
     def plus(self, more: CountedRollouts) -> CountedRollouts:
         """Merge these episodes with `more` from the same policy, as a single batch."""
-        return cast(CountedRollouts, super()._beside([self, more]))
+        return cast(CountedRollouts, super()._join_columns([self, more]))
 
     def totals(self, gamma: float = 1.0) -> Tensor:
         raise InputError('rollouts="match" keeps counts of steps, not episodes; use returns_to_go')
@@ -98,8 +98,8 @@ def count_episodes(
 
         N_t(s, ·, ·) ~ Multinomial(N_t(s), π(a | s) P(k | s, a))
     """
-    probs = (table[..., None] * env._chances).flatten(1).cpu().numpy()
-    successors, rng = env._successors.flatten().cpu().numpy(), numpy_stream(generator)
+    probs = (table[..., None] * env._outcome_probs).flatten(1).cpu().numpy()
+    successors, rng = env._successors.flatten().cpu().numpy(), numpy_generator(generator)
     width, widest = probs.shape[1], 0
     population = _multinomial(np.array([episodes]), env.initial.cpu().numpy()[None], rng)[0]
     edges: list[Tensor] = []
@@ -119,7 +119,7 @@ def count_episodes(
     alive, next_states = number > 0, env._successors.take(edge)
     return CountedRollouts(
         states=edge // width,
-        actions=edge % width // env._chances.shape[2],
+        actions=edge % width // env._outcome_probs.shape[2],
         rewards=env._payoffs.take(edge) * alive,
         next_states=next_states % env.n_states,
         alive=alive,

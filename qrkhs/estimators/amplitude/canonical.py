@@ -10,8 +10,8 @@ from qrkhs.estimators.base import Estimator, Target
 from qrkhs.estimators.depth_limited import canonical as shallow
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, Shell
-from qrkhs.estimators.devices.hardware import Hardware, hardware_of, refuse, spares
-from qrkhs.estimators.mean.phase_readout import signed
+from qrkhs.estimators.devices.hardware import Hardware, hardware_of, limits_negligible, refuse
+from qrkhs.estimators.phase_readout import signed
 
 
 class ByCoordinate(Estimator):
@@ -86,7 +86,7 @@ class CanonicalAE(ByCoordinate):
     def _least(self, delta: float) -> int:
         if not _can_estimate_phase(self._hardware):
             refuse(f"{type(self).__name__} cannot run", self._hardware, _can_estimate_phase)
-        runs = shallow.locating_runs(self._hardware, shallow.LEAST_POINTS, delta)
+        runs = shallow.locating_runs(self._hardware, shallow.MIN_POINTS, delta)
         return max(runs, costs.median_runs(delta)) * costs.phase_estimation_queries(4)
 
     def _chances(
@@ -107,7 +107,7 @@ class CanonicalAE(ByCoordinate):
         depth, flags = costs.phase_estimation_queries(float(points.max())), int(active[0].sum())
 
         def can_ignore_limits(hardware: Hardware) -> bool:
-            return spares(hardware, depth, depth * runs, delta)
+            return limits_negligible(hardware, depth, depth * runs, delta)
 
         if can_ignore_limits(hardware):
             return estimate_angles(device, points, runs).sin().square()
@@ -128,7 +128,7 @@ class CanonicalAE(ByCoordinate):
         size, median_runs, fitted_runs = plan
         angles = estimate_angles(device, torch.where(active, size, 1).double(), median_runs)
         if fitted_runs:
-            angles = shallow.refined(device, angles, active, size, fitted_runs)
+            angles = shallow.refine_angles(device, angles, active, size, fitted_runs)
         return angles.sin().square()
 
 
@@ -160,4 +160,4 @@ def points_for_budget(budget: Tensor, runs: int) -> Tensor:
 
 def _can_estimate_phase(hardware: Hardware) -> bool:
     """Return True if `hardware` can run phase estimation on the smallest useful register."""
-    return shallow.most_points(hardware) >= shallow.LEAST_POINTS
+    return shallow.max_points(hardware) >= shallow.MIN_POINTS

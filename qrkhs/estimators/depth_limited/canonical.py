@@ -25,7 +25,7 @@ from qrkhs.estimators.devices.base import Device, first_occurrences
 from qrkhs.estimators.devices.hardware import Hardware, hardware_of
 from qrkhs.estimators.devices.outcomes import mirrored_fejer
 
-LEAST_POINTS = 4  # the shortest register that is useful
+MIN_POINTS = 4  # the shortest register that is useful
 _WITHIN_A_CELL = 0.9  # the probability that a noise-free run with a random offset is within a cell
 _MIN_SURVIVAL = 2 / 3  # so that a clear majority of the runs is within a cell
 _OFFSETS = (0.25, 0.75)  # the offsets of the two counting circuits, in cells
@@ -36,10 +36,10 @@ _SAFETY = 1.3  # a margin on the standard error that the Fisher information pred
 _SEARCH_POINTS = 33  # the candidates in each pass of the likelihood search
 
 
-def most_points(hardware: Hardware) -> int:
+def max_points(hardware: Hardware) -> int:
     """Return the largest M that fits in `max_depth` and survives the noise in two runs of three.
 
-    A result below `LEAST_POINTS` means that the hardware cannot run any useful register.
+    A result below `MIN_POINTS` means that the hardware cannot run any useful register.
     """
     points = 1
     while points < limits.QUERIES:
@@ -58,11 +58,11 @@ def locating_runs(hardware: Hardware, points: int, delta: float) -> int:
 
 def plan_for_budget(hardware: Hardware, budget: int, delta: float) -> tuple[int, int, int]:
     """Return the plan for `budget` queries, with the largest M whose median the budget covers."""
-    points = most_points(hardware)
+    points = max_points(hardware)
     while True:
         runs = budget // costs.phase_estimation_queries(points)
         least = locating_runs(hardware, points, delta)
-        if runs >= least or points == LEAST_POINTS:
+        if runs >= least or points == MIN_POINTS:
             break
         points //= 2
     locating = max(least, min(runs // 10 | 1, _MAX_LOCATING_RUNS))
@@ -78,10 +78,10 @@ def plan_for_error(hardware: Hardware, error: float, delta: float) -> tuple[int,
     1/(I·σ²) counting runs, where I is the Fisher information of one run and σ is the standard error
     that a normal distribution would need. This is not a proof; the tests measure the failure rate.
     """
-    enough = max(LEAST_POINTS, 2 ** math.ceil(math.log2(math.pi / error)))
-    if enough <= most_points(hardware):
+    enough = max(MIN_POINTS, 2 ** math.ceil(math.log2(math.pi / error)))
+    if enough <= max_points(hardware):
         return enough, locating_runs(hardware, enough, delta), 0
-    points = most_points(hardware)
+    points = max_points(hardware)
     deviation = error / (_SAFETY * -special.ndtri(delta / 4))
     counting = 1 / (_min_information(hardware, points) * deviation**2)
     locating = locating_runs(hardware, points, delta / 2)
@@ -94,7 +94,9 @@ def cost(plan: tuple[int, int, int]) -> int:
     return costs.phase_estimation_queries(points) * (locating + counting)
 
 
-def refined(device: Device, located: Tensor, active: Tensor, points: int, runs: int) -> Tensor:
+def refine_angles(
+    device: Device, located: Tensor, active: Tensor, points: int, runs: int
+) -> Tensor:
     """Return the maximum-likelihood θ [trials, flags] from `runs` counting runs on M = `points`.
 
     `located` is the median's θ, and `active` marks the flags to run. The likelihood is maximised

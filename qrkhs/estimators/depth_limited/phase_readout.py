@@ -1,7 +1,7 @@
 """Running a schedule of shallow circuits, to read a mean or a gradient from its phase.
 
 The module `schedules` explains the stages and chooses them. `run_schedule` runs them on any
-`PhaseCircuits`, and `ShallowMean` provides those for a mean.
+`PhaseCircuits`, and `DepthLimitedMean` provides those for a mean.
 """
 
 import math
@@ -20,7 +20,7 @@ from qrkhs.estimators.depth_limited.schedules import COUNTING_POINTS, Planner, S
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, PhaseState, Shell, norm_bounds
 from qrkhs.estimators.devices.hardware import IDEAL, Hardware, HardwareTest, hardware_of, refuse
-from qrkhs.estimators.mean.phase_readout import Readout, decode, grid_points, phase_scale
+from qrkhs.estimators.phase_readout import Readout, decode, grid_points, phase_scale
 
 _PRIORS = np.linspace(-0.5, 0.5, 2**14 + 1)  # the errors a at which b(a) is tabulated to invert it
 
@@ -123,7 +123,7 @@ def planner(
     return Planner(hardware, resolution, risk, depth, readout.window, readout.runs)
 
 
-class ShallowMean:
+class DepthLimitedMean:
     """Estimates the mean E[Y] of a `PhaseState` with a schedule of shallow circuits.
 
     Internally, each trial's Y is divided by the bound on its ℓ1 norm. In these units the scale

@@ -107,7 +107,7 @@ class Device(Ledger, ABC):
         self._listing: FiniteOracle | None = None
         self._distances: tuple[Tensor, Tensor] | None = None
         self._unread_hits = torch.zeros_like(self.queries)
-        self._stood_in = False  # True once a pool of samples has replaced the oracle's outcomes
+        self._used_pool = False  # True once a pool of samples has replaced the oracle's outcomes
 
     def sample_means(self, samples: int | Tensor, groups: int = 1) -> Tensor:
         """Return `groups` means of `samples` classical samples each, [trials, groups, d].
@@ -380,7 +380,7 @@ class Device(Ledger, ABC):
         if self._listing is None:
             self._listing = draws.exact_listing(self._oracle, self._generator)
         if self._listing is None:
-            self._listing, self._stood_in = draws.stand_in(self._oracle, self._generator), True
+            self._listing, self._used_pool = draws.outcome_pool(self._oracle, self._generator), True
         return self._listing
 
     def _report_pool(self, shots: Tensor) -> None:
@@ -390,7 +390,7 @@ class Device(Ledger, ABC):
         much to the distance from the real circuit. The pool may also lack the rare outcomes
         altogether, so no bound below 1 holds.
         """
-        if self._stood_in:
+        if self._used_pool:
             ran = self._per_trial(shots).sum(1) > 0
             self.emulation_error = torch.where(ran, 1, self.emulation_error)
             warn(

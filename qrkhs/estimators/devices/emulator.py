@@ -39,7 +39,7 @@ class Emulator(Device):
         shell_probs = [self._inside(shell, flag).double() @ probs for flag in flags]
         return _angle(torch.stack(shell_probs, 1))
 
-    def _chances(self, rounds: Tensor, shell: Shell | None) -> Tensor:
+    def _flag_probabilities(self, rounds: Tensor, shell: Shell | None) -> Tensor:
         """Return the probability that each flag reads 1 after `rounds` Grover rounds."""
         return _amplified_probability(self._angles(shell), rounds)
 
@@ -62,9 +62,9 @@ class Emulator(Device):
         return self._oracle.sample_means(samples, count, self._generator)
 
     def _amplify(self, rounds: Tensor, shots: Tensor, shell: Shell | None) -> Tensor:
-        return binomial(shots, self._chances(rounds, shell), self._generator)
+        return binomial(shots, self._flag_probabilities(rounds, shell), self._generator)
 
-    def _event_chances(self, rounds: Tensor) -> Tensor:
+    def _event_probabilities(self, rounds: Tensor) -> Tensor:
         """Return the probability of a hit after `rounds` Grover rounds."""
         prob = min(1.0, float(self._oracle_event.chance))
         if prob == 1:  # the formula gives 1 as well, but with rounding errors
@@ -72,7 +72,7 @@ class Emulator(Device):
         return _amplified_probability(math.asin(math.sqrt(prob)), rounds.double())
 
     def _amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
-        return binomial(shots, self._event_chances(rounds), self._generator)
+        return binomial(shots, self._event_probabilities(rounds), self._generator)
 
     def _read_hits(self, counts: Tensor) -> Tensor:
         """Draw the hits' values only now that they are read.

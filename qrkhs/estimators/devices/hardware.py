@@ -80,7 +80,7 @@ def deepest(hardware: Hardware, decay: float) -> int:
     return max(1, int(min(noise_limit, hardware.max_depth or math.inf, 2 * limits.QUERIES)))
 
 
-def spares(hardware: Hardware, depth: float, queries: float, delta: float) -> bool:
+def limits_negligible(hardware: Hardware, depth: float, queries: float, delta: float) -> bool:
     """Return True if an algorithm for an ideal computer can run unchanged on `hardware`.
 
     Its circuits of up to `depth` calls must fit. Also, the probability that noise affects any of

@@ -10,7 +10,7 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import binomial, categorical, multinomial, pick
 from qrkhs.circuits import Circuit, amplified, phase_estimation, prepare_amplitudes, probabilities
-from qrkhs.circuits.preparation import chance_angle, padded, prepare_distribution
+from qrkhs.circuits.preparation import padded, prepare_distribution, ry_angle
 from qrkhs.circuits.simulator import check_width
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, PhaseState, Shell
@@ -47,7 +47,7 @@ class StatevectorDevice(Device):
         """The oracle's event as a list of outcomes, from which its circuit can be built."""
         event = self._oracle_event
         if isinstance(event, SureEvent):
-            listing = draws.sample_law(self._oracle, self._generator)
+            listing = draws.sample_distribution(self._oracle, self._generator)
             if listing is not None:
                 event = ListedEvent(listing, torch.ones_like(listing.probs, dtype=torch.bool))
         if not isinstance(event, ListedEvent):
@@ -102,7 +102,7 @@ class StatevectorDevice(Device):
         return circuit
 
     def _sample_means(self, samples: int, count: int) -> Tensor:
-        listing = draws.sample_law(self._oracle, self._generator)
+        listing = draws.sample_distribution(self._oracle, self._generator)
         if listing is None:  # a classical sample needs no circuit, and so no pool
             return self._oracle.sample_means(samples, count, self._generator)
         values = listing.values
@@ -192,7 +192,7 @@ class StatevectorDevice(Device):
 def _probability_oracle(probs: Tensor, flag_probs: Tensor) -> Circuit:
     """Prepare Σ_k √probs[k] |k⟩, and a flag that reads 1 with probability flag_probs[k]."""
     circuit = prepare_distribution(probs, "outcome").then(Circuit(flag=1))
-    return circuit.ry(("flag", 0), chance_angle(padded(flag_probs)), circuit["outcome"])
+    return circuit.ry(("flag", 0), ry_angle(padded(flag_probs)), circuit["outcome"])
 
 
 def _check_calls(calls: int) -> None:

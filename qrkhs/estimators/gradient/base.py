@@ -13,7 +13,7 @@ from typing import Any
 from torch import Generator
 
 from qrkhs._core.errors import within
-from qrkhs.estimators.base import Estimate, Estimator, Target, settled
+from qrkhs.estimators.base import Estimate, Estimator, Target, estimate_from_ledger
 from qrkhs.estimators.devices.gradient import GradientDevice
 from qrkhs.oracles.base import GradientOracle
 
@@ -30,8 +30,8 @@ class GradientEstimator(Estimator):
         device = GradientDevice(oracle, trials, generator, target.queries)
         device._hardware = self._hardware
         if device.half_range == 0:
-            return settled(oracle.point.new_zeros(trials, oracle.dim), device)
-        return settled(self.run(device, target), device)
+            return estimate_from_ledger(oracle.point.new_zeros(trials, oracle.dim), device)
+        return estimate_from_ledger(self.run(device, target), device)
 
 
 def default_smoothness(slope_bound: float, half_range: float) -> float:

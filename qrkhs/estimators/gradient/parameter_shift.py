@@ -8,10 +8,11 @@ from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError
-from qrkhs.estimators.base import Estimate, Estimator, Target, settled
+from qrkhs.estimators.base import Estimate, Estimator, Target, estimate_from_ledger
 from qrkhs.estimators.classical import samples_for
 from qrkhs.estimators.devices.ledger import Ledger
-from qrkhs.oracles.base import GradientOracle, speaks_for
+from qrkhs.oracles.base import GradientOracle
+from qrkhs.oracles.overrides import shortcut_applies
 
 _NUMBERS_AT_ONCE = 2**22  # trials × circuits that are sampled in one batch, to bound the memory
 
@@ -82,7 +83,7 @@ class ParameterShift(Estimator):
 
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
         device = ShiftDevice(oracle, trials, generator, target.queries)
-        return settled(self.run(device, target), device)
+        return estimate_from_ledger(self.run(device, target), device)
 
 
 class ShiftDevice(Ledger):
@@ -99,7 +100,7 @@ class ShiftDevice(Ledger):
     def __init__(
         self, oracle: Any, trials: int, generator: Generator, budget: int | None = None
     ) -> None:
-        if not speaks_for(oracle, "_shifted_returns", "mean", "values", "sample_values"):
+        if not shortcut_applies(oracle, "_shifted_returns", "mean", "values", "sample_values"):
             raise InputError(
                 "parameter-shift needs the gates of a policy, which only a plain ValueOracle "
                 "provides; use central-difference on this oracle"

@@ -10,10 +10,16 @@ from qrkhs.estimators.depth_limited import schedules
 from qrkhs.estimators.depth_limited.phase_readout import plan_or_refuse, run_schedule
 from qrkhs.estimators.depth_limited.schedules import COUNTING_POINTS, Planner, Schedule, Stage
 from qrkhs.estimators.devices.gradient import GradientDevice, scheme_queries
-from qrkhs.estimators.devices.hardware import Hardware, HardwareTest, hardware_of, refuse, spares
+from qrkhs.estimators.devices.hardware import (
+    Hardware,
+    HardwareTest,
+    hardware_of,
+    limits_negligible,
+    refuse,
+)
 from qrkhs.estimators.gradient import base
 from qrkhs.estimators.gradient.grids import GridChooser
-from qrkhs.estimators.mean.phase_readout import Readout, decode, grid_points
+from qrkhs.estimators.phase_readout import Readout, decode, grid_points
 
 
 class QGradient(base.GradientEstimator):
@@ -98,7 +104,7 @@ class QGradient(base.GradientEstimator):
         depth = scheme_queries(order, strength, tolerance)
 
         def fits(hardware: Hardware) -> bool:
-            return spares(hardware, depth, depth * runs, target.delta / 2)
+            return limits_negligible(hardware, depth, depth * runs, target.delta / 2)
 
         if not fits(hardware_of(device)):
             gradient = _run_depth_limited(device, grids, target, type(self).__name__, fits)

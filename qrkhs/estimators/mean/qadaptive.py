@@ -11,15 +11,15 @@ from qrkhs._core import limits
 from qrkhs.estimators.base import Estimator, Target
 from qrkhs.estimators.bernstein import bernstein_mean, bernstein_samples
 from qrkhs.estimators.depth_limited import schedules
-from qrkhs.estimators.depth_limited.phase_readout import ShallowMean
+from qrkhs.estimators.depth_limited.phase_readout import DepthLimitedMean
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device
-from qrkhs.estimators.devices.hardware import best_search, hardware_of, spares
+from qrkhs.estimators.devices.hardware import best_search, hardware_of, limits_negligible
 from qrkhs.estimators.devices.outcomes import SINE_RMS
 from qrkhs.estimators.mean.event_likelihood import EventShots
-from qrkhs.estimators.mean.phase_readout import Readout, best_centre, phase_scale
 from qrkhs.estimators.mean.qamplified import amplify_to_error, extent, predict_queries
 from qrkhs.estimators.mean.qbounded import qbounded
+from qrkhs.estimators.phase_readout import Readout, best_centre, phase_scale
 
 _GROUPS = 12  # new hits are read as this many group means, from which the variance is estimated
 _MIN_HITS = 2  # fewer hits than this say nothing about the variance
@@ -129,8 +129,8 @@ def _estimate_for_error(device: Device, epsilon: float, delta: float) -> Tensor:
     readout = min(readouts, key=lambda readout: readout.half_width)
     window_cost, schedule = readout.queries_for_error(device.bounds, centre[0], epsilon), None
     limits.check_queries(window_cost**0.5)  # even amplification needs this many for its first hit
-    if not spares(hardware_of(device), window_cost, window_cost, delta):
-        schedule = ShallowMean(device, readout, delta, centre).for_error(epsilon)
+    if not limits_negligible(hardware_of(device), window_cost, window_cost, delta):
+        schedule = DepthLimitedMean(device, readout, delta, centre).for_error(epsilon)
         window_cost = math.inf if schedule is None else schedules.cost(schedule)
 
     def queries_to_sample(variance: Tensor) -> np.ndarray:
@@ -156,7 +156,7 @@ def _estimate_for_error(device: Device, epsilon: float, delta: float) -> Tensor:
             errors = torch.where(windowed, centre.new_tensor(epsilon), math.inf)
             mean = qbounded(device, readout, centre, epsilon=errors)
         else:
-            mean = ShallowMean(device, readout, delta, centre, windowed).run(schedule)
+            mean = DepthLimitedMean(device, readout, delta, centre, windowed).run(schedule)
         value[windowed] = (centre + mean)[windowed]
     return value
 
@@ -232,8 +232,8 @@ class _SineWindow:
         scale = phase_scale(strength, self._l1, self._l2, self._device.dim, tolerance)
         return SINE_RMS * float(2 * math.pi / (strength * scale))
 
-    def _depth_limited(self, active: Tensor | None = None) -> ShallowMean:
+    def _depth_limited(self, active: Tensor | None = None) -> DepthLimitedMean:
         """Return the many-shallow-circuits form of the window, for the `active` trials."""
         centre = self._centre.expand(self._device.trials, -1)
         readout = Readout.sine(self._device.dim, self._delta)
-        return ShallowMean(self._device, readout, self._delta, centre, active)
+        return DepthLimitedMean(self._device, readout, self._delta, centre, active)

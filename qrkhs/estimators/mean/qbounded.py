@@ -6,11 +6,11 @@ from torch import Tensor
 
 from qrkhs._core.errors import choice
 from qrkhs.estimators.base import Estimator, Target
-from qrkhs.estimators.depth_limited.phase_readout import ShallowMean, planner
+from qrkhs.estimators.depth_limited.phase_readout import DepthLimitedMean, planner
 from qrkhs.estimators.devices.base import Device, PhaseState, Shell, norm_bounds
-from qrkhs.estimators.devices.hardware import Hardware, hardware_of, refuse, spares
+from qrkhs.estimators.devices.hardware import Hardware, hardware_of, limits_negligible, refuse
 from qrkhs.estimators.devices.outcomes import SINE
-from qrkhs.estimators.mean.phase_readout import Readout, best_centre, signed
+from qrkhs.estimators.phase_readout import Readout, best_centre, signed
 
 
 def qbounded(
@@ -108,11 +108,13 @@ class QBounded(Estimator):
             if target.epsilon is None:
                 return readout.can_ignore_limits(hardware, target.queries or 0, target.delta)
             queries = readout.queries_for_error(device.bounds, centre[0], target.epsilon)
-            return spares(hardware, queries / readout.runs, queries, target.delta)
+            return limits_negligible(hardware, queries / readout.runs, queries, target.delta)
 
         if hardware_of(device).ideal or can_ignore_limits(hardware_of(device)):
             return centre + qbounded(device, readout, centre, target.queries, target.epsilon)
-        shallow = ShallowMean(device, self._readout(device.dim, target.delta), target.delta, centre)
+        shallow = DepthLimitedMean(
+            device, self._readout(device.dim, target.delta), target.delta, centre
+        )
         return centre + shallow.meet(target, type(self).__name__, can_ignore_limits)
 
     def _readout(self, dim: int, delta: float, queries: int | None = None) -> Readout:

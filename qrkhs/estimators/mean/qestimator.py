@@ -9,14 +9,14 @@ from torch import Tensor
 from qrkhs._core import limits
 from qrkhs.estimators.amplitude import canonical
 from qrkhs.estimators.base import Estimator, Target
-from qrkhs.estimators.depth_limited.qestimator import shallow_shells
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, Shell
-from qrkhs.estimators.devices.hardware import Hardware, hardware_of, spares
+from qrkhs.estimators.devices.hardware import Hardware, hardware_of, limits_negligible
 from qrkhs.estimators.mean import shell_amplification
-from qrkhs.estimators.mean.phase_readout import Readout
 from qrkhs.estimators.mean.qbounded import min_budget, qbounded
-from qrkhs.estimators.mean.shell_amplification import ANGLE_SHARE, MOST_EDGES, shrinkage
+from qrkhs.estimators.mean.qestimator_depth_limited import depth_limited_shells
+from qrkhs.estimators.mean.shell_amplification import ANGLE_SHARE, MAX_EDGES, shrinkage
+from qrkhs.estimators.phase_readout import Readout
 
 _SEARCH_SHARE = 0.05  # of a budget, to find the quantiles; as much again measures their orders
 _GROWTH = 1.3  # of the limit on a search's Grover rounds after a miss; slow, so as not to overshoot
@@ -118,11 +118,13 @@ class QEstimator(Estimator):
         """Estimate the mean [trials, d] on `device` so as to meet `target`."""
 
         def can_ignore_limits(hardware: Hardware) -> bool:
-            return spares(hardware, *_max_depth_and_queries(device, target), target.delta)
+            return limits_negligible(
+                hardware, *_max_depth_and_queries(device, target), target.delta
+            )
 
         if can_ignore_limits(hardware_of(device)):
             return qestimator(device, target)
-        return shallow_shells(device, target, type(self).__name__, can_ignore_limits)
+        return depth_limited_shells(device, target, type(self).__name__, can_ignore_limits)
 
     def _numbers_per_trial(self, oracle: Any) -> int:
         return 4 * super()._numbers_per_trial(oracle)
@@ -180,10 +182,10 @@ def _search_norms(device: Device, centre: Tensor, queries: Tensor, searches: int
 def _halving_quantiles(norms: Tensor) -> Tensor:
     """Return the largest of `norms`, then the largest that is at most half of it, and so on.
 
-    The result is [trials, `MOST_EDGES`], padded with zeros.
+    The result is [trials, `MAX_EDGES`], padded with zeros.
     """
     quantiles = [norms.amax(1).clamp_min(0)]
-    while len(quantiles) < MOST_EDGES:
+    while len(quantiles) < MAX_EDGES:
         smaller = norms.where(norms <= quantiles[-1][:, None] / 2, 0)
         quantiles.append(smaller.amax(1).clamp_min(0))
     return torch.stack(quantiles, 1)
@@ -196,7 +198,7 @@ def _tail_angles(
 
     The quantiles share `queries` [trials] equally, for canonical amplitude estimation.
     """
-    radii, runs = quantiles[:, 1:], costs.median_runs(delta / MOST_EDGES)
+    radii, runs = quantiles[:, 1:], costs.median_runs(delta / MAX_EDGES)
     queries_each = queries[:, None] / (radii > 0).sum(1, keepdim=True).clamp_min(1)
     points = torch.where(radii > 0, canonical.points_for_budget(queries_each, runs), 1)
     tails = Shell(centre, radii, torch.full_like(radii, torch.inf))
@@ -217,7 +219,7 @@ def _shell_mean(
     (the other quarter is for the dropped tail). If it is amplified, `ANGLE_SHARE` of that goes to
     θ. An error in θ changes the logarithm of the shrinkage by at most 0.87n times as much.
     """
-    rounds, runs = shell_amplification.boosting_rounds(max_angle), costs.median_runs(target.delta)
+    rounds, runs = shell_amplification.shell_rounds(max_angle), costs.median_runs(target.delta)
     calls, amplified = costs.grover_queries(rounds), (rounds > 0) & (shell.outer > 0)
     queries = error = None
     if target.epsilon is None:
@@ -247,7 +249,7 @@ def _max_depth_and_queries(device: Device, target: Target) -> tuple[float, float
     if target.epsilon is None:
         assert target.queries is not None
         return target.queries / costs.median_runs(target.delta / 4), target.queries
-    runs = Readout.uniform(device.dim, target.delta / (4 * MOST_EDGES)).runs
+    runs = Readout.uniform(device.dim, target.delta / (4 * MAX_EDGES)).runs
     diameter = min(float((device.bounds.high - device.bounds.low).norm()), 2 * device.bounds.l2)
     depth = 64 * device.dim**0.5 * diameter / target.epsilon + 256
     return depth, depth * runs * 2

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from qrkhs.estimators.devices import costs
 
-MOST_EDGES = 10  # each is at most half the one before, so they span a factor of 500 or more
+MAX_EDGES = 10  # each is at most half the one before, so they span a factor of 500 or more
 ANGLE_SHARE = 0.25  # of an amplified shell's budget or error, for measuring its θ
 _BEST_ROTATION = 1.17  # the x = nθ that minimises x/sin²x, and so an amplified shell's error
 
 
-def boosting_rounds(angle: Tensor) -> Tensor:
+def shell_rounds(angle: Tensor) -> Tensor:
     """Return the number of Grover rounds for a shell whose θ is at most `angle`."""
     return ((_BEST_ROTATION / angle - 1) / 2).floor().clamp_min(0)
 
@@ -38,7 +38,7 @@ def shell_cost(outer: Tensor, angle: Tensor) -> Tensor:
     Each shell's error falls as 1/queries. The total error is therefore smallest when the queries
     are shared in proportion to this cost, and it then grows with the sum of the costs.
     """
-    calls = costs.grover_queries(boosting_rounds(angle))
+    calls = costs.grover_queries(shell_rounds(angle))
     overhead = torch.where(calls > 1, (1 - ANGLE_SHARE) ** -2, 1)
     return (outer * calls * shrinkage(angle, calls) * overhead).sqrt()
 
@@ -55,7 +55,7 @@ def merge(
     """Keep the subset of `edges` whose shells cost least in total, by dynamic programming.
 
     Args:
-        edges: decreasing radii, [trials, `MOST_EDGES`].
+        edges: decreasing radii, [trials, `MAX_EDGES`].
         angles: for each edge but the first, an upper bound on the θ of all that lies beyond it.
         effort: the cost of a shell, from its outer radius and its θ.
 
@@ -65,8 +65,8 @@ def merge(
     """
     radii = torch.nn.functional.pad(edges, (0, 1))
     angles = torch.nn.functional.pad(angles, (1, 1), value=math.pi / 2)
-    cost_inside, next_edge = torch.zeros_like(radii), torch.full_like(radii, MOST_EDGES).long()
-    for i in reversed(range(MOST_EDGES)):
+    cost_inside, next_edge = torch.zeros_like(radii), torch.full_like(radii, MAX_EDGES).long()
+    for i in reversed(range(MAX_EDGES)):
         totals = effort(edges[:, i, None], angles[:, i + 1 :]) + cost_inside[:, i + 1 :]
         cost_inside[:, i], skipped = totals.min(1)
         next_edge[:, i] = i + 1 + skipped

@@ -11,7 +11,8 @@ import yaml
 from qrkhs._core import files
 from qrkhs._core.compat.class_paths import public_path
 from qrkhs._core.errors import InputError
-from qrkhs._core.registry import options_of, plain
+from qrkhs._core.options import options_of
+from qrkhs._core.plain_data import plain
 from qrkhs.estimators import Estimator
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.comparison.plan import Plan

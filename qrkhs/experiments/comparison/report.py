@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from qrkhs._core import files
-from qrkhs._core.registry import plain
+from qrkhs._core.plain_data import plain
 from qrkhs.experiments import cli
-from qrkhs.experiments.comparison.map_report import MAP_STEM, print_map, write_map
+from qrkhs.experiments.comparison.device_map.report import MAP_STEM, print_map, write_map
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.result import Comparison
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.trainers.output import figures
-from qrkhs.trainers.output.events import Board
+from qrkhs.trainers.output.events import EventWriter
 
 _POINTS = 200  # totals at which a learning curve is sampled
 # Quantiles over the seeds. The lowest one meets the goal at the queries to target.
@@ -47,7 +47,7 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
     figures.save(figure, folder / "compare")
     if comparison.device_map:
         write_map(comparison.device_map, folder)
-    board = Board(folder)
+    board = EventWriter(folder)
     try:
         for row in curves:
             for column in _BAND:

@@ -63,7 +63,7 @@ def planned_move(
     features = gram(kernel, points, old)
     kept = _centres_to_keep(*_normal_equations(kernel, old, features, values))
     count = max(count, len(old))
-    candidates = drawn(states, min(_CANDIDATES * count, _MAX_CANDIDATES), generator)
+    candidates = sample_states(states, min(_CANDIDATES * count, _MAX_CANDIDATES), generator)
     pool = torch.cat([old, candidates])
     chosen = _add_farthest(gram(kernel, pool, pool), kept, count)
     centres, known = pool[chosen], chosen < len(old)
@@ -82,7 +82,7 @@ def centres_gram(kernel: Kernel, centres: Tensor) -> Tensor:
     return matrix + (_JITTER * matrix.diagonal()).diag()
 
 
-def drawn(states: Tensor, count: int, generator: Generator) -> Tensor:
+def sample_states(states: Tensor, count: int, generator: Generator) -> Tensor:
     """Sample up to `count` of the `states` [B, D] without replacement."""
     order = torch.randperm(len(states), generator=generator, device=generator.device)
     return states[order[:count].to(states.device)]

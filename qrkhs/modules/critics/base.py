@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import InputError, whole, within
-from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment
 from qrkhs.modules.critics.baseline import StateValue

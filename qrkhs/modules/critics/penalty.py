@@ -27,7 +27,7 @@ class PenaltySchedule:
         self._sample_count: tuple[float, bool] | None = None
 
     @contextlib.contextmanager
-    def told(self, samples: float, matched: bool) -> Iterator[None]:
+    def with_sample_count(self, samples: float, matched: bool) -> Iterator[None]:
         """Set n for the fits inside the block, where one row of data may stand for many samples.
 
         Args:

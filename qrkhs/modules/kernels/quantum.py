@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.complex_vectors import paired, unpaired
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import choice, whole
-from qrkhs._core.registry import Configurable
 from qrkhs._core.sampling import binomial, seeded
 from qrkhs.circuits import Circuit, statevector
 from qrkhs.circuits.simulator import exact_statevector

@@ -9,16 +9,11 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from qrkhs._core.complex_vectors import paired
+from qrkhs._core.constructor_args import Configurable, option_parameters
 from qrkhs._core.errors import InputError, choice, within
-from qrkhs._core.registry import (
-    PYTHON_OBJECT,
-    Configurable,
-    Registry,
-    checked_options,
-    option_parameters,
-    options_of,
-    plain,
-)
+from qrkhs._core.options import checked_options, options_of
+from qrkhs._core.plain_data import PYTHON_OBJECT, plain
+from qrkhs._core.registry import Registry
 from qrkhs._core.tensors import as_real
 from qrkhs.modules.kernels.delta import DeltaKernel
 from qrkhs.modules.kernels.fidelity import FidelityKernel, PowerFidelityKernel

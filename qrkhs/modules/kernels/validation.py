@@ -4,8 +4,8 @@ import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
+from qrkhs._core.compat.stored_settings import refuse_unless_stored
 from qrkhs._core.errors import InputError, first_line
-from qrkhs._core.registry import refuse_unless_stored
 from qrkhs.modules.kernels.quantum import QuantumKernel
 from qrkhs.modules.kernels.registry import KERNELS, gram
 

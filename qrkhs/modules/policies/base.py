@@ -9,8 +9,8 @@ from torch.distributions import Categorical, Distribution
 
 from qrkhs._core import autodiff
 from qrkhs._core.compat.modules import ReleasedModule
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import InputError, choice
-from qrkhs._core.registry import Configurable
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import categorical, unseeded
 from qrkhs.circuits import Circuit, prepare_distribution
@@ -18,7 +18,6 @@ from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.kernels.quantum import SIMULATORS
-from qrkhs.modules.overrides import closed_form as closed_form
 from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients

@@ -10,7 +10,7 @@ from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError, whole, within
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.circuits import Circuit, prepare_distribution
-from qrkhs.circuits.circuit import _made, qubits_for
+from qrkhs.circuits.circuit import from_gates, qubits_for
 from qrkhs.modules.overrides import closed_form
 from qrkhs.modules.policies.base import Policy, call_at, probabilities_at
 
@@ -91,7 +91,7 @@ def _by_added_rotations(
                 table = (gate_slopes[:, i] * step * 2 ** (bits - 1 - bit)).view_as(gate.table)
                 when = ((("theta", i * bits + bit), 1), *gate.when)
                 gates.append(replace(gate, table=table, when=when))
-    return Circuit(theta=len(indices) * bits).then(_made(base.registers, gates))
+    return Circuit(theta=len(indices) * bits).then(from_gates(base.registers, gates))
 
 
 @torch.no_grad()

@@ -7,9 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from qrkhs._core.compat.stored_settings import refuse_unless_stored
 from qrkhs._core.complex_vectors import as_numbers, real_matrix
 from qrkhs._core.errors import InputError, first_line, within
-from qrkhs._core.registry import construct, import_object, refuse_unless_stored
+from qrkhs._core.imports import import_object
+from qrkhs._core.options import construct
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.resizing import match_shape

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, MultivariateNormal, kl_divergence
 
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, within
-from qrkhs._core.registry import is_import_path
+from qrkhs._core.imports import is_import_path
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal
 from qrkhs.circuits import Circuit, probabilities

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import limits
+from qrkhs._core.compat.stored_settings import refuse_unless_stored
 from qrkhs._core.complex_vectors import paired
 from qrkhs._core.errors import InputError
-from qrkhs._core.registry import refuse_unless_stored
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.tensors import square_matrix
 from qrkhs.envs import Environment

@@ -12,7 +12,7 @@ from qrkhs._core.rows import OuterRows
 from qrkhs.circuits import Circuit, probabilities
 from qrkhs.circuits.circuit import qubits_for
 from qrkhs.circuits.policies import gip_circuit, kronecker_circuit, rotations
-from qrkhs.circuits.preparation import chance_angle
+from qrkhs.circuits.preparation import ry_angle
 from qrkhs.circuits.simulator import density_matrix
 from qrkhs.envs import Environment
 from qrkhs.modules.kernels.registry import KERNELS, Kernel
@@ -174,7 +174,7 @@ class KroneckerPolicy(RawPQC):
             return weights
         # dθ/dp is infinite at 0 and 1. Just inside them, the chain rule gives the correct dπ/dp.
         inside = torch.where((weights >= 0) & (weights <= 1), weights, weights.detach().clamp(0, 1))
-        return chance_angle(inside + (inside.clamp(1e-14, 1 - 1e-14) - inside).detach())
+        return ry_angle(inside + (inside.clamp(1e-14, 1 - 1e-14) - inside).detach())
 
 
 class GIPPolicy(RawPQC):

@@ -5,14 +5,10 @@ from typing import Any
 from torch import nn
 
 from qrkhs._core.errors import InputError
-from qrkhs._core.registry import (
-    PYTHON_OBJECT,
-    Registry,
-    import_object,
-    is_import_path,
-    options_of,
-    own_class,
-)
+from qrkhs._core.imports import import_object, is_import_path
+from qrkhs._core.options import options_of
+from qrkhs._core.plain_data import PYTHON_OBJECT
+from qrkhs._core.registry import Registry, own_class
 from qrkhs.envs import Environment
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.policies.base import Policy
@@ -60,7 +56,7 @@ def make_policy(policy: str | type | nn.Module, env: Environment, **options: Any
     if not hasattr(env, "spaces"):
         raise InputError(f"env is a {type(env).__name__}; pass it through make_env first")
     if is_network(policy):
-        policy, options = around_network(policy, env.spaces.actions is None, env, options), {}
+        policy, options = wrap_network(policy, env.spaces.actions is None, env, options), {}
     made = POLICIES.build(policy, env, **options)
     if _describe_sizes(made.spaces) != _describe_sizes(env.spaces):
         raise InputError(
@@ -78,9 +74,7 @@ def is_network(policy: object) -> bool:
     return issubclass(kind, nn.Module) and not issubclass(kind, Policy)
 
 
-def around_network(
-    network: Any, as_mean: bool, env: Environment, options: dict[str, Any]
-) -> Policy:
+def wrap_network(network: Any, as_mean: bool, env: Environment, options: dict[str, Any]) -> Policy:
     """Wrap a network in a policy. Its outputs are the mean action if `as_mean`, or else logits.
 
     The options go to the network's class, or to the policy if the network is already built.

@@ -70,7 +70,7 @@ class ReuploadingPolicy(Policy):
 
     _broadcasts = True
     # All parameters affect all states, so V curves this much more than usual when they all move.
-    _bending = 2.0
+    _curvature_scale = 2.0
     shift: Tensor
     unit: Tensor
     eigenvalues: Tensor

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.autodiff import is_followed
+from qrkhs._core.autodiff import is_tracked
 from qrkhs.circuits.reuploading import ring
 from qrkhs.modules.vectors import identical
 
@@ -93,7 +93,7 @@ class FusedCircuit(nn.Module):
 
     def _matrices(self, angles: Tensor) -> list[Tensor]:
         """Return `_fused(angles)`, cached while the angles are unchanged and need no gradient."""
-        if is_followed(angles) or is_followed(angles.detach()):
+        if is_tracked(angles) or is_tracked(angles.detach()):
             return self._fused(angles)
         if self._cached is None or not identical(self._cached[0], angles):
             with torch.inference_mode(False), torch.no_grad():

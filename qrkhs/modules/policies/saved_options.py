@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from qrkhs._core.registry import Configurable
+from qrkhs._core.constructor_args import Configurable
 
 
 def record_import_path(part: Configurable, option: str, function: Any) -> None:

@@ -1,17 +1,7 @@
 """Passing a run's seed to the policies that are initialised at random."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
+from qrkhs._core.context import ScopedValue
 
-RUN_SEED: contextvars.ContextVar[int | None] = contextvars.ContextVar("run_seed", default=None)
-
-
-@contextlib.contextmanager
-def built_for_run(seed: int) -> Iterator[None]:
-    """Use `seed` for the policies built inside the block, unless they are given their own."""
-    token = RUN_SEED.set(seed)
-    try:
-        yield
-    finally:
-        RUN_SEED.reset(token)
+# Policies built inside `with built_for_run(seed)` use that seed, unless they are given their own.
+RUN_SEED = ScopedValue[int | None](None)
+built_for_run = RUN_SEED.set_to

@@ -20,8 +20,8 @@ from qrkhs.oracles import OccupancyOracle, Oracle
 from qrkhs.trainers.algorithms.compat import has_gradient_oracle
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts, parts_of
-from qrkhs.trainers.replay_buffer import Replay, Samples, episode_numbers
-from qrkhs.trainers.tasks import task_kind
+from qrkhs.trainers.replay_buffer import ReplayBuffer, Samples, episode_numbers
+from qrkhs.trainers.tasks import task_class
 from qrkhs.trainers.tasks.base import Task, Term
 
 _RUN_STEPS = 200_000  # the default length of a run on a sampled environment
@@ -105,7 +105,7 @@ class ActorCritic(Trainer):
         **options: Any,
     ) -> None:
         env = make_env(env)
-        habits = task_kind(env).habits
+        habits = task_class(env).habits
         rollouts = self._settle("rollouts", rollouts, habits.rollouts)
         self.__matching = isinstance(rollouts, str) and normal_name(rollouts) == "match"
         self.rollouts = habits.rollouts if self.__matching else self.__checked_rollouts(rollouts)
@@ -127,7 +127,7 @@ class ActorCritic(Trainer):
         limits.check_size(
             "steps in the replay", buffer_steps, limits.RECORDED_STEPS, "lower rollouts or replay"
         )
-        self.__replay = Replay(replay, within("ageing", ageing, "(0, 1]"))
+        self.__replay = ReplayBuffer(replay, within("ageing", ageing, "(0, 1]"))
         no_penalty = {"penalty": 0.0} if exact_critic and not isinstance(critic, Critic) else {}
         critic = parts_of(type(self)).critic if critic is None else critic
         self.critic = make_critic(critic, self.env, self.policy, **no_penalty).to(self.env.device)
@@ -278,7 +278,7 @@ class ActorCritic(Trainer):
     def __fit(self, samples: Samples, n_steps: float) -> None:
         """Fit the critic to `samples`. Its penalty may depend on the `n_steps` they summarise."""
         self.__samples = samples
-        with self.critic._penalty_schedule.told(n_steps, self.__matching):
+        with self.critic._penalty_schedule.with_sample_count(n_steps, self.__matching):
             self._fit_critic_(samples)
         self.__fitted_at = self.iteration, self.__flat_parameters()
 

@@ -7,8 +7,8 @@ None of it bears on the mathematics.
 from collections.abc import Mapping
 from typing import Any
 
+from qrkhs._core.constructor_args import Configurable
 from qrkhs._core.errors import InputError
-from qrkhs._core.registry import Configurable
 from qrkhs.modules import CompatibleCritic, Critic
 from qrkhs.trainers.callbacks import Callback, GrowCentres, LearnKernel, ThinCentres
 

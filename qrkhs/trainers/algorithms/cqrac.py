@@ -45,7 +45,7 @@ class CQRAC(ActorCritic):
         options: the options of `ActorCritic` and `Trainer`.
 
     Example:
-        >>> CQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.375
+        >>> CQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.376
         True
 
     References:

@@ -82,7 +82,7 @@ class CQRNAC(ActorCritic):
         options: the options of `ActorCritic` and `Trainer`.
 
     Example:
-        >>> CQRNAC("state-control").fit(20).value > 1.3  # the optimum is 1.375
+        >>> CQRNAC("state-control").fit(20).value > 1.3  # the optimum is 1.376
         True
 
     References:

@@ -74,7 +74,7 @@ class DCQRAC(ActorCritic):
         options: the other options of `ActorCritic` and `Trainer`.
 
     Example:
-        >>> DCQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.375
+        >>> DCQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.376
         True
 
     References:

@@ -43,7 +43,7 @@ class NumericalGradient(Trainer):
 
     Example:
         >>> trainer = NumericalGradient("state-control", estimator="central-difference")
-        >>> trainer.fit(10).value > 1.2  # the optimum is 1.375
+        >>> trainer.fit(10).value > 1.2  # the optimum is 1.376
         True
 
     References:

@@ -43,7 +43,7 @@ class Reinforce(Trainer):
         options: the options of `Trainer`.
 
     Example:
-        >>> Reinforce("state-control").fit(20).value > 1.3  # the optimum is 1.375
+        >>> Reinforce("state-control").fit(20).value > 1.3  # the optimum is 1.376
         True
 
     References:

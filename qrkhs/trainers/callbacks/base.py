@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.registry import Configurable
+from qrkhs._core.constructor_args import Configurable
 
 if TYPE_CHECKING:
     from qrkhs.trainers.base import Trainer

@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.centres.basis import Basis
-from qrkhs.modules.centres.recentring import Move, drawn, planned_move
+from qrkhs.modules.centres.recentring import Move, planned_move, sample_states
 from qrkhs.modules.critics.baseline import StateValue
 from qrkhs.modules.policies.kernel_policy import KernelPolicy
 from qrkhs.trainers.centres.eligibility import baseline_may_move
@@ -41,9 +41,9 @@ class CentreAdaptation:
 
     def remember(self, states: Tensor, initial: Callable[[], Tensor], generator: Generator) -> None:
         """Add some of an iteration's `states` [B, D] to the memory, which starts as `initial()`."""
-        new, self._batch_size = drawn(states, _NEW_STATES, generator), len(states)
+        new, self._batch_size = sample_states(states, _NEW_STATES, generator), len(states)
         old = initial() if self._states is None else self._states
-        self._states = torch.cat([drawn(old, _MEMORY_SIZE - len(new), generator), new])
+        self._states = torch.cat([sample_states(old, _MEMORY_SIZE - len(new), generator), new])
 
     def is_due(self, iteration: int) -> bool:
         """Return True if the centres should move once that many iterations are complete."""

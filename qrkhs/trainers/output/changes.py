@@ -67,7 +67,7 @@ class Description:
         self._overruled |= {key: new[key] for key in kept}
         new |= kept
         keys = _changed(old, new)
-        if old_fingerprint and same_landmarks(old_fingerprint, self.fingerprint):
+        if old_fingerprint and same_fingerprint(old_fingerprint, self.fingerprint):
             keys = [key for key in keys if key not in ("env", "env_options")]  # only a new name
         elif old_fingerprint and not {"env", "gamma", "horizon"} & set(keys):
             if old["env"] == ENV_FILE:
@@ -108,10 +108,7 @@ def fingerprint(env: Environment) -> list[float]:
     return [float(env.value(table / table.sum(1, keepdim=True))), env.optimal_value()]
 
 
-landmarks = fingerprint
-
-
-def same_landmarks(first: list[float], second: list[float]) -> bool:
+def same_fingerprint(first: list[float], second: list[float]) -> bool:
     """Return True if two fingerprints agree, up to the rounding errors of another machine."""
     scale = max(map(abs, first), default=0)
     return len(first) == len(second) and all(

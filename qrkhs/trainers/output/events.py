@@ -30,7 +30,7 @@ _CHARTS = {
 }
 
 
-class Board:
+class EventWriter:
     """The writer of a folder's TensorBoard events. Creating it deletes earlier event files.
 
     A resumed run writes its whole history again. That is the only way to remove the steps after

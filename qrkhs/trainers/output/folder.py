@@ -15,11 +15,11 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Environment
 from qrkhs.estimators import ErrorCurves, Estimator, error_curves
-from qrkhs.estimators.curves import beside_baseline
+from qrkhs.estimators.curves import with_baseline
 from qrkhs.oracles import GradientOracle, Oracle
 from qrkhs.trainers.output import checkpoint, figures
 from qrkhs.trainers.output.changes import Description
-from qrkhs.trainers.output.events import EVENT_FILES, Board
+from qrkhs.trainers.output.events import EVENT_FILES, EventWriter
 from qrkhs.trainers.output.settings import ENV_FILE
 
 AnyOracle = Oracle | GradientOracle
@@ -48,13 +48,13 @@ class RunFolder:
     def __init__(self, path: Path, resume: bool = False) -> None:
         self.path, self._owned = path, resume
         self.saved: dict[str, Any] | None = None
-        self.events: Board | None = None
+        self.events: EventWriter | None = None
         self._curves: ErrorCurves | None = None
         self._times: list[float] = []
         self.description = Description()
         if not resume:
             files.check_unused(path, ", or resume that run")
-        elif not only_begun(path):
+        elif not killed_before_checkpoint(path):
             if not path.is_dir():
                 raise InputError(f"there is no run folder at {path}")
             with files.locked(path):
@@ -90,7 +90,7 @@ class RunFolder:
         self.save(state)
         self._next_save = 0.0  # save after one iteration too: unstorable state may only appear then
         self._rewrite_metrics(history)
-        self.events = Board(self.path)
+        self.events = EventWriter(self.path)
         self.events.hyperparameters({k: v for k, v in config.items() if k != "earlier"})
         for row, when in zip(history, self._times, strict=False):
             self.events.row(row, when)
@@ -121,7 +121,7 @@ class RunFolder:
         fewest, most = _CURVE_TRIALS
         self._curves = error_curves(
             oracle,
-            beside_baseline(estimator, oracle),
+            with_baseline(estimator, oracle),
             trials=trials or min(most, max(fewest, _CURVE_COORDINATES // oracle.dim)),
             delta=delta,
             generator=seeded("curves", seed),
@@ -178,7 +178,7 @@ class RunFolder:
             self.events = None
 
 
-def only_begun(path: Path) -> bool:
+def killed_before_checkpoint(path: Path) -> bool:
     """Return True if a run was killed after writing config.yaml but before its first checkpoint."""
     later = (path / name for name in (checkpoint.NAME, "metrics.csv"))
     return (path / "config.yaml").exists() and not any(file.exists() for file in later)

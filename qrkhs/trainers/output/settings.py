@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qrkhs._core.constructor_args import Configurable, Record, declared_by
-from qrkhs._core.registry import CONFIG_FORMAT, PYTHON_OBJECT, options_of, plain
+from qrkhs._core.constructor_args import Configurable, ConstructorRecord, declared_by
+from qrkhs._core.options import options_of
+from qrkhs._core.plain_data import CONFIG_FORMAT, PYTHON_OBJECT, plain
 from qrkhs.envs import Environment, TabularMDP
-from qrkhs.envs.recipe import recipe_of
+from qrkhs.envs.registry import recipe_of
 from qrkhs.estimators.base import Estimator, imposed_limits
 from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.modules import Policy
@@ -35,7 +36,7 @@ class Setup:
     """
 
     algorithm: type
-    record: Record
+    record: ConstructorRecord
     env: Environment
     policy: Policy
     estimator: Estimator
@@ -46,7 +47,12 @@ class Setup:
 
 def run_config(setup: Setup, iterations: int | None, total_steps: int | None) -> dict[str, Any]:
     """Return the contents of config.yaml for a run with this setup and length."""
-    env, critic, record, own = setup.env, setup.critic, setup.record, own_keys(setup.algorithm)
+    env, critic, record, own = (
+        setup.env,
+        setup.critic,
+        setup.record,
+        top_level_keys(setup.algorithm),
+    )
     unnamed = ENV_FILE if isinstance(env, TabularMDP) and not env.spaces.gridded else PYTHON_OBJECT
     env_name, env_options = recipe_of(env) or (unnamed, {})
     top_level = {key: value for key, value in record.options.items() if key in own}
@@ -84,7 +90,7 @@ def algorithm_name(kind: type) -> str:
     return _ALGORITHMS.get(kind.__qualname__, path) if path.startswith("qrkhs.") else path
 
 
-def own_keys(kind: type) -> tuple[str, ...]:
+def top_level_keys(kind: type) -> tuple[str, ...]:
     """Return the arguments of a trainer class that do not belong under `algo_options`.
 
     A configuration holds them at its top level, or not at all. If a user's subclass declares an
@@ -95,7 +101,7 @@ def own_keys(kind: type) -> tuple[str, ...]:
     return *_OTHER_KEYS, *NUMERIC_OPTIONS, *inherited
 
 
-def _number(record: Record, numbers: dict[str, Any], key: str) -> Any:
+def _number(record: ConstructorRecord, numbers: dict[str, Any], key: str) -> Any:
     """Return the value to store for a numeric option, which is normally its current value.
 
     If a subclass transforms the option, say by passing `lr=3 * lr` to its base, the original
@@ -109,7 +115,7 @@ def _number(record: Record, numbers: dict[str, Any], key: str) -> Any:
     return record.options.get(key)
 
 
-def _given_callbacks(record: Record, callbacks: list[Callback]) -> list[Callback]:
+def _given_callbacks(record: ConstructorRecord, callbacks: list[Callback]) -> list[Callback]:
     """Return the callbacks, without those that a subclass's constructor adds by itself."""
     given = record.options.get("callbacks", ())
     if not isinstance(given, list | tuple):  # an iterator, which has been consumed
@@ -127,10 +133,3 @@ def _given_callbacks(record: Record, callbacks: list[Callback]) -> list[Callback
 def _was_built_from(callback: Callback, given: Any) -> bool:
     named = isinstance(given, str | type)
     return type(callback) is CALLBACKS.find(given) if named else given is callback
-
-
-def settings(trainer: Any, iterations: int | None) -> dict[str, Any]:
-    """Forward to `loop.settings_of`, for `experiments.training`."""
-    from qrkhs.trainers.loop import settings_of
-
-    return settings_of(trainer, iterations)

@@ -7,7 +7,7 @@ from qrkhs.trainers.tasks.exact import ExactTask, GriddedTask
 from qrkhs.trainers.tasks.sampled import SampledTask
 
 
-def task_kind(env: Environment) -> type[Task]:
+def task_class(env: Environment) -> type[Task]:
     """Return the subclass of `Task` for this environment."""
     if isinstance(env, GriddedMDP):
         return GriddedTask

@@ -5,7 +5,7 @@ from torch import Generator
 from qrkhs._core.errors import whole
 from qrkhs.envs import Environment
 from qrkhs.modules import Policy
-from qrkhs.trainers.tasks import task_kind
+from qrkhs.trainers.tasks import task_class
 from qrkhs.trainers.tasks.base import Evaluation
 
 
@@ -33,5 +33,5 @@ def evaluate(
         >>> round(evaluate(env, make_policy("softmax", env), torch.Generator()).value, 4)
         0.6775
     """
-    task = task_kind(env)(env, lambda queries, steps: None)
+    task = task_class(env)(env, lambda queries, steps: None)
     return task.worth(policy, generator, whole("episodes", episodes, 2))

@@ -17,7 +17,7 @@ from qrkhs.envs.tabular import trajectories
 from qrkhs.envs.tabular.rounded_rewards import with_rounded_rewards
 from qrkhs.envs.tabular.visit_counts import CountedRollouts, count_episodes
 from qrkhs.modules import Critic, Policy
-from qrkhs.modules.policies.base import closed_form
+from qrkhs.modules.overrides import closed_form
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, LearnedValue, Oracle, ValueOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.reinforce import Baseline, ReinforceOracle

@@ -10,7 +10,7 @@ from torch import Tensor
 from qrkhs._core import autodiff
 from qrkhs.envs import TabularMDP
 from qrkhs.modules import Policy
-from qrkhs.modules.policies.base import closed_form
+from qrkhs.modules.overrides import closed_form
 from qrkhs.modules.policies.gaussian import Gaussian, mean_actions
 
 _MIN_VARIANCE = 1e-12  # in a direction where the action varies less, the slope is taken as zero

@@ -11,9 +11,9 @@ from torch import Generator, Tensor
 from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows
 from qrkhs.envs import Environment, GymTask, Rollouts
-from qrkhs.envs.gym.vector_env import Stream
+from qrkhs.envs.gym.vector_env import VectorEnv
 from qrkhs.modules import Critic, Policy
-from qrkhs.modules.policies.base import closed_form
+from qrkhs.modules.overrides import closed_form
 from qrkhs.oracles import FiniteOracle, Oracle
 from qrkhs.oracles.reinforce import Baseline, reinforce_pool
 from qrkhs.oracles.step_pool import StepPool
@@ -35,7 +35,7 @@ class SampledTask(Task):
 
     def __init__(self, env: Environment, charge: Callable[[int, int], None]) -> None:
         super().__init__(env, charge)
-        self._envs: Stream | None = None
+        self._envs: VectorEnv | None = None
         self._recent_returns: list[float] = []
         self._latest: Rollouts | None = None
 
@@ -59,7 +59,8 @@ class SampledTask(Task):
         self._latest = envs.advance(policy, steps, generator)
         kept = max(_RECENT_EPISODES, len(envs.finished))
         self._recent_returns = (self._recent_returns + envs.finished)[-kept:]
-        returns = self._recent_returns or envs._earned.tolist()  # partial, until an episode ends
+        # Until an episode ends, the partial returns stand in.
+        returns = self._recent_returns or envs._running_returns.tolist()
         self._mean_return = sum(returns) / len(returns)
         self._charge(math.ceil(copies * steps / self.env.horizon), copies * steps)
         return self._latest
@@ -141,7 +142,7 @@ class SampledTask(Task):
         if state["stream"]:
             self._running_envs(len(state["stream"]["seeds"])).load_state_dict(state["stream"])
 
-    def _running_envs(self, copies: int) -> Stream:
+    def _running_envs(self, copies: int) -> VectorEnv:
         """Return the vector environment that `carry_on` advances, creating it on first use."""
-        self._envs = self._envs or self.env._stream(copies, stagger=True)
+        self._envs = self._envs or self.env._vector_env(copies, stagger=True)
         return self._envs

@@ -132,7 +132,7 @@ def test_the_probability_of_an_event_on_a_large_table(monkeypatch):
     env._payoffs = (env._payoffs > 1.5).double()
     cases = [(tables[0], 4, 0), (tables[0], 4, 0), (tables[1], 4, 0), (tables[1], 3, 0)]
     cases.append((tables[1], 3, 1))
-    plain = [sampling.Chain(env, *case).chance for case in cases]
+    plain = [sampling.EpisodeSampler(env, *case).chance for case in cases]
     monkeypatch.setattr(sampling, "_SPARSE_EDGES", 1)
-    close([sampling.Chain(env, *case).chance for case in cases], plain)
+    close([sampling.EpisodeSampler(env, *case).chance for case in cases], plain)
     assert len(set(plain)) == 4

@@ -21,7 +21,7 @@ from qrkhs.estimators.devices.outcomes import (
     limit_distance,
 )
 from qrkhs.estimators.devices.statevector import StatevectorDevice
-from qrkhs.estimators.mean.phase_readout import Readout
+from qrkhs.estimators.phase_readout import Readout
 from qrkhs.oracles import FiniteOracle
 from tests.support import assert_follows, close, randn, refused, seeded
 
@@ -54,7 +54,7 @@ def distance(first, second):
 def test_grover_rounds(rounds, shell):
     emulator, real = devices()
     circuit = real._grover_circuit(rounds, shell, 0, 0)
-    prob = emulator._chances(tensor([[rounds]]), shell)[0, 0]
+    prob = emulator._flag_probabilities(tensor([[rounds]]), shell)[0, 0]
     assert distance(probabilities(circuit, "flag"), torch.stack([1 - prob, prob])) < 1e-4
     emulator.amplify(tensor([[rounds]]), tensor([[3]]), shell)
     assert (emulator.queries, emulator.depth) == (3 * circuit.queries, circuit.queries)
@@ -65,7 +65,7 @@ def test_search_measures_the_amplified_state():
     circuit, shell = real._grover_circuit(2, outer_shell(), 0, 0), outer_shell(trials=20_000)
     measured = probabilities(circuit, "outcome")
     expected = torch.cat([measured[:3].sum()[None], measured[3:5]])
-    prob = emulator._chances(tensor([[2]]), shell)[0, 0]
+    prob = emulator._flag_probabilities(tensor([[2]]), shell)[0, 0]
     assert distance(expected, torch.stack([1 - prob, 0.8 * prob, 0.2 * prob])) < 1e-4
     norms = emulator.search(
         2 * torch.ones_like(shell.inner), torch.ones_like(shell.inner), shell.centre, shell.inner

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from qrkhs.circuits import Circuit, amplified, prepare_distribution, to_qiskit
-from qrkhs.circuits.circuit import _made
+from qrkhs.circuits.circuit import from_gates
 from qrkhs.estimators import Estimator, Hardware, make_estimator
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import PhaseState, Shell
@@ -46,7 +46,7 @@ def on_aer(circuit, *registers, more_calls=0):
     built = to_qiskit(Circuit(**circuit.registers))
     channel = depolarizing_error(NOISE, len(circuit.wires))
     for place, gate in enumerate(circuit.gates):
-        built.unitary(Operator(to_qiskit(_made(circuit.registers, [gate]))), built.qubits)
+        built.unitary(Operator(to_qiskit(from_gates(circuit.registers, [gate]))), built.qubits)
         for _ in range((gate.kind == "query") + more_calls * (place == 0)):
             built.append(channel, built.qubits)
     named = {register.name: register for register in built.qregs}

@@ -51,7 +51,9 @@ class Interfering(Policy):
 def expected_estimate(env, policy):
     """What the estimator converges to: the weights times the mean return of each circuit."""
     returns = shifted.ShiftedReturns(env, policy)
-    means = returns.laws(torch.arange(len(returns.weights))) @ paths.return_graph(env).values
+    means = (
+        returns.distributions(torch.arange(len(returns.weights))) @ paths.return_graph(env).values
+    )
     return means.sum(1) @ returns.weights
 
 
@@ -107,7 +109,7 @@ def test_it_is_unbiased_at_any_budget(rolled_out, budget, monkeypatch):
     probs, rewards = [[[0.3, 0.7]] * 2] * 2, [[[0, 1], [2, -1]], [[3, 0], [1, 1]]]
     env = TabularMDP(probs, rewards, [0.4, 0.6], 0.8, 4, successors=ending)
     if rolled_out:
-        monkeypatch.setattr(shifted, "_MOST_LAW_ENTRIES", 0)
+        monkeypatch.setattr(shifted, "_MAX_JOINT_SIZE", 0)
     oracle = ValueOracle(env, random_policy("kronecker", env))
     found = ParameterShift().estimate(oracle, budget, generator=seeded(0), trials=2000)
     assert_mean(found.value, oracle.mean())

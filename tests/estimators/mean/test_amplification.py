@@ -89,7 +89,7 @@ def test_amplified_shots_follow_the_statevector(kind, rounds, generator):
     circuit = StatevectorDevice(oracle, 1, generator)._event_circuit(rounds)
     measured = probabilities(circuit, "outcome").double()[:5]
     distribution = torch.zeros(4).double().index_add(0, oracle.values[:, 0].long(), measured)
-    p = Emulator(oracle, 1, generator)._event_chances(column(rounds))[0]
+    p = Emulator(oracle, 1, generator)._event_probabilities(column(rounds))[0]
     close(distribution, torch.cat([1 - p, 0.2 * p, 0.6 * p, 0.2 * p]), 1e-5)
     device = kind(oracle, 2000, generator)
     hits = device.amplify_event(column(rounds, 2000), column(1, 2000))
@@ -275,7 +275,7 @@ def test_circuits_on_a_pool_claim_no_more_than_is_true(generator):
     device = Emulator(Coin(1e-6), 1, generator)
     with pytest.warns(UserWarning, match="ran on a pool"):
         device.amplify(column(700), column(1), shell)
-    gap = (probabilities(real, "flag")[1] - device._chances(column(700), shell)).abs()
+    gap = (probabilities(real, "flag")[1] - device._flag_probabilities(column(700), shell)).abs()
     assert 0.9 < gap <= device.emulation_error
     with pytest.warns(UserWarning, match="ran on a pool"):
         found = make_estimator("qestimator").estimate(Coin(0.3), 1e6, generator=generator)

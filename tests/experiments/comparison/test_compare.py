@@ -57,7 +57,7 @@ def test_the_command_and_its_files_on_any_workers(monkeypatch):
     assert tags["images"] == ["figures/value_vs_queries"]
 
     monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
-    monkeypatch.setattr("qrkhs.trainers.output.events.Board.picture", lambda *args: None)
+    monkeypatch.setattr("qrkhs.trainers.output.events.EventWriter.picture", lambda *args: None)
     ray = StandInRay.installed(monkeypatch)
     assert run(f"{flags} --workers 2", "two")[0] == 0
     assert run(f"{flags} --backend ray --address head:1", "ray")[0] == 0
@@ -96,7 +96,7 @@ def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
 
     monkeypatch.setattr(runner, "make_run", counted)
     monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
-    monkeypatch.setattr("qrkhs.trainers.output.events.Board.picture", lambda *args: None)
+    monkeypatch.setattr("qrkhs.trainers.output.events.EventWriter.picture", lambda *args: None)
     code, _, err = run(flags)
     assert (code, len(made)) == (143, 5)
     assert "--resume c" in err

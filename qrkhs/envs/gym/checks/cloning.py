@@ -37,7 +37,7 @@ def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
         ('deep copy', 'a deep copy matches the original')
     """
     problem = None
-    with seeding.borrowed(seeding.GLOBAL):
+    with seeding.preserved(seeding.GLOBAL):
         plan = _faithful_plan(factory, spaces)
         normalisation.freeze(factory.original, plan.environments, spaces, horizon)
         if not is_unmodified_stack(factory.original):
@@ -85,7 +85,7 @@ def _why_deep_copy_fails(factory: EnvFactory, spaces: Spaces) -> str | None:
         return None
     rollout, traces = FixedRollout(spaces), []
     for env in (original, copy):
-        with seeding.borrowed(generators := seeding.find(env)):
+        with seeding.preserved(generators := seeding.find(env)):
             traces.append(rollout.trace(EnvAdapter(env, spaces, generators)))
     lost = set(differences(layers(original), layers(copy))).intersection(suspects)
     if lost or not same_trace(*traces):
@@ -105,7 +105,7 @@ def _check_independence(plan: CopyPlan, spaces: Spaces, horizon: int) -> str | N
     others = seeding.GLOBAL if plan.method == "share" else seeding.find(envs[1])
     shared = [rng for rng in seeding.find(envs[0]) if any(rng is other for other in others)]
     plan.shared_generators, rollout = shared, FixedRollout(spaces)
-    with seeding.borrowed(shared):
+    with seeding.preserved(shared):
         probe = plan.adapt(envs[-1], spaces)
         plan.step_generators = determinism.generators_used(rollout, probe, shared)
         if plan.method == "share":

@@ -75,7 +75,7 @@ def _read_and_check(factory: EnvFactory, gamma: float, horizon: int) -> TabularM
     generators = [] if quick else seeding.find(probe)
     skip_wrappers = all(map(adapter.is_unmodified, wrappers))
     checker = _TableChecker(bare if skip_wrappers else probe, actions, quick)
-    with seeding.borrowed(generators), contextlib.ExitStack() as on_exit:
+    with seeding.preserved(generators), contextlib.ExitStack() as on_exit:
         if bare.render_mode == "human":  # do not draw each step of the check on the screen
             bare.render_mode = None
             on_exit.callback(setattr, bare, "render_mode", "human")

@@ -14,13 +14,13 @@ from torch.nn.functional import normalize
 from qrkhs._core import limits
 from qrkhs.estimators.amplitude.iterative import narrow_angles
 from qrkhs.estimators.base import Target
-from qrkhs.estimators.depth_limited.phase_readout import ShallowMean
+from qrkhs.estimators.depth_limited.phase_readout import DepthLimitedMean
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, Shell, norm_bounds
 from qrkhs.estimators.devices.hardware import HardwareTest, deepest, hardware_of
 from qrkhs.estimators.mean import shell_amplification
-from qrkhs.estimators.mean.phase_readout import Readout, best_centre
-from qrkhs.estimators.mean.shell_amplification import ANGLE_SHARE, MOST_EDGES, shrinkage
+from qrkhs.estimators.mean.shell_amplification import ANGLE_SHARE, MAX_EDGES, shrinkage
+from qrkhs.estimators.phase_readout import Readout, best_centre
 
 _EDGE_RATIO = 3  # the ratio of each candidate edge to the next smaller one
 _PHASE_CALLS = 100  # a circuit must have room for this many calls of the amplified oracle
@@ -30,7 +30,7 @@ _EVEN_SHARE = 0.1  # this share of the queries or of the error is split equally 
 _CENTRE_SAMPLES = 200  # the samples in each of the five means whose median is the centre
 
 
-def shallow_shells(device: Device, target: Target, name: str, fits: HardwareTest) -> Tensor:
+def depth_limited_shells(device: Device, target: Target, name: str, fits: HardwareTest) -> Tensor:
     """Estimate the means [trials, d] as a sum over shells, each read with shallow circuits.
 
     1. Centre X on a classical median of means.
@@ -43,14 +43,16 @@ def shallow_shells(device: Device, target: Target, name: str, fits: HardwareTest
     `name` and `fits` are used for the error message if that cannot run; see `plan_or_refuse`.
     """
     middle = best_centre(device.bounds).expand(device.trials, -1)
-    single = ShallowMean(device, Readout.uniform(device.dim, target.delta), target.delta, middle)
+    single = DepthLimitedMean(
+        device, Readout.uniform(device.dim, target.delta), target.delta, middle
+    )
     max_rounds = _max_rounds(device, target) if single.varies else 0
     if max_rounds < 1 or (target.epsilon is not None and single.for_error(target.epsilon) is None):
         return middle + single.meet(target, name, fits)
 
     def rounds_for(angle: Tensor) -> Tensor:
         """Return the Grover rounds, rounded down to a power of 2 so that trials share schedules."""
-        rounds = shell_amplification.boosting_rounds(angle).clamp(max=max_rounds)
+        rounds = shell_amplification.shell_rounds(angle).clamp(max=max_rounds)
         return rounds.log2().floor().exp2()
 
     def effort(outer: Tensor, angle: Tensor) -> Tensor:
@@ -64,12 +66,12 @@ def shallow_shells(device: Device, target: Target, name: str, fits: HardwareTest
 
     centre = device.sample_means(_CENTRE_SAMPLES, 5).median(1).values  # step 1
     centre = centre.clamp(device.bounds.low, device.bounds.high)
-    steps = torch.arange(MOST_EDGES).to(centre)  # step 2
+    steps = torch.arange(MAX_EDGES).to(centre)  # step 2
     edges = (1 + 1e-9) * device.bounds.about(centre)[1][:, None] / _EDGE_RATIO**steps
     inner, delta = edges[:, 1:], target.delta / 3
     beyond = Shell(centre, inner, torch.full_like(inner, torch.inf))
     queries = _TAIL_QUERIES * costs.grover_queries(max_rounds)
-    bounds = narrow_angles(device, inner > 0, queries, None, delta / MOST_EDGES, beyond)[1]
+    bounds = narrow_angles(device, inner > 0, queries, None, delta / MAX_EDGES, beyond)[1]
     shells = shell_amplification.merge(edges, torch.from_numpy(bounds).to(edges), effort)
     radius = (1 + 1e-9) * device.bounds.about(middle)[1][:, None]  # step 3
     merged = sum(effort(outer, bound) for _, outer, bound in shells) >= radius ** (2 / 3)
@@ -93,8 +95,8 @@ def _max_rounds(device: Device, target: Target) -> int:
     calls = deepest(hardware_of(device), 1) / _PHASE_CALLS
     if target.epsilon is not None:
         return int(min(calls, math.sqrt(device.bounds.l2 / target.epsilon)) - 1) // 2
-    least = Readout.uniform(device.dim, target.delta / MOST_EDGES).least_queries()
-    each = _MIN_READOUTS * least + 10 * MOST_EDGES * _TAIL_QUERIES
+    least = Readout.uniform(device.dim, target.delta / MAX_EDGES).least_queries()
+    each = _MIN_READOUTS * least + 10 * MAX_EDGES * _TAIL_QUERIES
     return int(min(calls, (target.queries or 0) / each) - 1) // 2
 
 
@@ -139,7 +141,9 @@ def _shell_mean(
     groups = torch.stack([rounds[:, 0], level], 1)
     for group in groups[shell.outer[:, 0] > 0].unique(dim=0):
         active, size = (groups == group).all(1), 2 ** float(group[1])
-        reader = ShallowMean(device, readout, delta, shell.centre, active, shell, int(group[0]))
+        reader = DepthLimitedMean(
+            device, readout, delta, shell.centre, active, shell, int(group[0])
+        )
         schedule = reader.for_budget(int(size)) if is_budget else reader.for_error(size * unit)
         if schedule is not None:
             mean += reader.run(schedule)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs.estimators.devices import costs
-from qrkhs.estimators.devices.hardware import Hardware, spares
+from qrkhs.estimators.devices.hardware import Hardware, limits_negligible
 from qrkhs.estimators.devices.outcomes import SINE, Window, best_window, sine_half_width
 from qrkhs.oracles.base import Bounds
 
@@ -122,7 +122,7 @@ class Readout:
         if self.window == SINE:
             delta = min(delta, 1 / max(1, queries) ** 2)
         depth = 2 * (queries // (2 * self.runs))
-        return spares(hardware, depth, queries, delta)
+        return limits_negligible(hardware, depth, queries, delta)
 
 
 def best_centre(bounds: Bounds) -> Tensor:
