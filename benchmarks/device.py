@@ -22,31 +22,32 @@ from qrkhs.trainers.output import figures
 
 DEPTH, NOISE, TRIALS = 101, 1e-3, 1000
 TASKS = {"lock": {"length": 20}, "faint": {"gap": 1e-3}}
-ON_A_FLAG = ("mlae", "iae")
-ON_A_REGISTER = ("ae", "qbounded", "qwindowed", "qestimator", "qamplified", "qadaptive")
+FLAG_QUBIT_ESTIMATORS = ("mlae", "iae")
+REGISTER_ESTIMATORS = ("ae", "qbounded", "qwindowed", "qestimator", "qamplified", "qadaptive")
 
 
 def limits(bench):
     """Print each estimator's RMS error on a Bernoulli variable, over its Cramér-Rao bound."""
-    coins = [(0.3, 1e5), (0.3, 1e7), (0.3, 1e10), (1e-6, 1e8)]
+    cases = [(0.3, 1e5), (0.3, 1e7), (0.3, 1e10), (1e-6, 1e8)]
     for options in ({"max_depth": DEPTH}, {"noise": NOISE}):
-        row(str(options), *(f"{chance:g}, {number(queries)}" for chance, queries in coins))
-        for name in (*ON_A_FLAG, *ON_A_REGISTER, "mc"):
-            gain = options.get("max_depth") or 1 / (math.e * NOISE * (1 + (name in ON_A_FLAG)))
+        row(str(options), *(f"{p:g}, {number(queries)}" for p, queries in cases))
+        for name in (*FLAG_QUBIT_ESTIMATORS, *REGISTER_ESTIMATORS, "mc"):
+            divisor = 2 if name in FLAG_QUBIT_ESTIMATORS else 1
+            gain = options.get("max_depth") or 1 / (math.e * NOISE * divisor)
             cells = []
-            for chance, queries in coins:
+            for p, queries in cases:
                 found = make_estimator(name, **options).estimate(
-                    FiniteOracle([1 - chance, chance], [0, 1]),
+                    FiniteOracle([1 - p, p], [0, 1]),
                     queries,
                     trials=TRIALS,
                     generator=torch.Generator().manual_seed(0),
                 )
-                error = float((found.value - chance).square().mean().sqrt())
-                cells.append(f"{error / math.sqrt(chance * (1 - chance) / (gain * queries)):.3g}")
+                error = float((found.value - p).square().mean().sqrt())
+                cells.append(f"{error / math.sqrt(p * (1 - p) / (gain * queries)):.3g}")
             row(f"`{name}`", *cells)
 
 
-def mapped(bench, env):
+def with_device_map(bench, env):
     # Amplitude estimation tolerates noise best, and is cheap when there are only two parameters.
     estimators = (*ESTIMATORS, "mlae") if env == "faint" else ESTIMATORS
     settings = {"policy": "softmax", "device_map": True}
@@ -54,7 +55,7 @@ def mapped(bench, env):
 
 
 def table(bench, env):
-    comparison = mapped(bench, env)
+    comparison = with_device_map(bench, env)
     found = comparison.device_map
     print(task_name(env, TASKS[env]), "with mc at", total(comparison.estimators["mc"]))
     row("noise", "estimator", "total", "gain", "depth")
@@ -83,7 +84,7 @@ def faint(bench):
 def figure(bench):
     picture, axes = figures.new_figure(2, width=4.8)
     for ax, env in zip(axes, TASKS, strict=True):
-        draw_map(ax, mapped(bench, env).device_map)
+        draw_map(ax, with_device_map(bench, env).device_map)
         ax.set_title(task_name(env, TASKS[env]).replace("`", ""))
     figures.save(picture, FIGURES / "device_map", ("png",))
 

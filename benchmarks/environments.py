@@ -22,7 +22,7 @@ from qrkhs.experiments import cli
 from qrkhs.trainers import CQRAC
 
 FAMILIES = ("gymnasium.envs.classic_control", "gymnasium.envs.toy_text")
-MOST_SHARE = 0.05
+MAX_FRACTION = 0.05
 
 
 def families():
@@ -50,10 +50,10 @@ def checks():
         CQRAC(env).fit()
         checking, training = made - start, time.perf_counter() - made
         print(f"{name}: {1000 * checking:.0f} ms of {training:.1f} s, {checking / training:.2%}")
-        yield checking < MOST_SHARE * training
+        yield checking < MAX_FRACTION * training
 
 
 if __name__ == "__main__":
-    works = {"families": families, "checks": checks}
-    passed = [ok for name in sys.argv[1:] or works for ok in works[name]()]
+    parts = {"families": families, "checks": checks}
+    passed = [ok for name in sys.argv[1:] or parts for ok in parts[name]()]
     sys.exit(not all(passed))

@@ -17,8 +17,8 @@ GENERATOR = torch.Generator().manual_seed(0)
 SINE = QWindowed(window="sine")
 
 
-def coin(chance):
-    return FiniteOracle([1 - chance, chance], [0, 1])
+def bernoulli(p):
+    return FiniteOracle([1 - p, p], [0, 1])
 
 
 def reinforce(task, policy="softmax", **options):
@@ -45,7 +45,7 @@ def window():
     """Print the RMS error times the queries, for a Bernoulli variable with p = 0.3."""
     budgets, estimators = (1e2, 1e3, 1e4, 1e6, 1e9), {"sine": SINE, "kaiser": "qwindowed"}
     rows = [
-        [name, *(queries * rms(estimator, coin(0.3), queries, 100_000) for queries in budgets)]
+        [name, *(queries * rms(estimator, bernoulli(0.3), queries, 100_000) for queries in budgets)]
         for name, estimator in (estimators | {"qbounded": "qbounded"}).items()
     ]
     table(["estimator", *budgets], rows)
@@ -55,7 +55,9 @@ def rare():
     """Print the bias and the RMS error, in units of p, for a Bernoulli variable with p = 1e-6."""
     budgets, rows = (1e4, 1e5, 1e6, 1e7), []
     for name in ("mc", "qbounded", "sine", "qamplified", "qadaptive"):
-        found = [errors({"sine": SINE}.get(name, name), coin(1e-6), n, 20_000) for n in budgets]
+        found = [
+            errors({"sine": SINE}.get(name, name), bernoulli(1e-6), n, 20_000) for n in budgets
+        ]
         sizes = [(1e6 * e.mean(), 1e6 * e.square().mean().sqrt()) for e in found]
         rows.append([name, *(f"{bias:+.2f}, {error:.2f}" for bias, error in sizes)])
     table(["estimator", *budgets], rows)
@@ -63,15 +65,17 @@ def rare():
 
 def choice():
     """Print qadaptive's RMS error relative to the best of its three methods, and name that one."""
-    budgets, ways = (1e2, 1e3, 1e4, 1e6, 1e9), {"mc": "mc", "sine": SINE, "amp": "qamplified"}
-    oracles = {"coin": coin(0.3), "state control": reinforce("state-control", "kronecker")}
+    budgets, methods = (1e2, 1e3, 1e4, 1e6, 1e9), {"mc": "mc", "sine": SINE, "amp": "qamplified"}
+    oracles = {"coin": bernoulli(0.3), "state control": reinforce("state-control", "kronecker")}
     rows = []
     for name, oracle in (oracles | {"lock": reinforce("lock", length=10)}).items():
         rows.append([name])
         for queries in budgets:
             trials = 40_000 if queries <= 100 else 40_000 // oracle.dim  # rare hits dominate at 100
-            least, way = min((rms(ways[way], oracle, queries, trials), way) for way in ways)
-            rows[-1].append(f"{rms('qadaptive', oracle, queries, trials) / least:.2f} {way}")
+            least, method = min(
+                (rms(methods[method], oracle, queries, trials), method) for method in methods
+            )
+            rows[-1].append(f"{rms('qadaptive', oracle, queries, trials) / least:.2f} {method}")
     table(["oracle", *budgets], rows)
 
 
@@ -81,8 +85,8 @@ def epsilon():
     names |= {name: make_estimator(name) for name in ("mc", "qwindowed", "qamplified", "qadaptive")}
     rows = []
     for name, oracle, error in [
-        ("coin 0.3", coin(0.3), 1e-3),
-        ("coin 0.01", coin(0.01), 1e-3),
+        ("coin 0.3", bernoulli(0.3), 1e-3),
+        ("coin 0.01", bernoulli(0.01), 1e-3),
         ("state control", reinforce("state-control", "kronecker"), 1e-3),
         ("lock 20", reinforce("lock", length=20), 2e-7),
     ]:

@@ -80,19 +80,19 @@ def bits():
     print(f"largest coordinate: {Reinforce(env, policy).gradient_oracle().mean().abs().max():.1e}")
 
 
-def share_of_gap(trainer):
+def fraction_of_gap(trainer):
     start = trainer.env.value(trainer.policy.probabilities()).item()
     return (trainer.fit().value - start) / (trainer.env.optimal_value() - start)
 
 
 def learning():
     """Print the fraction of the gap to the optimum that the worst of three seeds closes."""
-    shares = [share_of_gap(CQRNAC("state-control", rollouts=0, seed=s)) for s in range(3)]
-    print(f"cqrnac, rollouts=0: {min(shares):.1%}")
+    fractions = [fraction_of_gap(CQRNAC("state-control", rollouts=0, seed=s)) for s in range(3)]
+    print(f"cqrnac, rollouts=0: {min(fractions):.1%}")
     env = make_env("qubit-control", amplitudes=True)
     policies = (make_policy("gaussian", env, kernel="fidelity") for _ in range(3))
-    shares = [share_of_gap(CQRAC(env, policy, seed=s)) for s, policy in enumerate(policies)]
-    print(f"cqrac on amplitudes: {min(shares):.1%}")
+    fractions = [fraction_of_gap(CQRAC(env, policy, seed=s)) for s, policy in enumerate(policies)]
+    print(f"cqrac on amplitudes: {min(fractions):.1%}")
 
 
 if __name__ == "__main__":

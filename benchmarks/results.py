@@ -12,8 +12,7 @@ import torch
 from qrkhs.envs import make_env
 from qrkhs.modules import make_policy
 from qrkhs.modules.policies.registry import POLICIES
-from qrkhs.oracles import ReinforceOracle
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import ReinforceOracle, sampling
 from qrkhs.trainers import (
     CQRAC,
     CQRNAC,
@@ -53,7 +52,7 @@ def progress(kind, env, policy, estimator, seed):
     )
 
 
-def shares(cases):
+def print_progress(cases):
     row(
         "algorithm",
         "task",
@@ -72,17 +71,19 @@ def finite():
     kinds = (CQRAC, DCQRAC, CQRNAC)
     cases = [(k, task, "gaussian", e) for k in kinds for task in TASKS for e in ("mc", "qbounded")]
     cases += [(CQRAC, "FrozenLake-v1", "softmax", "qbounded")]
-    shares(cases + [(Reinforce, "state-control", name, "qbounded") for name in POLICIES.classes])
+    print_progress(
+        cases + [(Reinforce, "state-control", name, "qbounded") for name in POLICIES.classes]
+    )
 
 
-def played(kind, env, estimator, seed):
+def train(kind, env, estimator, seed):
     return kind(env, estimator=estimator, seed=seed).fit()
 
 
 def gymnasium():
     cases = [(kind, "Pendulum-v1", e) for e in ("mc", "qbounded") for kind in (CQRAC, DCQRAC)]
     row("algorithm", "task", "estimator", "median", "seeds 0 to 4", "steps", "median seconds")
-    for case, runs in in_parallel(played, cases, 5):
+    for case, runs in in_parallel(train, cases, 5):
         values = [run.value for run in runs]
         each, seconds = (
             ", ".join(f"{v:.0f}" for v in values),
@@ -122,18 +123,20 @@ def variance():
     row("task", "REINFORCE", "with the value as baseline", "CQRAC", "ratio, with the baseline")
     generator = torch.Generator().manual_seed(0)
 
-    def summed(oracle):
-        law = draws.sample_distribution(oracle, generator)
-        if law is not None:
-            return law.variance().sum().item()
-        return draws.moments(oracle, torch.tensor([1e5]).double(), generator)[1].sum().item()
+    def total_variance(oracle):
+        distribution = sampling.sample_distribution(oracle, generator)
+        if distribution is not None:
+            return distribution.variance().sum().item()
+        return sampling.moments(oracle, torch.tensor([1e5]).double(), generator)[1].sum().item()
 
     for name in (*TASKS, "FrozenLake-v1"):
         env = make_env(name)
         policy = make_policy("softmax" if name == "FrozenLake-v1" else "gaussian", env)
         value = env.value(policy.probabilities()).item()
-        plain, centred = (summed(ReinforceOracle(env, policy, baseline=b)) for b in ("none", value))
-        critic = summed(CQRAC(env, policy, exact_critic=True).gradient_oracle())
+        plain, centred = (
+            total_variance(ReinforceOracle(env, policy, baseline=b)) for b in ("none", value)
+        )
+        critic = total_variance(CQRAC(env, policy, exact_critic=True).gradient_oracle())
         row(name, *(f"{x:.3g}" for x in (plain, centred, critic, centred / critic)))
 
 

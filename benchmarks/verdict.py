@@ -33,6 +33,8 @@ LIGHT = {"seeds": 20, "tuning_seeds": 10, "iterations": 100}
 
 
 class Bench:
+    """Runs comparisons on `workers` processes, each in its own subfolder of `out`."""
+
     def __init__(self, out, workers):
         self.out, self.workers = out, workers
 
@@ -109,11 +111,11 @@ def scaling(bench):
             ).T
             solved = np.isfinite(y)
             fit = stats.linregress(logs[solved], np.log(y[solved]))
-            reach = stats.t.ppf(0.975, solved.sum() - 2) * fit.stderr
+            half_width = stats.t.ppf(0.975, solved.sum() - 2) * fit.stderr
             cells = (
                 f"{number(r.queries)} ({number(r.budget)})" if r.queries else "-" for r in results
             )
-            row(f"`{name}`", *cells, f"{fit.slope:.2f} ± {reach:.2f}")
+            row(f"`{name}`", *cells, f"{fit.slope:.2f} ± {half_width:.2f}")
             line = figures.style(index)
             ax.errorbar(x, y, [y - low, high - y], fmt="o", ms=4, color=line["color"])
             fitted = np.exp(fit.intercept + fit.slope * logs)

@@ -40,9 +40,9 @@ def scipy_loop():
 
     env, tables = task()
     states, pairs = env.n_states, env.n_states * env.n_actions
-    chances, successors = env._outcome_probs.flatten().numpy(), env._successors.flatten().numpy()
-    rows = np.arange(pairs, dtype=np.int32).repeat(len(chances) // pairs)
-    matrix = sparse.csr_array((chances, (rows, successors.astype(np.int32))))[:, :states]
+    probs, successors = env._outcome_probs.flatten().numpy(), env._successors.flatten().numpy()
+    rows = np.arange(pairs, dtype=np.int32).repeat(len(probs) // pairs)
+    matrix = sparse.csr_array((probs, (rows, successors.astype(np.int32))))[:, :states]
     matrix = env.gamma * matrix
     matrix.eliminate_zeros()
     transposed, rewards, initial = matrix.T.tocsr(), env.rewards.numpy(), env.initial.numpy()

@@ -45,11 +45,11 @@ def save_gif(env: Environment, policy: Policy, path: Path, generator: Generator)
     rewards: list[float] = []
     with seeding.preserved(seeding.GLOBAL), _rendering_env(env) as task:
         normalisation.fix(task, policy.spaces.statistics)
-        step = 1000 / (task.metadata.get("render_fps") or _DEFAULT_FPS)
-        stride = max(math.ceil(_MIN_FRAME_MS / step), math.ceil(env.horizon / _MAX_FRAMES))
+        step_ms = 1000 / (task.metadata.get("render_fps") or _DEFAULT_FPS)
+        stride = max(math.ceil(_MIN_FRAME_MS / step_ms), math.ceil(env.horizon / _MAX_FRAMES))
         steps = _episode(task, policy, env.horizon, generator, rewards)
         frames = [_frame(task) for t, last in enumerate(steps) if last or t % stride == 0]
-    durations = [round(step * stride, -1)] * (len(frames) - 1) + [_LAST_FRAME_MS]
+    durations = [round(step_ms * stride, -1)] * (len(frames) - 1) + [_LAST_FRAME_MS]
     with files.atomic(path) as file:
         first, *rest = frames
         first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
@@ -83,13 +83,15 @@ def _episode(
     """
     seed = int(torch.randint(2**31, (), generator=generator))
     seeding.seed(seeding.find(env), seed)
-    (observation, _), over = env.reset(seed=seed), False
-    yield over
-    while not over:
-        observation, reward, *ends, _ = env.step(policy.act(observation, generator=generator))
+    observation, _ = env.reset(seed=seed)
+    done = False
+    yield done
+    while not done:
+        action = policy.act(observation, generator=generator)
+        observation, reward, terminated, truncated, _ = env.step(action)
         rewards.append(np.asarray(reward).item())
-        over = any(ends) or len(rewards) == horizon
-        yield over
+        done = terminated or truncated or len(rewards) == horizon
+        yield done
 
 
 def _frame(env: gymnasium.Env) -> Image.Image:

@@ -86,8 +86,8 @@ def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> A
 def build_trainer(config: Config, out: Path | None = None, progress: bool = False) -> Trainer:
     """Build the trainer that `config` describes. This neither trains nor writes to `out`."""
     kind = TRAINERS.find(config.algo or "cqrac")
-    name, parts, own = TRAINERS.name(kind), _default_parts(kind), top_level_keys(kind)
-    options = checked_options(name, kind, config.algo_options or {}, *own)
+    name, parts, reserved = TRAINERS.name(kind), _default_parts(kind), top_level_keys(kind)
+    options = checked_options(name, kind, config.algo_options or {}, *reserved)
     options |= config.given("queries", "epsilon", "delta", "lr", "seed", "optimizer")
     if config.optimizer_options:
         options["optimizer_options"] = config.optimizer_options
@@ -161,10 +161,11 @@ def _check_parts_are_used(trainer: Trainer, config: Config, built: dict[str, Any
         wanted = registry.find(requested) if isinstance(requested, str) else requested
         if requested and registry.name(used) != registry.name(wanted):
             raise fixed_option(type(trainer), key, registry.name(used))
-        own = {normal_name(name): value for name, value in options_of(used).items()}
+        actual = {normal_name(name): value for name, value in options_of(used).items()}
         for name, value in (getattr(config, f"{key}_options") or {}).items():
-            if own.get(normal_name(name)) != plain(value):
-                raise fixed_option(type(trainer), f"its {key}'s {name}", own.get(normal_name(name)))
+            in_use = actual.get(normal_name(name))
+            if in_use != plain(value):
+                raise fixed_option(type(trainer), f"its {key}'s {name}", in_use)
 
 
 def _was_passed(part: Configurable, argument: str) -> bool:

@@ -105,10 +105,11 @@ class Parser(jsonargparse.ArgumentParser):
         return config.updated(self.flags(args))
 
     def earlier(self, args: Any) -> list[Config]:
-        """Return the earlier stages that the file lists, if its run was resumed with new settings.
+        """Return the settings of the stages that the `--config` file lists under `earlier`.
 
-        Call `config` first, which reads the file. The flags override each stage's settings, and a
-        stage's `iterations` is the iteration at which it ends.
+        A run that was resumed with changed settings keeps the old ones there, so that it can be
+        repeated. The flags override each stage's settings, and a stage's `iterations` is the
+        iteration at which it ends. Call `config` first, which reads the file.
         """
         path = Path(args.config or "").expanduser()
         stages = self._file.get("earlier") or []
@@ -186,7 +187,8 @@ def _merged_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for place, word in enumerate(words):
         if re.split("[.=]", word)[0] == flag:
-            given = parser.parse_args(words[place : place + 1 + ("=" not in word)]).options
+            length = 1 if "=" in word else 2  # "--flag=value" or "--flag value"
+            given = parser.parse_args(words[place : place + length]).options
             options = _merged(options, given or {})
     return options
 
@@ -216,9 +218,8 @@ def listed(text: str, flag: str) -> list[Any]:
 
 def print_table(rows: Sequence[Mapping[str, Any]], header: bool = True) -> None:
     """Print rows in aligned columns."""
-    lines = [list(rows[0])] * header + [
-        [_format_cell(value) for value in row.values()] for row in rows
-    ]
+    lines = [list(rows[0])] if header else []
+    lines += [[_format_cell(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())

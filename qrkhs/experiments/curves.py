@@ -91,8 +91,8 @@ def measure(config: Config, args: Any) -> None:
     usual = ("central-difference", "qgradient") if numerical else ("mc", "qbounded", "qwindowed")
     estimators = estimators or [_with_options(name, config) for name in usual]
     estimators = [limited(estimator, **limits) for estimator in estimators]
-    delta, random = trainer.delta, seeded("curves", trainer.seed)
-    curves = error_curves(oracle, estimators, budgets, args.trials, delta=delta, generator=random)
+    delta, rng = trainer.delta, seeded("curves", trainer.seed)
+    curves = error_curves(oracle, estimators, budgets, args.trials, delta=delta, generator=rng)
     if not curves.rows:
         least = min(estimator.least_queries(oracle.dim, delta) for estimator in estimators)
         raise InputError(f"all budgets are too small; the least that an estimator takes is {least}")

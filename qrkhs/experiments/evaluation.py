@@ -31,10 +31,11 @@ def report(args: Any) -> None:
     policy = load_policy(run, device=args.device, trust=args.trust)
     with imports_allowed(args.trust):
         env = build_env(replace(config, device=args.device))
-    if saved.get("landmarks") and not same_fingerprint(saved["landmarks"], fingerprint(env)):
+    saved_fingerprint = saved.get("landmarks")  # its key in the checkpoint format
+    if saved_fingerprint and not same_fingerprint(saved_fingerprint, fingerprint(env)):
         warn(
-            f"the environment that {config.env} gives now is not the one that the run was "
-            "trained on, so this value may differ from the run's"
+            f"the environment {config.env} is not the one that the run was trained on, "
+            "so this value may differ from the run's"
         )
     seed = config.seed if args.seed is None else args.seed
     gif_return = gif and animation.save_gif(env, policy, gif, seeded("animation", seed))

@@ -31,6 +31,8 @@ def gate_rows(
         `noise`. The first circuit is an episode with its rewards, which every oracle contains.
         Then come the algorithms' `oracles`, whose arithmetic is done by table look-up. The last is
         the policy controlled by |θ⟩, which the numerical algorithm's oracle applies at each step.
+        It is not a whole oracle call, so it has no error rate. If it is too large with all
+        parameters in |θ⟩, it is counted with the first parameter alone.
     """
     if not isinstance(env, TabularMDP) or env.horizon > _MAX_HORIZON:
         return []
@@ -80,6 +82,7 @@ def two_qubit_gates(circuit: Circuit) -> int:
 
 
 def _cnots(gate: Gate) -> int:
+    """Count the CNOTs of one `gate`, by the rule that `two_qubit_gates` describes."""
     if gate.kind == "query":
         return 0
     controls = len(gate.controls) + len(gate.when)
@@ -93,6 +96,7 @@ def _cnots(gate: Gate) -> int:
 
 @functools.cache
 def _controlled_gate_cnots(kind: str, targets: int, controls: int) -> int:
+    """Count the CNOTs of a single gate of this `kind` with that many targets and controls."""
     frame = Circuit(target=targets, control=controls)
     if not frame.wires:
         return 0
@@ -102,7 +106,8 @@ def _controlled_gate_cnots(kind: str, targets: int, controls: int) -> int:
     elif kind == "phase":
         circuit = frame.phase(1.0, when=when)
     else:
-        circuit = getattr(frame, kind)(("target", 0), *[1.0] * (kind == "ry"), when=when)
+        angles = [1.0] if kind == "ry" else []
+        circuit = getattr(frame, kind)(("target", 0), *angles, when=when)
     return _transpiled_cnots(to_qiskit(circuit))
 
 

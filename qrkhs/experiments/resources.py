@@ -109,6 +109,7 @@ def resource_report(
 
 
 def _estimators(algorithm: str) -> tuple[str, ...]:
+    """Return the names of the estimators whose costs are measured for `algorithm`."""
     if algorithm == "numerical":
         return "parameter-shift", "central-difference", "qgradient"
     common = "mc", "qbounded", "qwindowed"
@@ -118,12 +119,15 @@ def _estimators(algorithm: str) -> tuple[str, ...]:
 def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -> dict[str, float]:
     """Draw samples with the `trainers`, and measure those constants of Table 1 that apply.
 
-    With Â = Q̂ − b the critic's advantage, and maxima and deviations over the samples:
+    Â = Q̂ − b is the critic's advantage, R is the return from a state-action pair, and κ(s, ·) is
+    the kernel between s and each centre. Maxima and standard deviations are over the samples:
 
         B_p = max ‖∇log π‖_p        sigma_grad_p = ‖(std ∂_i log π)_i‖_p
         Delta_Q = max |Â|           sigma_Q = std Â
         kappa_p = max ‖κ(s, ·)‖_p   C_p = max ‖∇_a Q̂‖_p
         E = max |R − Q̂|             D = max Σ_a |∂_i π(a | s)|
+
+    The paper's D also bounds the higher derivatives; only the first is measured here.
     """
     cqrac = trainers["cqrac"]
     env, policy, samples = cqrac.env, cqrac.policy, cqrac.samples()
@@ -165,10 +169,14 @@ def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -
 def _query_bounds(c: dict[str, float]) -> list[dict[str, Any]]:
     """Evaluate each bound of Table 1 whose constants are all in `c`.
 
-    With size = (the product of the row's constants) · H/ε, the quantum bound is factor · size.
-    The factor is √d or d^ξ, where ξ = max(0, 1/2 − 1/p). H is 1/(1 − γ), or T if γ = 1. The
-    classical bound is the square of the quantum one for the numerical algorithm and CQRAC, and
-    size² for the others. Parameter shift has only a classical bound.
+    Each row names its constants and its dimension factor, which is √d or d^ξ. Then
+
+        size = (the product of the constants) · H/ε
+        quantum = factor · size
+        classical = quantum² for the numerical algorithm and CQRAC, and size² for the others,
+
+    where ξ = max(0, 1/2 − 1/p), and H is 1/(1 − γ), or T if γ = 1. Parameter shift has only a
+    classical bound.
     """
     h_over_eps = (c["T"] if c["gamma"] == 1 else 1 / (1 - c["gamma"])) / c["epsilon"]
     d_xi = c["d"] ** max(0, 0.5 - 1 / c["p"])

@@ -88,6 +88,7 @@ def read(path: Path) -> dict[Any, Any]:
         raise InputError(f"cannot read {path} ({error.strerror}); check the path") from None
     if len(data) > limits.CONFIG_BYTES:
         raise InputError(f"{path} is above the limit of {limits.CONFIG_BYTES:,} bytes; shorten it")
+    # Without a byte order mark, a zero in the first two bytes shows UTF-16 and its byte order.
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), unmarked)
     try:

@@ -89,7 +89,7 @@ def tuned_setting(plan: Plan, name: str, result: Measured) -> Setting:
 def _measure_setting(runner: Runner, best: Trial, trials: list[Trial], seeds: int) -> Measured:
     """Run the seeds far enough to find the queries to target and its interval.
 
-    They first run to 1.6 times the tuning's score. The limit then triples until the interval has
+    They first run to a total of 1.6 times the tuning's score. That triples until the interval has
     an upper end, or until the runs reach the cap or ten times the queries to target.
     """
     plan, setting = runner.plan, best.setting
@@ -127,7 +127,7 @@ def _finite_or_none(total: float) -> int | None:
 
 
 def _run_seeds(runner: Runner, best: Trial, seeds: int, limit: float) -> list[Trace]:
-    """Run the reported seeds up to `limit` queries, but stop once 90% can no longer succeed."""
+    """Run the reported seeds up to `limit` queries. Skip the rest once over 10% have failed."""
     first, traces = runner.plan.seed, []
     size = _BATCH_SIZE if best.score == math.inf else seeds
     for start in range(first, first + seeds, size):

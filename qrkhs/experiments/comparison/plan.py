@@ -163,13 +163,14 @@ def min_budget(estimator: Estimator, policy: Policy, delta: float) -> int:
 
 
 def _make_goal(env: Environment, reach: float | None, value: float | None, episodes: int) -> Goal:
+    """Check the goal, given as a fraction `reach` or as an absolute `value`, and return it."""
     if reach is not None and value is not None:
         raise InputError("give either reach or goal, and not both")
     optimum = env.optimal_value() if isinstance(env, TabularMDP) else None
     if value is not None:
         value = within("goal", value, "(-inf, inf)")
     elif optimum is None:
-        raise InputError("a task without a table has no known optimum; give --goal VALUE")
+        raise InputError("only a finite MDP has a known optimum; give --goal VALUE")
     else:
         reach = within("reach", 0.9 if reach is None else reach, "(0, 1)")
     return Goal(reach, value, optimum, whole("episodes", episodes, 2))
@@ -231,6 +232,7 @@ def _has_option(given: Any, option: str) -> bool:
 
 
 def _check_options_exist(options: Iterable[str], estimators: Iterable[Any]) -> None:
+    """Raise an InputError if one of `options` belongs to none of the `estimators`."""
     for option in options:
         if not any(_has_option(given, option) for given in estimators):
             raise InputError(f"none of the estimators has the option {option!r}; leave it out")
@@ -342,7 +344,8 @@ def _fixed_by_trainer(
 def _tuned_by_default(config: Config, *kinds: type) -> dict[str, list[Any]]:
     """Return the default grid of the classes `kinds`.
 
-    It leaves out options that `config` sets, and those that a subclass declares itself.
+    It leaves out options that `config` sets, and those that a subclass declares itself, since the
+    subclass may give them another meaning.
     """
     tuned = {}
     for kind, (base, choices) in itertools.product(kinds, _TUNED_BY_DEFAULT.items()):

@@ -83,7 +83,7 @@ def _curve_rows(result: Measured) -> list[dict[str, Any]]:
 
 
 def draw_comparison(ax: Any, comparison: Comparison) -> None:
-    """Plot value against total queries on the axes `ax`.
+    """Plot the policy's value against the total of queries on the axes `ax`.
 
     Each estimator's queries to target and its interval are marked on the line of the goal.
     """

@@ -21,10 +21,10 @@ from qrkhs.modules import Policy
 from qrkhs.trainers import Callback, Trainer, evaluate
 from qrkhs.trainers.registry import TRAINERS
 
-# An estimate further than this from the real circuits, in total variation, fails its run.
+# A run fails if the emulator's outcomes are further than this from the circuits' (total variation).
 _MAX_EMULATION_ERROR = 0.25
 _SETTLED_ITERATIONS = 3  # a run has settled after this many iterations in a row at the goal
-_SETTLED_FRACTION = 0.05  # a settled run ends for good at this fraction of the step limit
+_SETTLED_FRACTION = 0.05  # a settled run ends once it has used this fraction of the step limit
 _STALL_FROM, _STALL_FRACTION = 12, 0.1  # the thresholds of `StopRule.when_stalled`
 
 
@@ -54,7 +54,7 @@ class Goal:
 
 @dataclass
 class Trace:
-    """The learning curve of one run. Each list has an entry before training, then one an iteration.
+    """The learning curve of one run. Entry i of each list is the state after i iterations.
 
     Attributes:
         goal: the value that this run must reach.
@@ -84,7 +84,7 @@ class Trace:
         return max(0, bisect.bisect_right(self.queries, total) - 1)
 
     def stands_at(self, total: float) -> bool:
-        """Return True if the run has reached the goal, and is still there, at `total` queries."""
+        """Return True if the policy's value is at least the goal after `total` queries."""
         return self.values[self.iteration_at(total)] >= self.goal
 
     def progress(self, iterations: int | None = None) -> float:
@@ -194,8 +194,9 @@ class _Recorder(Callback):
 
     It comes last among the callbacks, so that it sees all that an iteration spent and changed.
 
-    A run that has settled at the goal ends well before the step limit. A budget that was large
-    enough to find a rare reward takes minutes an iteration once that reward has become common.
+    A run that has settled at the goal is ended well before the step limit, to save time. Sampling
+    is quick while a reward is rare, but with the same large budget it takes minutes an iteration
+    once the policy earns that reward often.
     """
 
     def __init__(
@@ -207,6 +208,7 @@ class _Recorder(Callback):
         self.stopped_early = False
 
     def record(self, trainer: Trainer, value: float) -> None:
+        """Append the queries so far, the policy's `value` and the circuit depth to the trace."""
         self.trace.queries.append(trainer.queries)
         self.trace.values.append(value)
         depth = int(trainer.metrics.get("estimator/depth", 0))
@@ -233,6 +235,6 @@ class _Recorder(Callback):
             )
         self.record(trainer, value)
         self.trace.pooled |= pooled
-        over = trainer.should_stop or trainer.iteration == self._iterations
-        self.stopped_early = not over and self._stop.ends(self.trace, len(self.trace.queries) - 1)
+        done = trainer.should_stop or trainer.iteration == self._iterations
+        self.stopped_early = not done and self._stop.ends(self.trace, len(self.trace.queries) - 1)
         trainer.should_stop |= self.stopped_early

@@ -47,6 +47,7 @@ class SuccessRates:
         seeds = len(self._at_goal)
 
         def statistic(drawn: np.ndarray, axis: int) -> np.ndarray:
+            """Count how often each seed was `drawn`, and weight its successes by that count."""
             copies = (drawn[..., None] == np.arange(seeds)).sum(-2, dtype=float)
             return self._first_total(copies @ self._at_goal >= required_successes(seeds))
 

@@ -26,15 +26,15 @@ def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Compari
     result = comparison.estimators[name]
     setting, values = tuned_setting(plan, name, result), []
     for seed, trace in enumerate(result.traces[:_SEEDS], plan.seed):
-        last_valid = len(trace.values) - (2 if trace.failure else 1)
+        last_valid = len(trace.values) - (2 if trace.failure else 1)  # before any failure
         last = min(trace.iteration_at(result.queries or 0), last_valid)
         with using_threads(threads):
             values.append(_real_value(plan.config(setting, seed), last))
     median = statistics.median(values)
     note = (
-        f"The goal is a value on the grid. In the real task, the policies of {name} at its queries "
-        f"to target return {median:.4g}. This is the median of {len(values)} seeds, which range "
-        f"from {min(values):.4g} to {max(values):.4g}, each over 100 greedy episodes."
+        f"The goal is a value on the grid. In the real task, the policies that {name} had at its "
+        f"queries to target return {median:.4g}. This is the median of {len(values)} seeds, which "
+        f"range from {min(values):.4g} to {max(values):.4g}, each over 100 greedy episodes."
     )
     return replace(comparison, real_value=median, notes=[*comparison.notes, note])
 

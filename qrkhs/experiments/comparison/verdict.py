@@ -15,7 +15,8 @@ class Verdict:
     Attributes:
         sentence: the verdict in words.
         winner: the best estimator's name. It is None if no estimator reached the goal, if there is
-            no rival, or if the difference is not statistically significant.
+            no rival, or if the difference is not statistically significant. If only the best
+            reached the goal, it wins, unless the rival's runs ended too early to tell.
         best, rival: the names of the two estimators. If all estimators are of one kind, the rival
             is the runner-up.
         factor: the rival's queries to target divided by the best's; None if either is unknown.

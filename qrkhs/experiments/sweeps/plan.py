@@ -59,7 +59,8 @@ class Job:
         """Return the run's summary.json, or None unless it finished at the requested length.
 
         A run ends at its total of iterations or of steps, whichever comes first. So it counts as
-        finished if it has reached one requested total, or was planned for at least all of them.
+        finished if it has reached one of the requested totals. It also does if it was planned to
+        be at least as long as requested, and stopped early by itself.
         """
         path = self.folder / "summary.json"
         if not path.exists():

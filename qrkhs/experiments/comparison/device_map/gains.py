@@ -10,7 +10,7 @@ from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR
 from qrkhs.experiments.comparison.verdict import judge, number
 
-MIN_GAIN = STEP_FACTOR * 1.02  # a gain of one grid step (rounded up) may be the tuning's luck
+MIN_GAIN = STEP_FACTOR * 1.02  # one grid step may be the tuning's luck; 2% allows for rounding
 _FIRST_DECAY = 0.1  # noise × circuit depth at the first automatic level, where little is lost yet
 _MIN_LEVELS, _MAX_LEVELS = 3, 50  # the fewest automatic levels, and the most that a user may give
 _HIGHEST_NOISE = 0.5  # no circuit beats sampling here: three calls survive with probability 1/8
@@ -84,7 +84,7 @@ class DeviceMap:
 
     @property
     def gone_at(self) -> float | None:
-        """The lowest noise from which on there is no clear gain; None if the highest has one."""
+        """The lowest noise above all levels with a clear gain; None if the highest has one."""
         holds = -1 if self.holds_at is None else self.holds_at
         return next((level.noise for level in self.levels if level.noise > holds), None)
 

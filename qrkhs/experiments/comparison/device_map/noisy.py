@@ -14,7 +14,7 @@ from qrkhs.experiments.comparison.run_cache import RunCache
 from qrkhs.experiments.comparison.runs import fresh_trainer
 from qrkhs.experiments.comparison.tuning.racing import Trial
 
-# Runs stop at 100 times the classical total, where the gain is long gone, but not before 1e5.
+# A noisy run is capped at 100 times the classical queries to target, but at no less than 1e5.
 _CAP_FACTOR, _MIN_CAP = 100, 10**5
 
 

@@ -11,7 +11,7 @@ from qrkhs.experiments.comparison.statistics import TARGET_RATE, SuccessRates, r
 from qrkhs.experiments.comparison.tuning.score import LATE_FACTOR, iteration_limit_penalty, score
 
 _FIRST_TUNING_SEED = 10**9  # far from the reported seeds, so that the two sets do not overlap
-_SPOT_CHECKS = 3  # runs that were stopped at the goal and are continued, to see that they stay
+_SPOT_CHECKS = 3  # how many runs that were stopped at the goal are continued, to see if they stay
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def race(runner: Runner, setting: Setting, seeds: int, stop: StopRule, slack: in
 def _extend_slow_runs(
     runner: Runner, setting: Setting, traces: dict[int, Trace], stop: StopRule
 ) -> dict[int, Trace]:
-    """Continue the runs that ended short of the goal, until the score would count them as late."""
+    """Continue the runs that ended short of the goal, until they settle there or count as late."""
     limit = min(runner.plan.cap, max(stop.limit, LATE_FACTOR * _queries_to_target(traces)))
     longer = replace(stop, limit=limit, settled_from=0)
     return {
@@ -87,7 +87,8 @@ def _check_runs_stay_at_goal(
 
     To save time, a run is stopped after a few iterations at the goal, and assumed to stay. But a
     policy that wanders at random also rests at the goal now and then. So the shortest runs are
-    continued up to the queries to target. If one has fallen back, all run to twice that total.
+    continued up to the queries to target. If one of them has fallen below the goal by then, every
+    seed is run to twice that total.
     """
     total = _queries_to_target(traces)
     if total == math.inf:

@@ -10,8 +10,9 @@ from qrkhs.experiments.comparison.statistics import SuccessRates, required_succe
 LATE_FACTOR = 4  # a seed is late if it needs over this many times the queries to target
 UNRELIABLE_FACTOR = 2  # a score this many times the queries to target marks an unreliable setting
 _FAILURE_FACTOR = 100  # a late seed may never arrive, so it counts as this many times as slow
-_FORGIVEN_FRACTION = 1 / 40  # so few late seeds hardly endanger a success rate of 90%
-_SHORT_RUN, _LENGTH_EXPONENT = 12, 0.2  # beyond 12 iterations, twice as many must gain 2^0.2
+_FORGIVEN_FRACTION = 1 / 40  # one late seed in 40 hardly endangers a success rate of 90%
+# Beyond 12 iterations, a run twice as long must lower the score by a factor of 2^0.2 to be better.
+_SHORT_RUN, _LENGTH_EXPONENT = 12, 0.2
 
 
 def score(traces: Sequence[Trace]) -> float:
@@ -24,7 +25,8 @@ def score(traces: Sequence[Trace]) -> float:
 
         f = max(0, #{k : q_k > 4 q_m} − ⌊n / 40⌋).
 
-    This is the geometric mean of q_m, …, q_n, in which each of the f late seeds counts as
+    This is the geometric mean of q_m, …, q_n, with a penalty for late seeds, whose q_k exceeds
+    4 q_m. One seed in 40 may be late and count as only 4 q_m; each of the f others counts as
     100 q_m. A setting that only just brings 90% of the seeds to the goal, and loses the rest,
     therefore scores far worse than its queries to target. The score is ∞ if q_m is.
     """
@@ -43,7 +45,8 @@ def score(traces: Sequence[Trace]) -> float:
 def iteration_limit_penalty(iterations: int, allowed: int) -> int:
     """Return the factor on the score of a setting that needed `iterations` of those `allowed`.
 
-    A setting that needs over half of them is unreliable: another seed may run out of iterations.
+    A setting that needs over half of them, and more than 12, is unreliable: another seed may run
+    out of iterations.
     """
     return UNRELIABLE_FACTOR if iterations > max(_SHORT_RUN, allowed / 2) else 1
 

@@ -25,7 +25,7 @@ from qrkhs.experiments.comparison.tuning.score import LATE_FACTOR, UNRELIABLE_FA
 STAGES = 4  # for the progress bar: the first climb and the three descents
 _SCREENING_SEEDS = 10  # enough to rank neighbours roughly, at a fraction of the cost of all seeds
 _FINALISTS = 3  # the best of the screened neighbours, which then run on all seeds
-_FIRST_BUDGET, _FIRST_VARIANTS = 100, 3  # the first climb starts small, to be cheap
+_FIRST_BUDGET, _FIRST_VARIANTS = 100, 3  # the first climb starts with these, to be cheap
 _REQUIRED_RATIO = 0.87  # a move must cut the cost to this fraction; a smaller gain is mostly luck
 _REQUIRED_PROGRESS = 0.02  # short of the goal, a move must gain this fraction of the way to it
 
@@ -76,7 +76,7 @@ class Search:
     def try_other_winners(self, best: Trial, others: Iterable[Trial]) -> Trial:
         """Try the winning settings of `others`, and return the best trial of those and `best`.
 
-        Otherwise two estimators that behave alike would differ by the luck of their searches.
+        Without this, estimators that behave alike would differ by the luck of their searches.
         """
         for other in others:
             options = self._runner.plan.options(other.setting)
@@ -103,9 +103,12 @@ class Search:
     def _first_success(self, seeds: int) -> _Candidate:
         """Find any setting that reaches the goal, or else the one that comes nearest.
 
-        The climb begins at the given start, if any, and then at a small budget with the default
-        learning rate and ten times that. If it fails, the nearest setting and its neighbours run
-        at full length, even when they stall, and the search follows their progress.
+        Three things are tried in turn:
+
+        1. Climb through the budgets from the given start, if there is one.
+        2. Climb from a small budget, at the default learning rate and at ten times that.
+        3. Run the setting that came nearest, and its neighbours, without stopping those that
+           stall. Move to the one with the most progress, and repeat while the progress grows.
         """
         if self._start is not None:
             start = nearest_point(self._start.variant, self._start.budget, self._start.lr)
@@ -232,7 +235,10 @@ class Search:
     def _rank(
         self, points: list[Point], seeds: int, stop: StopRule, slack: int = 0
     ) -> list[_Candidate]:
-        """Race the setting at each of `points`, record the trials, and return them best first."""
+        """Race the setting at each of `points`, record the trials, and return them best first.
+
+        `seeds`, `stop` and `slack` are passed to `race`.
+        """
         point_of = {self._grid.setting(point): point for point in points}
         trials = self._runner.map(lambda s: race(self._runner, s, seeds, stop, slack), point_of)
         self.trials += trials
