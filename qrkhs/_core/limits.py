@@ -11,7 +11,7 @@ CENTRES = 4096
 PARAMETERS_IN_A_SOLVE = 8192
 QUERIES = 10**15  # for one estimate; float64 counts exactly up to 9e15
 TOTAL_QUERIES = 2**63 - 1  # TensorBoard's step is an int64
-SIMULATED_STEPS = 10**10  # for one classical estimate whose outcomes cannot be listed
+SIMULATED_STEPS = 10**10  # for one classical estimate whose outcomes cannot be enumerated
 CONFIG_BYTES = 2**20
 SWEEP_RUNS = 100_000
 

@@ -15,7 +15,7 @@ _LARGE_BATCH = 2**18  # above this many entries, `multinomial` is faster than Nu
 
 
 def seeded(*keys: object) -> Generator:
-    """Return a generator that is determined by `keys`, and independent of that of other keys."""
+    """Return a generator that is seeded by `keys`. Different keys give independent generators."""
     digest = hashlib.sha256(repr(keys).encode()).digest()
     return Generator().manual_seed(int.from_bytes(digest[:8], "little"))
 

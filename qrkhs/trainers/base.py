@@ -197,7 +197,7 @@ class Trainer(Configurable):
         return Pace()
 
     def true_gradient(self, mdp: TabularMDP) -> Tensor | None:
-        """Return the exact vector [d] that the oracle's mean stands for; by default ∇V.
+        """Return the exact vector [d] that the oracle's mean approximates; by default ∇V.
 
         It is used only to log `gradient/true_error`, and only if the environment is a finite
         `mdp`. Return None to log nothing.

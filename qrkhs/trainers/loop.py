@@ -126,7 +126,7 @@ class Loop:
             policy = trainer.policy
             check_finite(autodiff.flatten(policy.trainable()), "the updated policy")
             trainer.iteration = number
-            if number.bit_count() == 1:  # at powers of two: the initial policy hides many faults
+            if number.bit_count() == 1:  # 1, 2, 4, ...: many faults show only as the policy learns
                 audit(policy, trainer.env)
             for name, value in trainer._task_.standing(trainer.policy).items():
                 check_finite(torch.tensor(value, dtype=torch.float64), "the policy's value")
@@ -163,7 +163,7 @@ class Loop:
     def _result(self, trainer: "Trainer") -> Result:
         """Evaluate the final policy, with a generator that is separate from the training's."""
         task, real = trainer._task_, None
-        if task.diagnostics:
+        if task.diagnostics:  # only a discretised task has a value in the original environment
             real = task.real_worth(trainer.policy, seeded("evaluation", trainer.seed))
         return Result(
             value=task.worth(trainer.policy, seeded("evaluation", trainer.seed)).value,

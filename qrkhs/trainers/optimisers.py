@@ -22,7 +22,7 @@ _FORMS = (
 )
 _SCHEDULE_KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name")
 _EPS_FRACTION = 1e-4  # Adam's eps is at most this fraction of the first nonzero gradient
-_MIN_EPS = 1e-14  # a smaller eps would let Adam remap_state the rounding error of a zero gradient
+_MIN_EPS = 1e-14  # a smaller eps would let Adam amplify the rounding error of a zero gradient
 
 
 @dataclass(frozen=True)
@@ -212,9 +212,8 @@ def _parse(value: Any, monitor: str | None) -> tuple[list[Optimizer], list[Sched
         parts = [_parse(item, monitor) for item in value]
         optimizers = [optimizer for found, _ in parts for optimizer in found]
         return optimizers, [schedule for _, found in parts for schedule in found]
-    return [], [
-        _parse_schedule(value if isinstance(value, Mapping) else {"scheduler": value}, monitor)
-    ]
+    entry = value if isinstance(value, Mapping) else {"scheduler": value}
+    return [], [_parse_schedule(entry, monitor)]
 
 
 def _parse_schedule(entry: Mapping[str, Any], monitor: str | None) -> Schedule:

@@ -6,6 +6,9 @@ reserved name with an underscore at each end, as the members of `enum.Enum` do. 
 `trainer._spend_(oracle)` where a user calls `trainer.spend(oracle)`. The two are the same, also
 when `spend` is overridden, unless the subclass has given the name another meaning.
 
+A class declares the reserved names that qrkhs uses in bare annotations, such as `_task_: Task`, for
+the type checker. `Released` creates the properties behind them.
+
 The table is closed. New features go into functions or objects of their own, so that released
 classes gain no more public members.
 """

@@ -104,18 +104,20 @@ def _best_additions(kernel: Tensor, gradient: Tensor, known: int, count: int) ->
         known: the number of leading points that are centres already.
         count: the most points to choose.
     """
-    least = _MIN_NOVELTY * kernel.diagonal().max()
+    min_novelty = _MIN_NOVELTY * kernel.diagonal().max()
     solved = torch.linalg.pinv(kernel[:known, :known], rtol=1e-12, hermitian=True) @ kernel[:known]
     gradient = gradient - solved.T @ gradient[:known]
     kernel = kernel - kernel[:known].T @ solved
     chosen: list[int] = []
     for _ in range(count):
         novelty = kernel.diagonal()
-        gain, best = torch.where(novelty > least, gradient.square().sum(1) / novelty, 0).max(0)
+        gains = torch.where(novelty > min_novelty, gradient.square().sum(1) / novelty, 0)
+        gain, best = gains.max(0)
         if gain <= 0:
             break
         column = kernel[:, best, None] / novelty[best]
-        gradient, kernel = gradient - column * gradient[best], kernel - column * kernel[best]
+        gradient = gradient - column * gradient[best]
+        kernel = kernel - column * kernel[best]
         chosen.append(int(best))
     return chosen
 

@@ -19,9 +19,15 @@ from qrkhs.trainers.optimisers import OPTIMIZERS
 ENV_FILE = "env.npz"
 # Each numeric option, and the attribute of the trainer that holds its current value.
 NUMERIC_OPTIONS = {"queries": "budget"} | {key: key for key in ("epsilon", "delta", "lr", "seed")}
+# The remaining arguments of a trainer that are not stored under `algo_options`.
 _OTHER_KEYS = "env", "policy", "estimator", "critic", "callbacks", "device", "out", "progress"
-_ALGORITHMS = {name: name.lower() for name in ("CQRAC", "DCQRAC", "CQRNAC", "Reinforce")}
-_ALGORITHMS["NumericalGradient"] = "numerical"
+_ALGORITHMS = {
+    "CQRAC": "cqrac",
+    "DCQRAC": "dcqrac",
+    "CQRNAC": "cqrnac",
+    "Reinforce": "reinforce",
+    "NumericalGradient": "numerical",
+}
 
 
 @dataclass(frozen=True)
@@ -47,16 +53,14 @@ class Setup:
 
 def run_config(setup: Setup, iterations: int | None, total_steps: int | None) -> dict[str, Any]:
     """Return the contents of config.yaml for a run with this setup and length."""
-    env, critic, record, own = (
-        setup.env,
-        setup.critic,
-        setup.record,
-        top_level_keys(setup.algorithm),
-    )
+    env, critic, record = setup.env, setup.critic, setup.record
     unnamed = ENV_FILE if isinstance(env, TabularMDP) and not env.spaces.gridded else PYTHON_OBJECT
     env_name, env_options = recipe_of(env) or (unnamed, {})
-    top_level = {key: value for key, value in record.options.items() if key in own}
-    optimizer, callbacks = top_level.get("optimizer"), _given_callbacks(record, setup.callbacks)
+    top_keys = top_level_keys(setup.algorithm)
+    top_level = {key: value for key, value in record.options.items() if key in top_keys}
+    algo_options = {key: value for key, value in record.options.items() if key not in top_keys}
+    optimizer = top_level.get("optimizer")
+    callbacks = _given_callbacks(record, setup.callbacks)
     config = {
         "format": CONFIG_FORMAT,
         "env": env_name,
@@ -65,7 +69,7 @@ def run_config(setup: Setup, iterations: int | None, total_steps: int | None) ->
         "env_options": env_options,
         **getattr(env, "_grid_settings", {}),
         "algo": algorithm_name(setup.algorithm),
-        "algo_options": {key: value for key, value in record.options.items() if key not in own},
+        "algo_options": algo_options,
         **policy_recipe(setup.policy),
         "estimator": ESTIMATORS.name(setup.estimator),
         "estimator_options": options_of(setup.estimator),

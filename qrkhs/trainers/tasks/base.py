@@ -121,7 +121,7 @@ class Task(ABC):
 
         The arguments `policy`, `episodes`, `generator` and `horizon` are the same as for `play`.
         """
-        raise InputError("counting episodes needs a finite MDP; play them instead")
+        raise InputError("counting episodes needs a finite MDP; roll them out with play instead")
 
     def carry_on(
         self, policy: Policy, copies: int, steps: int, generator: Generator
@@ -241,7 +241,7 @@ class Task(ABC):
             self.require_table("reward_bits")
 
     def require_table(self, user: str) -> None:
-        """Raise `InputError` unless this is a finite MDP. `user` names what needs one."""
+        """Raise `InputError` unless this is a finite MDP. `user` is the feature that needs one."""
         finite(self.env, user)
 
     @abstractmethod

@@ -200,7 +200,8 @@ class GriddedTask(ExactTask):
     The original environment is used to evaluate the result, and those episodes are not charged.
     """
 
-    # Most steps earn the same reward. Subtracting it makes a nonzero X rare, and so amplifiable.
+    # Most steps earn the same reward. With that subtracted, X is zero in most episodes, and
+    # amplitude amplification can search for the others.
     habits = replace(ExactTask.habits, baseline="usual")
     env: GriddedMDP
 

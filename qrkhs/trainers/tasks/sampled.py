@@ -59,7 +59,7 @@ class SampledTask(Task):
         self._latest = envs.advance(policy, steps, generator)
         kept = max(_RECENT_EPISODES, len(envs.finished))
         self._recent_returns = (self._recent_returns + envs.finished)[-kept:]
-        # Until an episode ends, the partial returns stand in.
+        # Until the first episode has ended, use the returns of the unfinished ones.
         returns = self._recent_returns or envs._running_returns.tolist()
         self._mean_return = sum(returns) / len(returns)
         self._charge(math.ceil(copies * steps / self.env.horizon), copies * steps)
