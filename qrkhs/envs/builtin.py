@@ -120,18 +120,21 @@ class QubitControl(TabularMDP):
         noise: float = 0.2,
         amplitudes: bool = False,
     ) -> None:
-        noise, rings = within("noise", noise, "[0, 1]"), 2 ** whole("bits", bits, 1, 6)
+        noise = within("noise", noise, "[0, 1]")
+        rings = 2 ** whole("bits", bits, 1, 6)  # the number of polar angles
         cell, numbers = math.pi / rings, torch.arange(2 * rings**2)
         polar = (numbers // (2 * rings) + 0.5).double() * cell
         azimuth = (numbers % (2 * rings)).double() * cell
         radius = polar.sin()
         states = torch.stack([radius * azimuth.cos(), radius * azimuth.sin(), polar.cos()], 1)
+        # Each pulse has three lengths, and each is a rotation exp(π/8 · [(u, v, 0) ×]).
         pulses = Grid(2, whole("action_bits", action_bits, 1, 3), signed=True).points()
         u, v = (pulses[:, None] * states.new_tensor([1 - noise, 1, 1 + noise])[:, None]).unbind(-1)
         zero = torch.zeros_like(u)
         cross = torch.stack([zero, zero, v, zero, zero, -u, -v, u, zero], -1).unflatten(-1, (3, 3))
         rotations = torch.linalg.matrix_exp(cross * math.pi / 8)
         x, y, z = torch.einsum("anij,sj->isan", rotations, states)
+        # Spread each rotated vector over the four grid points around it.
         polar_index = (z.clamp(-1, 1).acos() / cell - 0.5).clamp(0, rings - 1)
         azimuth_index = torch.atan2(y, x) / cell
         length_probs = states.new_tensor([0.25, 0.5, 0.25])

@@ -27,7 +27,8 @@ class Grid:
         [0.0, 1.0, -2.0, -1.0]
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.5.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 2.5, where `dims` is called S for
+        states and A for actions.
     """
 
     dims: int

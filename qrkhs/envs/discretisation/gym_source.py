@@ -90,15 +90,20 @@ class GymSource(Source):
             return self._observe(states)
 
     def outcomes(self, states: Tensor, actions: np.ndarray, samples: int) -> StepResults:
+        """Take `samples` steps from each of `states` with each action, one step at a time.
+
+        To save resets, the steps follow each other within an episode. A step that is truncated
+        may only have met the time limit, so it is taken again as the first step of a new episode.
+        """
         results = np.empty((len(states), len(actions), samples, states.shape[1] + 2))
         rows, choices, done = results.reshape(-1, results.shape[-1]), list(actions), True
         steps = ((s, a) for s in states.numpy() for a in choices for _ in range(samples))
         with self._preserving_generators():
             for number, (state, action) in enumerate(steps):
-                if not done:  # continuing the episode saves a reset
+                if not done:
                     self._write_state(state)
                     _, rows[number], done = self._step(action)
-                    if not done or rows[number, -1]:
+                    if not done or rows[number, -1]:  # the last entry is `terminated`
                         continue
                 rows[number] = self._first_step(state, action, number)
                 done = bool(rows[number, -1])
@@ -221,8 +226,9 @@ class GymSource(Source):
         sample is uniform, and half is spread over the distinct values of (reward, `terminated`).
         """
         rng = np.random.default_rng(0)
-        rare = np.unique(results[..., -2:].reshape(-1, 2) @ (1, np.pi), return_index=True)[1]
-        pairs = [rng.choice(among, _REPEATED_STEPS) for among in (results[..., 0].size, rare)]
+        keys = results[..., -2:].reshape(-1, 2) @ (1, np.pi)  # (reward, terminated) as one number
+        _, distinct = np.unique(keys, return_index=True)
+        pairs = [rng.choice(among, _REPEATED_STEPS) for among in (len(keys), distinct)]
         for state, action in zip(*np.divmod(np.concatenate(pairs), len(actions)), strict=True):
             repeated = self._first_step(states[state], actions[action], int(state))
             if not _close(repeated, results[state, action]):
@@ -297,7 +303,7 @@ class GymSource(Source):
         if not bounded.all():
             warn(
                 f"no bounds are known for coordinates {np.flatnonzero(~bounded).tolist()} of the "
-                f"state, so the grid takes {ranges.round(4).tolist()} from random play; give "
+                f"state, so the grid takes {ranges.round(4).tolist()} from random rollouts; give "
                 "`ranges` to choose"
             )
         return ranges

@@ -24,7 +24,7 @@ class Preset:
 def preset_of(env: Any) -> Preset | None:
     """Return the preset for an unwrapped classic-control `env` or a subclass, and otherwise None.
 
-    A speed with no bound, or a very wide one, gets the range in which a good policy keeps it.
+    If a speed is unbounded, or its bounds are very wide, we use the range that a good policy needs.
     """
     angle = _symmetric(math.pi)
     if isinstance(env, classic_control.PendulumEnv):

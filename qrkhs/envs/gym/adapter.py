@@ -35,7 +35,7 @@ def is_unmodified_stack(env: Any) -> bool:
 
 
 def is_unmodified(layer: Any) -> bool:
-    """Return True if one layer is an unpatched class of Gymnasium's that holds no function."""
+    """Return True if one layer is of an unpatched Gymnasium class, and holds no function."""
     methods = (getattr(type(layer), name) for name in ("step", "reset"))
     modules = [getattr(method, "__globals__", {}).get("__name__", "") for method in methods]
     from_gymnasium = all(m.startswith("gymnasium.") for m in (type(layer).__module__, *modules))
@@ -188,8 +188,9 @@ def _bad_reset_message(result: Any) -> str:
 def _explain_reset_error(env: Any, error: Exception) -> None:
     """Raise a clearer error if `error` came from a `reset` that has the old Gym API."""
     needed = ("seed", "options") if isinstance(env, gymnasium.Wrapper) else ("seed",)
-    for layer in layers(env) if "unexpected keyword" in str(error) else ():
-        if not accepts(layer.reset, **dict.fromkeys(needed)):
+    bad_keyword = "unexpected keyword" in str(error)
+    for layer in layers(env):
+        if bad_keyword and not accepts(layer.reset, **dict.fromkeys(needed)):
             raise InputError(
                 f"{type(layer).__name__}.reset has the old Gym API; define it as "
                 "reset(self, *, seed=None, options=None), and return (observation, info)"

@@ -52,7 +52,7 @@ class CopyPlan:
         factory: makes the copies.
         method: "rebuild" calls the user's function for each copy. "deep copy" copies the original.
             "share" makes no copies: all episodes run on the original, one after the other.
-        reason: why this method was chosen, in words.
+        reason: why this method was chosen, or else the problem that was only warned about.
         shared_generators: the random generators that all copies have in common. It is None for
             Gymnasium's own environments, for which the seed given to `reset` is enough.
         step_generators: the shared generators that episodes really draw from, such as NumPy's

@@ -36,7 +36,7 @@ def find_id(name: str, built_in: Iterable[str]) -> str:
         return name
     if name.lower() in known:
         return known[name.lower()]
-    versions = [key for low, key in known.items() if low.rpartition("-v")[0] == name.lower()]
+    versions = [key for key in known.values() if key.lower().rpartition("-v")[0] == name.lower()]
     if versions:
         return max(versions, key=lambda key: gymnasium.registry[key].version or 0)
     known |= {task: task for task in built_in}
@@ -102,8 +102,10 @@ def _differences_after_reset(first: gymnasium.Env, second: gymnasium.Env) -> lis
     """
     stacks = [[x for x in layers(env) if type(x) is not TimeLimit] for env in (first, second)]
     found = differences(*stacks)
-    for env in (first, second) if found else ():
+    if not found:
+        return []
+    for env in (first, second):
         with seeding.preserved(generators := seeding.find(env)), contextlib.suppress(Exception):
             seeding.seed(generators, 0)
             env.reset(seed=0)  # if this fails, the first rollout will report the error
-    return found and [name for name in differences(*stacks) if name in found]
+    return [name for name in differences(*stacks) if name in found]

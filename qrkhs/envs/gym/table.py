@@ -10,7 +10,7 @@ from qrkhs.envs.tabular.transitions import check_size
 
 # For each state and action, the (probability, next state or −1, reward) of each outcome.
 Outcomes = list[list[list[tuple[float, int, float]]]]
-FORMAT = "P[state][action] must list (chance, next state, reward, terminated)"
+FORMAT = "P[state][action] must list (probability, next state, reward, terminated)"
 
 
 class TableMismatch(Exception):

@@ -18,7 +18,7 @@ from qrkhs.envs.gym.vector_env import VectorEnv
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces, read_spaces
 
-_WARM_UP_COPIES, _WARM_UP_STEPS = 10, 200  # `typical_states` steps this many copies this often
+_WARM_UP_COPIES, _WARM_UP_STEPS = 10, 200  # `typical_states` takes 200 steps in each of 10 copies
 _MAX_COPIES = 4096  # the most copies that a user can ask for
 _EPISODES_AT_ONCE = 128  # the most copies that `rollout` keeps in memory
 
@@ -26,7 +26,7 @@ _EPISODES_AT_ONCE = 128  # the most copies that `rollout` keeps in memory
 class GymTask(Environment):
     """A sampled environment: a Gymnasium environment without a table, run in parallel copies.
 
-    If faithful and independent copies cannot be made, episodes run one after the other on the
+    If faithful and independent copies cannot be made, episodes run one after the other on a
     single instance, and a warning says why. The running statistics of normalising wrappers are
     measured once and then fixed.
 
@@ -94,7 +94,7 @@ class GymTask(Environment):
         return Rollouts._join_columns(batches)
 
     def _vector_env(self, envs: int, stagger: bool = False) -> VectorEnv:
-        """Return a vector environment of `envs` copies. `stagger` desynchronises their episodes."""
+        """Return a vector environment of `envs` copies. See `VectorEnv` for `stagger`."""
         count = whole("envs", envs, 1, _MAX_COPIES)
         stagger_steps = self.horizon if stagger else 0
         return VectorEnv(self._copies, count, self.spaces, self.device, self.horizon, stagger_steps)

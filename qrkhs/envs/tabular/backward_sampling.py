@@ -51,12 +51,13 @@ def weighted_visits(
         weights: the weight of each possible return, [R].
     """
     flows = [np.append(flow.cpu().numpy(), 0) for flow, _ in return_graph(env).flows(table)]
-    gains, drawn = weights.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
+    return_weights, drawn = weights.cpu().numpy(), counts.cpu().numpy().astype(np.int64)
     layers = _incoming_edges(env)
     widest = max(incoming.size for incoming, *_ in layers[:-1] or layers)
-    chunk, rng = max(1, _MAX_ENTRIES // (len(gains) * widest)), numpy_generator(generator)
+    chunk = max(1, _MAX_ENTRIES // (len(return_weights) * widest))
+    rng = numpy_generator(generator)
     parts = (drawn[start : start + chunk] for start in range(0, len(drawn), chunk))
-    sums = np.concatenate([_walk_back(env, flows, part, gains, rng) for part in parts])
+    sums = np.concatenate([_walk_back(env, flows, part, return_weights, rng) for part in parts])
     return torch.from_numpy(sums).to(table.device)
 
 

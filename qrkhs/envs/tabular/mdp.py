@@ -24,6 +24,9 @@ from qrkhs.envs.tabular.transitions import check_horizon, read_outcomes
 class TabularMDP(Environment):
     """A finite MDP, whose objective V = E[Σ_{t<T} γ^t r_t] is computed by dynamic programming.
 
+    S and A are the numbers of states and actions. (In the paper they are the lengths of a state
+    vector and an action vector, which we call D and m.)
+
     Several methods take a policy as a `table` of its probabilities π(a | s), [..., S, A]. They are
     differentiable with respect to the table, and batched over its leading axes.
 
@@ -69,8 +72,9 @@ class TabularMDP(Environment):
         successors: Any = None,
     ) -> None:
         super().__init__(gamma, horizon)
+        # The probability, the next state and the reward of each outcome, [S, A, K] each.
         outcomes = read_outcomes(transitions, rewards, successors)
-        self._outcome_probs, self._successors, self._payoffs = outcomes  # each is [S, A, K]
+        self._outcome_probs, self._successors, self._payoffs = outcomes
         self.device = device = self._outcome_probs.device
         self.n_states, self.n_actions, _ = self._outcome_probs.shape
         check_horizon(self.n_states, self.horizon)
@@ -166,8 +170,8 @@ class TabularMDP(Environment):
         recursions = self.__recursions()
         if not full:
             return table * (cached.gradient if cached else recursions.gradient(table))
-        first = recursions.backup(cached.values[1]) if cached else recursions.initial_q(table)
-        return self.occupancy(table) * first
+        initial_q = recursions.backup(cached.values[1]) if cached else recursions.initial_q(table)
+        return self.occupancy(table) * initial_q
 
     def rollout(
         self,

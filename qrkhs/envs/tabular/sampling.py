@@ -1,6 +1,7 @@
 """Sampling episodes of a finite MDP under one policy, exactly and quickly.
 
-Episodes can be drawn as they are, conditioned on a rare event, or only as visit counts.
+There are three ways to sample: ordinary episodes, episodes conditioned on a rare event, and only
+the number of visits to each state-action pair.
 
 An *edge* is one outcome (s, a, k) of one step. It has the index (s·A + a)·K + k, and from state s
 it is taken with probability w(s, a, k) = π(a | s) P(k | s, a). The loops over time do little work
@@ -45,7 +46,8 @@ def _edges_of(env: TabularMDP) -> _Edges:
 def _event_probs_cache(env: TabularMDP) -> dict[str, Any]:
     """Return the cache of the latest backward sweep for this environment.
 
-    While estimates find no event the policy does not change, so the same sweep is needed again.
+    A gradient estimate that misses the event leaves the policy as it was, so the next iteration
+    needs the same sweep.
     """
     return {}
 
@@ -96,7 +98,8 @@ class EpisodeSampler:
         cumulative = start.cumsum()
         state = cumulative.searchsorted((1 - rng.random(episodes)) * cumulative[-1])
         edges = np.full((self._length, episodes), -1)
-        # Rows of (episodes, their states), for those `waiting` for the event and those past it.
+        # `waiting` holds the episodes before the event, and `free` those after it. In both, row 0
+        # is the episode's index and row 1 is its current state.
         split = 0 if self._usual is None else episodes
         waiting, free = np.split(np.stack([np.arange(episodes), state]), [split], 1)
         successors, width = self._edges.successors.ravel(), self._weights.shape[1]
@@ -112,7 +115,7 @@ class EpisodeSampler:
                 threshold = (1 - rng.random((len(cumulative), 1))) * cumulative[:, -1:]
                 edge = waiting[1] * width + (cumulative >= threshold).argmax(1)
                 edges[step][waiting[0]], waiting[1] = edge, successors[edge]
-                settled = self._targets.take(edge) >= n_states
+                settled = self._targets.take(edge) >= n_states  # the event, or the episode's end
                 if settled.any():
                     free = np.concatenate([free, waiting[:, settled]], 1)
                     waiting = waiting[:, ~settled]
@@ -132,11 +135,8 @@ class EpisodeSampler:
 
         This is the exact distribution, and its cost does not grow with the number of episodes.
         """
-        rng, n_states, width = (
-            numpy_generator(generator),
-            self._env.n_states,
-            self._weights.shape[1],
-        )
+        rng = numpy_generator(generator)
+        n_states, width = self._weights.shape
         population = rng.multinomial(counts.cpu().numpy().astype(np.int64), self._edges.initial)
         total = np.zeros((len(population), n_states, width))
         for step in range(self._length):

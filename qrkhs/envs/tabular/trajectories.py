@@ -91,7 +91,7 @@ def return_to_go_range(env: TabularMDP) -> tuple[float, float]:
 
 
 def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[float, float]:
-    """Check and return the range of returns that a user has `given`, or the exact one for None.
+    """Return the range of returns that a user has `given`, once checked, or else the exact range.
 
     With `to_go`, the range must cover the return from any step onwards, and a given range is
     extended to include 0.
@@ -196,7 +196,8 @@ class ReturnGraph:
             outcome = state[node], action, k
             next_returns = returns[node] + discount * payoffs[outcome]
             totals, total_index = next_returns.unique(return_inverse=True)
-            key = total_index + len(totals) * successors[outcome] * (step + 1 < env.horizon)
+            keep_state = step + 1 < env.horizon  # after the last step, only the return matters
+            key = total_index + len(totals) * successors[outcome] * keep_state
             keys, target = key.unique(return_inverse=True)
             pair = state[node] * env.n_actions + action
             self.layers.append((node, pair, probs[outcome], target, len(keys)))
@@ -205,7 +206,8 @@ class ReturnGraph:
 
     def distribution(self, table: Tensor) -> Tensor:
         """Return the probability of each of `values` under policy tables [..., S, A], [..., R]."""
-        return collections.deque(self.flows(table), 1)[0][1]
+        _, last_node_probs = collections.deque(self.flows(table), maxlen=1).pop()
+        return last_node_probs
 
     def flows(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield, for each step, the probabilities of its edges and of its target nodes."""

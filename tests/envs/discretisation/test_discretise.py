@@ -177,7 +177,7 @@ def test_random_steps_need_samples():
 
 
 def test_a_coordinate_without_bounds_takes_its_range_from_rollouts():
-    with pytest.warns(InputWarning, match=r"coordinates \[0\].*random play"):
+    with pytest.warns(InputWarning, match=r"coordinates \[0\].*random rollouts"):
         table = discretise(slider(observation_space=gymnasium.spaces.Box(-np.inf, np.inf)), 3)
     assert table.ranges[0, 0] < 0 < 0.5 < table.ranges[0, 1] < 2
     with pytest.warns(InputWarning, match="start outside the ranges"):

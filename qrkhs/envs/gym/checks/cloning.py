@@ -11,7 +11,7 @@ from qrkhs.envs.gym.object_graph import differences
 from qrkhs.envs.gym.random_rollouts import FixedRollout, same_trace
 from qrkhs.envs.spaces import Spaces
 
-_ADVICE = "which passing a function that makes it would avoid"
+_ADVICE = "to avoid this, pass a function that makes it"
 
 
 def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
@@ -25,8 +25,9 @@ def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
        Two findings only give a warning: randomness that ignores the seed, and a function that
        makes a different environment each time.
 
-    Running statistics would fail the second check. So before it, the statistics of normalising
-    wrappers are measured and fixed, in the user's environment too, and stored in `spaces`.
+    A normalising wrapper would fail step 2, because its running statistics carry over between
+    episodes. So these are first measured, fixed (in the user's own instance too), and stored in
+    `spaces`.
 
     Example:
         >>> import gymnasium
@@ -50,7 +51,7 @@ def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
         warn(f"{problem}; each is used as the function made it, so values are means over them")
     elif problem or plan.method == "share":
         plan.method = "share"
-        warn(f"{plan.reason}; so episodes are played in turn on the one instance, which is slower")
+        warn(f"{plan.reason}; so episodes run in turn on one instance, which is slower")
     return plan
 
 
@@ -63,15 +64,15 @@ def _faithful_plan(factory: EnvFactory, spaces: Spaces) -> CopyPlan:
             return CopyPlan(factory, "rebuild", "a function makes a new instance on each call")
         factory = EnvFactory(factory.original)  # the function was of the form `lambda: env`
     if problem := _why_deep_copy_fails(factory, spaces):
-        return CopyPlan(factory, "share", f"{problem}, {_ADVICE}")
+        return CopyPlan(factory, "share", f"{problem} ({_ADVICE})")
     return CopyPlan(factory, "deep copy", "a deep copy matches the original")
 
 
 def _why_deep_copy_fails(factory: EnvFactory, spaces: Spaces) -> str | None:
     """Return the reason why a deep copy is not faithful to the original, or None if it is.
 
-    Where the attributes leave a doubt, both take the same rollout and are compared again. That
-    removes the differences which were only the state of an unfinished episode.
+    If comparing their attributes does not settle this, the same rollout is run on both, and they
+    are compared again. That removes differences which were only due to an unfinished episode.
     """
     original = factory.original
     try:
@@ -98,13 +99,14 @@ def _why_deep_copy_fails(factory: EnvFactory, spaces: Spaces) -> str | None:
 def _check_independence(plan: CopyPlan, spaces: Spaces, horizon: int) -> str | None:
     """Return the reason why an episode depends on more than its seed and actions, or None.
 
-    Shared random generators are not a reason, because they can be seeded before each step. They
-    are found first, and recorded in `plan`.
+    Random generators that the copies share do no harm, because they can be seeded before each
+    step. This function first finds them, and stores them in `plan`.
     """
     envs = plan.environments(3, spaces.statistics)  # two to compare, and one to find generators
     others = seeding.GLOBAL if plan.method == "share" else seeding.find(envs[1])
     shared = [rng for rng in seeding.find(envs[0]) if any(rng is other for other in others)]
-    plan.shared_generators, rollout = shared, FixedRollout(spaces)
+    plan.shared_generators = shared
+    rollout = FixedRollout(spaces)
     with seeding.preserved(shared):
         probe = plan.adapt(envs[-1], spaces)
         plan.step_generators = determinism.generators_used(rollout, probe, shared)

@@ -13,7 +13,7 @@ from qrkhs.envs.gym.random_rollouts import FixedRollout, same_trace
 from qrkhs.envs.spaces import Spaces
 
 _LONG_EPISODE = 500  # the second, longer check takes at most twice this many steps
-_INSPECT_AFTER = (1, 2, 3, 64)  # the calls to one copy after which the idle copy is inspected
+_INSPECT_AFTER = (1, 2, 3, 64)  # inspect the idle copy after this many calls to the other one
 SHARED_STATE = (
     "copies of the environment share state, such as a class attribute, a global variable or a "
     "generator with a fixed seed, and would disturb each other"
@@ -35,9 +35,11 @@ def hidden_dependence(
     """Return what an episode depends on besides its seed and actions, or None if nothing.
 
     `env` and `other` are two new copies. The same `rollout` must give the same trace when it is
-    repeated on `env`, when `other` is stepped in between, and when it is run on `other`.
+    repeated on `env`, when `other` is stepped in between, and when it is run on `other`. If running
+    `env` changes the attributes of the idle `other`, the two have some object in common.
     """
-    before, other_changed, results = fingerprint(other.env, code=True), False, []
+    before = fingerprint(other.env, code=True)
+    other_changed, results = False, []
     for result in rollout.run(env):
         results.append(result)
         if len(results) in _INSPECT_AFTER:

@@ -14,7 +14,8 @@ _COPY_METHODS = ("__getstate__", "__setstate__", "__reduce__", "__reduce_ex__", 
 def copy_or_original(factory: EnvFactory) -> gymnasium.Env:
     """Return an instance to experiment on, sparing the user's own instance where possible.
 
-    This is a deep copy if inspection shows it to be faithful, and otherwise the original.
+    This is a deep copy if inspection shows it to be faithful, and otherwise the original. If the
+    user gave a function, the original is an instance that we made, so no copy is needed.
     """
     original = factory.original
     if factory.constructor is None:

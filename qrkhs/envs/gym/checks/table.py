@@ -70,15 +70,16 @@ def _read_and_check(factory: EnvFactory, gamma: float, horizon: int) -> TabularM
     stated = getattr(env, "initial_state_distrib", getattr(env, "isd", None))
     mdp = to_mdp(env, table, stated, gamma, horizon)
 
-    probe, quick = copy_or_original(factory), adapter.is_unmodified_stack(factory.original)
-    bare: Any = probe.unwrapped
+    probe = copy_or_original(factory)
+    quick = adapter.is_unmodified_stack(factory.original)
+    unwrapped: Any = probe.unwrapped
     generators = [] if quick else seeding.find(probe)
     skip_wrappers = all(map(adapter.is_unmodified, wrappers))
-    checker = _TableChecker(bare if skip_wrappers else probe, actions, quick)
+    checker = _TableChecker(unwrapped if skip_wrappers else probe, actions, quick)
     with seeding.preserved(generators), contextlib.ExitStack() as on_exit:
-        if bare.render_mode == "human":  # do not draw each step of the check on the screen
-            bare.render_mode = None
-            on_exit.callback(setattr, bare, "render_mode", "human")
+        if unwrapped.render_mode == "human":  # do not draw each step of the check on the screen
+            unwrapped.render_mode = None
+            on_exit.callback(setattr, unwrapped, "render_mode", "human")
         seeding.seed(generators, 0)
         initial = checker.check_resets(None if stated is None else mdp.initial.numpy())
         outcomes = to_lists(table)
@@ -88,7 +89,7 @@ def _read_and_check(factory: EnvFactory, gamma: float, horizon: int) -> TabularM
             checker.check_steps(outcomes, initial, horizon)
         except _StepFailed as error:
             warn(f"the table P of {type(env).__name__} is used unchecked, because {error}")
-    if not quick and not np.array_equal(table, read_array(bare.P, space, actions)[0]):
+    if not quick and not np.array_equal(table, read_array(unwrapped.P, space, actions)[0]):
         raise TableMismatch("it changes while the environment runs")
 
     mdp.initial = torch.from_numpy(initial)
@@ -111,7 +112,8 @@ class _TableChecker:
 
     def __init__(self, env: Any, actions: Sequence[int], quick: bool) -> None:
         self._env, self._actions, self._quick = env, actions, quick
-        self._first, self._count = int(env.observation_space.start), int(env.observation_space.n)
+        self._first = int(env.observation_space.start)  # the environment's number for state 0
+        self._n_states = int(env.observation_space.n)
         self._random = random.Random(0)
         self._takes_seed = adapter.accepts(env.unwrapped.reset, seed=0)  # the old Gym API does not
         self._state_attributes: list[str] | None = None  # those that have always equalled the state
@@ -120,10 +122,10 @@ class _TableChecker:
         """Return the distribution of the first state, or raise `TableMismatch`.
 
         This is the `stated` distribution if the resets agree with it. Otherwise every reset must
-        give the same state. We test all states together, and also each state against the rest,
-        unless it is rare and was never seen.
+        give the same state. One test covers the counts of all states together. Each state is also
+        tested alone, against all the others pooled, unless it is rare and was never seen.
         """
-        counts = np.zeros(self._count)
+        counts = np.zeros(self._n_states)
         try:
             for _ in range(_QUICK_STEPS // 10 if self._quick else _RESETS):
                 counts[self._reset()] += 1
@@ -156,7 +158,7 @@ class _TableChecker:
             if not self._quick:
                 self._try_rare_pairs(explorer, _reachable(table, initial, horizon))
         if rejects(explorer.tests()):
-            raise TableMismatch("step gives the outcomes in P with other chances than P says")
+            raise TableMismatch("step gives the outcomes in P, but with different probabilities")
 
     def _episode(self, explorer: Explorer, max_steps: int, horizon: int) -> int:
         """Run one episode of at most `max_steps` steps, and return the number of steps taken.
@@ -249,7 +251,7 @@ class _TableChecker:
                 observation = nested_spaces.flatten({"shape": []}, observation).item()
             except InputError:
                 raise TableMismatch(f"{method} does not return the number of a state") from None
-        if observation % 1 or not 0 <= observation - self._first < self._count:
+        if observation % 1 or not 0 <= observation - self._first < self._n_states:
             raise TableMismatch(f"{method} gave {observation}, which is not in observation_space")
         return int(observation) - self._first
 

@@ -166,7 +166,7 @@ def test_copies_give_the_same_rewards_as_the_original(case):
         assert torch.equal(batch.rewards, 2.0 * (batch.steps + 1).double())
 
 
-@pytest.mark.filterwarnings("ignore:.*played in turn")
+@pytest.mark.filterwarnings("ignore:.*run in turn")
 @pytest.mark.parametrize(
     ("source", "method", "reason"),
     [
@@ -312,7 +312,7 @@ def test_a_map_that_the_first_reset_draws_is_one_map():
         assert len(roll_out(make_env(Lazy())).totals().unique()) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*played in turn")
+@pytest.mark.filterwarnings("ignore:.*run in turn")
 @pytest.mark.parametrize(
     "make",
     [

@@ -165,7 +165,7 @@ FAULTS = {
     "paid 5": lambda: Jackpot(desc=generate_random_map(14, 0.7, seed=1)),
     "paid -?0": Late,
     "truncated an episode by itself": Hasty,
-    "other chances": Steady,
+    "different probabilities": Steady,
     "reset does not follow": Biased,
     "does not list|changes": Reshuffled,
     "does not list": patched,
@@ -173,7 +173,7 @@ FAULTS = {
     "wrapper ClipReward": lambda: wrappers.ClipReward(FrozenLakeEnv(), 0, 0.5),
     "starts at random": lambda: without("initial_state_distrib"),
     "sums to 0.5": lambda: without("P", {s: [[(0.5, 2, 0, True)]] * 2 for s in range(2, 6)}),
-    r"must list \(chance": lambda: without("P", np.eye(4)),
+    r"must list \(probability": lambda: without("P", np.eye(4)),
 }
 
 
