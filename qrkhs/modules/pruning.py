@@ -41,8 +41,8 @@ def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Te
 def independent_parameters(fisher: Tensor, tolerance: float = 1e-8) -> Tensor:
     """Return a mask [d] that selects a largest set of non-redundant parameters.
 
-    The mask keeps as many parameters as `fisher` has rank, and their submatrix has that rank. Each
-    step drops the last parameter that has a large component in the remaining null space.
+    If `fisher` has rank r, the mask keeps r parameters whose submatrix also has rank r. Each step
+    drops the last parameter that has a large component in the remaining null space.
 
     Args:
         fisher: a Fisher information matrix, [d, d].

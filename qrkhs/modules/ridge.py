@@ -17,16 +17,16 @@ _MIN_PENALTY = 1e-12  # with a smaller penalty, the Cholesky factorisation is un
 class Ridge:
     """A weighted ridge regression, factorised once and then solved for any number of targets.
 
-    For inputs x_k, targets y_k and sample weights p_k that sum to 1, it finds
+    For inputs x_b, targets y_b and sample weights p_b that sum to 1, it finds
 
-        w = argmin Σ_k p_k (y_k − ⟨w, x_k⟩)² + λ‖w‖² = (G + λ)⁺ Σ_k p_k y_k x_k,
+        w = argmin Σ_b p_b (y_b − ⟨w, x_b⟩)² + λ‖w‖² = (G + λ)⁺ Σ_b p_b y_b x_b,
 
-    where G = Σ_k p_k x_k x_kᵀ is the Gram matrix. With λ = 0 this is the solution of least norm.
+    where G = Σ_b p_b x_b x_bᵀ is the Gram matrix. With λ = 0 this is the solution of least norm.
     One-hot features make G block diagonal, and each block is then solved separately.
 
     Args:
-        rows: the inputs x_k, [K, d].
-        weights: the sample weights, [K]. They are normalised to sum to 1.
+        rows: the inputs x_b, [B, d].
+        weights: the sample weights, [B]. They are normalised to sum to 1.
         penalty: the relative penalty: λ = `penalty` × `scale`.
         least_scale: a lower bound on `scale`.
         metric: for rows of the form κ(s, ·) ⊗ factor, the Gram matrix K [N, N] of the centres. The
@@ -35,9 +35,10 @@ class Ridge:
 
     Attributes:
         scale: the mean of the non-zero diagonal entries of G, or `least_scale` if that is larger.
+            With a `metric`, it is the mean of all diagonal entries after that whitening.
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.4 and Equation 63.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.4 and Section 6.3.2 (Equation 63).
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Ridge:
             self._factor = vectors * torch.where(kept, values.rsqrt(), 0)[..., None, :]
 
     def fit(self, targets: Tensor) -> Tensor:
-        """Return the weights w [d] that best fit `targets` [K]."""
+        """Return the weights w [d] that best fit `targets` [B]."""
         return self.solve(self.rows.combine(self.weights * targets))
 
     def solve(self, vector: Tensor) -> Tensor:
@@ -70,7 +71,7 @@ class Ridge:
         return torch.cholesky_solve(columns, self._factor).flatten()
 
     def whiten(self, rows: OuterRows) -> OuterRows:
-        """Multiply each of the `rows` [K, d] by (G + λ)^(−1/2). One-hot rows stay one-hot."""
+        """Multiply each of the `rows` [B, d] by (G + λ)^(−1/2). One-hot rows stay one-hot."""
         blocks = self._root_powers[0]
         if isinstance(rows.features, int) and rows.features == len(blocks) > 1:
             columns = (blocks[rows.groups, i] * rows.factors for i in range(blocks.shape[1]))

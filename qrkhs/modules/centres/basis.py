@@ -42,8 +42,8 @@ class Basis(nn.Module):
             may have complex values.
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 2. The way in which the first
-        centres are chosen is ours.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 1.1 (Equation 2). The way in which
+        the first centres are chosen is ours.
     """
 
     complex_weights = False
@@ -130,7 +130,10 @@ class Basis(nn.Module):
         return self(self.centres[:1]).is_complex()
 
     def is_as_chosen(self) -> bool:
-        """Return True if the centres and length scales are automatic and have not been changed."""
+        """Return True if the centres and length scales are automatic and have not been changed.
+
+        Only a Matérn or RBF kernel has automatic length scales.
+        """
         return self.origin is not None and self.origin.holds(self.kernel, self.centres)
 
     def note_chosen(self, chosen: bool = True) -> None:
@@ -211,8 +214,8 @@ def _stretch(spaces: Spaces, points: Tensor) -> Tensor | None:
 
     The points come from a random policy, and a trained policy visits a wider region. So the
     standard deviation of a bounded coordinate is raised to a sixth of its half range, but by no
-    more than a factor of 10. Bounds that would need a factor of 100 say nothing about the states,
-    and are ignored.
+    more than a factor of 10. Bounds that would need a factor of 100 or more say nothing about the
+    states, and are ignored.
     """
     if spaces.state_ranges is None:
         return None
@@ -235,8 +238,8 @@ def _snap_to_grid(spaces: Spaces, points: Tensor) -> Tensor:
 def farthest_points(points: Tensor, count: int, stretch: Tensor | None = None) -> Tensor:
     """Choose up to `count` distinct rows of `points` by farthest-point sampling.
 
-    The first is the row nearest to the mean. Distances are measured in standard deviations, times
-    `stretch` [D] if it is given. Returns the indices of the rows in ascending order.
+    The first is the row nearest to the mean. Each coordinate is divided by its standard deviation,
+    and by `stretch` [D] if that is given. Returns the indices of the rows in ascending order.
     """
     scaled = (points - points.mean(0)) / safe_divisor(points.std(0, correction=0))
     scaled = scaled if stretch is None else scaled / stretch

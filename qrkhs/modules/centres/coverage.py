@@ -19,8 +19,8 @@ from qrkhs.modules.kernels.registry import Kernel, gram
 
 _SMALL_SPACE = 256  # a discrete space this small gets a centre on every state, seen or not
 _MAX_WEIGHTS = 2048  # but only if states × outputs is at most this, which keeps solves cheap
-_SCREENED_STATES = 256  # the states of a batch that are tested to see if any need centres
-_MIN_UNCOVERED = 0.05  # the fraction that must need them, so that one stray episode adds none
+_SCREENED_STATES = 256  # at most this many states of a batch are tested against the trigger
+_MIN_UNCOVERED = 0.05  # this fraction of them must be uncovered, so one stray episode adds nothing
 _CANDIDATES = 512  # the most states to choose from; the cost is quadratic in this
 _CROWDED = 0.95  # centres are crowded if the median similarity to a neighbour exceeds this
 
@@ -37,7 +37,11 @@ def with_grid_limits(spaces: Spaces, points: Tensor) -> Tensor:
 
 
 def discrete_centres(spaces: Spaces, points: Tensor) -> Tensor:
-    """Return all states of a discrete space if it is small or half seen, else distinct `points`."""
+    """Return the centres of a delta kernel on a discrete space, given the visited `points` [n, D].
+
+    Every state becomes a centre if the space is small or at least half of it was visited, provided
+    that the weights stay few. Otherwise only the visited states do.
+    """
     seen = points.unique(dim=0)
     if spaces.state_levels is None:
         return seen
@@ -79,17 +83,17 @@ class GrowthRule:
             usual: the default number of centres.
         """
         if isinstance(kernel, DeltaKernel):
-            return cls(asked or limits.CENTRES, 0.5)
+            return cls(asked or limits.CENTRES, alike=0.5)  # its similarities are 0 or 1
         if not kernel.is_stationary:  # its features do not decay with distance
             return None
         if len(centres) < (asked or usual):  # the random policy found few distinct states
-            return cls(asked or usual, 0.95)
+            return cls(asked or usual, alike=0.95)
         if asked:
             return None
         # Crowded centres mean that the random policy stayed in a small region.
         similarity = gram(kernel, centres, centres).detach()
         crowded = similarity.topk(2).values[:, 1].median() > _CROWDED * similarity[0, 0]
-        return cls(2 * usual, 0.6, lost=0.1) if crowded else None
+        return cls(2 * usual, alike=0.6, lost=0.1) if crowded else None
 
     @torch.no_grad()
     def missed(self, kernel: Kernel, centres: Tensor, states: Tensor) -> Tensor:
@@ -100,8 +104,8 @@ class GrowthRule:
             return gram(kernel, points, centres).amax(1) / peak
 
         if self.lost is not None:
-            lost = similarity(states[:: 1 + len(states) // _SCREENED_STATES]) < self.lost
-            if lost.double().mean() < _MIN_UNCOVERED:
+            uncovered = similarity(states[:: 1 + len(states) // _SCREENED_STATES]) < self.lost
+            if uncovered.double().mean() < _MIN_UNCOVERED:
                 return states[:0]
         states = states.unique(dim=0)
         states = states[:: 1 + len(states) * len(centres) // limits.ENTRIES]

@@ -37,7 +37,10 @@ class Provenance:
         self._chosen = [tensor.detach().cpu().clone() for tensor in tensors] if chosen else None
 
     def holds(self, kernel: Kernel, centres: Tensor) -> bool:
-        """Return True if `kernel` and `centres` [N, D] are exactly equal to the snapshot."""
+        """Return True if `kernel` and `centres` [N, D] are exactly equal to the snapshot.
+
+        The answer is always False unless the length scales came from data; see `width`.
+        """
         tensors = [centres, *kernel.parameters()]
         if self.width is None or self._chosen is None or len(tensors) != len(self._chosen):
             return False

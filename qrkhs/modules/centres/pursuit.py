@@ -45,10 +45,10 @@ def matching_pursuit(
         ([1], [[3.0]])
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 25 and Lemma 4.3. The paper follows
-        Lever and Stafford, "Modelling policies in MDPs in reproducing kernel Hilbert space" (2015),
-        and cites Mallat and Zhang, "Matching Pursuits with Time-Frequency Dictionaries" (1993), and
-        Vincent and Bengio, "Kernel matching pursuit" (2002).
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2 (Equation 25) and Lemma 4.3. The
+        paper follows Lever and Stafford, "Modelling policies in MDPs in reproducing kernel Hilbert
+        space" (2015), and cites Mallat and Zhang, "Matching Pursuits with Time-Frequency
+        Dictionaries" (1993), and Vincent and Bengio, "Kernel matching pursuit" (2002).
     """
     if tolerance is None and count is None:
         raise InputError("matching pursuit needs a tolerance, a count or both")

@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.kernels.registry import Kernel, gram
 
-# The fraction of the centres that one move replaces. Replacing all changes f by a tenth or more.
+# The fraction of the centres that one move replaces. To replace them all at once would change f by
+# a tenth or more.
 _EXCHANGED = 0.25
 _CANDIDATES = 4  # candidates per centre: more would favour outliers, and fewer the dense regions
 _MAX_CANDIDATES = 2048  # limits the size of the candidates' Gram matrix

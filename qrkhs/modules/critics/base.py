@@ -33,8 +33,8 @@ class Critic(Configurable, FittedModule):
 
         w = argmin Σ_b p_b (R_b − V̂(s_b) − ⟨w, φ(s_b, a_b)⟩)² + λ‖w‖²,
 
-    where p_b are the sample weights. The paper suggests the baseline Σ_a π(a|s) Q̂(s, a). That sum
-    is zero for compatible features, so we fit V̂ separately.
+    where p_b are the sample weights. The paper suggests the baseline Σ_a π(a|s) ⟨w, φ(s, a)⟩. That
+    sum is zero for compatible features, so we fit V̂ separately.
 
     A critic is also an ordinary module, and any optimiser can train its `parameters()`. These do
     not include the policy's parameters.

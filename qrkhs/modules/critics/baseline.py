@@ -36,8 +36,9 @@ class StateValue(FittedModule):
         centres: the centres c_i, or the number of centres to choose.
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650: b(s) in Equation 62, and vᵀφ(s) in
-        Equation 71. The choice of features, the dependence on time and the λ-returns are ours.
+        Bossens, Bharti and Thompson, arXiv:2411.06650: b(s) in Section 6.3.2 (Equation 62), and
+        vᵀφ(s) in Section 6.4 (Equation 71). The choice of features, the dependence on time and the
+        λ-returns are ours.
     """
 
     _sized_by_data = ("level", "weights", "basis.centres")

@@ -79,8 +79,8 @@ class QuantumKernel(Configurable, gpytorch.kernels.Kernel):
     def overlap_circuit(self, x1: Tensor, x2: Tensor) -> Circuit:
         """Return the circuit that measures all zeros with probability κ(`x1`, `x2`).
 
-        It encodes `x1` and then undoes the encoding of `x2` (the paper's Equation 41). The leading
-        axes of the two inputs broadcast.
+        It encodes `x1` and then undoes the encoding of `x2` (the paper's Section 4.1,
+        Equation 41). The leading axes of the two inputs broadcast.
         """
         x1, x2 = self.__promoted(x1, x2)
         return self.circuit(x1).then(self.circuit(x2).inverse())

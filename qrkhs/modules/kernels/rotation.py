@@ -55,8 +55,8 @@ class SquaredCosineKernel(RotationKernel):
         options: passed on to `QuantumKernel`.
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 1. With c = 2 it is row 4 of
-        Table 2.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 1.1 (Equation 1). With c = 2 it is
+        row 4 of Table 2.
     """
 
     _span = math.pi

@@ -33,10 +33,9 @@ class _OnComplexInputs(gpytorch.kernels.Kernel):
                 f"complex inputs count as {width} real coordinates; give the kernel one length "
                 f"scale or {width}, and no active_dims"
             )
-        return [
-            x if x is None else paired(x.reshape(*x.shape, *[1] * (x.dim() == 1)) + 0j)
-            for x in inputs
-        ]
+        # As in GPyTorch, an input [n] is n points of one coordinate.
+        matrices = [x[:, None] if x is not None and x.dim() == 1 else x for x in inputs]
+        return [None if x is None else paired(x + 0j) for x in matrices]
 
 
 class MaternKernel(_OnComplexInputs, gpytorch.kernels.MaternKernel):

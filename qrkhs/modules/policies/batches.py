@@ -27,7 +27,7 @@ def as_actions(spaces: Spaces, actions: Any, device: torch.device) -> Tensor:
     if spaces.actions is None:
         return _checked_vectors("actions", actions, spaces.action_dim)
     if actions.is_floating_point() or actions.is_complex():
-        raise InputError("these actions are listed, so give their numbers as integers")
+        raise InputError("the actions are discrete, so give their indices as integers")
     return _checked_indices("actions", actions, len(spaces.actions))
 
 

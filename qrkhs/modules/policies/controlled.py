@@ -48,9 +48,9 @@ def controlled_circuit(
     bits, step = whole("bits", bits, 1, _MAX_BITS), within("step", step, "(0, inf)")
     point = autodiff.flatten(policy.trainable()).detach().double()
     asked = range(len(point)) if parameters is None else parameters
-    indices = [whole("a parameter's place", int(i), 0, len(point) - 1) for i in asked]
+    indices = [whole("a parameter's index", int(i), 0, len(point) - 1) for i in asked]
     if not indices or len(set(indices)) < len(indices):
-        raise InputError("parameters must name at least one place, and none twice")
+        raise InputError("parameters must name at least one index, and none twice")
     size = len(indices) * 2**bits
     limits.check_size("values of the register", size, limits.ENTRIES, "lower bits")
     grid = point[indices, None] + step * (torch.arange(2**bits).to(point) - 2 ** (bits - 1))

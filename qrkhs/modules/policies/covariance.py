@@ -99,12 +99,16 @@ class StateCovariance(nn.Module):
 
     @torch.no_grad()
     def _probe(self, typical: Tensor) -> bool:
-        """Try the function in float64, then float32. Return True if it gives deviations."""
+        """Return True if the function gives standard deviations, and False if it gives covariances.
+
+        It is tried in float64 and then in float32, and `_dtype` is left at the first that works.
+        """
         dim, failures = self._spaces.action_dim, []
         sizes = (dim, dim // 2) if self._spaces.complex_actions else (dim,)
         count = dim + 2  # a batch size that cannot be mistaken for an action axis
         states = typical[torch.arange(count, device=typical.device) % len(typical)]
-        for self._dtype in (torch.float64, torch.float32):
+        for dtype in (torch.float64, torch.float32):
+            self._dtype = dtype
             if isinstance(self.function, nn.Module):
                 self.function.to(typical.device, self._dtype).eval()
             try:
@@ -118,7 +122,8 @@ class StateCovariance(nn.Module):
             deviations = [(count,), *((count, size) for size in (1, *sizes))]
             if output.shape in deviations and not output.is_complex():
                 return True
-            if output.shape in [(count, size, size) for size in sizes[output.is_complex() :]]:
+            sides = sizes[1:] if output.is_complex() else sizes  # a complex matrix is half as wide
+            if output.shape in [(count, side, side) for side in sides]:
                 return False
             failures.append(f"gives {output.dtype} {list(output.shape)} for B = {count}")
         raise InputError(

@@ -48,7 +48,8 @@ class Gaussian(Policy):
         covariance: a constant Σ to use instead of `sigma`, as a diagonal [m] or a matrix [m, m].
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 23 and 24, and Section 4.2.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2 (Equations 23 and 24) and
+        Section 4.2.
     """
 
     _continuous_actions = True
@@ -131,8 +132,8 @@ class Gaussian(Policy):
     def circuit(self) -> Circuit:
         """Return the policy oracle Π: Kitaev-Webb state preparation, controlled on the state.
 
-        See the paper's Figures 4 and 5. We prepare the amplitudes √π(a|s). Those of the paper's
-        Equation 48 would give the covariance Σ/2, which does not match the score.
+        See the paper's Section 4.2, with Figures 4 and 5. We prepare the amplitudes √π(a|s). The
+        amplitudes in its Equation 48 would give the covariance Σ/2, which does not match the score.
         """
         states = self._all_states()
         if differs_from_builtin(self, lambda: self._on_grid(states)):
@@ -167,7 +168,11 @@ class Gaussian(Policy):
         return matrices * self.covariance[0, 0]
 
     def _outputs(self, states: Tensor) -> Tensor:
-        """With continuous actions and a Σ(s), append its flattened Cholesky factor to the mean."""
+        """Return the outputs of `forward`.
+
+        If the actions are continuous and Σ depends on the state, the flattened Cholesky factor of
+        Σ(s) is appended, so that the outputs determine the whole distribution.
+        """
         outputs = super()._outputs(states)
         if self.spaces.actions is not None or self._state_covariance is None:
             return outputs
@@ -264,10 +269,10 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         (16, 8)
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 22 to 24 for the policy and its
-        score, and Section 4.2 for its circuit. The paper follows Lever and Stafford, "Modelling
-        policies in MDPs in reproducing kernel Hilbert space" (2015), and Kitaev and Webb,
-        arXiv:0801.0342.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2 (Equations 22 to 24) for the
+        policy and its score, and Section 4.2 for its circuit. The paper follows Lever and Stafford,
+        "Modelling policies in MDPs in reproducing kernel Hilbert space" (2015), and Kitaev and
+        Webb, arXiv:0801.0342.
     """
 
     _broadcasts = True

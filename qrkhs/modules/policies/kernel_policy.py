@@ -31,7 +31,7 @@ class KernelPolicy(Policy):
         weights: β, [N, m].
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 2.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 1.1 (Equation 2).
     """
 
     basis: Basis

@@ -108,8 +108,8 @@ class DeterministicPolicy(Gaussian, _WithNetwork):
         options: `sigma`, `covariance` and `simulator`; see `GaussianPolicy`.
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 23 and Section 6.4, with a network
-        in place of the paper's representer formula for μ.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.2 (Equation 23) and Section 6.4,
+        with a network in place of the paper's representer formula for μ.
     """
 
     def __init__(

@@ -56,7 +56,7 @@ class RawPQC(Policy):
         return nn.functional.pad(probs, (0, padding)).unflatten(-1, (-1, self.n_actions)).sum(-2)
 
     def _mean_action(self, angles: Tensor) -> Tensor:
-        """Return Σ_a ψ(a)² a for the quantum policy weights ψ with these angles (Equation 40)."""
+        """Return Σ_a ψ(a)² a for the quantum policy weights ψ with these angles (Lemma 4.1)."""
         assert self.spaces.actions is not None
         return self._folded(bit_strings(angles)) @ self.spaces.actions
 
@@ -93,7 +93,7 @@ class KroneckerPolicy(RawPQC):
         [0.0, 1.0, 0.0, 0.0]
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 37 to 39, Lemma 4.1,
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 4.1 (Equations 37 to 39), Lemma 4.1,
         Definition 4.2 and Figure 3a.
     """
 
@@ -131,7 +131,7 @@ class KroneckerPolicy(RawPQC):
         return kronecker_circuit(angles)
 
     def classical_weights(self) -> Tensor:
-        """Return β, [S, m], such that the mean action is Σ_i β_i δ(s, c_i) (Equation 40)."""
+        """Return β, [S, m], such that the mean action is Σ_i β_i δ(s, c_i), as in Lemma 4.1."""
         return self._mean_action(self._angles(self.weights))
 
     @torch.no_grad()
@@ -144,8 +144,8 @@ class KroneckerPolicy(RawPQC):
             if self.parametrisation == "probability":
                 parameter.clamp_(math.sin(self.margin / 2) ** 2, math.cos(self.margin / 2) ** 2)
             else:
-                pole = (parameter / math.pi).floor() * math.pi
-                parameter.clamp_(pole + self.margin, pole + math.pi - self.margin)
+                below = (parameter / math.pi).floor() * math.pi
+                parameter.clamp_(below + self.margin, below + math.pi - self.margin)
 
     def _score_shortcuts(self, batch: Batch) -> list[Shortcut]:
         """Return a shortcut to sparse scores, since π(·|s) depends only on the angles of s."""
@@ -204,8 +204,8 @@ class GIPPolicy(RawPQC):
         weights: the angles θ_j of the centres, [N, action qubits].
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equation 41, Lemma 4.2, Definition 4.2 and
-        Figure 3.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 4.1 (Equation 41), Lemma 4.2,
+        Definition 4.2 and Figure 3.
     """
 
     def __init__(
@@ -246,7 +246,7 @@ class GIPPolicy(RawPQC):
     def classical_weights(self) -> Tensor:
         """Return β, [N, m], such that the mean action is `default_action()` + Σ_j β_j κ(s, c_j).
 
-        Without a bias, this is the paper's Equation 42.
+        Without a bias, this is the associated classical policy weight of the paper's Lemma 4.2.
         """
         shifts = self._mean_action(self.weights + self._bias()) - self.default_action()
         return shifts / len(self.basis)

@@ -69,7 +69,7 @@ class ReuploadingPolicy(Policy):
     """
 
     _broadcasts = True
-    # All parameters affect all states, so V curves this much more than usual when they all move.
+    # Every parameter affects every state, which raises the curvature of V by about this factor.
     _curvature_scale = 2.0
     shift: Tensor
     unit: Tensor
@@ -146,7 +146,9 @@ class ReuploadingPolicy(Policy):
         return self._coherent(self._gates(table, measured))
 
     def _checked_qubits(self, qubits: int | None) -> int:
-        least = max(self.spaces.state_dim, qubits_for(self.n_actions) * (self.form == "raw"))
+        """Return the number of qubits: `qubits` if it is valid, or by default the fewest needed."""
+        measured = qubits_for(self.n_actions) if self.form == "raw" else 0
+        least = max(self.spaces.state_dim, measured)
         if least > _MAX_QUBITS:
             raise InputError(
                 f"the reuploading policy would need {least} qubits here, and has at most "
@@ -217,9 +219,9 @@ class ReuploadingPolicy(Policy):
             chosen = probs.gather(1, actions[:, None])
             by_bits = torch.where(chosen > 0, self.__action_mask(bit_probs).T[actions] / chosen, 0)
         else:
-            by_observed = self.temperature * (one_hot(actions, self.n_actions) - probs)
-            by_bits = by_observed @ self.weights @ self.eigenvalues.T
-            by_weight = [by_observed[:, :, None] * (bit_probs @ self.eigenvalues)[:, None]]
+            by_z = self.temperature * (one_hot(actions, self.n_actions) - probs)
+            by_bits = by_z @ self.weights @ self.eigenvalues.T
+            by_weight = [by_z[:, :, None] * (bit_probs @ self.eigenvalues)[:, None]]
         by_angle, by_encoding = self.fused.slopes(self.angles, encodings, by_bits)
         return [by_angle, by_encoding * self._inputs(states)[:, None], *by_weight]
 

@@ -46,9 +46,9 @@ class SoftmaxPolicy(KernelPolicy):
         [0.75, -0.25, -0.25, -0.25]
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Equations 31 and 32 for the policy and
-        Equation 47 for its score. The paper follows Bagnell and Schneider, "Policy Search in Kernel
-        Hilbert Space" (2003).
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Section 3.3 (Equations 31 and 32) for the
+        policy and Section 4.1 (Equation 47) for its score. The paper follows Bagnell and Schneider,
+        "Policy Search in Kernel Hilbert Space" (2003).
     """
 
     _broadcasts = True

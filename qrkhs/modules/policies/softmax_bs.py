@@ -37,8 +37,8 @@ class Softmax1PQCBSPolicy(Policy):
         simulator: "closed-form" (float64) or "circuit" (TorchQuantum, accurate to about 1e-6).
 
     References:
-        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 4.4, and Equation 47 for the
-        score.
+        Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 4.4, and Equation 47 just after
+        it for the score.
     """
 
     _broadcasts = True
