@@ -1,9 +1,9 @@
 """The paper's binary oracles for gradients (Definition 3.6): REINFORCE's, U_X and U_∇L.
 
-Each prepares a superposition of trajectories, and then computes X from it by what the paper calls
-classical arithmetic. Here that arithmetic is a table look-up. It is exact, but needs one gate for
-each entry and bit. The functions return the circuit up to that point, together with the table, and
-`LookUp.written` adds the look-up.
+Each prepares a superposition of trajectories, and then computes X from it. The paper does so with a
+unitary that simulates a classical product. We use a table look-up, which is exact, but needs one
+gate for each entry and bit. Each function returns the circuit up to that point, together with the
+table, and `LookUp.written` adds the look-up.
 
 References:
     Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.
@@ -49,7 +49,7 @@ class LookUp:
         Returns:
             The circuit, and for each coordinate the value that each code stands for.
         """
-        circuit, table, values = self.circuit, self.table.flatten(0, -2), []
+        circuit, table = self.circuit, self.table.flatten(0, -2)
         controls = [wire for name in self.registers for wire in circuit[name]]
         if scale is None or bits is None:
             columns = [_distinct(column) for column in table.T]
@@ -59,6 +59,7 @@ class LookUp:
             # Entries that no trajectory reaches may lie outside the declared range.
             codes = scale.codes(table).clamp(0, 2**bits - 1)
             columns = list(zip(decoded_all.T, codes.T, strict=True))
+        values = []
         for i, (decoded, column) in enumerate(columns):
             circuit = _with_register(circuit, f"gradient{i}", len(decoded), column, controls)
             values.append(padded(decoded))
@@ -80,11 +81,12 @@ def reinforce_lookup(
     _check_entries(scores.shape[:2].numel() ** horizon * scores.shape[2])
     circuit, returns = mdp.return_oracle(policy, gamma, horizon)
     _check_entries(scores.shape[:2].numel() ** horizon * scores.shape[2] * len(returns))
-    total = scores
+    score_sums = scores  # gains a state axis and an action axis for each further step
     for _ in range(horizon - 1):
-        total = total[..., None, None, :] + scores
+        score_sums = score_sums[..., None, None, :] + scores
     names = [f"{name}{step}" for step in range(horizon) for name in ("state", "action")]
-    return LookUp(circuit, (*names, "return"), total[..., None, :] * (returns - baseline)[:, None])
+    table = score_sums[..., None, :] * (returns - baseline)[:, None]
+    return LookUp(circuit, (*names, "return"), table)
 
 
 def occupancy_lookup(
@@ -99,7 +101,7 @@ def occupancy_lookup(
     terms = _by_register(mdp, terms) if by_pair else _by_register(mdp, terms[:, None])[:, 0]
     _check_entries(terms.numel())
     circuit = mdp.occupancy_oracle(policy, gamma, horizon, actions=by_pair, geometric=geometric)
-    return LookUp(circuit, ("state", "action")[: 1 + by_pair], terms)
+    return LookUp(circuit, ("state", "action") if by_pair else ("state",), terms)
 
 
 def critic_lookup(
@@ -123,16 +125,16 @@ def critic_lookup(
     """
     horizon, scores = len(predictions), _by_register(mdp, scores)
     length = 2 * horizon - 1 if full else horizon
-    codes = len(mdp.reward_values)
-    _check_entries(2**horizon * codes**length)
+    n_codes = len(mdp.reward_values)
+    _check_entries(2**horizon * n_codes**length)
     circuit = mdp.trajectory(policy, length, rewards=True)
     circuit = stop_at_random(circuit, gamma, horizon, ("state", "action"), geometric=False)
-    returns_to_go = []
+    returns_to_go = []  # R_t for each step t and each joint value of all the reward registers
     for step in range(horizon):
         count = min(horizon, length - step)
-        returns = mdp.returns(gamma, count).repeat_interleave(codes ** (length - step - count))
-        returns_to_go.append(returns.repeat(codes**step))
-    # The chosen step is the number of leading ones in the register "discount".
+        returns = mdp.returns(gamma, count).repeat_interleave(n_codes ** (length - step - count))
+        returns_to_go.append(returns.repeat(n_codes**step))
+    # The chosen step is the number of leading ones in the register "discount", at most T − 1.
     readings = torch.arange(2**horizon, device=scores.device)
     steps = torch.zeros_like(readings)
     for left in range(1, horizon):

@@ -108,10 +108,11 @@ def shift_rule(
     table, shifted = tables[0], tables[1:]
     coefficients = _coefficients(shifted.unflatten(0, (len(groups), len(_SHIFTS))))
     group = torch.cat(members)
-    use, shift = coefficients[group].nonzero(as_tuple=True)
-    weights = coefficients[group[use], shift, None] * slopes[used][use]
-    sources = group[use] * len(_SHIFTS) + shift
-    return ShiftRule(table, shifted, sources, torch.cat(rows)[use], weights)
+    # The rule has one term for each used angle and each shift whose coefficient is not zero.
+    angle, shift = coefficients[group].nonzero(as_tuple=True)
+    weights = coefficients[group[angle], shift, None] * slopes[used][angle]
+    sources = group[angle] * len(_SHIFTS) + shift
+    return ShiftRule(table, shifted, sources, torch.cat(rows)[angle], weights)
 
 
 def _where_entries_act(gate: Gate, width: int, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +129,7 @@ def _where_entries_act(gate: Gate, width: int, states: Tensor) -> tuple[Tensor, 
     others = torch.zeros_like(entries)
     for (register, index), bit in bits.items():
         if register == "state":
-            acts &= bit[:, None] == (states >> width - 1 - index & 1)
+            acts &= bit[:, None] == ((states >> (width - 1 - index)) & 1)
         else:
             others = 2 * others + bit
     return acts, others

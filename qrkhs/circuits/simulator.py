@@ -128,7 +128,8 @@ class _State:
     """
 
     def __init__(self, device: torch.device, exact: bool) -> None:
-        self._exact, self._real = exact, torch.float64 if exact else torch.float32
+        self._exact = exact
+        self._real = torch.float64 if exact else torch.float32
         self.amplitudes = torch.ones(1, dtype=self._real, device=device)
         self.wires: list[Wire] = []
         self._backend = Backend()
@@ -182,9 +183,8 @@ class _State:
         elif gate.kind == "x" and len(table) == 1 and gate.targets[0] in self.wires:
             self._apply_not(table, controls, gate.targets[0])
         else:
-            self._apply_blocks(
-                _matrices(gate.kind, table).to(self._real), controls, gate.targets[0]
-            )
+            blocks = _matrices(gate.kind, table).to(self._real)
+            self._apply_blocks(blocks, controls, gate.targets[0])
 
     def flush_phases(self) -> None:
         """Apply the collected phases as one product, which is faster than a pass for each."""
@@ -203,9 +203,10 @@ class _State:
         target_bit = len(self.wires) - 1 - self.wires.index(target)
         order = (indices ^ (self._broadcast(flips.long(), controls) << target_bit)).view(-1)
         flat = self.amplitudes.reshape(len(self.amplitudes), -1)
-        moved = (
-            flat.gather(1, order.expand_as(flat)) if self._exact else flat.index_select(1, order)
-        )
+        if self._exact:
+            moved = flat.gather(1, order.expand_as(flat))
+        else:
+            moved = flat.index_select(1, order)
         self.amplitudes = moved.view(self.amplitudes.shape)
 
     def _apply_blocks(self, blocks: Tensor, controls: list[Wire], target: Wire) -> None:

@@ -168,7 +168,7 @@ class FiniteOracle(Oracle):
 
     @functools.cached_property
     def floor(self) -> float | None:
-        """The largest standard error of a coordinate of a pool's mean; None if this is no pool."""
+        """The largest standard error of a coordinate of a pool's mean; None if X is not a pool."""
         if self._pool_size is None:
             return None
         return float(self.variance().max() / max(1, self._pool_size - 1)) ** 0.5
@@ -223,7 +223,8 @@ class GradientOracle(ABC):
 
     One classical query at θ draws a random number whose mean is V(θ). One quantum query applies
     the probability oracle, which encodes V(θ), rescaled to [0, 1], as the probability of a flag
-    qubit. The quantum gradient estimator converts that to the phase oracle |θ⟩ → e^(iV(θ)) |θ⟩.
+    qubit. The quantum gradient estimator converts that to the phase oracle |θ⟩ → e^(iṼ(θ)) |θ⟩,
+    where Ṽ is the normalised value.
 
     Attributes:
         point: the parameters θ at which the gradient is wanted, [d].

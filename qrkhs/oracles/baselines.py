@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qrkhs._core.errors import InputError, choice, within
 from qrkhs.envs import TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.trajectories import remaining_discounts, usual_reward
 
 BASELINES = ("none", "usual", "value")
 _MAX_OLD_EPISODES = 16  # the largest weight of the old mean, which came from earlier policies
@@ -75,14 +75,18 @@ def resolve(
 ) -> tuple[float, float | None]:
     """Return the constant b that `baseline` names, and the reward r with b = r Σ_t γ^t.
 
+    The baseline "none" is 0, "usual" is the return of earning the MDP's most common reward at every
+    step, and "value" is the `learned` value. A number is used as it is.
+
     X is zero on an episode that earns r at every step, so the other episodes form an event that can
-    be amplified. The reward is None unless it is 0 or the MDP's most common reward.
+    be amplified. Only 0 and the most common reward are tried as r. If neither fits, r is None.
     """
-    usual, discount_sum = paths.usual_reward(env), paths.remaining_discounts(env)[0].item()
+    most_common = usual_reward(env)
+    discount_sum = remaining_discounts(env)[0].item()
     if not isinstance(baseline, str):
         constant = within("baseline", baseline, "(-inf, inf)")
     elif (name := choice("baseline", baseline, BASELINES)) != "value":
-        constant = usual * discount_sum if name == "usual" else 0.0
+        constant = most_common * discount_sum if name == "usual" else 0.0
     elif learned is None or learned.value is None:
         raise InputError(
             "the baseline 'value' is learned from charged episodes; pass a LearnedValue as "
@@ -90,7 +94,7 @@ def resolve(
         )
     else:
         constant = learned.value
-    for reward in (usual, 0.0):
+    for reward in (most_common, 0.0):
         if abs(constant - reward * discount_sum) <= ROUNDING * abs(constant):
             return reward * discount_sum, reward
     return constant, None

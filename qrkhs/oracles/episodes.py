@@ -23,10 +23,10 @@ class RolloutEvent(Event):
     The sample of an episode is a weighted sum Σ_t c_t terms[k_t] over its steps.
 
     Args:
-        chain: the MDP under the policy. It defines the event, and rolls out episodes within it.
+        sampler: defines the event, and rolls out the policy's episodes within it.
         length: the largest number of steps in an episode.
         terms: one vector for each state-action pair, or for each state.
-        summed: turns episodes into their samples, by choosing the coefficients c_t and indices k_t.
+        to_samples: turns episodes into samples, by choosing the coefficients c_t and indices k_t.
 
     Attributes:
         shortcut: an optional, exact replacement for `sample_means` that needs no rollouts. It
@@ -37,13 +37,14 @@ class RolloutEvent(Event):
 
     def __init__(
         self,
-        chain: EpisodeSampler,
+        sampler: EpisodeSampler,
         length: int,
         terms: OuterRows,
-        summed: Callable[[Rollouts], SummedRows],
+        to_samples: Callable[[Rollouts], SummedRows],
     ) -> None:
-        self._chain, self._length, self._terms, self._summed = chain, length, terms, summed
-        self.chance = chain.chance
+        self._sampler, self._to_samples = sampler, to_samples
+        self._length, self._terms = length, terms
+        self.chance = sampler.chance
 
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
         if self.shortcut and (means := self.shortcut(counts, generator)) is not None:
@@ -72,6 +73,7 @@ class RolloutEvent(Event):
         hits = FiniteOracle.pool(rows)
         if self.chance == 1:
             return hits
+        # Append a row of zeros, for the outcome X = 0.
         index, coefficients = pad(rows.index, (0, 0, 0, 1)), pad(rows.coefficients, (0, 0, 0, 1))
         probs = torch.cat([self.chance * hits.probs, hits.probs.new_tensor([1 - self.chance])])
         pool = FiniteOracle(probs, SummedRows(rows.terms, index, coefficients))
@@ -80,7 +82,7 @@ class RolloutEvent(Event):
         return pool
 
     def _draw(self, episodes: int, generator: Generator) -> SummedRows:
-        return self._summed(self._chain.sample(episodes, generator))
+        return self._to_samples(self._sampler.sample(episodes, generator))
 
     def _mean_coefficients(self, counts: Tensor, generator: Generator) -> Tensor:
         """Return each term's mean coefficient over each of `counts` [n] episodes, [n, terms]."""

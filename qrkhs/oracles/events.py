@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import sampling
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.overrides import shortcut_applies
 
@@ -37,9 +37,9 @@ class Event(ABC):
         `generator`.
         """
 
-    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
-        """Return the mean and (1/n) variance of `counts` [n] samples in the event, [n, d] each."""
-        return draws.drawn_moments(
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> sampling.Moments:
+        """Return the mean and biased variance of `counts` [n] samples in the event, [n, d] each."""
+        return sampling.drawn_moments(
             lambda n: self.sample_means(counts.new_ones(n), generator), bounds, counts
         )
 
@@ -66,10 +66,10 @@ class ListedEvent(Event):
         self.chance = inside / (inside + float((listing.probs - self._weights).sum()))
 
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        return draws.listed_means(self.listing, self._weights, counts, generator)
+        return sampling.listed_means(self.listing, self._weights, counts, generator)
 
-    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
-        return draws.listed_moments(self.listing, self._weights, counts, generator)
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> sampling.Moments:
+        return sampling.listed_moments(self.listing, self._weights, counts, generator)
 
 
 class SureEvent(Event):
@@ -87,10 +87,10 @@ class SureEvent(Event):
         self._oracle, self.by_default = oracle, by_default
 
     def sample_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        return draws.means(self._oracle, counts, generator)
+        return sampling.means(self._oracle, counts, generator)
 
-    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> draws.Moments:
-        return draws.moments(self._oracle, counts, generator)
+    def _moments(self, counts: Tensor, bounds: Bounds, generator: Generator) -> sampling.Moments:
+        return sampling.moments(self._oracle, counts, generator)
 
 
 def event_of(oracle: Oracle, generator: Generator) -> Event:
@@ -103,12 +103,12 @@ def event_of(oracle: Oracle, generator: Generator) -> Event:
         return _checked(oracle.event(), oracle)
     if shortcut_applies(oracle, "_own_event", "mean"):
         return oracle._own_event
-    listing = draws.exact_listing(oracle, generator)
+    listing = sampling.exact_listing(oracle, generator)
     return SureEvent(oracle, by_default=True) if listing is None else ListedEvent(listing)
 
 
 def _checked(event: Event, oracle: Oracle) -> Event:
-    """Return a user's `event`, after checking that ‖E[X]‖ ≤ P(event) max ‖X‖ is possible."""
+    """Return a user's `event`, after checking that it satisfies ‖E[X]‖ ≤ P(event) max ‖X‖."""
     name = f"{type(oracle).__name__}.event()"
     if not isinstance(event, Event):
         raise InputError(f"{name} must give an Event, not a {type(event).__name__}")

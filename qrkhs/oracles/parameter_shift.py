@@ -9,7 +9,8 @@ where V_{k,t} is the mean return of episodes that use the shifted policy π_k at
 unshifted policy at all other steps.
 
 References:
-    Schuld, Bergholm, Gogolin, Izaac and Killoran (2019), for the parameter-shift rule.
+    Schuld, Bergholm, Gogolin, Izaac and Killoran, arXiv:1811.11184, for the parameter-shift rule.
+
     Bossens, Bharti and Thompson, arXiv:2411.06650, Table 1, row 1, for its query complexity.
 """
 
@@ -25,14 +26,14 @@ from qrkhs._core.sampling import batched_owners, normal, numpy_generator, pick, 
 from qrkhs.circuits import Circuit
 from qrkhs.circuits.shifts import ShiftRule, shift_rule
 from qrkhs.envs import TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.trajectories import longest_episode, return_graph
 from qrkhs.modules import GIPPolicy, Policy
 from qrkhs.modules.overrides import closed_form, is_overridden
 
 _MAX_QUBITS = 18  # a wider policy circuit is too slow to simulate once for each shift
 _NUMBERS_AT_ONCE = 2**22  # entries in one batch: 32 MB of float64
-_MAX_JOINT_SIZE = 2**25  # return distributions that need more are replaced by rollouts
-# The error allowed in a rule: first that of float64, then that of a `forward` in complex64.
+_MAX_JOINT_SIZE = 2**25  # if the return distributions need more entries, use rollouts instead
+# The errors allowed in a shift rule, tried in turn: for a policy in float64, and in complex64.
 _TOLERANCES = 1e-10, 1e-4
 
 
@@ -53,20 +54,21 @@ class ShiftedReturns:
 
     def __init__(self, env: TabularMDP, policy: Policy) -> None:
         self._env, self._rule = env, _checked_rule(policy, env.n_states, env.n_actions)
-        self.weights, self.steps, self.env_steps = self._rule.weights, paths.longest_episode(env), 0
+        self.weights = self._rule.weights
+        self.steps, self.env_steps = longest_episode(env), 0
 
     def sums(self, shots: Tensor, generator: Generator) -> Tensor:
         """Return the sum of the returns of `shots` [n, K, steps] episodes, in the same shape."""
         if self._joint is None:
             return self._rollout_sums(shots, generator)
-        returns, random = paths.return_graph(self._env).values, numpy_generator(generator)
+        returns, rng = return_graph(self._env).values, numpy_generator(generator)
         assert returns is not None
         size = max(len(shots) * self.steps * len(returns), self._rule.table.numel())
         found = torch.zeros_like(shots)
         shifts = torch.arange(shots.shape[1], device=self._env.device)
         for part in shifts.split(max(1, _NUMBERS_AT_ONCE // size)):
             counts = shots[:, part].long().cpu().numpy()
-            drawn = random.multinomial(counts, self.distributions(part).cpu().numpy())
+            drawn = rng.multinomial(counts, self.distributions(part).cpu().numpy())
             found[:, part] = torch.from_numpy(drawn).to(shots) @ returns
         return found
 
@@ -86,26 +88,27 @@ class ShiftedReturns:
         distribution of the return. Episodes that end before step t are added to every action of
         state 0. Any policy's probabilities of those actions sum to 1, so they count exactly once.
         """
-        env, graph = self._env, paths.return_graph(self._env)
+        env, graph = self._env, return_graph(self._env)
         pairs = env.n_states * env.n_actions
         if graph.values is None:
             return None
         edges = max(self.steps * pairs, *(len(node) for node, *_ in graph.layers))
         if edges * len(graph.values) > _MAX_JOINT_SIZE or len(graph.values) ** 2 > limits.ENTRIES:
             return None
-        choices = pad(self._rule.table, (0, 0, 0, 1), value=1).flatten()
+        action_probs = pad(self._rule.table, (0, 0, 0, 1), value=1).flatten()
         masses = [env.initial[env.initial > 0], *(m for _, m in graph.flows(self._rule.table))]
-        onward = torch.eye(len(graph.values)).to(choices)  # P(return | node), backwards in time
+        # P(return | node), which the loop propagates backwards in time.
+        onward = torch.eye(len(graph.values)).to(action_probs)
         found = []
         for layer, mass in zip(graph.layers[::-1], masses[-2::-1], strict=True):
             node, pair, probability, target, _ = layer
             after = probability[:, None] * onward[target]
-            joint = after.new_zeros(len(choices), after.shape[1])
+            joint = after.new_zeros(len(action_probs), after.shape[1])
             joint.index_add_(0, pair, mass[node, None] * after)
             joint[: env.n_actions] += joint[pairs]
             found.append(joint[:pairs])
             onward = after.new_zeros(len(mass), after.shape[1])
-            onward.index_add_(0, node, choices[pair, None] * after)
+            onward.index_add_(0, node, action_probs[pair, None] * after)
         return torch.stack(found[::-1][: self.steps])
 
     def _rollout_sums(self, shots: Tensor, generator: Generator) -> Tensor:
@@ -118,22 +121,23 @@ class ShiftedReturns:
             found.index_add_(0, circuit, self._returns(shift, step, generator))
         return found.view_as(shots)
 
-    def _returns(self, shift: Tensor, when: Tensor, generator: Generator) -> Tensor:
-        """Return the returns of n episodes, each with its `shift` [n] at the step `when` [n]."""
+    def _returns(self, shift: Tensor, at_step: Tensor, generator: Generator) -> Tensor:
+        """Roll out n episodes, each with its `shift` [n] at `at_step` [n]; give their returns."""
         env, rule = self._env, self._rule
-        choices = torch.cat([rule.table[None], rule.shifted]).cumsum(-1)
-        outcomes = env._outcome_probs.cumsum(-1)
+        action_cdfs = torch.cat([rule.table[None], rule.shifted]).cumsum(-1)
+        outcome_cdfs = env._outcome_probs.cumsum(-1)
         state = pick(env.initial.cumsum(0), len(shift), generator)
         running = torch.arange(len(shift), device=env.device)
-        returns = choices.new_zeros(len(shift))
+        returns = action_cdfs.new_zeros(len(shift))
         for step in range(self.steps):
-            own = shift[running]
-            shifted = (when[running] == step) & rule.rows[own, state]
-            action = pick(choices[shifted * (1 + rule.sources[own]), state], 1, generator)[:, 0]
-            slot = pick(outcomes[state, action], 1, generator)[:, 0]
-            returns[running] += env.gamma**step * env._payoffs[state, action, slot]
+            k = shift[running]
+            shifted = (at_step[running] == step) & rule.rows[k, state]
+            which_policy = shifted * (1 + rule.sources[k])  # 0 is the unshifted policy
+            action = pick(action_cdfs[which_policy, state], 1, generator)[:, 0]
+            outcome = pick(outcome_cdfs[state, action], 1, generator)[:, 0]
+            returns[running] += env.gamma**step * env._payoffs[state, action, outcome]
             self.env_steps += len(running)
-            state = env._successors[state, action, slot]
+            state = env._successors[state, action, outcome]
             running, state = running[state < env.n_states], state[state < env.n_states]
         return returns
 

@@ -40,10 +40,12 @@ def means(oracle: Oracle, counts: Tensor, generator: Generator) -> Tensor:
 
 
 def moments(oracle: Oracle, counts: Tensor, generator: Generator) -> Moments:
-    """Return the mean and the (1/n) variance of `counts` [n] classical samples, [n, d] each.
+    """Return the mean and the biased variance of `counts` [n] classical samples, [n, d] each.
 
-    Both are 0 where a count is 0. If the distribution cannot be listed, the samples are drawn one
-    by one. If the oracle has an event, only the samples inside it are drawn, since the rest are 0.
+    The variance divides by the count, not by the count minus 1. Both are 0 where a count is 0.
+
+    If the distribution cannot be listed, the samples are drawn one by one. If the oracle has an
+    event, only the samples inside it are drawn, since the rest are 0.
     """
     if (listed := sample_distribution(oracle, generator)) is not None:
         return listed_moments(listed, listed.probs, counts, generator)
@@ -64,7 +66,8 @@ def listed_moments(
 ) -> Moments:
     """Return the `moments` of `counts` [n] outcomes of `listed`, drawn with weights `probs` [K]."""
     centre = listed._rows.combine(probs / probs.sum())
-    sums, batch = counts.new_zeros(2, len(counts), listed.dim), NUMBERS_AT_ONCE // len(probs) + 1
+    sums = counts.new_zeros(2, len(counts), listed.dim)
+    batch = NUMBERS_AT_ONCE // len(probs) + 1
     for part, total in zip(counts.split(batch), sums.split(batch, 1), strict=True):
         drawn, done = tallies(part, probs, generator), 0
         for block in listed._rows.blocks():
@@ -78,7 +81,8 @@ def listed_moments(
 def drawn_moments(draw: Callable[[int], Tensor], bounds: Bounds, counts: Tensor) -> Moments:
     """Return the `moments` of `counts` [n] samples, where `draw(k)` returns k samples [k, d]."""
     centre = ((bounds.low + bounds.high) / 2).nan_to_num(0, 0, 0)
-    sums, total = counts.new_zeros(2, len(counts), len(centre)), int(counts.long().sum())
+    sums = counts.new_zeros(2, len(counts), len(centre))
+    total = int(counts.long().sum())
     limits.check_size("samples to draw one by one", total, limits.SIMULATED_STEPS, "raise epsilon")
     for owners in batched_owners(counts, max(1, NUMBERS_AT_ONCE // len(centre))):
         deviations = (draw(len(owners)) - centre).to(sums)

@@ -18,8 +18,13 @@ from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import binomial, pick, tallies
 from qrkhs.envs import Environment, Rollouts, TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
 from qrkhs.envs.tabular.sampling import EpisodeSampler
+from qrkhs.envs.tabular.trajectories import (
+    can_list,
+    declared_range,
+    list_trajectories,
+    return_graph,
+)
 from qrkhs.modules import Policy
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, RowMap, with_bounds
 from qrkhs.oracles.episodes import RolloutEvent, dense_if_small, pair_indices
@@ -33,6 +38,8 @@ class TrajectoryOracle(Oracle):
     This class does the sampling; `sampling.py` explains its private shortcuts.
 
     Attributes:
+        _table: the policy's action probabilities, [S, A]. The constructor sets it.
+        _length: the number of steps to roll out; by default the horizon T.
         _vectors: the vector v(s, a) of each state-action pair, such as its score ∇log π.
         _single_step: True if X is the term of one step t, drawn with probability γ^t / Σ_t γ^t.
         _usual: a reward such that X is zero on episodes that earn it at every step, or None. The
@@ -76,7 +83,7 @@ class TrajectoryOracle(Oracle):
     @functools.cached_property
     def listable(self) -> bool:
         """True if there are few enough trajectories to list them all."""
-        return self._length == self._env.horizon and paths.can_list(self._env)
+        return self._length == self._env.horizon and can_list(self._env)
 
     def listed(self, generator: Generator) -> FiniteOracle:
         if self.listable:
@@ -147,7 +154,7 @@ class TrajectoryOracle(Oracle):
     @functools.cached_property
     def _trajectories(self) -> tuple[Rollouts, Tensor]:
         """All possible trajectories, and their probabilities under the policy."""
-        return paths.list_trajectories(self._env, self._table)
+        return list_trajectories(self._env, self._table)
 
     @functools.cached_property
     def _sample_distribution(self) -> FiniteOracle | None:
@@ -231,9 +238,9 @@ class ReturnOracle(TrajectoryOracle):
         return_range: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(env, policy)
-        self._range = paths.declared_range(self._env, return_range)
+        self._range = declared_range(self._env, return_range)
         self._vectors = OuterRows.of(self._table.new_ones(self._table.numel(), 1))
-        self._graph = paths.return_graph(self._env)
+        self._graph = return_graph(self._env)
 
     @property
     def listable(self) -> bool:
@@ -257,7 +264,7 @@ class ReturnOracle(TrajectoryOracle):
         return with_bounds(FiniteOracle(probs, self._graph.values), self.bounds())
 
     def _in_event(self) -> None:
-        """Return None for the event X ≠ 0, because the outcomes are returns and not episodes."""
+        """Return None, which selects the event X ≠ 0: the listed outcomes are only returns."""
 
     def _with_rows(self, transform: RowMap) -> None:
         """Return None: the mean and the bounds are not computed from rows that could be mapped."""

@@ -12,7 +12,7 @@ from qrkhs._core.sampling import multinomial
 from qrkhs.circuits import MDPCircuits, probabilities
 from qrkhs.circuits.simulator import check_width
 from qrkhs.envs import Environment, TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular.trajectories import declared_range, return_graph
 from qrkhs.modules import Policy
 from qrkhs.modules.overrides import closed_form
 from qrkhs.modules.policies.base import broadcasts, call_at, probabilities_at
@@ -67,12 +67,12 @@ class ValueOracle(GradientOracle):
         self._env = finite(env, "the numerical gradient")
         self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
         self.point = autodiff.flatten(policy.trainable()).detach().double()
-        self.low, self.high = paths.declared_range(self._env, return_range)
+        self.low, self.high = declared_range(self._env, return_range)
         self._curvature_scale = getattr(policy, "_curvature_scale", 1)
 
     @property
     def listable(self) -> bool:
-        return self._whole_circuit or paths.return_graph(self._env).values is not None
+        return self._whole_circuit or return_graph(self._env).values is not None
 
     def mean(self) -> Tensor:
         return self._mean.clone()
@@ -126,7 +126,7 @@ class ValueOracle(GradientOracle):
         The distribution of the return comes from the trajectory circuit, or else from dynamic
         programming. If there are too many distinct returns for that, episodes are rolled out.
         """
-        env, graph = self._env, paths.return_graph(self._env)
+        env, graph = self._env, return_graph(self._env)
         if self._whole_circuit:
             batches = [points] if broadcasts(self._policy) else list(points)
             circuits = env.circuits()
