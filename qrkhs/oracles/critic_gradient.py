@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from qrkhs.envs import Environment, Rollouts, TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular import trajectories
 from qrkhs.modules import Critic, Policy
 from qrkhs.oracles.base import Bounds
 from qrkhs.oracles.trajectory import TrajectoryOracle
@@ -72,7 +72,7 @@ class CriticGradientOracle(TrajectoryOracle):
     ) -> None:
         super().__init__(env, policy)
         self._vectors = policy.all_scores().detached()  # φ(s, a)
-        self._range = paths.declared_range(self._env, return_range, to_go=True)
+        self._range = trajectories.declared_range(self._env, return_range, to_go=True)
         self._full, self._length = full, 2 * env.horizon - 1 if full else env.horizon
         self._discount_sum = float(env.discounts().sum())  # Z
         self._advantages = torch.zeros_like(self._table)  # wᵀφ(s, a)

@@ -22,7 +22,7 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs.envs import Environment, Rollouts, TabularMDP
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular import trajectories
 from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.policies.gaussian import Gaussian
@@ -59,7 +59,7 @@ class _OccupancyOracle(FiniteOracle):
         self._step_terms = terms = terms.detached()
         occupancy = self._by_term(env.occupancy(self._table))
         discount_sum = float(env.discounts().sum())
-        outcomes = torch.arange(len(occupancy) + 1, device=env.device)
+        outcomes = torch.arange(len(occupancy) + 1, device=env.device)  # the last is X = 0
         scales = discount_sum * (outcomes < len(occupancy)).double()
         ended_early = (discount_sum - occupancy.sum()).clamp_min(0)
         probs = torch.cat([occupancy, ended_early[None]]) / discount_sum
@@ -94,36 +94,39 @@ class _OccupancyOracle(FiniteOracle):
         means, nonzero = counts.new_zeros(len(counts), self.dim), counts > 0
         if not nonzero.any():
             return means
-        counts, size = counts[nonzero], self._chain.size
+        counts, size = counts[nonzero], self._sampler.size
         if counts.mean() <= _EPISODES_PER_EDGE * size:
             means[nonzero] = self._rollout_event.sample_means(counts, generator)
             return means
         parts = counts.split(max(1, NUMBERS_AT_ONCE // max(size, self._step_terms.factors.numel())))
-        visits = (self._by_term(self._chain.visits(part, generator)) for part in parts)
+        visits = (self._by_term(self._sampler.visits(part, generator)) for part in parts)
         means[nonzero] = torch.cat([self._step_terms.combine(v) for v in visits]) / counts[:, None]
         return means
 
     def _draw_effort(self, samples: float) -> float:
-        return min(samples, _EPISODES_PER_EDGE * self._chain.size)
+        return min(samples, _EPISODES_PER_EDGE * self._sampler.size)
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
         return self._rollout_event.pool(generator)
 
     @property
     def _own_event(self) -> Event:
-        """The sure event: a critic learns from common episodes, so its terms are nonzero there."""
+        """The event that always happens. The terms are not rare, so nothing can be amplified.
+
+        A critic learns from the common episodes, so those are where its terms are nonzero.
+        """
         return SureEvent(self)
 
     @functools.cached_property
     def _sample_distribution(self) -> FiniteOracle | None:
         """The distribution of a classical sample, or None if there are too many trajectories."""
-        if not paths.can_list(self._env):
+        if not trajectories.can_list(self._env):
             return None
-        rollouts, probs = paths.list_trajectories(self._env, self._table)
+        rollouts, probs = trajectories.list_trajectories(self._env, self._table)
         return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
 
     @functools.cached_property
-    def _chain(self) -> EpisodeSampler:
+    def _sampler(self) -> EpisodeSampler:
         return EpisodeSampler(self._env, self._table, self._env.horizon)
 
     @property
@@ -134,7 +137,7 @@ class _OccupancyOracle(FiniteOracle):
             self.env_steps += int(rollouts.alive.sum())
             return self._sums(rollouts)
 
-        return RolloutEvent(self._chain, self._env.horizon, self._step_terms, counted_sums)
+        return RolloutEvent(self._sampler, self._env.horizon, self._step_terms, counted_sums)
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical sample Σ_t γ^t terms[k_t] of each episode."""

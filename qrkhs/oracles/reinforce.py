@@ -8,8 +8,7 @@ from torch import Generator, Tensor
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import tallies
 from qrkhs.envs import Environment, Rollouts
-from qrkhs.envs.tabular import backward_sampling as backwards
-from qrkhs.envs.tabular import trajectories as paths
+from qrkhs.envs.tabular import backward_sampling, trajectories
 from qrkhs.modules import Policy
 from qrkhs.oracles import baselines
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle
@@ -87,9 +86,9 @@ class ReinforceOracle(TrajectoryOracle):
         super().__init__(env, policy)
         self._vectors = (policy.all_scores() if scores is None else scores).detached()
         self._subtracted, self._usual = baselines.resolve(self._env, baseline, learned)
-        self._range = paths.declared_range(self._env, return_range)
-        # The number of classical samples so far, their sum of R − b, and that of the current draw.
-        self._samples_seen = self._excess_seen = self._excess_drawn = 0.0
+        self._range = trajectories.declared_range(self._env, return_range)
+        self._samples_seen = self._excess_seen = 0.0  # all classical samples: count, sum of R − b
+        self._excess_drawn = 0.0  # the sum of R − b over the draw in progress
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -100,21 +99,25 @@ class ReinforceOracle(TrajectoryOracle):
         """The bounds from max |R − b| × the longest episode × the largest score.
 
         The largest sum of scores along a possible trajectory would be tighter. But it would reveal
-        which actions lead where: on the lock task, it sums the scores of the solution.
+        which actions lead where: on the combination lock, it would be the sum of the scores of the
+        winning actions.
         """
         max_excess = max(abs(end - self._subtracted) for end in self._range)
-        size = max_excess * paths.longest_episode(self._env)
+        size = max_excess * trajectories.longest_episode(self._env)
         l1, l2 = (size * float(self._vectors.norms(order).max()) for order in (1, 2))
         low, high = self._vectors.ranges()
         extent = size * torch.maximum(-low, high)
         return Bounds(-extent, extent, l1, l2)
 
     def _excess(self, rollouts: Rollouts) -> Tensor:
-        """Return R − b for each episode, [n]. It is exactly 0 if every reward is the usual one."""
+        """Return R − b for each episode, [n]. It is exactly 0 if every reward is the usual one.
+
+        `_subtracted` is b, and `_usual` is the reward r with b = r Σ_t γ^t, if there is one.
+        """
         discounts = self._env.discounts()[: len(rollouts.rewards)]
         if not self._usual:
             return discounts @ rollouts.rewards - self._subtracted
-        after_end = paths.remaining_discounts(self._env)[len(discounts)]
+        after_end = trajectories.remaining_discounts(self._env)[len(discounts)]
         return discounts @ (rollouts.rewards - self._usual) - self._usual * after_end
 
     def _coefficients(self, rollouts: Rollouts) -> Tensor:
@@ -154,7 +157,7 @@ class ReinforceOracle(TrajectoryOracle):
         episodes = super()._draw_effort(samples)
         if episodes * self._length < _FEW_STEPS:
             return episodes
-        return min(episodes, backwards.cost_in_steps(self._env) / self._length)
+        return min(episodes, backward_sampling.cost_in_steps(self._env) / self._length)
 
     def _counted_means(self, counts: Tensor, generator: Generator) -> Tensor | None:
         """Return sample means of X from visit counts, or None if rolling out is quicker.
@@ -163,9 +166,9 @@ class ReinforceOracle(TrajectoryOracle):
         drawn first, and then their visits are sampled backwards from the returns.
         """
         env, steps = self._env, float(counts.mean()) * self._length
-        if steps < _FEW_STEPS or steps < backwards.cost_in_steps(env):
+        if steps < _FEW_STEPS or steps < backward_sampling.cost_in_steps(env):
             return None
-        graph = paths.return_graph(env)
+        graph = trajectories.return_graph(env)
         assert graph.values is not None
         excess, probs = graph.values - self._subtracted, graph.distribution(self._table)
         probs = probs * (excess.abs() > baselines.ROUNDING * abs(self._subtracted))
@@ -174,8 +177,11 @@ class ReinforceOracle(TrajectoryOracle):
         drawn = tallies(counts, torch.cat([probs, cancelled[None]]), generator)[:, :-1]
         self._excess_drawn += float(drawn.sum(0) @ excess)
         parts = drawn.split(max(1, NUMBERS_AT_ONCE // self._vectors.factors.numel()))
-        visits = (backwards.weighted_visits(env, self._table, p, excess, generator) for p in parts)
-        return torch.cat([self._vectors.combine(part) for part in visits]) / counts[:, None]
+        visits = (
+            backward_sampling.weighted_visits(env, self._table, part, excess, generator)
+            for part in parts
+        )
+        return torch.cat([self._vectors.combine(each) for each in visits]) / counts[:, None]
 
 
 def reinforce_pool(
@@ -193,14 +199,14 @@ def reinforce_pool(
         baseline: "none", "usual", "value" or a number.
     """
     returns, alive = rollouts.totals(env.gamma), rollouts.alive
-    if baseline == "value":
+    if baseline == "value":  # R minus the mean return of the other n − 1 episodes
         excess = (returns - returns.mean()) * len(returns) / (len(returns) - 1)
     elif baseline == "usual":
         rewards, codes = rollouts.rewards.unique(return_inverse=True)
-        counts = returns.new_zeros(len(returns), len(rewards))
+        counts = returns.new_zeros(len(returns), len(rewards))  # how often an episode earned each
         counts.scatter_add_(1, codes.T, alive.T.double())
         excess = returns - rewards[(counts.sum(0) - counts).argmax(1)] * env.discounts().sum()
     else:
         excess = returns - (0.0 if baseline == "none" else float(baseline))
-    index = (alive.flatten().cumsum(0) - 1).view_as(alive)
+    index = (alive.flatten().cumsum(0) - 1).view_as(alive)  # each step's row of `scores`
     return FiniteOracle.pool(reinforce_rows(scores, index.T, alive, excess))

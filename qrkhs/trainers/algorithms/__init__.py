@@ -1,1 +1,1 @@
-"""The paper's five algorithms, one in each file, and the parts that only they use."""
+"""The paper's five algorithms, one in each file, and the parts that they are built from."""

@@ -18,6 +18,7 @@ from qrkhs.modules.policies.gaussian import Gaussian, deviation
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import OccupancyOracle, Oracle
 from qrkhs.trainers.algorithms.compat import has_gradient_oracle
+from qrkhs.trainers.algorithms.matching import match_episodes
 from qrkhs.trainers.base import Trainer
 from qrkhs.trainers.defaults import Pace, Parts, parts_of
 from qrkhs.trainers.replay_buffer import ReplayBuffer, Samples, episode_numbers
@@ -25,9 +26,6 @@ from qrkhs.trainers.tasks import task_class
 from qrkhs.trainers.tasks.base import Task, Term
 
 _RUN_STEPS = 200_000  # the default length of a run on a sampled environment
-_FIRST_STAGE = 8  # rollouts="match" starts with one episode for this many of the last n₁ queries
-_MAX_GROWTH = 32  # the most that a stage multiplies the episodes by, since few predict n₁ poorly
-_MATCH_TOLERANCE = 1.02  # n₁ may exceed the number of episodes by this factor
 
 
 class ActorCritic(Trainer):
@@ -43,8 +41,8 @@ class ActorCritic(Trainer):
       that the critic describes the policy whose gradient is estimated.
     - Line 15: on a finite MDP every step is used, with weight γ^t, in place of drawing steps with
       Algorithm 1. On a sampled environment all steps have the same weight.
-    - Line 15: returns stop at the horizon. The paper's run for T steps from every pair, which does
-      not give the gradient of the T-step value.
+    - Line 15: returns stop at the horizon. In the paper they run for T steps from every pair, which
+      does not give the gradient of the T-step value.
     - Line 18: the baseline is a state value V̂(s), which is fitted first. The paper's example
       Σ_a π(a | s) Q̂(s, a) is zero for a compatible critic.
 
@@ -105,12 +103,12 @@ class ActorCritic(Trainer):
         **options: Any,
     ) -> None:
         env = make_env(env)
-        habits = task_class(env).habits
-        rollouts = self._settle("rollouts", rollouts, habits.rollouts)
+        defaults = task_class(env).habits
+        rollouts = self._settle("rollouts", rollouts, defaults.rollouts)
         self.__matching = isinstance(rollouts, str) and normal_name(rollouts) == "match"
-        self.rollouts = habits.rollouts if self.__matching else self.__checked_rollouts(rollouts)
+        self.rollouts = defaults.rollouts if self.__matching else self.__checked_rollouts(rollouts)
         self.steps = whole("steps", steps)
-        targets = self._settle("targets", targets, habits.targets)
+        targets = self._settle("targets", targets, defaults.targets)
         self.targets = choice("targets", targets, ("monte-carlo", "bootstrap", "paper"))
         self.trace = within("trace", trace, "[0, 1]")
         self.shrink = within("shrink", shrink, "(0, 1]")
@@ -197,9 +195,9 @@ class ActorCritic(Trainer):
     def default_pace(self, task: Task) -> Pace:
         """Return the default schedule on a `task`.
 
-        For a Gaussian policy, whose σ shrinks, and where environment steps are expensive, the
-        learning rate starts high and decays. Other policies do better with a low, constant rate:
-        a high one commits them to wrong actions before the critic has seen enough reward.
+        The learning rate starts high and decays if the policy is Gaussian (its σ shrinks too), or
+        if environment steps are expensive. Otherwise a low, constant rate does better: a high one
+        commits the policy to wrong actions before the critic has seen enough reward.
         """
         pace = Pace(stride=0.1, played_steps=_RUN_STEPS, batch_steps=self.__batch_steps(task))
         if isinstance(self.policy, Gaussian) or task.habits.dear_steps:
@@ -217,7 +215,8 @@ class ActorCritic(Trainer):
     def step(self, gradient: Tensor) -> None:
         """Move the policy up a flat `gradient` [d], then shrink a Gaussian policy's Σ.
 
-        These are lines 10 and 23 of Algorithm 2. The lower limit `least_sigma` is ours.
+        These are lines 10 and 23 of Algorithm 2. The lower limit `least_sigma` is ours. A Σ that is
+        trained or computed, and so is not a buffer of the policy, is left alone.
         """
         if self.__samples is not None:
             weights, advantages = self.__samples.weights, self.__samples.advantages
@@ -225,7 +224,7 @@ class ActorCritic(Trainer):
         super().step(gradient)
         policy = self.policy
         if isinstance(policy, Gaussian):
-            if "covariance" in dict(policy.named_buffers(recurse=False)):  # not trained or computed
+            if "covariance" in dict(policy.named_buffers(recurse=False)):
                 floor = (self.__least_sigma / deviation(policy)) ** 2
                 policy.shrink(min(1, max(self.shrink, floor)))
             self.log("policy/sigma", deviation(policy))
@@ -267,11 +266,11 @@ class ActorCritic(Trainer):
         """
         with torch.no_grad():
             self.__replay.add(newest)  # lines 13, 14 and 20
-            played, weights = self.__replay.everything(task.step_weights)  # line 15
-            counted = played.alive & (played.steps < self.env.horizon)
-            returns, values = self._critic_targets_(played, counted, weights[counted])  # line 18
-            states, actions = played.states[counted], played.actions[counted]
-            episodes = episode_numbers(played, self.env.horizon)[counted]
+            buffer, weights = self.__replay.everything(task.step_weights)  # line 15
+            counted = buffer.alive & (buffer.steps < self.env.horizon)
+            returns, values = self._critic_targets_(buffer, counted, weights[counted])  # line 18
+            states, actions = buffer.states[counted], buffer.actions[counted]
+            episodes = episode_numbers(buffer, self.env.horizon)[counted]
             samples = Samples(states, actions, returns - values, weights[counted], episodes)
         self.__fit(samples, self.__replay.steps())  # line 17
 
@@ -283,25 +282,23 @@ class ActorCritic(Trainer):
         self.__fitted_at = self.iteration, self.__flat_parameters()
 
     def __fit_matched(self, task: Task) -> None:
-        """Fit the critic to n₂ = n₁ episodes, which together form one batch of the buffer.
+        """Fit the critic to n₂ = n₁ episodes, which together form one batch of the buffer."""
+        earlier, batch = self.__replay, None
 
-        Given an error ε in place of a budget, n₁ depends on the critic's bounds, and those depend
-        on the episodes. So episodes are added in stages until their number reaches n₁. While n₁ is
-        far off, a stage goes at most half of the way, so that an overestimate wastes few episodes.
-        The task's default number is the minimum, since a critic that has seen no reward has n₁ = 0.
-        """
+        def learn(episodes: int) -> None:
+            nonlocal batch
+            more = task.count(self.policy, episodes, self.generator, self.__episode_length())
+            batch = more if batch is None else batch.plus(more)
+            self.__replay = copy.copy(earlier)  # the larger batch replaces that of the last stage
+            self.__learn_from(batch, task)
+
+        # A budget fixes n₁. Without one, finding n₁ takes a trial estimate, which needs an oracle.
         staged = self.budget is None and has_gradient_oracle(type(self), Trainer)
         last = int(self.history[-1].get("estimator/queries", 0)) if staged and self.history else 0
-        wanted = self.budget or max(task.habits.rollouts, last // _FIRST_STAGE)
-        earlier, batch, done = self.__replay, None, 0
-        while wanted > _MATCH_TOLERANCE * done:
-            more = task.count(self.policy, wanted - done, self.generator, self.__episode_length())
-            batch, done = more if batch is None else batch.plus(more), wanted
-            self.__replay = copy.copy(earlier)
-            self.__learn_from(batch, task)
-            queries = self.__queries_needed() if staged else done
-            wanted = queries if queries <= 3 * done else min(queries // 2, _MAX_GROWTH * done)
-        self.rollouts = done
+        least = self.budget or task.habits.rollouts
+        self.rollouts = match_episodes(
+            least, last, learn, self.__queries_needed if staged else None
+        )
 
     def __queries_needed(self) -> int:
         """Return n₁ for the present critic, from a trial estimate that is not used or charged."""
@@ -328,5 +325,7 @@ class ActorCritic(Trainer):
 
     def __is_fitted(self) -> bool:
         """Return True if the critic was fitted in this iteration, and to the present policy."""
-        at = self.__fitted_at
-        return at is not None and at[0] == self.iteration and at[1].equal(self.__flat_parameters())
+        if self.__fitted_at is None:
+            return False
+        iteration, parameters = self.__fitted_at
+        return iteration == self.iteration and parameters.equal(self.__flat_parameters())

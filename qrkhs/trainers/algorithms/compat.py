@@ -22,7 +22,11 @@ class StoredSettings:
         self._record = part._construction
 
     def settle_precondition(self, possible: bool) -> bool:
-        """Return True if `precondition=True` was passed. Store False for an impossible default."""
+        """Return True if the user passed `precondition=True`.
+
+        If preconditioning is not `possible`, the stored default is also changed to False, so that
+        config.yaml shows what really ran.
+        """
         if not possible and "precondition" in self._record.options.keys() - self._record.given:
             self._record.options["precondition"] = False
         return bool(self._record.passed.get("precondition"))

@@ -26,11 +26,11 @@ class CQRAC(ActorCritic):
         10     β ← β + η X̄                            ActorCritic.step
         23     Σ ← α Σ                                ActorCritic.step
 
-    Here β is `policy.trainable()`, w is `critic.weights`, the baseline b(s) is V̂(s), λ is the
-    critic's `penalty`, η is `lr` and α is `shrink`. n₁ is `queries`, or follows from `epsilon` and
-    the critic's present bounds (lines 3 and 22). n₂ is `rollouts`, and `rollouts="match"` gives the
-    paper's n₂ = n₁. The option `replay` discards old data (line 20), and the callback `ThinCentres`
-    sparsifies the policy (line 21).
+    Here β is `policy.trainable()`, w is `critic.weights`, the baseline b(s) is V̂(s), η is `lr` and
+    α is `shrink`. λ is the critic's `penalty` times the scale of its features (see `Ridge`). n₁ is
+    `queries`, or follows from `epsilon` and the critic's present bounds (lines 3 and 22). n₂ is
+    `rollouts`, and `rollouts="match"` gives the paper's n₂ = n₁. The option `replay` discards old
+    data (line 20), and the callback `ThinCentres` sparsifies the policy (line 21).
 
     Line 10 uses Adam by default; `optimizer="sgd"` gives the paper's plain step. `ActorCritic`
     lists how the critic's update differs from the paper's.

@@ -34,7 +34,7 @@ class CQRNAC(ActorCritic):
     parameters β along it. With the line numbers of the paper's Algorithm 4:
 
         6     X = (R − Q̂(s, a)) ∇log π(a | s), where R is the return from (s, a)
-        7, 8  X̄ ≈ E[X] = ∇V − F w, estimated with n queries
+        7, 8  X̄ ≈ ∇V − F w, the mean of X over the discounted occupancy, from n queries
         9     w ← w + η′ X̄
         10    β ← β + η w
         13    Σ ← α Σ
@@ -45,12 +45,13 @@ class CQRNAC(ActorCritic):
     There are three variants:
 
     - `rollouts=0` is the paper's algorithm. It makes no query other than the estimator's.
+      `gradient_oracle` and `training_step` note our corrections to lines 6 and 9.
     - `precondition=False` takes the same steps, but also samples classical rollouts. They give Q̂
       a state-value baseline, and a better default for η′.
     - The default is our extension. It estimates F from the rollouts as F̂, starts each iteration at
-      w = 0, and replaces line 9 by w ← w + (F̂ + λ)⁻¹ X̄, where λ is the critic's penalty. Line 10
-      becomes a step along w with a KL divergence of `kl`, in which no parameter changes by more
-      than `lr`.
+      w = 0, and replaces line 9 by w ← w + (F̂ + λ)⁻¹ X̄, where the critic's `penalty` sets λ.
+      Line 10 becomes a step along w with a KL divergence of about `kl`, or a shorter one if a
+      parameter would otherwise change by more than `lr`.
 
     On a sampled environment (one that is not a finite MDP), the defaults of `steps`, `kl_decay` and
     `shrink` suit a run of 100,000 steps. Those that you leave out, or set to None, are rescaled
@@ -64,10 +65,10 @@ class CQRNAC(ActorCritic):
         kl: the KL divergence of a preconditioned step, averaged over the visited states.
         kl_decay: `kl` is multiplied by this after each step, down to a tenth of its first value.
         critic_steps: how many times lines 6 to 9 run in an iteration. The paper runs them once.
-        critic_lr: η′. The default is 1 over the largest eigenvalue of F̂. With `rollouts=0` it is 1
-            over the largest bound on that eigenvalue that the policy has given so far.
-        whiten: given a budget of `queries`, let a quantum estimator estimate (F̂ + λ)^(−1/2) X̄
-            whenever the oracle's bounds promise a smaller error that way. Its error is equally
+        critic_lr: η′. The default is 1 over the largest eigenvalue of F̂ + λ. With `rollouts=0` it
+            is 1 over the largest bound on F's eigenvalues that the policy has given so far.
+        whiten: given a budget of `queries`, give a quantum estimator (F̂ + λ)^(−1/2) X in place of
+            X whenever the oracle's bounds promise a smaller error that way. Its error is equally
             large in all directions, and the preconditioner would otherwise magnify it.
         return_range: the bounds (low, high) on the return that estimators are given. By default
             they get the MDP's true extremes, at no charge.
@@ -93,6 +94,7 @@ class CQRNAC(ActorCritic):
     default_parts = Parts(optimizer="sgd", oracle=CriticGradientOracle)
     _least_rollouts = 0
     __oracle: Oracle | None = None  # the latest from `gradient_oracle`
+    __centres_gram: Tensor | None = None  # K, while the penalty is on the RKHS norm
 
     def training_step(self) -> None:
         """Run one iteration of Algorithm 4. The comments give the paper's line numbers."""
@@ -115,21 +117,59 @@ class CQRNAC(ActorCritic):
         `CriticGradientOracle`.
         """
         self.update_critic()  # fits the baseline and F̂; does nothing with rollouts=0
-        samples, scores = (
-            (self.samples(), self.__fisher.rows) if self.rollouts else self.__without_rollouts()
-        )
+        if self.rollouts:
+            samples, scores = self.samples(), self.__fisher.rows
+        else:
+            samples, scores = self.__without_rollouts()
         self.__oracle = self._task_.residual_oracle(
             self.policy, self.critic, samples, scores, self.targets == "paper"
         )
         return self.__oracle
 
     def __update_rule(self) -> "PaperUpdate | natural_gradient.PreconditionedUpdate":
-        """Return the rule for lines 9 and 10. A callback may change the settings at any time."""
+        """Return the rule for lines 9 and 10, built anew as callbacks may change the settings."""
         if not self.precondition:
             return PaperUpdate(self.critic_lr, self.__curvature)
         return natural_gradient.PreconditionedUpdate(
             self.__fisher, self.__total_weight, self.__trust_region, self.log
         )
+
+    def __curvature(self) -> Tensor:
+        """Return the largest eigenvalue of F̂ + λ, or without rollouts the bound on that of F."""
+        if not self.rollouts:
+            return self.__curvature_bound
+        return self.__total_weight * self.__fisher.largest_eigenvalue()
+
+    def fit_critic(self, samples: Samples) -> None:
+        """Estimate the Fisher matrix F̂ from `samples`. Only `training_step` moves w."""
+        self.__centres_gram = self.__gram_for_rkhs_penalty()
+        metric = {} if self.__centres_gram is None else {"metric": self.__centres_gram}
+        states, actions, weights = samples.states, samples.actions, samples.weights
+        self.__fisher = self.critic._regression_(states, actions, weights, **metric)
+        self.__total_weight = weights.sum()  # the regression divides F̂ by this
+        if self.precondition or not len(self.critic.weights):
+            self.critic.weights = weights.new_zeros(self.__fisher.rows.shape[1])
+
+    @torch.no_grad()
+    def __without_rollouts(self) -> tuple[Samples, OuterRows]:
+        """Stand in for `fit_critic` with `rollouts=0`, using the policy alone.
+
+        It returns every state-action pair, with weight π(a | s), and the pairs' scores. The first
+        call sets w = 0.
+
+        It also bounds F's eigenvalues by Σ_t γ^t max_s E[‖∇log π‖² | s]. `critic.scale` keeps the
+        largest such maximum so far, so the default η′ never grows: a nearly deterministic policy
+        has almost no curvature left with which to remove a large estimation error from w.
+        """
+        probs, scores = self.policy.probabilities().flatten(), self.policy.all_scores()
+        index, n_actions = torch.arange(len(probs), device=probs.device), self.policy.n_actions
+        states, actions = index // n_actions, index % n_actions
+        bound = states.bincount(probs * scores.norms(2).square()).max()
+        if not len(self.critic.weights):
+            self.critic.weights = probs.new_zeros(scores.shape[1])
+        self.critic.scale = torch.maximum(self.critic.scale, bound)
+        self.__curvature_bound = self.env.discounts().sum() * self.critic.scale
+        return Samples(states, actions, advantages=0 * probs, weights=probs), scores
 
     def __init__(
         self,
@@ -153,15 +193,18 @@ class CQRNAC(ActorCritic):
         self.__stored = stored = compat.StoredSettings(self)
         has_rollouts = options.get("rollouts") not in (0, "0")
         self.precondition = precondition and has_rollouts
-        asked = stored.settle_precondition(has_rollouts)  # True only if passed explicitly
+        precondition_passed = stored.settle_precondition(has_rollouts)
         scheduled = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
-        unset = stored.unset(scheduled)  # before the base class is passed a value for each
-        options |= {k: schedules.DEFAULTS[k] if v is None else v for k, v in scheduled.items()}
+        unset = stored.unset(scheduled)  # ask now: the base class is about to get all of them
+        for name, value in scheduled.items():
+            options[name] = schedules.DEFAULTS[name] if value is None else value
         kl_decay = options.pop("kl_decay")
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         if not self.rollouts:
             self._task_.require_table("rollouts=0")
-            compat.check_no_data(self.callbacks, asked, self.exact_critic, self.targets)
+            compat.check_no_data(
+                self.callbacks, precondition_passed, self.exact_critic, self.targets
+            )
         compat.check_compatible(self.critic)
         self.kl = within("kl", kl, "(0, inf)")
         self.critic_steps = whole("critic_steps", critic_steps)
@@ -169,7 +212,6 @@ class CQRNAC(ActorCritic):
         self.critic_lr = None if critic_lr is None else within("critic_lr", critic_lr, "(0, inf)")
         self._task_.declare_range(return_range)
         self.__whiten = whiten
-        self.__centres_gram: Tensor | None = None
         self.__schedules = schedules.Schedules(unset if self._task_.habits.dear_steps else [])
         stored.record(dict.fromkeys(self.__schedules.managed))  # config.yaml shows these as null
         self.__adaptation = new_adaptation(follow, self.__can_adapt())
@@ -205,42 +247,6 @@ class CQRNAC(ActorCritic):
             self.__adaptation = None
             self.__stored.record({"follow": False})
 
-    def fit_critic(self, samples: Samples) -> None:
-        """Estimate the Fisher matrix F̂ from `samples`. Only `training_step` moves w."""
-        self.__centres_gram = self.__gram_for_rkhs_penalty()
-        metric = {} if self.__centres_gram is None else {"metric": self.__centres_gram}
-        states, actions, weights = samples.states, samples.actions, samples.weights
-        self.__fisher = self.critic._regression_(states, actions, weights, **metric)
-        self.__total_weight = weights.sum()  # the regression divides F̂ by this
-        if self.precondition or not len(self.critic.weights):
-            self.critic.weights = weights.new_zeros(self.__fisher.rows.shape[1])
-
-    @torch.no_grad()
-    def __without_rollouts(self) -> tuple[Samples, OuterRows]:
-        """Start w at 0 and bound F, from the policy alone. Return all pairs and their scores.
-
-        Each pair has the weight π(a | s) and the advantage 0.
-
-        F's eigenvalues are at most Σ_t γ^t max_s E[‖∇log π‖² | s]. The largest bound so far is
-        kept, so the default η′ never grows: a nearly deterministic policy has almost no curvature
-        left with which to remove a large estimation error from w.
-        """
-        probs, scores = self.policy.probabilities().flatten(), self.policy.all_scores()
-        index, n_actions = torch.arange(len(probs), device=probs.device), self.policy.n_actions
-        pairs = Samples(index // n_actions, index % n_actions, 0 * probs, probs)
-        bound = pairs.states.bincount(probs * scores.norms(2).square()).max()
-        if not len(self.critic.weights):
-            self.critic.weights = probs.new_zeros(scores.shape[1])
-        self.critic.scale = torch.maximum(self.critic.scale, bound)
-        self.__curvature_bound = self.env.discounts().sum() * self.critic.scale
-        return pairs, scores
-
-    def __curvature(self) -> Tensor:
-        """Return the largest eigenvalue of F̂ + λ, or without rollouts the bound on that of F."""
-        if not self.rollouts:
-            return self.__curvature_bound
-        return self.__total_weight * self.__fisher.largest_eigenvalue()
-
     # The rest of the class is not in the paper: a trust region, whitening, schedules and `follow`.
 
     def __trust_region(self) -> natural_gradient.TrustRegion:
@@ -250,8 +256,9 @@ class CQRNAC(ActorCritic):
 
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the mean of an `oracle`. The critic's is whitened first, if that helps."""
-        whitened, rkhs = None, self.__centres_gram is not None
+        whitened = None
         if self.__may_whiten() and oracle is self.__oracle:
+            rkhs = self.__centres_gram is not None
             whitened = natural_gradient.whitened(oracle, self.__fisher, self.estimator, rkhs)
         if whitened is None:
             return super().spend(oracle)
@@ -277,6 +284,7 @@ class CQRNAC(ActorCritic):
             adaptation.remember(self.samples().states, self.env.typical_states, self.generator)
 
     def __rescale_schedules(self) -> None:
+        """Fit the schedules that the user has not set to the planned length of the run."""
         task, continuing = self._task_, self.targets == "bootstrap"
         rescaled = self.__schedules.rescale(
             {name: getattr(self, name) for name in schedules.DEFAULTS},
@@ -295,7 +303,8 @@ class CQRNAC(ActorCritic):
         `played`, `counted` and `weights` are as in `ActorCritic.critic_targets`. With `follow`,
         each fit of the baseline after the first starts from the previous one.
         """
-        baseline, refit = self.critic.baseline, self.iteration > 0 and self.targets == "bootstrap"
+        baseline = self.critic.baseline
+        refit = self.iteration > 0 and self.targets == "bootstrap"
         if refit and self.__adaptation and self.__can_adapt() and eligibility.can_revise(baseline):
             return baseline.bootstrap(played, weights, self.env.gamma, self.trace, revise=True)
         return super().critic_targets(played, counted, weights)
@@ -312,9 +321,11 @@ class CQRNAC(ActorCritic):
     def __gram_for_rkhs_penalty(self) -> Tensor | None:
         """Return the centres' Gram matrix K if the penalty is to be on the RKHS norm, else None.
 
-        K⁻¹ magnifies an estimator's error, so the estimator must be linear or get whitened rows.
+        K⁻¹ magnifies an estimator's error, so the estimator must average its samples, or else its
+        oracle must be whitened.
         """
-        adaptation, policy = self.__adaptation if self.__can_adapt() else None, self.policy
+        adaptation = self.__adaptation if self.__can_adapt() else None
+        policy = self.policy
         safe = isinstance(self.estimator, natural_gradient.LINEAR) or self.__may_whiten()
         if not (adaptation and safe and eligibility.allows_rkhs_penalty(policy, self.critic, self)):
             return None

@@ -1,4 +1,4 @@
-"""DCQRAC, the paper's Algorithm 3, followed by its replay weights and its targets' update."""
+"""DCQRAC, the paper's Algorithm 3."""
 
 import copy
 from dataclasses import replace
@@ -11,15 +11,14 @@ from qrkhs._core.errors import InputError, choice, whole, within
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.envs.tabular.visit_counts import CountedRollouts
 from qrkhs.estimators import Estimator
-from qrkhs.modules import CompatibleCritic, Critic, KernelRidgeCritic
-from qrkhs.modules.centres.basis import Basis
+from qrkhs.modules import Critic
 from qrkhs.modules.policies.gaussian import Gaussian
-from qrkhs.modules.policies.kernel_policy import KernelPolicy
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import Oracle, OuterRows, StateOccupancyOracle
 from qrkhs.oracles.occupancy import check_geometric
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
 from qrkhs.trainers.algorithms.compat import check_action_gradient
+from qrkhs.trainers.algorithms.target_update import update_target
 from qrkhs.trainers.defaults import Parts
 from qrkhs.trainers.replay_buffer import Samples
 from qrkhs.trainers.tasks import exact_gradients
@@ -27,7 +26,6 @@ from qrkhs.trainers.tasks import exact_gradients
 _AGEING = 0.5  # by default, each batch in the buffer has half the weight of the next newer one
 _SAMPLINGS = ("aged", "uniform", "occupancy", "prioritised")
 _ERROR_OFFSET = 0.01  # this fraction of the mean error is added to each, so that no weight is 0
-_RANK_TOLERANCE = 1e-12  # Gram eigenvalues below this fraction of the largest count as zero
 
 
 class DCQRAC(ActorCritic):
@@ -47,8 +45,8 @@ class DCQRAC(ActorCritic):
         8, 9    estimate X̄ ≈ g with n₁ queries            Trainer.estimate
         10      β ← β + η X̄                               step
 
-    Here β is `policy.trainable()`, w is `critic.weights`, vᵀφ(s) is `critic.baseline`, λ is the
-    critic's `penalty` and η is `lr`. Q̂⁻ and μ⁻ are the target critic and the target policy. n₁ is
+    Here β is `policy.trainable()`, w is `critic.weights`, vᵀφ(s) is `critic.baseline`, λ is as in
+    `CQRAC` and η is `lr`. Q̂⁻ and μ⁻ are the target critic and the target policy. n₁ is
     `queries`, or follows from `epsilon` and the critic's present bounds (lines 3 and 19). n₂ is
     `rollouts`, and `rollouts="match"` gives the paper's n₂ = n₁. The option `replay` discards old
     data (line 17), and the callback `ThinCentres` sparsifies the policy (line 18).
@@ -66,7 +64,7 @@ class DCQRAC(ActorCritic):
         ageing: the weight of each batch in the buffer, relative to the next newer one.
         target_every: the number of iterations between updates of the target critic and policy.
         geometric: use the paper's occupancy oracle; see `CQRAC`.
-        target_rate: τ in the targets' update θ⁻ ← (1 − τ) θ⁻ + τ θ. With τ = 1 they are copies.
+        target_rate: τ in the update θ⁻ ← (1 − τ) θ⁻ + τ θ of Q̂⁻ and μ⁻. τ = 1 makes them copies.
         sampling: the distribution over the buffer. "aged" weights each step as the gradient does,
             and each batch by `ageing`. The paper's choices weight all batches equally: "uniform",
             "occupancy" (∝ γ^t) and "prioritised" (∝ |one-step error|^`priority`).
@@ -81,7 +79,7 @@ class DCQRAC(ActorCritic):
         Bossens, Bharti and Thompson, arXiv:2411.06650, Algorithm 3, Definition 6.2 and Theorem 6.3.
         Silver et al. (2014), "Deterministic policy gradient algorithms", for the gradient.
         Lillicrap et al. (2016), "Continuous control with deep reinforcement learning", for the
-        replay buffer and the targets.
+        replay buffer and the target networks.
     """
 
     default_parts = Parts(
@@ -110,6 +108,9 @@ class DCQRAC(ActorCritic):
         With the one-step errors δ_t = r_t + γ Q̂⁻(s_{t+1}, μ⁻(s_{t+1})) − Q̂⁻(s_t, a_t), the target
         is Q̂⁻(s_t, a_t) + Σ_k (γ·trace)^k δ_{t+k}, as in Q(λ). `trace=0` gives the paper's one-step
         target. `played`, `counted` and `weights` are as in `ActorCritic.critic_targets`.
+
+        With `targets` other than "bootstrap", the targets are the returns that `ActorCritic`
+        computes, and δ serves only for prioritised sampling.
         """
         if self.targets != "bootstrap" and self.__sampling == "aged":
             return super().critic_targets(played, counted, weights)
@@ -119,7 +120,7 @@ class DCQRAC(ActorCritic):
         next_q = target(next_states, target.policy.expected_action(next_states))
         errors = torch.zeros_like(played.rewards)
         errors[counted] = gamma * next_q * ~played.terminated[counted] - q
-        errors = errors + played.rewards
+        errors = errors + played.rewards  # δ
         if self.__sampling != "aged":  # line 14
             self.__replay_weights = weights = replay_weights(
                 self.__sampling, played, counted, gamma, errors[counted], self.__priority
@@ -135,7 +136,7 @@ class DCQRAC(ActorCritic):
         super().fit_critic(samples if weights is None else replace(samples, weights=weights))
 
     def step(self, gradient: Tensor) -> None:
-        """Update the targets if that is due, then move the policy up the `gradient` (line 10)."""
+        """Update Q̂⁻ and μ⁻ if that is due, then move the policy up the `gradient` (line 10)."""
         if self.iteration % self.target_every == 0:
             update_target(self._target, self.critic, self.__target_rate)
         super().step(gradient)
@@ -193,7 +194,7 @@ class DCQRAC(ActorCritic):
 
 
 def replay_weights(
-    sampling: str, played: Rollouts, counted: Tensor, gamma: float, errors: Tensor, priority: float
+    sampling: str, buffer: Rollouts, counted: Tensor, gamma: float, errors: Tensor, priority: float
 ) -> Tensor:
     """Return the probability [B] of drawing each step from the buffer, which is line 14.
 
@@ -201,68 +202,19 @@ def replay_weights(
 
     Args:
         sampling: "uniform", "occupancy" (∝ γ^t), or "prioritised" (∝ |error|^priority).
-        played: the rollouts in the buffer.
+        buffer: the rollouts in the replay buffer.
         counted: the steps to learn from, as a mask [T, n] with B entries set.
         gamma: the discount γ.
         errors: the one-step temporal-difference error of each of those steps, [B].
         priority: the exponent of prioritised replay.
     """
     counts = torch.ones_like(errors)
-    if isinstance(played, CountedRollouts):
-        counts = played.counts[counted]
+    if isinstance(buffer, CountedRollouts):
+        counts = buffer.counts[counted]
     weights = counts
     if sampling == "occupancy":
-        weights = counts * gamma ** played.steps[counted].double()
+        weights = counts * gamma ** buffer.steps[counted].double()
     elif sampling == "prioritised" and errors.any():
         offset = _ERROR_OFFSET * (counts @ errors.abs()) / counts.sum()
         weights = counts * (errors.abs() + offset) ** priority
     return weights / weights.sum()
-
-
-@torch.no_grad()
-def update_target(target: Critic, critic: Critic, rate: float) -> None:
-    """Take θ⁻ ← (1 − rate) θ⁻ + rate θ, for the `target` critic and for the policy inside it.
-
-    Weights that belong to different centres cannot be averaged. So if the centres have changed,
-    the target's function is first interpolated on the present ones.
-    """
-    old_critic = {name: p.detach().clone() for name, p in target.named_parameters()}
-    old_policy = {name: p.detach().clone() for name, p in target.policy.named_parameters()}
-    if rate < 1:
-        _move_to_present_centres(target, critic, old_critic, old_policy)
-    _load_average(target, critic, old_critic, rate)
-    _load_average(target.policy, critic.policy, old_policy, rate)
-
-
-def _move_to_present_centres(
-    target: Critic, critic: Critic, old_critic: dict[str, Tensor], old_policy: dict[str, Tensor]
-) -> None:
-    """Replace the weights in `old_critic` and `old_policy` by those for the centres of `critic`."""
-    if isinstance(target, KernelRidgeCritic) and len(target.weights) and len(critic.weights):
-        assert isinstance(critic, KernelRidgeCritic)
-        values = target.basis(critic.basis.centres) @ (target.whitening @ target.weights)
-        old_critic["weights"] = critic.whitening.T @ values
-    old, new = target.policy, critic.policy
-    if isinstance(old, KernelPolicy) and not torch.equal(old.centres, new.centres):
-        old_policy["weights"] = _interpolate(old.weights, old.basis, new.basis)
-        if isinstance(target, CompatibleCritic) and len(target.weights):
-            size = old.weights.numel()  # any further entries belong to the kernel's parameters
-            moved = _interpolate(target.weights[:size].view_as(old.weights), old.basis, new.basis)
-            old_critic["weights"] = torch.cat([moved.flatten(), target.weights[size:]])
-
-
-def _interpolate(weights: Tensor, old: Basis, new: Basis) -> Tensor:
-    """Return the weights on the `new` basis that match the `old` expansion at the new centres."""
-    inverse = torch.linalg.pinv(new(new.centres), rtol=_RANK_TOLERANCE, hermitian=True)
-    return inverse @ old.expand(weights, new.centres)
-
-
-def _load_average(target: nn.Module, new: nn.Module, old: dict[str, Tensor], rate: float) -> None:
-    """Load the state of `new`, then average each parameter with an `old` one of the same shape."""
-    load_state(target, new.state_dict())
-    for name, parameter in target.named_parameters():
-        before = old.get(name, parameter)
-        if not before.numel():  # a critic that has not been fitted predicts 0
-            before = torch.zeros_like(parameter)
-        if rate < 1 and before.shape == parameter.shape:
-            parameter.data.lerp_(before, 1 - rate)

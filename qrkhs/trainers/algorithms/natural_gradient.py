@@ -4,8 +4,9 @@ An update rule gives lines 9 and 10 of Algorithm 4: `critic_step` turns the esti
 into the change of w, and `policy_step` moves the policy along w. The paper's is in cqrnac.py.
 
 F̂ = Σ_b weight_b ∇log π_b ∇log π_bᵀ is the Fisher matrix of the samples b, and λ is the critic's
-penalty. An argument named `fisher` is the critic's ridge regression on those scores. It normalises
-the weights to sum to 1, so its matrix is F̂ + λ divided by their total.
+`penalty` times the typical size of F̂'s diagonal (see `Ridge`). An argument named `fisher` is the
+critic's ridge regression on those scores. It normalises the weights to sum to 1, so its matrix is
+F̂ + λ divided by their total.
 """
 
 import contextlib
@@ -79,7 +80,7 @@ class TrustRegion:
             totals = self._states.bincount(self._weights)
             self._states, self._weights = torch.arange(len(totals), device=totals.device), totals
         self._start = self._parameters()
-        self._planned, self._planned_kl = self._start, 0.0
+        self._planned, self._planned_kl = self._start, 0.0  # the result of `longest_step`
 
     @torch.no_grad()
     def longest_step(self, direction: Tensor, fisher: Ridge) -> Tensor:
@@ -123,8 +124,10 @@ def whitened(oracle: Oracle, fisher: Ridge, estimator: Estimator, rkhs: bool) ->
     """Return the oracle of (F̂ + λ)^(−1/2) X, or None if it is better to estimate X itself.
 
     Whitening X changes the bounds that the estimator's error is proportional to. If X is not
-    whitened, the preconditioner whitens the error instead. This compares the two errors. Linear
-    estimators gain nothing, and other classical ones only if the penalty is on the `rkhs` norm.
+    whitened, the preconditioner whitens the error instead. This compares the two errors. Estimators
+    that average their samples gain nothing. Other classical ones gain only if `rkhs` is True, which
+    means that the penalty is on the RKHS norm.
+
     The result is also None if the oracle's outcomes are unknown, or too large to whiten.
     """
     white = None

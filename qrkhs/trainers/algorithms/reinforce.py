@@ -25,8 +25,8 @@ class Reinforce(Trainer):
     `queries`, or follows from `epsilon` and `delta`.
 
     `gradient_oracle` asks the task for the oracle of X. On a finite MDP that is a
-    `ReinforceOracle`, in qrkhs/oracles/reinforce.py. On a sampled environment (one that is not a
-    finite MDP) it draws X from a pool of `rollouts` new episodes, which is our extension.
+    `ReinforceOracle`. On a sampled environment (one that is not a finite MDP) it draws X from a
+    pool of `rollouts` new episodes, which is our extension.
 
     Args:
         env: an environment, or anything that `make_env` accepts.
@@ -54,7 +54,7 @@ class Reinforce(Trainer):
     default_parts = Parts(oracle=ReinforceOracle)
 
     def gradient_oracle(self) -> Oracle:
-        """Return the oracle of X = (Σ_t ∇log π(a_t | s_t)) (Σ_t γ^t r_t − b)."""
+        """Return the oracle of X, which `reinforce_rows` in oracles/reinforce.py computes."""
         return self._task_.episode_oracle(
             self.policy, lambda: self.rollout(self.rollouts), None, self.__baseline
         )

@@ -31,8 +31,8 @@ class Schedules:
         """Return new values for the managed settings.
 
         Args:
-            present: the values in force. One that has been changed since the last call is the
-                user's from now on.
+            present: the values in force. If the user has changed one since the last call, it is no
+                longer managed.
             total: the length of the run in steps. If it is None, nothing changes.
             rollouts: the number of environments that run in parallel.
             batch_steps: maps the setting `steps` to the total steps in an iteration.
@@ -40,7 +40,8 @@ class Schedules:
         self.managed = {name: v for name, v in self.managed.items() if present[name] == v}
         if total is None or not self.managed:
             return {}
-        length, steps = total / RUN_STEPS, present["steps"]
+        length = total / RUN_STEPS  # k
+        steps = present["steps"]
         if "steps" in self.managed:
             steps = round(_BATCH_STEPS * length**0.5 / rollouts) if length > 1 else 0
             steps = min(max(steps, DEFAULTS["steps"]), _MAX_STEPS)

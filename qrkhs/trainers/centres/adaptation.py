@@ -60,7 +60,7 @@ class CentreAdaptation:
         log("policy/refit_error", move.error)
 
     def move_baseline(self, baseline: StateValue, generator: Generator) -> None:
-        """Move the baseline's centres if they may move. Add some, unless their number was given."""
+        """Move the baseline's default centres, and add more unless the user set their number."""
         if self._states is None or not baseline_may_move(baseline):
             return
         weights = baseline.weights.view(len(baseline.basis), -1).double()

@@ -30,8 +30,8 @@ def reason_centres_stay_fixed(
         callbacks: the run's callbacks.
         optimizer: returns the optimiser. That builds it, so it is called only if necessary.
         learner: the object that runs the training.
-        forced: whether the user passed `follow=True`. Then only what makes a move impossible
-            counts, and that raises an error.
+        forced: whether the user passed `follow=True`. The centres then move whenever they can,
+            and it is an error if they cannot.
     """
     obstacle = _reason_centres_cannot_move(policy, callbacks)
     if forced and obstacle:
@@ -51,6 +51,7 @@ def reason_centres_stay_fixed(
 
 
 def _reason_centres_cannot_move(policy: nn.Module, callbacks: list[Any]) -> str | None:
+    """Return the end of the sentence "the centres cannot follow the policy ...", or None."""
     if not isinstance(policy, KernelPolicy):
         return "unless it is gaussian or softmax"
     if isinstance(policy.kernel, DeltaKernel) or not policy.kernel.is_stationary:
@@ -73,7 +74,11 @@ def can_revise(baseline: StateValue) -> bool:
 
 
 def allows_rkhs_penalty(policy: nn.Module, critic: nn.Module, learner: object) -> bool:
-    """Return True if no user code can have changed the form κ(s, c) ⊗ factor of the scores."""
+    """Return True if no user code can have changed the form of the scores.
+
+    The RKHS penalty needs each score to be the kernel features κ(s, ·) times a vector, as an outer
+    product.
+    """
     unmodified = is_unmodified(policy) and is_unmodified(critic)
     return unmodified and not is_overridden(learner, "gradient_oracle")
 

@@ -37,8 +37,8 @@ def cover_new_states(
         return
     count, outputs = len(policy.centres), policy.weights.shape[-1]
     spare = min(room.most, _MAX_WEIGHTS // outputs) - count
-    if spare <= 0 and iteration.bit_count() > 1:  # only a warning is left: check at powers of two
-        return
+    if spare <= 0 and iteration.bit_count() > 1:
+        return  # with no room left we can only warn, so look only at iterations 1, 2, 4, 8, ...
     uncovered = room.missed(policy.kernel, policy.centres, states.to(policy.centres))
     if not len(uncovered):
         return
