@@ -50,7 +50,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Target:
-    """What an estimator is given for: either a budget or an accuracy.
+    """What an estimator is asked for: to stay within a budget, or to reach an accuracy.
 
     Attributes:
         queries: the largest number of oracle calls to spend, or None if `epsilon` is given.
@@ -154,7 +154,7 @@ class Estimator(Configurable):
         if issubclass(kind, GradientOracle):
             raise InputError(
                 f"{name} estimates means, but the numerical algorithm needs "
-                "central-difference, qgradient or exact"
+                "central-difference, qgradient, parameter-shift or exact"
             )
         if issubclass(kind, Oracle):
             raise InputError(

@@ -24,7 +24,8 @@ from qrkhs.estimators.devices.base import Device
 
 PILOT_SHARE = 0.1  # of δ, for the bound on the variance; the rest is for the mean
 _FIRST_PILOT = 256  # samples; fewer would say little about the variance
-_MAX_OVERHEAD = 1.5  # the pilot ends when its bound needs this × the samples that its variance does
+# The pilot ends once its bound on σ² asks for at most this many times the samples that σ̂² does.
+_MAX_OVERHEAD = 1.5
 
 
 def bernstein_mean(

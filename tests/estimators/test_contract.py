@@ -175,7 +175,7 @@ def test_bad_requests_are_refused():
     ]:
         with refused(message):
             estimator.estimate(SPREAD, **options)
-    with refused("needs central-difference, qgradient or exact"):
+    with refused("needs central-difference, qgradient, parameter-shift or exact"):
         estimator.estimate(value_oracle(), 1e4)
     with refused("choose from qbounded, qwindowed"):
         make_estimator("best")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qrkhs._core import limits
 from qrkhs.estimators.base import Estimator, Target
-from qrkhs.estimators.depth_limited import canonical as shallow
+from qrkhs.estimators.depth_limited import canonical as depth_limited
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, Shell
 from qrkhs.estimators.devices.hardware import Hardware, hardware_of, limits_negligible, refuse
@@ -86,7 +86,7 @@ class CanonicalAE(ByCoordinate):
     def _least(self, delta: float) -> int:
         if not _can_estimate_phase(self._hardware):
             refuse(f"{type(self).__name__} cannot run", self._hardware, _can_estimate_phase)
-        runs = shallow.locating_runs(self._hardware, shallow.MIN_POINTS, delta)
+        runs = depth_limited.locating_runs(self._hardware, depth_limited.MIN_POINTS, delta)
         return max(runs, costs.median_runs(delta)) * costs.phase_estimation_queries(4)
 
     def _chances(
@@ -116,9 +116,9 @@ class CanonicalAE(ByCoordinate):
             if not _can_estimate_phase(hardware):
                 return None
             if error is None:
-                return shallow.plan_for_budget(hardware, budget or 0, delta)
-            plan = shallow.plan_for_error(hardware, float(error[active].min()), delta)
-            return plan if shallow.cost(plan) * flags <= limits.QUERIES else None
+                return depth_limited.plan_for_budget(hardware, budget or 0, delta)
+            plan = depth_limited.plan_for_error(hardware, float(error[active].min()), delta)
+            return plan if depth_limited.cost(plan) * flags <= limits.QUERIES else None
 
         plan = plan_on(hardware)
         if plan is None:
@@ -128,7 +128,7 @@ class CanonicalAE(ByCoordinate):
         size, median_runs, fitted_runs = plan
         angles = estimate_angles(device, torch.where(active, size, 1).double(), median_runs)
         if fitted_runs:
-            angles = shallow.refine_angles(device, angles, active, size, fitted_runs)
+            angles = depth_limited.refine_angles(device, angles, active, size, fitted_runs)
         return angles.sin().square()
 
 
@@ -160,4 +160,4 @@ def points_for_budget(budget: Tensor, runs: int) -> Tensor:
 
 def _can_estimate_phase(hardware: Hardware) -> bool:
     """Return True if `hardware` can run phase estimation on the smallest useful register."""
-    return shallow.max_points(hardware) >= shallow.MIN_POINTS
+    return depth_limited.max_points(hardware) >= depth_limited.MIN_POINTS

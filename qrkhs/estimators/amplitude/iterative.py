@@ -123,7 +123,7 @@ def narrow_angles(
         if shell is None:
             width = np.sin(high[i] + low[i]) * np.sin(width)  # sin²(high) − sin²(low)
         running[i] = (width > 2 * target[i]) & (left[i] >= calls[i])
-    raise TrainingError(f"iae did not finish in {_MAX_ITERATIONS} rounds; raise epsilon")
+    raise TrainingError(f"iae did not finish in {_MAX_ITERATIONS} iterations; raise epsilon")
 
 
 def angle_interval(

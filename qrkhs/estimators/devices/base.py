@@ -11,7 +11,7 @@ from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import binomial
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.ledger import Ledger
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import sampling
 from qrkhs.oracles.base import Bounds, FiniteOracle, Oracle
 from qrkhs.oracles.events import Event, SureEvent, event_of
 
@@ -117,7 +117,7 @@ class Device(Ledger, ABC):
         self._charge(1, samples * groups)
         if isinstance(samples, Tensor):
             counts = self._per_trial(samples).expand(-1, groups).flatten()
-            means = draws.means(self._oracle, counts, self._generator)
+            means = sampling.means(self._oracle, counts, self._generator)
         else:
             means = self._sample_means(samples, self.trials * groups)
         if means.numel() != self.trials * groups * self.dim:
@@ -136,7 +136,7 @@ class Device(Ledger, ABC):
         0 samples gets zeros.
         """
         self._charge(1, samples)
-        return draws.moments(self._oracle, self._per_trial(samples)[:, 0], self._generator)
+        return sampling.moments(self._oracle, self._per_trial(samples)[:, 0], self._generator)
 
     def amplify_event(self, rounds: Tensor, shots: Tensor) -> Tensor:
         """Amplify the oracle's event, measure all registers, and count the shots in the event.
@@ -378,9 +378,12 @@ class Device(Ledger, ABC):
     def _outcomes(self) -> FiniteOracle:
         """Return the list of X's outcomes, or a pool of samples if they cannot be listed."""
         if self._listing is None:
-            self._listing = draws.exact_listing(self._oracle, self._generator)
+            self._listing = sampling.exact_listing(self._oracle, self._generator)
         if self._listing is None:
-            self._listing, self._used_pool = draws.outcome_pool(self._oracle, self._generator), True
+            self._listing, self._used_pool = (
+                sampling.outcome_pool(self._oracle, self._generator),
+                True,
+            )
         return self._listing
 
     def _report_pool(self, shots: Tensor) -> None:

@@ -15,7 +15,7 @@ from qrkhs.circuits.simulator import check_width
 from qrkhs.estimators.devices import costs
 from qrkhs.estimators.devices.base import Device, PhaseState, Shell
 from qrkhs.estimators.devices.outcomes import window_amplitudes
-from qrkhs.oracles import sampling as draws
+from qrkhs.oracles import sampling
 from qrkhs.oracles.events import ListedEvent, SureEvent
 
 _MAX_CALLS = 2**13  # oracle calls in one circuit, to bound the time of its simulation
@@ -47,7 +47,7 @@ class StatevectorDevice(Device):
         """The oracle's event as a list of outcomes, from which its circuit can be built."""
         event = self._oracle_event
         if isinstance(event, SureEvent):
-            listing = draws.sample_distribution(self._oracle, self._generator)
+            listing = sampling.sample_distribution(self._oracle, self._generator)
             if listing is not None:
                 event = ListedEvent(listing, torch.ones_like(listing.probs, dtype=torch.bool))
         if not isinstance(event, ListedEvent):
@@ -102,7 +102,7 @@ class StatevectorDevice(Device):
         return circuit
 
     def _sample_means(self, samples: int, count: int) -> Tensor:
-        listing = draws.sample_distribution(self._oracle, self._generator)
+        listing = sampling.sample_distribution(self._oracle, self._generator)
         if listing is None:  # a classical sample needs no circuit, and so no pool
             return self._oracle.sample_means(samples, count, self._generator)
         values = listing.values

@@ -8,8 +8,12 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, whole
 from qrkhs.estimators.base import Target
 from qrkhs.estimators.bernstein import PILOT_SHARE
-from qrkhs.estimators.devices import gradient as scheme
-from qrkhs.estimators.devices.gradient import GradientDevice
+from qrkhs.estimators.devices.gradient import (
+    GradientDevice,
+    coefficients,
+    remainder,
+    stencil_weights,
+)
 from qrkhs.estimators.gradient import base
 
 _MAX_STEP = 1.0  # the longest default step h
@@ -84,12 +88,12 @@ class CentralDifference(base.GradientEstimator):
         """Estimate the gradients [trials, d] by sampling returns on `device`, to meet `target`."""
         omega = self._smoothness or base.default_smoothness(device.slope_bound, device.half_range)
         power = 2 * self.order
-        bias_scale = device.half_range * omega * scheme.remainder(self.order)  # times (ωh)^power
+        bias_scale = device.half_range * omega * remainder(self.order)  # times (ωh)^power
         if target.epsilon is None:
             assert target.queries is not None
             shots = self.shots or target.queries // (power * device.dim)
             # The standard error is at most spread / h. Minimise its square plus the bias squared.
-            norm = math.hypot(*scheme.coefficients(self.order))
+            norm = math.hypot(*coefficients(self.order))
             spread = device.half_range * norm * (2 / shots) ** 0.5
             balanced = (spread * omega / (bias_scale * power**0.5)) ** (1 / (power + 1)) / omega
             return device.differences(self.order, self.step or min(balanced, _MAX_STEP), shots)
@@ -117,7 +121,7 @@ def _sample_to_error(
     samples at each point. Where rewards are rare, that is far fewer than Hoeffding's inequality
     asks for. n is rounded up by at most 5%, so that trials with the same n are sampled together.
     """
-    weights, width = scheme.stencil_weights(order, device.queries) / step, 2 * device.half_range
+    weights, width = stencil_weights(order, device.queries) / step, 2 * device.half_range
     log_term = math.log(2 * device.dim / ((1 - PILOT_SHARE) * delta))
     ratio = width * float(weights.norm()) / error
     hoeffding = log_term * ratio * ratio / 2

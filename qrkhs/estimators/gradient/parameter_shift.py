@@ -71,15 +71,16 @@ class ParameterShift(Estimator):
         if target.queries is None:  # Hoeffding's bound for a weighted sum of independent means
             weight_norm = math.sqrt(device.steps * float(weights.square().sum(0).max()))
             factor = math.log(2 * weights.shape[1] / target.delta) / 2
-            each: float = samples_for(weight_norm * (device.high - device.low), target, factor)
-        else:
-            each = target.queries // circuits or target.queries / circuits
-        shots = weights.new_full(shape, each)
-        if each < 1:  # give one shot each to a random subset of the circuits
+            width = weight_norm * (device.high - device.low)
+            per_circuit: float = samples_for(width, target, factor)
+        else:  # a whole number of shots, or a fraction if the budget is below one shot each
+            per_circuit = target.queries // circuits or target.queries / circuits
+        shots = weights.new_full(shape, per_circuit)
+        if per_circuit < 1:  # give one shot each to a random subset of the circuits
             ranks = device.random(circuits).argsort(1).view(shape)
-            shots = (ranks < round(each * circuits)).double()
+            shots = (ranks < round(per_circuit * circuits)).double()
         middle = (device.low + device.high) / 2
-        return (device.return_sums(shots) - middle * shots).sum(2) @ weights / each
+        return (device.return_sums(shots) - middle * shots).sum(2) @ weights / per_circuit
 
     def _batch(self, oracle: Any, target: Target, trials: int, generator: Generator) -> Estimate:
         device = ShiftDevice(oracle, trials, generator, target.queries)
@@ -113,7 +114,8 @@ class ShiftDevice(Ledger):
     def return_sums(self, shots: Tensor) -> Tensor:
         """Sample `shots` [trials, K, steps] episodes of each circuit, and sum their returns."""
         self._charge(1, shots.sum((1, 2)))
-        step, before = max(1, _NUMBERS_AT_ONCE // shots[0].numel()), self._returns.env_steps
-        sums = torch.cat([self._returns.sums(part, self._generator) for part in shots.split(step)])
+        before = self._returns.env_steps
+        batches = shots.split(max(1, _NUMBERS_AT_ONCE // shots[0].numel()))
+        sums = torch.cat([self._returns.sums(batch, self._generator) for batch in batches])
         self._oracle.env_steps += self._returns.env_steps - before
         return sums

@@ -28,29 +28,37 @@ class QGradient(base.GradientEstimator):
     Let Ṽ be V scaled to [−1, 1], and c_l the coefficients of `CentralDifference`. As in the paper:
 
     1. Choose a grid of shifts x in [−R/2, R/2]^d, and a strength t (the paper's N_V).
-    2. In each of a few runs, prepare a uniform superposition over the grid, and apply the phase
+    2. In each of N_x runs, prepare a uniform superposition over the grid, and apply the phase
 
             t Σ_l c_l Ṽ(θ + l·x) ≈ t ⟨∇Ṽ(θ), x⟩,    l = ±1, …, ±m.
 
-        An inverse Fourier transform then gives round(tR·∇Ṽ/2π). Measure it, and rescale.
-    3. Combine the runs.
-
-    We depart from the paper in two ways. Step 3 takes the coordinate-wise median instead of the
-    mean, because the outcomes have heavy tails. Each run also adds a random offset to its reading,
-    so that a gradient that happens to lie on a grid point does not come out exact.
+        An inverse Fourier transform then gives round(tR·∇Ṽ/2π). Measure it, and multiply by the
+        spacing of the outcomes in units of ∇V, which we call a *cell*.
+    3. Combine the N_x = O(log(d/δ)) runs.
 
     Half of δ, but at most 0.025, is reserved for the nonlinear part of the phase. If that part is
-    too large to emulate, there is a warning, and `emulation_error` reports it. If the circuits are
-    too deep for `max_depth` or `noise`, many shallower ones run instead, as in `QBounded`.
+    too large to emulate, there is a warning, and `emulation_error` reports it.
+
+    Where we depart from the paper:
+
+    - Step 3 takes the coordinate-wise median instead of the mean, because the outcomes have heavy
+      tails. The result is clipped to the oracle's bound on the slope.
+    - Each run shifts its outcomes by a random fraction of a cell, which is subtracted afterwards.
+      Otherwise a gradient that happens to lie on a grid point would come out exact.
+    - We assume the Gevrey condition with σ = 1 instead of σ = 0, because a softmax has complex
+      poles. Its constant c is the option `smoothness`, whose default is based on T·D, where the
+      paper's Lemma 3.1 has D·T².
+    - The paper gives m and R only asymptotically. Our rules for them, and for t, are in
+      `qrkhs.estimators.gradient.grids`.
+    - If `max_depth` or `noise` rules out these deep circuits, it runs many shallow ones instead,
+      as `QBounded` does.
 
     Args:
         order: m. By default, the order that gives the smallest error for its queries.
         edge: R. By default, the longest edge up to 4 that keeps the phase linear enough.
         smoothness: ω, such that V's k-th derivatives along any x in [−1, 1]^d are at most
-            (M/2) k! ω^k, where M is the width of the return's range. This is the Gevrey condition
-            with σ = 1, where the paper has σ = 0, because a softmax has complex poles. The default
-            is that of `CentralDifference`, times √(d/16) if d > 16, and doubled for a re-uploading
-            policy.
+            (M/2) k! ω^k, where M is the width of the return's range. The default is that of
+            `CentralDifference`, times √(d/16) if d > 16, and doubled for a re-uploading policy.
         max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
         noise: the probability that one oracle call depolarises the state.
 
@@ -91,10 +99,10 @@ class QGradient(base.GradientEstimator):
         """Estimate the gradients [trials, d] from phase states on `device`, to meet `target`."""
         readout = Readout.uniform(device.dim, target.delta / 2)
         runs, tolerance, bound = readout.runs, readout.tolerance, device.slope_bound
-        omega = base.default_smoothness(bound, device.half_range)
-        omega = self._smoothness or omega * max(1, device.dim**0.5 / 4) * device.bending
+        axis_omega = base.default_smoothness(bound, device.half_range)  # along a single axis
+        omega = self._smoothness or axis_omega * max(1, device.dim**0.5 / 4) * device.bending
 
-        # Step 1: choose the grid. Given ε, one cell of the result is ε wide.
+        # Step 1: choose the grid. Given ε, the `product` tR is set so that a cell is ε wide.
         grids = GridChooser(self.order, self.edge, omega, target.delta)
         if target.epsilon is None:
             order, edge, strength = grids.for_budget(target.queries or 0, runs, tolerance)
@@ -103,17 +111,19 @@ class QGradient(base.GradientEstimator):
             order, edge, strength = grids.for_product(product, runs, tolerance)
         depth = scheme_queries(order, strength, tolerance)
 
-        def fits(hardware: Hardware) -> bool:
+        def can_ignore_limits(hardware: Hardware) -> bool:
             return limits_negligible(hardware, depth, depth * runs, target.delta / 2)
 
-        if not fits(hardware_of(device)):
-            gradient = _run_depth_limited(device, grids, target, type(self).__name__, fits)
+        if not can_ignore_limits(hardware_of(device)):
+            name = type(self).__name__
+            gradient = _run_depth_limited(device, grids, target, name, can_ignore_limits)
             return gradient.clamp(-bound, bound)
 
         # Step 2: run the circuits, on registers that can hold every slope within the bound.
         cell = 2 * math.pi * device.half_range / (strength * edge)
         points = grid_points(device.queries.new_tensor(bound / cell + 1))
         offsets = device.random(runs, device.dim)
+        # ρ bounds the nonlinear part of the phase. For a user's edge, the device alone measures it.
         rho = 0.0 if self.edge else grids.allowed_residual(runs)
         outcomes = device.read_phases(order, edge, strength, int(points), tolerance, offsets, rho)
 

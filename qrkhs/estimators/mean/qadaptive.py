@@ -211,10 +211,10 @@ class _SineWindow:
         mean, deep_queries = centre, queries
         for budget in queries.unique().tolist():
             if not self._readout.can_ignore_limits(self._hardware, budget, self._delta):
-                shallow = self._depth_limited(queries == budget)
-                schedule = shallow.for_budget(int(budget))
+                depth_limited = self._depth_limited(queries == budget)
+                schedule = depth_limited.for_budget(int(budget))
                 assert schedule is not None  # or the window would not have been chosen
-                mean = mean + shallow.run(schedule)
+                mean = mean + depth_limited.run(schedule)
                 deep_queries = deep_queries * (queries != budget)
         if deep_queries.any():
             mean = mean + qbounded(self._device, self._readout, centre, deep_queries)

@@ -26,6 +26,9 @@ def qbounded(
 
     The paper's phase m·ζ·⟨x, E[Y]⟩ is t·α·⟨x, E[Y]⟩ here: t is the `strength`, which sets the cost,
     and α is the `scale`, which keeps α⟨x, Y⟩ within ±1. `readout` holds the number of runs N_x.
+    A *cell* is the spacing of the outcomes after the inverse quantum Fourier transform (QFT), and
+    the `offsets` are random fractions of a cell; `QBounded` says why they are added.
+
     Give either `queries` or `epsilon`. QEstimator also gives a `shell`, outside which Y is 0, and
     the Grover `rounds` that amplify it.
     """
@@ -67,7 +70,8 @@ class QBounded(Estimator):
 
     - The paper's m is both the grid size and the strength of the phase. We take the strength t from
       the budget or from ε, and use the smallest grid that covers the range of X.
-    - α is the larger of the paper's ζ/max‖X‖₂ and of 2/max‖X‖₁, which never needs truncation.
+    - α is the larger of the paper's ζ/max‖X‖₂ and of 2/max‖X‖₁, which never needs truncation. We
+      lower ζ where truncation would otherwise use up more than its share of δ.
     - The cost follows the largest norm of X. We make no use of a smaller bound B on its mean norm.
     - X is measured from the middle of its declared range, if that lowers its ℓ1 bound.
     - Each run shifts its outcomes by a random fraction of a cell, which is subtracted afterwards.
@@ -112,10 +116,9 @@ class QBounded(Estimator):
 
         if hardware_of(device).ideal or can_ignore_limits(hardware_of(device)):
             return centre + qbounded(device, readout, centre, target.queries, target.epsilon)
-        shallow = DepthLimitedMean(
-            device, self._readout(device.dim, target.delta), target.delta, centre
-        )
-        return centre + shallow.meet(target, type(self).__name__, can_ignore_limits)
+        readout_without_budget = self._readout(device.dim, target.delta)
+        depth_limited = DepthLimitedMean(device, readout_without_budget, target.delta, centre)
+        return centre + depth_limited.meet(target, type(self).__name__, can_ignore_limits)
 
     def _readout(self, dim: int, delta: float, queries: int | None = None) -> Readout:
         """Return the window and the number of runs. Only the sine window depends on `queries`."""
@@ -166,12 +169,12 @@ def min_budget(hardware: Hardware, readout: Readout, dim: int, delta: float, nam
     If no budget is enough, raise an `InputError` that names the estimator, `name`.
     """
 
-    def shallow_budget(hardware: Hardware) -> int | None:
+    def budget_on(hardware: Hardware) -> int | None:
         return planner(hardware, readout, dim, delta).least_queries()
 
     if hardware.ideal:
         return readout.least_queries()
-    budget = shallow_budget(hardware)
+    budget = budget_on(hardware)
     if budget is None:
-        refuse(f"{name} cannot run", hardware, lambda other: shallow_budget(other) is not None)
+        refuse(f"{name} cannot run", hardware, lambda other: budget_on(other) is not None)
     return max(budget, readout.least_queries())

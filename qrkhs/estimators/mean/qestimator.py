@@ -25,8 +25,10 @@ _GROWTH = 1.3  # of the limit on a search's Grover rounds after a miss; slow, so
 def qestimator(device: Device, target: Target) -> Tensor:
     """Estimate E[X] [trials, d] by the steps of the paper's Section 6.1.
 
-    The paper's j-th truncated variable is X − X′ where q_{j−1} < ‖X − X′‖₂ ≤ q_j, and 0 elsewhere.
-    We call that set of outcomes a *shell*, and write its probability as sin²θ.
+    The paper's Y_j is (X − X′)/q_j where q_{j−1} < ‖X − X′‖₂ ≤ q_j, and 0 elsewhere. We call that
+    set of outcomes a *shell*, with the `inner` radius q_{j−1} and the `outer` radius q_j, and write
+    its probability as sin²θ. We estimate q_j·Y_j directly, and take the outermost shell first. The
+    *order* of a quantile is the probability of exceeding it.
 
     δ is split into four equal parts: for the tail beyond the last quantile, for the quantiles'
     orders, for the shells' probabilities, and for the shells' means.
@@ -36,7 +38,7 @@ def qestimator(device: Device, target: Target) -> Tensor:
     # Step 1: a rough classical estimate X′ of the mean.
     centre = _classical_estimate(device, target.queries)
 
-    # Step 2(a): quantiles q_j of ‖X − X′‖₂, and the probability of exceeding each.
+    # Step 2(a): quantiles q_j of ‖X − X′‖₂, and an angle that bounds the order of each.
     searches = _search_count(target.delta)
     search_queries = _queries_per_search(device, centre, target, searches)
     quantiles = _halving_quantiles(_search_norms(device, centre, search_queries, searches))
@@ -45,13 +47,14 @@ def qestimator(device: Device, target: Target) -> Tensor:
     # Not in the paper: merge neighbouring shells where that is cheaper, and share out the target.
     shells = shell_amplification.merge(quantiles, tail_angles)
     shares = shell_amplification.shares(shells)
-    left = (target.queries or 0) - device.queries[:, None]
+    remaining = (target.queries or 0) - device.queries[:, None]
     per_shell = Target(target.queries, target.epsilon, delta / len(shells))
 
     # Step 2(b): QBounded on each shell gives q_j·Ȳ_j.
     total = torch.zeros_like(centre)
     for (inner, outer, max_angle), share in zip(shells, shares, strict=True):
-        total += _shell_mean(device, Shell(centre, inner, outer), max_angle, share, left, per_shell)
+        shell = Shell(centre, inner, outer)
+        total += _shell_mean(device, shell, max_angle, share, remaining, per_shell)
 
     # Step 3: X̄ = X′ + Σ_j q_j·Ȳ_j.
     return centre + total
@@ -133,7 +136,7 @@ class QEstimator(Estimator):
 def _classical_estimate(device: Device, budget: int | None) -> Tensor:
     """Return X′ [trials, d]: the median of five sample means.
 
-    They take 1% of the `budget`, but between 20 and 10,000 samples.
+    Together they take 1% of the `budget`, but between 20 and 10,000 samples. For an ε they take 80.
     """
     samples = 16 if budget is None else min(max(4, budget // 500), 2000)
     centre = device.sample_means(samples, 5).median(1).values
@@ -141,7 +144,11 @@ def _classical_estimate(device: Device, budget: int | None) -> Tensor:
 
 
 def _search_count(delta: float) -> int:
-    """Return how many searches make all fail with probability δ/4, if each fails half the time."""
+    """Return the number of independent searches for quantiles.
+
+    Each finds a high enough quantile at least half of the time, so the probability that all of
+    them fail is at most δ/4.
+    """
     return math.ceil(math.log2(4 / delta))
 
 
@@ -194,9 +201,9 @@ def _halving_quantiles(norms: Tensor) -> Tensor:
 def _tail_angles(
     device: Device, centre: Tensor, quantiles: Tensor, queries: Tensor, delta: float
 ) -> Tensor:
-    """Return an upper bound on θ, where sin²θ = P(‖X − X′‖₂ > q), for all quantiles but the first.
+    """Return an upper bound on θ, where sin²θ = P(‖X − X′‖₂ > q), for each q but the largest.
 
-    The quantiles share `queries` [trials] equally, for canonical amplitude estimation.
+    The quantiles q share `queries` [trials] equally, for canonical amplitude estimation.
     """
     radii, runs = quantiles[:, 1:], costs.median_runs(delta / MAX_EDGES)
     queries_each = queries[:, None] / (radii > 0).sum(1, keepdim=True).clamp_min(1)

@@ -55,7 +55,7 @@ def depth_limited_shells(device: Device, target: Target, name: str, fits: Hardwa
         rounds = shell_amplification.shell_rounds(angle).clamp(max=max_rounds)
         return rounds.log2().floor().exp2()
 
-    def effort(outer: Tensor, angle: Tensor) -> Tensor:
+    def shell_cost(outer: Tensor, angle: Tensor) -> Tensor:
         """Return c^(2/3), where c/√n is the shell's error after n queries, up to a constant.
 
         The total error is smallest when the shells share the queries in this proportion.
@@ -64,23 +64,31 @@ def depth_limited_shells(device: Device, target: Target, name: str, fits: Hardwa
         overhead = torch.where(calls > 1, (1 - ANGLE_SHARE) ** -1.5, 1)
         return (outer * calls * shrinkage(angle, calls) * overhead) ** (2 / 3)
 
-    centre = device.sample_means(_CENTRE_SAMPLES, 5).median(1).values  # step 1
+    # Step 1: the centre.
+    centre = device.sample_means(_CENTRE_SAMPLES, 5).median(1).values
     centre = centre.clamp(device.bounds.low, device.bounds.high)
-    steps = torch.arange(MAX_EDGES).to(centre)  # step 2
+
+    # Step 2: the edges. The factor 1 + 1e-9 keeps an outcome on the bound inside the last shell.
+    steps = torch.arange(MAX_EDGES).to(centre)
     edges = (1 + 1e-9) * device.bounds.about(centre)[1][:, None] / _EDGE_RATIO**steps
     inner, delta = edges[:, 1:], target.delta / 3
     beyond = Shell(centre, inner, torch.full_like(inner, torch.inf))
     queries = _TAIL_QUERIES * costs.grover_queries(max_rounds)
     bounds = narrow_angles(device, inner > 0, queries, None, delta / MAX_EDGES, beyond)[1]
-    shells = shell_amplification.merge(edges, torch.from_numpy(bounds).to(edges), effort)
-    radius = (1 + 1e-9) * device.bounds.about(middle)[1][:, None]  # step 3
-    merged = sum(effort(outer, bound) for _, outer, bound in shells) >= radius ** (2 / 3)
+    shells = shell_amplification.merge(edges, torch.from_numpy(bounds).to(edges), shell_cost)
+
+    # Step 3: in the `merged` trials, the first shell holds everything and the others are empty.
+    radius = (1 + 1e-9) * device.bounds.about(middle)[1][:, None]
+    merged = sum(shell_cost(outer, bound) for _, outer, bound in shells) >= radius ** (2 / 3)
     centre = torch.where(merged, middle, centre)
     for n, (low, outer, bound) in enumerate(shells):
         outer = torch.where(merged, radius * (n == 0), outer)
         shells[n] = low * ~merged, outer, bound.masked_fill(merged, math.pi / 2)
-    efforts = torch.cat([effort(outer, bound) for _, outer, bound in shells], 1)  # step 4
-    shares = normalize(efforts, p=1, eps=1e-300).lerp(normalize(efforts.sign(), p=1), _EVEN_SHARE)
+
+    # Step 4: the sum over the shells.
+    shell_costs = torch.cat([shell_cost(outer, bound) for _, outer, bound in shells], 1)
+    even_shares = normalize(shell_costs.sign(), p=1)
+    shares = normalize(shell_costs, p=1, eps=1e-300).lerp(even_shares, _EVEN_SHARE)
     remaining = ((target.queries or 0) - device.queries[:, None]) * (1 - 1e-14)
     total, is_budget = torch.zeros_like(centre), target.epsilon is None
     for (low, outer, bound), share in zip(shells, shares.split(1, 1), strict=True):

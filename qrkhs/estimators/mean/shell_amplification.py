@@ -50,14 +50,14 @@ def shares(shells: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, ...]:
 
 
 def merge(
-    edges: Tensor, angles: Tensor, effort: Callable[[Tensor, Tensor], Tensor] = shell_cost
+    edges: Tensor, angles: Tensor, cost: Callable[[Tensor, Tensor], Tensor] = shell_cost
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """Keep the subset of `edges` whose shells cost least in total, by dynamic programming.
 
     Args:
         edges: decreasing radii, [trials, `MAX_EDGES`].
         angles: for each edge but the first, an upper bound on the θ of all that lies beyond it.
-        effort: the cost of a shell, from its outer radius and its θ.
+        cost: returns the cost of a shell, from its outer radius and its θ.
 
     Returns:
         Each shell's inner radius, outer radius and upper bound on θ, [trials, 1] each. The
@@ -67,7 +67,7 @@ def merge(
     angles = torch.nn.functional.pad(angles, (1, 1), value=math.pi / 2)
     cost_inside, next_edge = torch.zeros_like(radii), torch.full_like(radii, MAX_EDGES).long()
     for i in reversed(range(MAX_EDGES)):
-        totals = effort(edges[:, i, None], angles[:, i + 1 :]) + cost_inside[:, i + 1 :]
+        totals = cost(edges[:, i, None], angles[:, i + 1 :]) + cost_inside[:, i + 1 :]
         cost_inside[:, i], skipped = totals.min(1)
         next_edge[:, i] = i + 1 + skipped
     shells: list[tuple[Tensor, Tensor, Tensor]] = []
