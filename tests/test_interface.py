@@ -11,8 +11,9 @@ import torch
 import yaml
 from torch import nn
 
-from qrkhs import modules, trainers
+from qrkhs import modules, oracles, trainers
 from qrkhs.envs import make_env
+from qrkhs.estimators import make_estimator
 
 tool = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / ".ci/interface.py")))
 RELEASE = json.loads((tool.RECORDS / "0.1.0.json").read_text(encoding="utf-8"))
@@ -154,3 +155,10 @@ def test_a_released_subclass_may_have_options_with_the_new_names(tmp_path):
     config = yaml.safe_load((tmp_path / "config.yaml").read_text())
     found = config["algo_options"]
     assert (found["optimizer"], found["baseline"], config["optimizer"]) == ("theirs", None, None)
+
+
+@pytest.mark.parametrize("name", ["_sample_distribution", "_rollout_event", "_curvature_scale"])
+def test_a_users_oracle_may_have_private_members_of_its_own(name, generator):
+    own = type("Own", (oracles.FiniteOracle,), {name: "mine"})([0.5, 0.5], [0.0, 1.0])
+    estimate = make_estimator("qadaptive").estimate(own, 10_000, generator=generator)
+    assert estimate.value.item() == pytest.approx(0.5, abs=0.025)  # five of sampling's errors

@@ -40,7 +40,7 @@ def scipy_loop():
 
     env, tables = task()
     states, pairs = env.n_states, env.n_states * env.n_actions
-    probs, successors = env._outcome_probs.flatten().numpy(), env._successors.flatten().numpy()
+    probs, successors = env._outcome_probs_.flatten().numpy(), env._successors.flatten().numpy()
     rows = np.arange(pairs, dtype=np.int32).repeat(len(probs) // pairs)
     matrix = sparse.csr_array((probs, (rows, successors.astype(np.int32))))[:, :states]
     matrix = env.gamma * matrix

@@ -136,7 +136,7 @@ def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -
     advantages = cqrac.critic.advantage(samples.states, samples.actions)
     score_variances = scores.weighted_squares(weights) - scores.combine(weights).square()
     if cqrac.finite:
-        rewards = env._payoffs[env._outcome_probs > 0]
+        rewards = env._payoffs[env._outcome_probs_ > 0]
     else:
         rewards = cqrac.latest_rollouts(cqrac.rollouts).rewards
     found = {
@@ -243,7 +243,7 @@ def report(config: Config, args: Any) -> None:
         norm=args.norm,
         trials=args.trials,
         seed=trainer.seed,
-        noise=trainer.estimator.hardware.noise or None,
+        noise=trainer.estimator._hardware.noise or None,
     )
     print("Constants of the task")
     cli.print_pairs(found.constants)

@@ -71,7 +71,7 @@ def _lookup(oracle: Any, policy: Circuit, chosen: list[int]) -> gradients.LookUp
         return gradients.occupancy_lookup(
             env.circuits(), policy, env.gamma, env.horizon, terms, oracle._geometric
         )
-    reward_deviations = (env._payoffs - env.rewards[..., None]).abs() * (env._outcome_probs > 0)
+    reward_deviations = (env._payoffs - env.rewards[..., None]).abs() * (env._outcome_probs_ > 0)
     if reward_deviations.max() > 1e-12 * env.rewards.abs().max():
         raise InputError(
             "the reward oracle writes r(s, a), but this task's rewards are random or depend on "
@@ -84,5 +84,5 @@ def _lookup(oracle: Any, policy: Circuit, chosen: list[int]) -> gradients.LookUp
         )
     predictions = oracle._baseline[..., None] + oracle._advantages
     return gradients.critic_lookup(
-        env.circuits(), policy, env.gamma, oracle._discount_sum * scores, predictions, oracle._full
+        env.circuits(), policy, env.gamma, oracle._discount_sum_ * scores, predictions, oracle._full
     )

@@ -58,7 +58,7 @@ class CriticGradientOracle(TrajectoryOracle):
         Bossens, Bharti and Thompson, arXiv:2411.06650, Section 6.5, Theorem 6.4 and Algorithm 4.
     """
 
-    _single_step = True
+    _single_step_ = True
 
     @torch.no_grad()
     def __init__(
@@ -74,7 +74,7 @@ class CriticGradientOracle(TrajectoryOracle):
         self._vectors = policy.all_scores().detached()  # φ(s, a)
         self._range = trajectories.declared_range(self._env, return_range, to_go=True)
         self._full, self._length = full, 2 * env.horizon - 1 if full else env.horizon
-        self._discount_sum = float(env.discounts().sum())  # Z
+        self._discount_sum_ = float(env.discounts().sum())  # Z
         self._advantages = torch.zeros_like(self._table)  # wᵀφ(s, a)
         if len(critic.weights):
             self._advantages = self._vectors.dot(critic.weights).view_as(self._table)
@@ -87,7 +87,7 @@ class CriticGradientOracle(TrajectoryOracle):
         returns = rollouts.returns_to_go(self._env.gamma, self._env.horizon)
         steps, states = rollouts.steps.clamp(max=self._env.horizon - 1), rollouts.states
         predictions = self._baseline[steps, states] + self._advantages[states, rollouts.actions]
-        return self._discount_sum * (returns - predictions)
+        return self._discount_sum_ * (returns - predictions)
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -109,7 +109,7 @@ class CriticGradientOracle(TrajectoryOracle):
     @functools.cached_property
     def _bounds(self) -> Bounds:
         """Bounds on X, from each pair's score times its largest residual of either sign."""
-        extremes = self._vectors.scaled(self._discount_sum * self.largest_residuals().flatten())
+        extremes = self._vectors.scaled(self._discount_sum_ * self.largest_residuals().flatten())
         low, high = extremes.ranges()
         radius = torch.maximum(-low, high)
         return Bounds(-radius, radius, *(float(extremes.norms(order).max()) for order in (1, 2)))

@@ -42,7 +42,7 @@ class RolloutEvent(Event):
         terms: OuterRows,
         to_samples: Callable[[Rollouts], SummedRows],
     ) -> None:
-        self._sampler, self._to_samples = sampler, to_samples
+        self._sampler_, self._to_samples = sampler, to_samples
         self._length, self._terms = length, terms
         self.chance = sampler.chance
 
@@ -82,7 +82,7 @@ class RolloutEvent(Event):
         return pool
 
     def _draw(self, episodes: int, generator: Generator) -> SummedRows:
-        return self._to_samples(self._sampler.sample(episodes, generator))
+        return self._to_samples(self._sampler_.sample(episodes, generator))
 
     def _mean_coefficients(self, counts: Tensor, generator: Generator) -> Tensor:
         """Return each term's mean coefficient over each of `counts` [n] episodes, [n, terms]."""

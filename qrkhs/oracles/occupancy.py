@@ -94,20 +94,20 @@ class _OccupancyOracle(FiniteOracle):
         means, nonzero = counts.new_zeros(len(counts), self.dim), counts > 0
         if not nonzero.any():
             return means
-        counts, size = counts[nonzero], self._sampler.size
+        counts, size = counts[nonzero], self._sampler_.size
         if counts.mean() <= _EPISODES_PER_EDGE * size:
-            means[nonzero] = self._rollout_event.sample_means(counts, generator)
+            means[nonzero] = self._rollout_event_.sample_means(counts, generator)
             return means
         parts = counts.split(max(1, NUMBERS_AT_ONCE // max(size, self._step_terms.factors.numel())))
-        visits = (self._by_term(self._sampler.visits(part, generator)) for part in parts)
+        visits = (self._by_term(self._sampler_.visits(part, generator)) for part in parts)
         means[nonzero] = torch.cat([self._step_terms.combine(v) for v in visits]) / counts[:, None]
         return means
 
     def _draw_effort(self, samples: float) -> float:
-        return min(samples, _EPISODES_PER_EDGE * self._sampler.size)
+        return min(samples, _EPISODES_PER_EDGE * self._sampler_.size)
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
-        return self._rollout_event.pool(generator)
+        return self._rollout_event_.pool(generator)
 
     @property
     def _own_event(self) -> Event:
@@ -118,7 +118,7 @@ class _OccupancyOracle(FiniteOracle):
         return SureEvent(self)
 
     @functools.cached_property
-    def _sample_distribution(self) -> FiniteOracle | None:
+    def _sample_distribution_(self) -> FiniteOracle | None:
         """The distribution of a classical sample, or None if there are too many trajectories."""
         if not trajectories.can_list(self._env):
             return None
@@ -126,18 +126,18 @@ class _OccupancyOracle(FiniteOracle):
         return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
 
     @functools.cached_property
-    def _sampler(self) -> EpisodeSampler:
+    def _sampler_(self) -> EpisodeSampler:
         return EpisodeSampler(self._env, self._table, self._env.horizon)
 
     @property
-    def _rollout_event(self) -> RolloutEvent:
+    def _rollout_event_(self) -> RolloutEvent:
         """The sampler of whole episodes, which adds the steps that it simulates to `env_steps`."""
 
         def counted_sums(rollouts: Rollouts) -> SummedRows:
             self.env_steps += int(rollouts.alive.sum())
             return self._sums(rollouts)
 
-        return RolloutEvent(self._sampler, self._env.horizon, self._step_terms, counted_sums)
+        return RolloutEvent(self._sampler_, self._env.horizon, self._step_terms, counted_sums)
 
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical sample Σ_t γ^t terms[k_t] of each episode."""

@@ -115,7 +115,7 @@ class ShiftedReturns:
         """Compute `sums` by rolling out every episode."""
         limits.check_simulated_steps(int(shots.long().sum()) * self.steps)
         found = shots.new_zeros(shots.numel())
-        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(self._env._outcome_probs.shape[1:])))
+        batch = max(1, _NUMBERS_AT_ONCE // (4 * max(self._env._outcome_probs_.shape[1:])))
         for circuit in batched_owners(shots.flatten(), batch):
             shift, step = circuit // self.steps % shots.shape[1], circuit % self.steps
             found.index_add_(0, circuit, self._returns(shift, step, generator))
@@ -125,7 +125,7 @@ class ShiftedReturns:
         """Roll out n episodes, each with its `shift` [n] at `at_step` [n]; give their returns."""
         env, rule = self._env, self._rule
         action_cdfs = torch.cat([rule.table[None], rule.shifted]).cumsum(-1)
-        outcome_cdfs = env._outcome_probs.cumsum(-1)
+        outcome_cdfs = env._outcome_probs_.cumsum(-1)
         state = pick(env.initial.cumsum(0), len(shift), generator)
         running = torch.arange(len(shift), device=env.device)
         returns = action_cdfs.new_zeros(len(shift))

@@ -88,7 +88,7 @@ class ReinforceOracle(TrajectoryOracle):
         self._subtracted, self._usual = baselines.resolve(self._env, baseline, learned)
         self._range = trajectories.declared_range(self._env, return_range)
         self._samples_seen = self._excess_seen = 0.0  # all classical samples: count, sum of R − b
-        self._excess_drawn = 0.0  # the sum of R − b over the draw in progress
+        self._excess_drawn_ = 0.0  # the sum of R − b over the draw in progress
 
     @functools.cached_property
     def _mean(self) -> Tensor:
@@ -124,21 +124,21 @@ class ReinforceOracle(TrajectoryOracle):
         pairs, excess = pair_indices(self._env, rollouts), self._excess(rollouts)
         return reinforce_rows(self._vectors, pairs, rollouts.alive, excess).coefficients.T
 
-    def _rollout_samples(self, rollouts: Rollouts) -> SummedRows:
-        rows = super()._rollout_samples(rollouts)
-        self._excess_drawn += float(rows.coefficients[:, 0].sum())
+    def _rollout_samples_(self, rollouts: Rollouts) -> SummedRows:
+        rows = super()._rollout_samples_(rollouts)
+        self._excess_drawn_ += float(rows.coefficients[:, 0].sum())
         return rows
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
-        self._excess_drawn += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
+        self._excess_drawn_ += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
         return super()._listed_sums(drawn)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
         # Forget episodes drawn by amplification or for a pool: their returns are a biased sample.
-        self._excess_drawn = 0.0
+        self._excess_drawn_ = 0.0
         means = super()._draw_means(counts, generator)
         self._samples_seen += float(counts.sum())
-        self._excess_seen += self._excess_drawn
+        self._excess_seen += self._excess_drawn_
         return means
 
     def _returns_seen(self) -> tuple[float, float] | None:
@@ -148,8 +148,8 @@ class ReinforceOracle(TrajectoryOracle):
         return self._samples_seen, self._subtracted + self._excess_seen / self._samples_seen
 
     @property
-    def _rollout_event(self) -> RolloutEvent:
-        event = super()._rollout_event
+    def _rollout_event_(self) -> RolloutEvent:
+        event = super()._rollout_event_
         event.shortcut = self._counted_means
         return event
 
@@ -173,9 +173,9 @@ class ReinforceOracle(TrajectoryOracle):
         excess, probs = graph.values - self._subtracted, graph.distribution(self._table)
         probs = probs * (excess.abs() > baselines.ROUNDING * abs(self._subtracted))
         # The unusual rewards of an episode may cancel, so that X is zero after all.
-        cancelled = (self._chain.chance - probs.sum()).clamp_min(0)
+        cancelled = (self._sampler_.chance - probs.sum()).clamp_min(0)
         drawn = tallies(counts, torch.cat([probs, cancelled[None]]), generator)[:, :-1]
-        self._excess_drawn += float(drawn.sum(0) @ excess)
+        self._excess_drawn_ += float(drawn.sum(0) @ excess)
         parts = drawn.split(max(1, NUMBERS_AT_ONCE // self._vectors.factors.numel()))
         visits = (
             backward_sampling.weighted_visits(env, self._table, part, excess, generator)

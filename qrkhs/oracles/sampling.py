@@ -8,7 +8,7 @@ The built-in oracles offer these private shortcuts. `overrides.py` says when the
 - `_draw_means(counts, generator)` implements `means`.
 - `_draw_effort(samples)` implements `effort`.
 - `_draw_pool(generator)` implements `pool`.
-- `_sample_distribution` is the exact distribution of a classical sample, or None if too large.
+- `_sample_distribution_` is the exact distribution of a classical sample, or None if too large.
 - `_own_event` is the `Event` outside which X is zero.
 """
 
@@ -151,8 +151,8 @@ def exact_listing(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
 
 def sample_distribution(oracle: Oracle, generator: Generator) -> FiniteOracle | None:
     """Return the exact distribution of a classical sample, or None if it cannot be listed."""
-    if shortcut_applies(oracle, "_sample_distribution", "sample_means"):
-        return oracle._sample_distribution
+    if shortcut_applies(oracle, "_sample_distribution_", "sample_means"):
+        return oracle._sample_distribution_
     if shortcut_applies(oracle, "listed", "sample_means"):
         return exact_listing(oracle, generator)
     return None

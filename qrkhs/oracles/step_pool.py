@@ -34,10 +34,10 @@ class StepPool(FiniteOracle):
         self._terms, self._episodes, self._pool_size = terms.detached(), episodes, count
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
-        return self._sample_distribution.sample_means(samples, count, generator)
+        return self._sample_distribution_.sample_means(samples, count, generator)
 
     @functools.cached_property
-    def _sample_distribution(self) -> FiniteOracle:
+    def _sample_distribution_(self) -> FiniteOracle:
         """The mean term of each episode, with a probability proportional to its length."""
         _, lengths = self._episodes.unique(return_counts=True)
         positions = torch.arange(int(lengths.max()), device=lengths.device)

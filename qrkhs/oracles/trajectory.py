@@ -41,12 +41,12 @@ class TrajectoryOracle(Oracle):
         _table: the policy's action probabilities, [S, A]. The constructor sets it.
         _length: the number of steps to roll out; by default the horizon T.
         _vectors: the vector v(s, a) of each state-action pair, such as its score ∇log π.
-        _single_step: True if X is the term of one step t, drawn with probability γ^t / Σ_t γ^t.
+        _single_step_: True if X is the term of one step t, drawn with probability γ^t / Σ_t γ^t.
         _usual: a reward such that X is zero on episodes that earn it at every step, or None. The
             other episodes form the oracle's event.
     """
 
-    _single_step = False
+    _single_step_ = False
     _usual: float | None = 0.0
     _vectors: OuterRows
 
@@ -88,30 +88,30 @@ class TrajectoryOracle(Oracle):
     def listed(self, generator: Generator) -> FiniteOracle:
         if self.listable:
             return self._listing
-        if not self._single_step:
+        if not self._single_step_:
             return with_bounds(self._draw_pool(generator), self.bounds())
 
         def one_step(rollouts: Rollouts) -> SummedRows:
             """Return the term of a random step of each episode; 0 if it ended before that step."""
-            index, coefficients = self._terms(self._count_steps(rollouts))
+            index, coefficients = self._terms(self._count_steps_(rollouts))
             stop = pick(self._env.discounts().cumsum(0), len(index), generator)[:, None]
             reached, stop = stop < index.shape[1], stop.clamp(max=index.shape[1] - 1)
             coefficients = coefficients.gather(1, stop) * reached
             return SummedRows(self._vectors, index.gather(1, stop), coefficients)
 
-        event = RolloutEvent(self._chain, self._length, self._vectors, one_step)
+        event = RolloutEvent(self._sampler_, self._length, self._vectors, one_step)
         return with_bounds(event.pool(generator), self.bounds())
 
     def sample_means(self, samples: int, count: int, generator: Generator) -> Tensor:
         return self._draw_means(self._table.new_full((count,), samples), generator)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        listed = self._sample_distribution
+        listed = self._sample_distribution_
         if listed is not None:
             parts = counts.split(max(1, NUMBERS_AT_ONCE // len(listed.probs)))
             sums = [self._listed_sums(tallies(part, listed.probs, generator)) for part in parts]
             return torch.cat(sums) / counts.clamp_min(1)[:, None]
-        event, means = self._rollout_event, counts.new_zeros(len(counts), self.dim)
+        event, means = self._rollout_event_, counts.new_zeros(len(counts), self.dim)
         hits = binomial(counts, counts.new_tensor(event.chance), generator)
         hit = hits > 0
         if hit.any():
@@ -120,36 +120,36 @@ class TrajectoryOracle(Oracle):
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
         """Return sums [n, d] of the K listed samples, where `drawn` [n, K] counts each sample."""
-        assert self._sample_distribution is not None
-        return self._sample_distribution._rows.combine(drawn)
+        assert self._sample_distribution_ is not None
+        return self._sample_distribution_._rows.combine(drawn)
 
     def _draw_effort(self, samples: float) -> float:
-        return 0 if self.listable else samples * self._chain.chance
+        return 0 if self.listable else samples * self._sampler_.chance
 
     def _draw_pool(self, generator: Generator) -> FiniteOracle:
-        return self._rollout_event.pool(generator)
+        return self._rollout_event_.pool(generator)
 
     @property
     def _own_event(self) -> Event:
         """The episodes that earn a reward other than `_usual`, or all if there is no such value."""
         if self._usual is None:
             return SureEvent(self)
-        if self._sample_distribution is None:
-            return self._rollout_event
-        return ListedEvent(self._sample_distribution, self._in_event())
+        if self._sample_distribution_ is None:
+            return self._rollout_event_
+        return ListedEvent(self._sample_distribution_, self._in_event_())
 
-    def _in_event(self) -> Tensor | None:
+    def _in_event_(self) -> Tensor | None:
         """Return a mask of the listed trajectories that lie in the event; None means X ≠ 0."""
         rollouts, _ = self._trajectories
         return rollouts.rewards.ne(self._usual or 0.0).any(0)
 
     @functools.cached_property
-    def _chain(self) -> EpisodeSampler:
+    def _sampler_(self) -> EpisodeSampler:
         return EpisodeSampler(self._env, self._table, self._length, self._usual)
 
     @property
-    def _rollout_event(self) -> RolloutEvent:
-        return RolloutEvent(self._chain, self._length, self._vectors, self._rollout_samples)
+    def _rollout_event_(self) -> RolloutEvent:
+        return RolloutEvent(self._sampler_, self._length, self._vectors, self._rollout_samples_)
 
     @functools.cached_property
     def _trajectories(self) -> tuple[Rollouts, Tensor]:
@@ -157,11 +157,11 @@ class TrajectoryOracle(Oracle):
         return list_trajectories(self._env, self._table)
 
     @functools.cached_property
-    def _sample_distribution(self) -> FiniteOracle | None:
+    def _sample_distribution_(self) -> FiniteOracle | None:
         """The distribution of a classical sample, or None if there are too many trajectories."""
         if not self.listable:
             return None
-        if not self._single_step:
+        if not self._single_step_:
             return self._listing
         rollouts, probs = self._trajectories
         return with_bounds(FiniteOracle(probs, dense_if_small(self._sums(rollouts))), self.bounds())
@@ -171,7 +171,7 @@ class TrajectoryOracle(Oracle):
         """The distribution of X: one outcome per trajectory, or per trajectory and step."""
         rollouts, probs = self._trajectories
         index, coefficients = self._terms(rollouts)
-        if self._single_step:
+        if self._single_step_:
             step_probs = self._env.discounts() / self._env.discounts().sum()
             probs = (probs[:, None] * step_probs).flatten()
             index, coefficients = index.reshape(-1, 1), coefficients.reshape(-1, 1)
@@ -185,24 +185,24 @@ class TrajectoryOracle(Oracle):
     def _sums(self, rollouts: Rollouts) -> SummedRows:
         """Return each episode's classical sample: X, averaged over the random step if any."""
         index, coefficients = self._terms(rollouts)
-        if self._single_step:
+        if self._single_step_:
             step_probs = self._env.discounts()[: index.shape[1]] / self._env.discounts().sum()
             index = index[:, : len(step_probs)]
             coefficients = coefficients[:, : len(step_probs)] * step_probs
         return SummedRows(self._vectors, index, coefficients)
 
-    def _rollout_samples(self, rollouts: Rollouts) -> SummedRows:
+    def _rollout_samples_(self, rollouts: Rollouts) -> SummedRows:
         """Return the classical samples of newly simulated episodes, and count their steps."""
-        return self._sums(self._count_steps(rollouts))
+        return self._sums(self._count_steps_(rollouts))
 
-    def _count_steps(self, rollouts: Rollouts) -> Rollouts:
+    def _count_steps_(self, rollouts: Rollouts) -> Rollouts:
         self.env_steps += int(rollouts.alive.sum())
         return rollouts
 
     def _with_rows(self, transform: RowMap) -> Oracle | None:
         """Return a copy with transformed vectors v, and without the results that were cached."""
         oracle = copy.copy(self)
-        for cached in ("_mean", "_bounds", "_listing", "_sample_distribution", "env_steps"):
+        for cached in ("_mean", "_bounds", "_listing", "_sample_distribution_", "env_steps"):
             vars(oracle).pop(cached, None)
         oracle._vectors = transform(self._vectors).detached()
         return oracle
@@ -263,7 +263,7 @@ class ReturnOracle(TrajectoryOracle):
         probs = self._graph.distribution(self._table)
         return with_bounds(FiniteOracle(probs, self._graph.values), self.bounds())
 
-    def _in_event(self) -> None:
+    def _in_event_(self) -> None:
         """Return None, which selects the event X ≠ 0: the listed outcomes are only returns."""
 
     def _with_rows(self, transform: RowMap) -> None:

@@ -68,7 +68,7 @@ class ValueOracle(GradientOracle):
         self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
         self.point = autodiff.flatten(policy.trainable()).detach().double()
         self.low, self.high = declared_range(self._env, return_range)
-        self._curvature_scale = getattr(policy, "_curvature_scale", 1)
+        self._curvature_scale_ = getattr(policy, "_curvature_scale_", 1)
 
     @property
     def listable(self) -> bool:
@@ -118,7 +118,7 @@ class ValueOracle(GradientOracle):
 
     def _slices(self, points: Tensor) -> tuple[Tensor, ...]:
         """Split `points` into batches that each cover about a million transitions."""
-        return points.split(max(1, 2**20 // self._env._outcome_probs.numel()))
+        return points.split(max(1, 2**20 // self._env._outcome_probs_.numel()))
 
     def _sample(self, points: Tensor, shots: int, count: int, generator: Generator) -> Tensor:
         """Sample one batch of `sample_values`.

@@ -110,15 +110,15 @@ def test_the_usual_baseline_makes_a_rare_escape_an_event(generator):
     oracle = ReinforceOracle(env, policy, "usual")
     endless = float(env.discounts().sum())
     ends = (env.occupancy(policy.probabilities().detach())[-1, 1] * 0.9).item()  # discounted
-    assert ends < oracle._chain.chance < 1e-4
+    assert ends < oracle._sampler_.chance < 1e-4
     value = ReturnOracle(env, policy).mean() + endless
-    assert 0 < value < endless * oracle._chain.chance
+    assert 0 < value < endless * oracle._sampler_.chance
     direction = oracle.mean() / oracle.mean().norm() ** 2
     for name, queries in [("mc", 1e7), ("qamplified", 1e5), ("qadaptive", 1e5)]:
         found = make_estimator(name).estimate(oracle, queries, generator=generator, trials=20)
         assert_mean(found.value @ direction, 1)
         assert (found.value @ direction).std() < 0.5
-    assert ReinforceOracle(env, policy)._chain.chance == pytest.approx(1)
+    assert ReinforceOracle(env, policy)._sampler_.chance == pytest.approx(1)
 
 
 def test_a_pool_contains_a_rare_event(generator):
@@ -169,7 +169,7 @@ def test_moments_are_those_of_the_samples(listable, generator):
     env = lake()
     oracle = ReinforceOracle(env, random_policy("softmax", env))
     exact, oracle.listable = oracle.listed(generator), listable
-    vars(oracle).pop("_sample_distribution", None)
+    vars(oracle).pop("_sample_distribution_", None)
     device, counts = Emulator(oracle, 2001, generator), torch.tensor([0] + [20] * 2000).double()
     means, variances = device.sample_moments(counts)
     assert not means[0].any() and not variances[0].any()

@@ -59,7 +59,7 @@ class GymTask(Environment):
     def typical_states(self) -> Tensor:
         """Return the states [2000, D] of a random policy, sampled once from a fixed seed."""
         if self.__typical_states is None:
-            with self._vector_env(_WARM_UP_COPIES) as envs:
+            with self._vector_env_(_WARM_UP_COPIES) as envs:
                 warm_up = envs.advance(RandomPolicy(self.spaces), _WARM_UP_STEPS, seeded("survey"))
             self.__typical_states = warm_up.states.flatten(0, 1)
         return self.__typical_states
@@ -93,7 +93,7 @@ class GymTask(Environment):
                 batches.append(envs.advance(policy, horizon, generator, greedy, once=True))
         return Rollouts._join_columns(batches)
 
-    def _vector_env(self, envs: int, stagger: bool = False) -> VectorEnv:
+    def _vector_env_(self, envs: int, stagger: bool = False) -> VectorEnv:
         """Return a vector environment of `envs` copies. See `VectorEnv` for `stagger`."""
         count = whole("envs", envs, 1, _MAX_COPIES)
         stagger_steps = self.horizon if stagger else 0

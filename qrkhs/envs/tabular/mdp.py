@@ -74,11 +74,11 @@ class TabularMDP(Environment):
         super().__init__(gamma, horizon)
         # The probability, the next state and the reward of each outcome, [S, A, K] each.
         outcomes = read_outcomes(transitions, rewards, successors)
-        self._outcome_probs, self._successors, self._payoffs = outcomes
-        self.device = device = self._outcome_probs.device
-        self.n_states, self.n_actions, _ = self._outcome_probs.shape
+        self._outcome_probs_, self._successors, self._payoffs = outcomes
+        self.device = device = self._outcome_probs_.device
+        self.n_states, self.n_actions, _ = self._outcome_probs_.shape
         check_horizon(self.n_states, self.horizon)
-        self.rewards = (self._outcome_probs * self._payoffs).sum(-1)
+        self.rewards = (self._outcome_probs_ * self._payoffs).sum(-1)
         initial = as_real("initial", initial, device)
         if initial.shape in ((1, self.n_states), (self.n_states, 1)):  # a row or column matrix
             initial = initial.flatten()
@@ -102,7 +102,7 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
-        self.__dynamics = Dynamics.of(self._outcome_probs, self._successors)
+        self.__dynamics = Dynamics.of(self._outcome_probs_, self._successors)
         self.__latest: CachedSweeps | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,10 +111,10 @@ class TabularMDP(Environment):
 
     def to(self, device: str | torch.device) -> Self:
         """Move the tables to `device`, in place, and return the environment."""
-        before = self._outcome_probs
+        before = self._outcome_probs_
         super().to(device)
-        if self._outcome_probs is not before:
-            self.__dynamics = Dynamics.of(self._outcome_probs, self._successors)
+        if self._outcome_probs_ is not before:
+            self.__dynamics = Dynamics.of(self._outcome_probs_, self._successors)
             self.__latest = None
         return self
 
@@ -194,7 +194,7 @@ class TabularMDP(Environment):
         with torch.no_grad():
             table = policy.probabilities() if hasattr(policy, "probabilities") else policy
             action_cdf = self._table(table).cumsum(-1)
-        outcome_cdf = self._outcome_probs.flatten(0, 1).cumsum(-1)
+        outcome_cdf = self._outcome_probs_.flatten(0, 1).cumsum(-1)
         successors, payoffs = self._successors.flatten(), self._payoffs.flatten()
         state = pick(self.initial.cumsum(0), episodes, generator)
         alive = torch.ones_like(state, dtype=torch.bool)
@@ -232,7 +232,7 @@ class TabularMDP(Environment):
         """Return P(s′ | s, a) as [S, A, S + 1], where the last entry is the episode's end."""
         size = self.n_states * self.n_actions * (self.n_states + 1)
         limits.check_size("entries of the dense table", size, limits.ENTRIES, "stay sparse")
-        return dense_table(self._outcome_probs, self._successors)
+        return dense_table(self._outcome_probs_, self._successors)
 
     def _table(self, table: Any) -> Tensor:
         """Return a policy's probabilities as a float64 tensor, after checking their shape."""

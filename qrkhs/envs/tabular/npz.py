@@ -76,11 +76,11 @@ def _check_header(what: str, file: Any) -> None:
 def write_npz(env: TabularMDP, file: BinaryIO) -> None:
     """Save an MDP in a form that `read_npz` can read."""
     spaces, payoffs = env.spaces, env._payoffs
-    means = (env._outcome_probs * payoffs).sum(-1)
+    means = (env._outcome_probs_ * payoffs).sum(-1)
     if not torch.equal(env.rewards, means):  # the user changed `env.rewards` after construction
         payoffs = payoffs + (env.rewards - means)[..., None]
     arrays: dict[str, Any] = {
-        "transitions": env._outcome_probs,
+        "transitions": env._outcome_probs_,
         "rewards": payoffs,
         "successors": env._successors.masked_fill(env._successors == env.n_states, -1),
         "initial": env.initial,

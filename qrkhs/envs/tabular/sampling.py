@@ -38,7 +38,7 @@ class _Edges(NamedTuple):
 
 @cached_per_env
 def _edges_of(env: TabularMDP) -> _Edges:
-    tables = env._outcome_probs.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
+    tables = env._outcome_probs_.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
     return _Edges(*(table.cpu().numpy() for table in (*tables, env.initial)))
 
 
@@ -64,7 +64,7 @@ class EpisodeSampler:
         self, env: TabularMDP, table: Tensor, length: int, usual: float | None = None
     ) -> None:
         self._env, self._edges, self._length, self._usual = env, _edges_of(env), length, usual
-        self._n_outcomes = env._outcome_probs.shape[2]
+        self._n_outcomes = env._outcome_probs_.shape[2]
         weights = table.cpu().numpy().repeat(self._n_outcomes, 1) * self._edges.probs
         self._weights = weights / weights.sum(1, keepdims=True)
 

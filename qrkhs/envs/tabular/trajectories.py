@@ -44,7 +44,7 @@ def _max_total(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
 
     Row 0 of the result is M_T, and row 1 is the maximum of M_1, …, M_T.
     """
-    gains = gains.masked_fill(env._outcome_probs == 0, -torch.inf)
+    gains = gains.masked_fill(env._outcome_probs_ == 0, -torch.inf)
     best, best_so_far = torch.zeros_like(env.initial), torch.full_like(env.initial, -torch.inf)
     for _ in range(env.horizon):
         best = (gains + discount * pad(best, (0, 1))[env._successors]).amax((1, 2))
@@ -55,14 +55,14 @@ def _max_total(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
 @cached_per_env
 def longest_episode(env: TabularMDP) -> int:
     """Return the number of steps in the longest possible trajectory."""
-    best, _ = _max_total(env, torch.ones_like(env._outcome_probs), 1.0)
+    best, _ = _max_total(env, torch.ones_like(env._outcome_probs_), 1.0)
     return int(best[env.initial > 0].max())
 
 
 @cached_per_env
 def usual_reward(env: TabularMDP) -> float:
     """Return the most common reward among the possible outcomes; in a tie, the nearest to 0."""
-    rewards, counts = env._payoffs[env._outcome_probs > 0].unique(return_counts=True)
+    rewards, counts = env._payoffs[env._outcome_probs_ > 0].unique(return_counts=True)
     return min(rewards[counts == counts.max()].tolist(), key=abs)
 
 
@@ -117,7 +117,7 @@ def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[fl
 @cached_per_env
 def can_list(env: TabularMDP) -> bool:
     """Return True if there are few enough trajectories for `list_trajectories`."""
-    possible = (env._outcome_probs > 0).double()
+    possible = (env._outcome_probs_ > 0).double()
     counts = torch.ones_like(env.initial)
     for _ in range(env.horizon):
         counts = (possible * pad(counts, (0, 1), value=1)[env._successors]).sum((1, 2))
@@ -145,13 +145,13 @@ def _trajectories(env: TabularMDP) -> tuple[Rollouts, Tensor]:
     probs, alive = env.initial[state], torch.ones_like(state, dtype=torch.bool)
     records: list[tuple[Tensor, ...]] = []
     for step in range(env.horizon):
-        branches = (env._outcome_probs[state] > 0) & alive[:, None, None]
+        branches = (env._outcome_probs_[state] > 0) & alive[:, None, None]
         branches[:, 0, 0] |= ~alive  # an ended trajectory continues as one branch of padding
         parent, action, k = branches.nonzero(as_tuple=True)
         records = [tuple(column[parent] for column in record) for record in records]
         state, alive = state[parent], alive[parent]
         outcome = state, action, k
-        probs = probs[parent] * torch.where(alive, env._outcome_probs[outcome], 1)
+        probs = probs[parent] * torch.where(alive, env._outcome_probs_[outcome], 1)
         ended = alive & (env._successors[outcome] == env.n_states)
         successor, reward = env._successors[outcome] % env.n_states, env._payoffs[outcome] * alive
         steps = torch.full_like(state, step)
@@ -180,7 +180,7 @@ class ReturnGraph:
 
     def __init__(self, env: TabularMDP) -> None:
         self.values: Tensor | None = None
-        probs = pad(env._outcome_probs, (0, 0, 0, 0, 0, 1))
+        probs = pad(env._outcome_probs_, (0, 0, 0, 0, 0, 1))
         probs[-1, 0, 0] = 1  # an ended episode stays in state S, with action 0 and no reward
         successors = pad(env._successors, (0, 0, 0, 0, 0, 1), value=env.n_states)
         payoffs = pad(env._payoffs, (0, 0, 0, 0, 0, 1))

@@ -98,7 +98,7 @@ def count_episodes(
 
         N_t(s, ·, ·) ~ Multinomial(N_t(s), π(a | s) P(k | s, a))
     """
-    probs = (table[..., None] * env._outcome_probs).flatten(1).cpu().numpy()
+    probs = (table[..., None] * env._outcome_probs_).flatten(1).cpu().numpy()
     successors, rng = env._successors.flatten().cpu().numpy(), numpy_generator(generator)
     width, widest = probs.shape[1], 0
     population = _multinomial(np.array([episodes]), env.initial.cpu().numpy()[None], rng)[0]
@@ -119,7 +119,7 @@ def count_episodes(
     alive, next_states = number > 0, env._successors.take(edge)
     return CountedRollouts(
         states=edge // width,
-        actions=edge % width // env._outcome_probs.shape[2],
+        actions=edge % width // env._outcome_probs_.shape[2],
         rewards=env._payoffs.take(edge) * alive,
         next_states=next_states % env.n_states,
         alive=alive,

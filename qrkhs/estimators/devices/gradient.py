@@ -53,7 +53,7 @@ class GradientDevice(Ledger):
         self._oracle, self.dim = oracle, oracle.dim
         self.low, self.high = oracle.low, oracle.high
         self.half_range, self.slope_bound = (oracle.high - oracle.low) / 2, oracle.slope_bound()
-        self.bending: float = getattr(oracle, "_curvature_scale", 1)
+        self.bending: float = getattr(oracle, "_curvature_scale_", 1)
 
     def differences(self, order: int, step: float, shots: int) -> Tensor:
         """Estimate the gradient [trials, d] as Σ_l c_l V(θ + l·h·e_i) / h, for h = `step`.

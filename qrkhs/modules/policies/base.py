@@ -115,7 +115,7 @@ class Policy(Configurable, ReleasedModule):
         It is a `Categorical` over action indices, or a `MultivariateNormal` over continuous
         actions. Its batch shape is that of `states`, which are vectors [..., D] or indices [...].
         """
-        return self._distribution_from_outputs(self._outputs(as_states(self.spaces, states)))
+        return self._distribution_from_outputs_(self._outputs(as_states(self.spaces, states)))
 
     def log_prob(self, states: Any, actions: Any) -> Tensor:
         """Return the differentiable log π(a|s), [...]. It is −∞ for an action of probability 0.
@@ -134,7 +134,7 @@ class Policy(Configurable, ReleasedModule):
         """
         outputs = self._outputs(as_states(self.spaces, states))
         if self.spaces.actions is None:
-            return self._distribution_from_outputs(outputs).entropy()
+            return self._distribution_from_outputs_(outputs).entropy()
         return -(outputs * _safe_log(outputs).nan_to_num(neginf=0.0)).sum(-1)
 
     @torch.no_grad()
@@ -220,7 +220,7 @@ class Policy(Configurable, ReleasedModule):
         states = real_states(self.spaces, states)
         return self(states) if states.is_floating_point() else self.probabilities()[states]
 
-    def _distribution_from_outputs(self, outputs: Tensor) -> Distribution:
+    def _distribution_from_outputs_(self, outputs: Tensor) -> Distribution:
         """Return the action distribution that outputs of `forward` describe."""
         return Categorical(logits=_safe_log(outputs))
 

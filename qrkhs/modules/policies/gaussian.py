@@ -150,7 +150,7 @@ class Gaussian(Policy):
         if varying is not None and any(p.requires_grad for p in varying.parameters()):
             return []
         states, actions = batch.states, batch.operands
-        return [lambda: self.pullback(states, self._score_of_mean(states, actions))]
+        return [lambda: self.pullback(states, self._score_of_mean_(states, actions))]
 
     def _pullback_shortcuts(self, batch: Batch) -> list[Shortcut]:
         """Return faster ways than autograd to compute `pullback`, with the closed form first."""
@@ -179,9 +179,9 @@ class Gaussian(Policy):
         cholesky = torch.linalg.cholesky(self._covariances(states)).flatten(-2)
         return torch.cat([outputs, cholesky.expand(*outputs.shape[:-1], -1)], -1)
 
-    def _distribution_from_outputs(self, outputs: Tensor) -> Distribution:
+    def _distribution_from_outputs_(self, outputs: Tensor) -> Distribution:
         if self.spaces.actions is not None:
-            return super()._distribution_from_outputs(outputs)
+            return super()._distribution_from_outputs_(outputs)
         cholesky, dim = torch.linalg.cholesky(self.covariance), self.spaces.action_dim
         if self._state_covariance is not None:
             outputs, cholesky = outputs[..., :dim], outputs[..., dim:].unflatten(-1, (dim, dim))
@@ -190,9 +190,9 @@ class Gaussian(Policy):
     def _log_likelihood_of(self, outputs: Tensor, actions: Tensor) -> Tensor:
         if self.spaces.actions is not None:
             return super()._log_likelihood_of(outputs, actions)
-        return self._distribution_from_outputs(outputs).log_prob(actions.to(outputs.dtype))
+        return self._distribution_from_outputs_(outputs).log_prob(actions.to(outputs.dtype))
 
-    def _score_of_mean(self, states: Tensor, actions: Tensor) -> Tensor:
+    def _score_of_mean_(self, states: Tensor, actions: Tensor) -> Tensor:
         """Return ∂log π(a|s) / ∂μ = Σ⁻¹ (a − E[a|s]), [B, m]."""
         vectors = actions if self.spaces.actions is None else self.spaces.actions[actions]
         deviations = vectors - self.expected_action(states)
@@ -204,7 +204,7 @@ class Gaussian(Policy):
         if self.spaces.actions is not None:
             return super()._divergence(old, new)
         if self._state_covariance is not None:
-            return kl_divergence(*map(self._distribution_from_outputs, (old, new)))
+            return kl_divergence(*map(self._distribution_from_outputs_, (old, new)))
         return ((new - old) @ self.covariance.inverse() * (new - old)).sum(-1) / 2
 
     def _on_grid(self, states: Tensor) -> Tensor:
@@ -319,7 +319,7 @@ class GaussianPolicy(Gaussian, KernelPolicy):
 
     def _factors(self, states: Tensor, actions: Tensor) -> Tensor:
         """Return Mᵀ Σ⁻¹ (a − E[a|s]), [B, m]."""
-        return self._score_of_mean(states, actions) @ self.mixing
+        return self._score_of_mean_(states, actions) @ self.mixing
 
     def _step_scale(self) -> float:
         return deviation(self) / self.basis.overlap()

@@ -70,7 +70,7 @@ class ReuploadingPolicy(Policy):
 
     _broadcasts = True
     # Every parameter affects every state, which raises the curvature of V by about this factor.
-    _curvature_scale = 2.0
+    _curvature_scale_ = 2.0
     shift: Tensor
     unit: Tensor
     eigenvalues: Tensor

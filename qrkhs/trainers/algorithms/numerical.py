@@ -19,7 +19,7 @@ class NumericalGradient(Trainer):
     """The numerical policy gradient, which differentiates the value V(θ) from returns alone.
 
     The oracle gives the return of the policy at any parameters θ. The estimator evaluates it around
-    the present θ, with the central-difference formula of order 2m and spacing h,
+    the present θ, with the central-difference formula of order m and spacing h,
 
         ∂_i V(θ) ≈ Σ_{l=−m..m} c_l V(θ + l h e_i) / h
 

@@ -144,5 +144,5 @@ class SampledTask(Task):
 
     def _running_envs(self, copies: int) -> VectorEnv:
         """Return the vector environment that `carry_on` advances, creating it on first use."""
-        self._envs = self._envs or self.env._vector_env(copies, stagger=True)
+        self._envs = self._envs or self.env._vector_env_(copies, stagger=True)
         return self._envs

@@ -64,7 +64,7 @@ def test_truncation_is_not_termination(targets, ends_at, value):
 
 def test_a_vector_env_wastes_no_step_and_keeps_the_last_observation(generator):
     env = make_env("CartPole-v1")
-    rollouts = env._vector_env(3).advance(make_policy("softmax", env), 120, generator)
+    rollouts = env._vector_env_(3).advance(make_policy("softmax", env), 120, generator)
     assert (rollouts.rewards == 1).all()
     assert rollouts.terminated.any()
     fallen = rollouts.next_states[rollouts.terminated]

@@ -79,7 +79,7 @@ def test_rollouts_average_to_the_value(name, generator):
 def test_qubit_control_turns_the_bloch_vector():
     env = make_env("qubit-control", bits=5, noise=0.0)
     states, pulse = env.spaces.states, env.spaces.actions.tolist().index([0, -2])
-    moved = (env._outcome_probs[:, pulse, :, None] * states[env._successors[:, pulse]]).sum(1)
+    moved = (env._outcome_probs_[:, pulse, :, None] * states[env._successors[:, pulse]]).sum(1)
     x, y, z = states.T  # −π/4 about y, to within the grid's half cell
     close(moved, torch.stack([(x - z) / 2**0.5, y, (x + z) / 2**0.5], 1), math.pi / 64)
 

@@ -156,7 +156,7 @@ def test_copies_give_the_same_rewards_as_the_original(case):
     with warns_of(cause):
         env = make_env(make())
     assert roll_out(env).totals().tolist() == [12] * 6
-    envs, policy = env._vector_env(4), RandomPolicy(env.spaces)
+    envs, policy = env._vector_env_(4), RandomPolicy(env.spaces)
     batches = []
     for _ in range(2):
         batches.append(envs.advance(policy, 5, seeded(0)))
