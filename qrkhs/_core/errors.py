@@ -57,6 +57,11 @@ def normal_name(name: object) -> str:
     return str(name).strip().lower().replace("_", "-")
 
 
+def exact_name(name: object) -> str:
+    """Return `name` as Python spells a parameter: with underscores, and in its own letter case."""
+    return str(name).strip().replace("-", "_")
+
+
 def choice(name: str, value: str, valid: Iterable[str]) -> str:
     """Return the normalised `value` of the option `name`, which must be one of `valid`."""
     names = list(valid)
@@ -67,7 +72,7 @@ def choice(name: str, value: str, valid: Iterable[str]) -> str:
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as an int, checking that it lies in [least, most]. 1e6 counts as an int."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    real = _is_real(name, value)
     if not real or not math.isfinite(value) or value != int(value) or not least <= value <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}")
@@ -77,10 +82,17 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
 def within(name: str, value: Any, interval: str) -> float:
     """Return `value` as a float, checking that it lies in an `interval` such as "(0, 1]"."""
     low, high = (float(end) for end in interval[1:-1].split(","))
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if _is_real(name, value):
         number = float(value)
         above = number >= low if interval[0] == "[" else number > low
         below = number <= high if interval[-1] == "]" else number < high
         if above and below:
             return number
     raise InputError(f"{name} must be a number in {interval}, not {value!r}")
+
+
+def _is_real(name: str, value: Any) -> bool:
+    """Return True if `value` is a real number, and refuse a whole number beyond a float's range."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{name} has over 300 digits; give a smaller number")
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,16 +1,18 @@
 """Checking options against a constructor's signature, building with them, and reading them back."""
 
 import inspect
+import math
 import numbers
 import re
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from qrkhs._core.constructor_args import Configurable, option_parameters
-from qrkhs._core.errors import InputError, normal_name, unknown
+from qrkhs._core.errors import InputError, exact_name, normal_name, unknown
 from qrkhs._core.plain_data import PYTHON_OBJECT, plain
+from qrkhs._core.yaml_text import number
 
 Part = TypeVar("Part")
 
@@ -24,14 +26,13 @@ def checked_options(
         owner: the name that error messages give to whatever the options belong to. The top-level
             options of a configuration have the owner "run", and may be `PYTHON_OBJECT`.
         factory: the class or function that will receive the options.
-        options: the values by name. Case, hyphens and underscores in a name do not matter.
+        options: the values by name. `matching_name` finds the parameter that each one means.
         leave_out: parameters of `factory` that must not be given as options.
     """
     parameters = {k: p for k, p in option_parameters(factory).items() if k not in leave_out}
-    by_normal_name = {normal_name(name): name for name in parameters}
     checked = {}
     for key, value in options.items():
-        name = by_normal_name.get(normal_name(key))
+        name = matching_name(key, parameters)
         if name is None:
             raise unknown(f"{owner} option", key, parameters)
         if isinstance(value, str) and value == PYTHON_OBJECT and owner != "run":
@@ -41,11 +42,49 @@ def checked_options(
             )
         annotation = parameters[name].annotation
         try:
-            checked[name] = _coerce(value, annotation)
-        except (ValueError, OverflowError):
+            checked[name] = _coerce(_as_declared(value, parameters[name]), annotation)
+        except InputError as error:
+            raise InputError(f"{owner} option {name!r}: {error}") from None
+        except OverflowError:
+            raise InputError(f"{owner} option {name!r} is too large; lower it") from None
+        except ValueError:
             wanted = getattr(annotation, "__name__", annotation)
-            raise InputError(f"{owner} option {name!r} must be {wanted}, not {value!r}") from None
+            hint = "; put text in quotes" if str in _allowed_types(annotation) else ""
+            raise InputError(
+                f"{owner} option {name!r} must be {wanted}, not {value!r}{hint}"
+            ) from None
     return checked
+
+
+def matching_name(key: object, names: Collection[str]) -> str | None:
+    """Return the one of `names` that `key` means, or None.
+
+    Hyphens count as underscores. Letter case matters only between names such as `m` and `M`.
+    """
+    if exact_name(key) in names:
+        return exact_name(key)
+    alike = [name for name in names if normal_name(name) == normal_name(key)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _allowed_types(annotation: Any) -> list[Any]:
+    union = isinstance(annotation, types.UnionType) or typing.get_origin(annotation) is typing.Union
+    return list(typing.get_args(annotation)) if union else [annotation]
+
+
+def _as_declared(value: Any, parameter: inspect.Parameter) -> Any:
+    """Restore what YAML cannot tell apart: a tuple from a list, and the word inf from the number.
+
+    A parameter without an annotation is taken to have the type of its default.
+    """
+    unannotated = parameter.annotation is parameter.empty
+    declared = [type(parameter.default)] if unannotated else _allowed_types(parameter.annotation)
+    kinds = [typing.get_origin(kind) or kind for kind in declared if kind is not type(None)]
+    if kinds == [tuple] and isinstance(value, list):
+        return tuple(value)
+    if kinds == [str] and isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value
 
 
 def _coerce(value: Any, annotation: Any) -> Any:
@@ -53,15 +92,21 @@ def _coerce(value: Any, annotation: Any) -> Any:
 
     Only annotations made of int, float, bool, str and None are checked.
     """
-    union = isinstance(annotation, types.UnionType) or typing.get_origin(annotation) is typing.Union
-    allowed = set(typing.get_args(annotation)) if union else {annotation}
-    if not allowed <= {int, float, bool, str, type(None)} or type(value) in allowed:
+    allowed = _allowed_types(annotation)
+    simple = all(kind in (int, float, bool, str, type(None)) for kind in allowed)
+    if not simple or type(value) in allowed:
         return value
-    if isinstance(value, numbers.Real | str) and not isinstance(value, bool):
+    if isinstance(value, str) and str not in allowed:
+        value = number(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if int in allowed and isinstance(value, numbers.Integral):
+            return int(value)
         if float in allowed:
             return float(value)
         if int in allowed and float(value).is_integer():
-            return int(value) if isinstance(value, numbers.Integral) else int(float(value))
+            return int(float(value))
+    if isinstance(value, str):  # a subclass, such as NumPy's
+        return plain(value)
     raise ValueError
 
 

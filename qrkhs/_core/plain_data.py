@@ -17,10 +17,12 @@ def plain(value: Any) -> Any:
     """Convert `value` to real numbers, strings, lists and dicts.
 
     A complex number becomes a string such as "1-2j". An object that cannot be converted becomes
-    `PYTHON_OBJECT`.
+    `PYTHON_OBJECT`, as does a mapping with such keys or with tuples as keys.
     """
-    if value is None or isinstance(value, bool | str):
+    if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, str):
+        return str.__str__(value)  # the bare text of a subclass, such as NumPy's or an enumeration
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     if isinstance(value, numbers.Complex):
@@ -28,7 +30,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        keys = [plain(key) for key in value]
+        if any(isinstance(key, list | dict) or key == PYTHON_OBJECT for key in keys):
+            return PYTHON_OBJECT
+        return dict(zip(keys, map(plain, value.values()), strict=True))
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if "complex" in str(getattr(value, "dtype", "")):

@@ -7,7 +7,7 @@ from typing import Any
 
 from qrkhs._core.constructor_args import Configurable, declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
-from qrkhs._core.options import checked_options, construct, fixed_option, options_of
+from qrkhs._core.options import checked_options, construct, fixed_option, matching_name, options_of
 from qrkhs._core.plain_data import plain
 from qrkhs._core.registry import Registry
 from qrkhs._core.sampling import seeded_globals
@@ -18,7 +18,7 @@ from qrkhs.estimators import make_estimator
 from qrkhs.estimators.base import limited
 from qrkhs.estimators.devices.hardware import LIMITS
 from qrkhs.estimators.registry import ESTIMATORS
-from qrkhs.experiments.config import Config
+from qrkhs.experiments.config import Config, check_distinct_options
 from qrkhs.modules import make_critic
 from qrkhs.modules.critics.registry import CRITICS, CriticRecipe
 from qrkhs.modules.policies.registry import POLICIES, is_network
@@ -85,6 +85,7 @@ def build_policy(config: Config, env: Any, parts: Parts = Parts("softmax")) -> A
 
 def build_trainer(config: Config, out: Path | None = None, progress: bool = False) -> Trainer:
     """Build the trainer that `config` describes. This neither trains nor writes to `out`."""
+    check_distinct_options(config)
     kind = TRAINERS.find(config.algo or "cqrac")
     name, parts, reserved = TRAINERS.name(kind), _default_parts(kind), top_level_keys(kind)
     options = checked_options(name, kind, config.algo_options or {}, *reserved)
@@ -161,9 +162,9 @@ def _check_parts_are_used(trainer: Trainer, config: Config, built: dict[str, Any
         wanted = registry.find(requested) if isinstance(requested, str) else requested
         if requested and registry.name(used) != registry.name(wanted):
             raise fixed_option(type(trainer), key, registry.name(used))
-        actual = {normal_name(name): value for name, value in options_of(used).items()}
+        actual = options_of(used)
         for name, value in (getattr(config, f"{key}_options") or {}).items():
-            in_use = actual.get(normal_name(name))
+            in_use = actual.get(matching_name(name, actual) or name)
             if in_use != plain(value):
                 raise fixed_option(type(trainer), f"its {key}'s {name}", in_use)
 

@@ -20,7 +20,8 @@ import jsonargparse
 
 from qrkhs._core import errors
 from qrkhs._core.console import legible_output
-from qrkhs._core.errors import InputError, first_line, normal_name, unknown, whole
+from qrkhs._core.errors import InputError, exact_name, first_line, unknown, whole
+from qrkhs._core.yaml_text import number
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.config import Config
 
@@ -30,6 +31,7 @@ _GROUPS = {
     "run": "run",
     "options": "options of the parts (train --print-config lists them all)",
 }
+_NEGATIVE_NUMBER = re.compile(r"-(\.?\d|\.?inf)", re.IGNORECASE)
 
 
 class Parser(jsonargparse.ArgumentParser):
@@ -43,6 +45,12 @@ class Parser(jsonargparse.ArgumentParser):
         self._settings: list[str] = []
         self._file: dict[Any, Any] = {}
 
+    def add_argument(self, *names: Any, **options: Any) -> Any:
+        """Add a flag. One of type int or float reads its number as a configuration file does."""
+        if options.get("type") in (int, float):
+            options["type"] = _whole_number if options["type"] is int else _real_number
+        return super().add_argument(*names, **options)
+
     def add_settings(self, *leave_out: str) -> None:
         """Add `--config`, and a flag for each field of `Config` that is not in `leave_out`."""
         self.add_argument("--config", metavar="FILE", help="a YAML file; flags take precedence")
@@ -53,12 +61,10 @@ class Parser(jsonargparse.ArgumentParser):
             group = setting.metadata["group"]
             if group not in groups:
                 groups[group] = self.add_argument_group(_GROUPS[group])
-            nested: Any = {"type": dict[str, Any]} if setting.name.endswith("_options") else {}
             groups[group].add_argument(
                 "--" + setting.name.replace("_", "-"),
                 help=setting.metadata["help"],
                 metavar="NAME" if group == "parts" else "YAML" if group == "options" else "X",
-                **nested,
             )
             self._settings.append(setting.name)
 
@@ -82,10 +88,18 @@ class Parser(jsonargparse.ArgumentParser):
         if {"-h", "--help"} & set(words):
             print(self._plain_help(), end="")
             raise SystemExit(0)
-        args = self.parse_args(words)
-        for name in self._settings:
-            if name.endswith("_options") and args[name] is not None:
-                args[name] = _merged_options("--" + name.replace("_", "-"), words)
+        options: dict[str, dict[str, Any]] = {}
+        others = []
+        for word in _values_attached(words):
+            flag = word.partition("=")[0].partition(".")[0]
+            name = exact_name(flag.removeprefix("--"))
+            if flag.startswith("--") and name.endswith("_options"):
+                options[name] = _merged(options.get(name, {}), _options_in(word))
+            else:
+                others.append(word)
+        args = self.parse_args(others)
+        for name, given in options.items():
+            args[name] = given
         return args
 
     def flags(self, args: Any) -> dict[str, Any]:
@@ -177,29 +191,58 @@ def _short_warnings() -> Iterator[None]:
         warnings.formatwarning = default
 
 
-def _merged_options(flag: str, words: Sequence[str]) -> dict[str, Any]:
-    """Merge the options from every use of `flag` among the command line's `words`.
+def _whole_number(text: Any) -> int:
+    value = number(str(text))
+    if not float(value).is_integer():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number")
+    return int(value)
 
-    jsonargparse alone would let a mapping such as `{a: 1}` discard the options given before it.
+
+def _real_number(text: Any) -> float:
+    return float(number(str(text)))
+
+
+def _values_attached(words: Sequence[str]) -> list[str]:
+    """Rewrite `--flag value` as `--flag=value` for options of parts and for negative numbers.
+
+    Otherwise a value such as -inf would be taken for a flag.
     """
-    parser = jsonargparse.ArgumentParser()
-    parser.add_argument(flag, type=dict[str, Any], dest="options")
-    options: dict[str, Any] = {}
-    for place, word in enumerate(words):
-        if re.split("[.=]", word)[0] == flag:
-            length = 1 if "=" in word else 2  # "--flag=value" or "--flag value"
-            given = parser.parse_args(words[place : place + length]).options
-            options = _merged(options, given or {})
-    return options
+    attached: list[str] = []
+    for word in words:
+        flag = attached[-1] if attached else ""
+        awaits_value = flag.startswith("--") and "=" not in flag and not word.startswith("--")
+        gives_options = flag.partition(".")[0].endswith("-options")
+        if awaits_value and (gives_options or _NEGATIVE_NUMBER.match(word)):
+            word = f"{attached.pop()}={word}"
+        attached.append(word)
+    return attached
 
 
-def _merged(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Merge two nested mappings. Where both have the same option, `new` takes precedence."""
-    merged, spelled = dict(old), {normal_name(key): key for key in old}
+def _options_in(word: str) -> dict[str, Any]:
+    """Return the options that `--PART-options.NAME=VALUE` or `--PART-options=MAPPING` gives."""
+    flag, equals, text = word.partition("=")
+    if not equals:
+        raise InputError(f"{flag} needs a value")
+    if name := flag.partition(".")[2]:
+        return {name: yaml_files.parse_value(text, flag)}
+    options = yaml_files.parse(text, flag)
+    if not isinstance(options, dict | None):
+        raise InputError(f"{flag} must be a mapping such as {{name: value}}, not {text!r}")
+    return options or {}
+
+
+def _merged(
+    old: Mapping[Any, Any], new: Mapping[Any, Any], spelling: Callable[[Any], Any] = exact_name
+) -> dict[Any, Any]:
+    """Merge two nested mappings of options. Where both have the same one, `new` takes precedence.
+
+    Inner keys are an option's own data, so they must be spelled alike to be the same.
+    """
+    merged, spelled = dict(old), {spelling(key): key for key in old}
     for key, value in new.items():
-        before = merged.pop(spelled.get(normal_name(key)), None)
+        before = merged.pop(spelled.pop(spelling(key), key), None)
         both = isinstance(before, dict) and isinstance(value, dict)
-        merged[key] = _merged(before, value) if both else value
+        merged[key] = _merged(before, value, repr) if both else value
     return merged
 
 

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from qrkhs._core.errors import InputError, normal_name, whole
+from qrkhs._core.errors import InputError, exact_name, normal_name, whole
+from qrkhs._core.imports import is_import_path
 from qrkhs._core.options import checked_options
 from qrkhs._core.plain_data import CONFIG_FORMAT
+from qrkhs._core.yaml_text import number
 from qrkhs.experiments.migrations import upgraded
 
 Options = dict[str, Any] | None
+
+BUILT_IN_TASKS = "state-control", "point-mass", "qubit-control", "lock", "faint"
+_TABLE_SUFFIXES = ".npz", ".csv", ".mat"
 
 # When a part is replaced, such as by a flag, these settings of the old part are dropped.
 _DEPENDENTS = {
@@ -38,8 +43,8 @@ class Config:
 
     env: str | None = _setting(
         "parts",
-        "state-control (default), point-mass, qubit-control, lock, faint, a Gymnasium id or an "
-        ".npz file",
+        f"{BUILT_IN_TASKS[0]} (default), {', '.join(BUILT_IN_TASKS[1:])}, a Gymnasium id, or a "
+        "table in an .npz, .csv or .mat file",
     )
     algo: str | None = _setting("parts", "cqrac (default), reinforce, dcqrac, cqrnac or numerical")
     policy: str | None = _setting(
@@ -93,12 +98,12 @@ class Config:
         """Return a copy in which `settings` take precedence.
 
         Mappings of options are merged. Settings that no longer apply are cleared, such as the
-        options of a replaced part, or `queries` when `epsilon` is given. A relative path of an
-        .npz file is resolved against the folder `base`.
+        options of a replaced part, or `queries` when `epsilon` is given. A relative path of a
+        table's file is resolved against the folder `base`.
         """
         changes = _checked(settings)
-        if base is not None and changes.get("env", "").lower().endswith(".npz"):
-            changes["env"] = str(base / Path(changes["env"]).expanduser())
+        if base is not None and is_table_file(changes.get("env")):
+            changes["env"] = str(base / Path(changes["env"].strip()).expanduser())
         cleared: dict[str, Any] = {}
         for part, dependents in _DEPENDENTS.items():
             old = getattr(self, part)
@@ -111,15 +116,48 @@ class Config:
         config = replace(self, **cleared)
         for key, value in changes.items():
             if isinstance(value, dict):
-                replaced = {normal_name(name) for name in value}
+                part = key.removesuffix("_options")
+                built_in = _is_built_in(part, changes.get(part, getattr(config, part)))
+                spelling = normal_name if built_in else exact_name
+                replaced = set(map(spelling, value))
                 old = (getattr(config, key) or {}).items()
-                changes[key] = {k: v for k, v in old if normal_name(k) not in replaced} | value
+                changes[key] = {k: v for k, v in old if spelling(k) not in replaced} | value
         return replace(config, **changes)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Return those of the settings `names` (by default all) that are not None."""
         names = names or tuple(setting.name for setting in fields(self))
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def is_table_file(env: object) -> bool:
+    """Return True if the setting `env` is the path of a file that holds a finite MDP."""
+    return isinstance(env, str) and env.strip().lower().endswith(_TABLE_SUFFIXES)
+
+
+def check_distinct_options(config: Config) -> None:
+    """Raise an InputError if `config` gives an option of a part in two spellings."""
+    for key, options in config.given().items():
+        part = key.removesuffix("_options")
+        if part == key:
+            continue
+        spelling = normal_name if _is_built_in(part, getattr(config, part)) else exact_name
+        first: dict[str, str] = {}
+        for name in options:
+            if (other := first.setdefault(spelling(name), name)) != name:
+                raise InputError(f"{key}: {name} is given twice, also as {other}; keep one")
+
+
+def _is_built_in(part: str, name: Any) -> bool:
+    """Return True if the `part` called `name` is qrkhs's own, whose options ignore letter case.
+
+    A Gymnasium environment or a user's class may have both `m` and `M`.
+    """
+    if name is None or part == "discretise":
+        return True
+    if part == "env":
+        return normal_name(name) in BUILT_IN_TASKS
+    return isinstance(name, str) and not is_import_path(name)
 
 
 def _checked(settings: Mapping[Any, Any]) -> dict[str, Any]:
@@ -160,6 +198,6 @@ def _parse_bits(value: Any) -> int | list[int]:
     """Convert `discretise`, which may be text, to one bit count or a list of one per coordinate."""
     if isinstance(value, str):
         words = [word.strip() for word in value.strip("[] ").split(",")]
-        value = [int(word) if word.isdecimal() else word for word in words]
+        value = [number(word) if word.isdecimal() else word for word in words]
     each = [whole("discretise", x) for x in (value if isinstance(value, list | tuple) else [value])]
     return each[0] if len(set(each)) == 1 else each

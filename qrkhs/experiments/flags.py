@@ -7,6 +7,7 @@ from typing import Any
 from qrkhs._core.errors import InputError, normal_name
 from qrkhs.experiments import cli, yaml_files
 from qrkhs.experiments.config import Config
+from qrkhs.experiments.yaml_files import setting_name
 
 
 def add_workers(parser: cli.Parser) -> None:
@@ -39,17 +40,24 @@ def read_config(
 def read_grid(in_file: Any, entries: list[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
     """Merge the file's grid with the `entries` of --grid, which take precedence.
 
-    A setting that is `given` as a plain flag is removed from the file's grid.
+    A setting or an option that is `given` as a plain flag is removed from the file's grid.
     """
     if not isinstance(in_file or {}, dict):
         raise InputError("grid must map each setting to a list of values")
-    grid = {
-        key: values
-        for key, values in (in_file or {}).items()
-        if normal_name(key).replace("-", "_") not in given
-    }
-    pairs = key_value_pairs(entries, "--grid takes KEY=VALUE,VALUE,...")
-    return grid | {key: cli.listed(text, "--grid") for key, text in pairs}
+    fixed = set(given)
+    for name, options in given.items():
+        if isinstance(options, dict):
+            fixed |= {setting_name(f"{name}.{option}") for option in options}
+    grid: dict[str, Any] = {}
+    spelled: dict[str, str] = {}
+    for key, values in (in_file or {}).items():
+        if spelled.setdefault(setting_name(key), key) != key:
+            raise InputError(f"grid: {key} is given twice; keep one")
+        if setting_name(key) not in fixed:
+            grid[key] = values
+    for key, text in key_value_pairs(entries, "--grid takes KEY=VALUE,VALUE,..."):
+        grid[spelled.setdefault(setting_name(key), key)] = cli.listed(text, "--grid")
+    return grid
 
 
 def key_value_pairs(entries: list[str] | None, usage: str) -> Iterator[tuple[str, str]]:

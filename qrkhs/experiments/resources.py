@@ -35,8 +35,8 @@ class ResourceReport:
         formulas: that table's bounds with those constants, without the factors that Õ hides.
         measured: a row for each algorithm and estimator. `guaranteed` is the queries that it spends
             to guarantee ε, with that run's `depth` and `qubits`. `needed` is the budget at which
-            the (1 − δ)-quantile of its actual error is ε. None means that it could not be run, as
-            when it would exceed the limit on queries.
+            the (1 − δ)-quantile of its actual error is ε. None means that it could not be run, or
+            that the budget would exceed the limit on queries.
         gates: a row for each circuit that can be built, with the `qubits` and `two_qubit_gates` of
             one call, and the `error_per_gate` at which that call has the given noise.
     """
@@ -226,7 +226,8 @@ def _measure_costs(
         rescaled = round(budget * excess ** (2 if estimator.classical else 1))
         budget = min(max(least, rescaled), limits.QUERIES)
     circuit = {"depth": guaranteed.depth, "qubits": guaranteed.qubits}
-    return {"guaranteed": guaranteed.queries, "needed": budget, **circuit}
+    needed = budget if rescaled <= limits.QUERIES else None
+    return {"guaranteed": guaranteed.queries, "needed": needed, **circuit}
 
 
 def report(config: Config, args: Any) -> None:
@@ -238,7 +239,7 @@ def report(config: Config, args: Any) -> None:
     found = resource_report(
         trainer.env,
         trainer.policy,
-        config.epsilon or 0.01,
+        0.01 if config.epsilon is None else config.epsilon,
         trainer.delta,
         norm=args.norm,
         trials=args.trials,
@@ -247,10 +248,13 @@ def report(config: Config, args: Any) -> None:
     )
     print("Constants of the task")
     cli.print_pairs(found.constants)
-    print("\nThe paper's bounds on queries, without hidden factors; H = 1/(1 - gamma)")
+    effective_horizon = "T" if found.constants["gamma"] == 1 else "1/(1 - gamma)"
+    print(f"\nThe paper's bounds on queries, without hidden factors; H = {effective_horizon}")
     cli.print_table(found.formulas)
     print("\nWithout noise: the queries that guarantee eps, and the budget that is really needed")
     cli.print_table(found.measured)
+    if any(row["needed"] is None for row in found.measured):
+        print(f"A dash: it cannot be run, or needs over {limits.QUERIES:.0e} queries, the limit.")
     if found.gates:
         print("\nOne oracle call, transpiled by Qiskit; error_per_gate follows from --noise")
         cli.print_table(found.gates)
