@@ -11,8 +11,13 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, first_line
 
 
-def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """Convert `data` to a finite, detached float64 tensor, copying a tensor only if necessary."""
+def as_real(
+    name: str, data: Any, device: torch.device | None = None, *, minus_infinity: bool = False
+) -> Tensor:
+    """Convert `data` to a detached float64 tensor, copying a tensor only if necessary.
+
+    The entries must be finite, or −∞ if `minus_infinity` is set.
+    """
     if is_sparse(data):
         limits.check_size(f"entries of {name}", math.prod(data.shape), limits.ENTRIES, "use fewer")
         data = data.to_dense() if isinstance(data, Tensor) else data.toarray()
@@ -24,9 +29,18 @@ def as_real(name: str, data: Any, device: torch.device | None = None) -> Tensor:
         raise InputError(f"{name} must be real; give real and imaginary parts as coordinates")
     tensor = tensor.to(device=device, dtype=torch.float64)
     if tensor.numel() and not all(end.isfinite() for end in torch.aminmax(tensor)):
-        where = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise InputError(f"{name}{where} is {tensor[tuple(where)].item()}; give finite numbers")
+        wrong = ~(tensor.isfinite() | (tensor.isneginf() & minus_infinity))
+        if wrong.any():
+            where = wrong.nonzero()[0].tolist()
+            raise InputError(f"{name}{where} is {tensor[tuple(where)].item()}; give finite numbers")
     return tensor
+
+
+def as_scalar(data: Any) -> Any:
+    """Return the entry of an array that has only one, such as [[0.9]], and anything else as is."""
+    while isinstance(data, np.ndarray | Tensor) and math.prod(data.shape) == 1:
+        data = data.item()
+    return data
 
 
 def is_sparse(data: Any) -> bool:

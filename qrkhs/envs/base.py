@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from qrkhs._core import limits
 from qrkhs._core.errors import whole, within
+from qrkhs._core.tensors import as_scalar
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
 
@@ -43,8 +44,8 @@ class Environment(ABC):
     _recipe: tuple[str, dict[str, Any]] | None = None
 
     def __init__(self, gamma: float, horizon: int) -> None:
-        self.gamma = within("gamma", gamma, "(0, 1]")
-        self.horizon = whole("horizon", horizon, 1, limits.HORIZON)
+        self.gamma = within("gamma", as_scalar(gamma), "(0, 1]")
+        self.horizon = whole("horizon", as_scalar(horizon), 1, limits.HORIZON)
         self.device = torch.device("cpu")
 
     def discounts(self) -> Tensor:

@@ -77,10 +77,14 @@ class CircuitMDP(TabularMDP):
             successors=torch.arange(n_states)[:, None].expand_as(probs).flatten(2),
         )
         self._circuits = circuits
+        self.__as_built = self.rewards.clone(), self.initial.clone()
 
     def circuits(self) -> MDPCircuits:
-        """Return the oracles that this environment was made from."""
-        return self._circuits
+        """Return the given oracles, or new ones if `rewards` or `initial` have been changed."""
+        now = self._verified_snapshot_()
+        pairs = zip(self.__as_built, (now.rewards, now.initial), strict=True)
+        unchanged = all(torch.equal(old.to(new), new) for old, new in pairs)
+        return self._circuits if unchanged else super().circuits()
 
 
 def _drop_rounding_errors(probs: torch.Tensor) -> torch.Tensor:

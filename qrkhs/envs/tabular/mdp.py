@@ -4,21 +4,26 @@ from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
+from torch.func import debug_unwrap
 from torch.nn.functional import pad
 
 from qrkhs._core import limits
-from qrkhs._core.autodiff import is_tracked
+from qrkhs._core.autodiff import is_tracked, is_transformed
 from qrkhs._core.complex_vectors import as_numbers, paired
-from qrkhs._core.errors import InputError, whole
+from qrkhs._core.errors import InputError, warn, whole, within
 from qrkhs._core.sampling import pick
-from qrkhs._core.tensors import as_distribution, as_real
+from qrkhs._core.tensors import as_real, as_scalar
 from qrkhs.circuits import MDPCircuits
 from qrkhs.envs.base import Actor, Environment
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
 from qrkhs.envs.tabular.dynamic_programming import CachedSweeps, Recursions
-from qrkhs.envs.tabular.transition_operator import Dynamics, dense_table
-from qrkhs.envs.tabular.transitions import check_horizon, read_outcomes
+from qrkhs.envs.tabular.probabilities import read_initial
+from qrkhs.envs.tabular.snapshot import Snapshot, same_entries
+from qrkhs.envs.tabular.transition_operator import dense_table
+from qrkhs.envs.tabular.transitions import Outcomes, check_horizon, read_outcomes
+
+_NEGLIGIBLE = 1e-12  # a simulated circuit leaves less than this on an action of probability 0
 
 
 class TabularMDP(Environment):
@@ -30,11 +35,16 @@ class TabularMDP(Environment):
     Several methods take a policy as a `table` of its probabilities π(a | s), [..., S, A]. They are
     differentiable with respect to the table, and batched over its leading axes.
 
+    `rewards`, `initial`, `gamma` and `horizon` may be changed at any time, also in place. The
+    transitions are fixed.
+
     Args:
         transitions: P(s′ | s, a) as [S, A, S], dense or sparse (PyTorch's or SciPy's). Sparse
             input may also be one matrix [S·A, S] whose row s·A + a belongs to (s, a), or a list
             with one matrix [S, S] for each action.
         rewards: r(s) as [S], r(s, a) as [S, A], or r(s, a, s′) in any form of `transitions`.
+            −∞ marks an action that is not available, whose transitions may then be all zeros. In
+            a state with no available action, the episode ends with reward 0.
         initial: the distribution d₀ of the first state, [S].
         gamma: the discount factor γ, in (0, 1].
         horizon: T, the maximum number of steps in an episode.
@@ -47,7 +57,7 @@ class TabularMDP(Environment):
 
     Attributes:
         n_states, n_actions: S and A.
-        rewards: the mean reward r(s, a) of each state-action pair, [S, A].
+        rewards: the mean reward r(s, a) of each state-action pair, [S, A], or −∞.
 
     Example:
         >>> env = TabularMDP([[[1.0]]], [[1.0]], [1.0], gamma=0.9, horizon=5)
@@ -72,20 +82,16 @@ class TabularMDP(Environment):
         successors: Any = None,
     ) -> None:
         super().__init__(gamma, horizon)
-        # The probability, the next state and the reward of each outcome, [S, A, K] each.
-        outcomes = read_outcomes(transitions, rewards, successors)
-        self._outcome_probs_, self._successors, self._payoffs = outcomes
-        self.device = device = self._outcome_probs_.device
-        self.n_states, self.n_actions, _ = self._outcome_probs_.shape
-        check_horizon(self.n_states, self.horizon)
-        self.rewards = (self._outcome_probs_ * self._payoffs).sum(-1)
-        initial = as_real("initial", initial, device)
-        if initial.shape in ((1, self.n_states), (self.n_states, 1)):  # a row or column matrix
-            initial = initial.flatten()
-        if initial.shape != (self.n_states,):
-            shape = list(initial.shape)
-            raise InputError(f"initial has shape {shape}; it must be [S] = [{self.n_states}]")
-        self.initial = as_distribution("initial", initial)
+        self.__given, unavailable = read_outcomes(transitions, rewards, successors)
+        self.device = device = unavailable.device
+        self.n_states, self.n_actions = unavailable.shape
+        self.rewards = self.__given.mean_rewards().masked_fill(unavailable, -torch.inf)
+        self.initial = read_initial(initial, self.n_states, device)
+        self.__snapshot: Snapshot | None = None
+        self.__seen: tuple[Any, ...] = (None, None, None)  # see `_snapshot_`
+        self.__lent: Tensor | None = None  # the latest copy that `transitions` gave out
+        self.__latest: CachedSweeps | None = None
+        self._verified_snapshot_()
         vectors = torch.arange(self.n_states, device=device) if states is None else states
         vectors = _checked_vectors("states", vectors, self.n_states, device)
         action_vectors = torch.eye(self.n_actions) if actions is None else actions
@@ -102,49 +108,61 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
-        self.__dynamics = Dynamics.of(self._outcome_probs_, self._successors)
-        self.__latest: CachedSweeps | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the cached sweeps out of copies and pickles, because they can be large."""
-        return vars(self) | {"_TabularMDP__latest": None}
+        """Leave out the cached sweeps, which can be large, and what refers to tensors' versions."""
+        left_out = {"latest": None, "lent": None, "seen": (None, None, None)}
+        return vars(self) | {f"_TabularMDP__{name}": value for name, value in left_out.items()}
 
     def to(self, device: str | torch.device) -> Self:
         """Move the tables to `device`, in place, and return the environment."""
-        before = self._outcome_probs_
         super().to(device)
-        if self._outcome_probs_ is not before:
-            self.__dynamics = Dynamics.of(self._outcome_probs_, self._successors)
-            self.__latest = None
+        if self.__given.probs.device != self.device:
+            self.__given = Outcomes(*(table.to(device) for table in self.__given))
+            self.__snapshot = self.__latest = self.__lent = None
         return self
 
     @property
     def transitions(self) -> Tensor:
-        """P(s′ | s, a) as a dense tensor [S, A, S].
+        """A copy of P(s′ | s, a), as a dense tensor [S, A, S].
 
         Each row sums to 1 minus the probability that the step ends the episode.
         """
-        return self._dense()[..., :-1].contiguous()
+        self.__warn_of_lost_edit()
+        with torch.inference_mode(False):
+            self.__lent = _dense(self.__given.probs, self.__given.successors)[..., :-1].clone()
+        return self.__lent
 
     def typical_states(self) -> Tensor:
         """Return the vectors of all states, [S, D]."""
         return self.spaces.state_vectors(torch.arange(self.n_states, device=self.device))
 
     def value(self, table: Any) -> Tensor:
-        """Return the exact value V of a policy's `table` [..., S, A], with shape [...]."""
-        table = self._table(table)
-        return (self.__cached_sweeps(table) or self.__recursions()).value(table)
+        """Return the exact value V of a policy's `table` [..., S, A], with shape [...].
+
+        It is −∞ if the policy ever takes an action that is not available.
+        """
+        table = self.__as_table(table)
+        value = (self.__cached_sweeps(table) or self.__recursions()).value(table)
+        if self.__on_unavailable(table) is None:
+            return value
+        taken = self.__on_unavailable(self.__recursions().occupancy(table.detach()))
+        return value if taken is None else value.masked_fill(taken.flatten(-2).any(-1), -torch.inf)
 
     def optimal_value(self) -> float:
         """Return the highest value of any policy, including those that depend on the time step."""
-        return float(self.__recursions().optimal_value())
+        self._verified_snapshot_()
+        return float(self.__recursions().optimal_value().detach())
 
     def q_values(self, table: Any) -> Tensor:
         """Return Q_t(s, a), the expected return over the T − t remaining steps, [..., T, S, A].
 
-        The actions after the first follow the policy's `table` [..., S, A].
+        The actions after the first follow the policy's `table` [..., S, A]. Q is −∞ for an action
+        that is not available.
         """
-        return self.__recursions().q_values(self._table(table))
+        table, available = self._table(table), available_actions(self)
+        values = self.__recursions().q_values(table)
+        return values if available is None else values.masked_fill(~available, -torch.inf)
 
     def occupancy(self, table: Any) -> Tensor:
         """Return the occupancy measure ν(s, a) = Σ_{t<T} γ^t P(s_t = s, a_t = a).
@@ -218,9 +236,12 @@ class TabularMDP(Environment):
         """Return circuits for the environment's oracles (the paper's Definition 2.1).
 
         The reward oracle gives the mean reward r(s, a). If episodes can end early, an absorbing
-        state with index S is added.
+        state with index S is added. On an action that is not available, which no policy takes, the
+        oracles act as on the state's first available action.
         """
-        transitions, rewards, initial = self._dense(), self.rewards, self.initial
+        now = self._verified_snapshot_()
+        transitions, initial = _dense(now.probs, now.successors), self.initial
+        rewards = now.filled(self.rewards)
         if not transitions[..., -1].any():
             return MDPCircuits.from_tables(transitions[..., :-1], rewards, initial)
         transitions = pad(transitions, (0, 0, 0, 0, 0, 1))
@@ -228,24 +249,100 @@ class TabularMDP(Environment):
         rewards, initial = pad(rewards, (0, 0, 0, 1)), pad(initial, (0, 1))
         return MDPCircuits.from_tables(transitions, rewards, initial)
 
-    def _dense(self) -> Tensor:
-        """Return P(s′ | s, a) as [S, A, S + 1], where the last entry is the episode's end."""
-        size = self.n_states * self.n_actions * (self.n_states + 1)
-        limits.check_size("entries of the dense table", size, limits.ENTRIES, "stay sparse")
-        return dense_table(self._outcome_probs_, self._successors)
+    @property
+    def _outcome_probs_(self) -> Tensor:
+        """The probability of each outcome, [S, A, K]."""
+        return self._snapshot_().probs
+
+    @property
+    def _successors(self) -> Tensor:
+        """The next state of each outcome, [S, A, K]. State S ends the episode."""
+        return self._snapshot_().successors
+
+    @property
+    def _payoffs(self) -> Tensor:
+        """The reward of each outcome, [S, A, K]."""
+        return self._snapshot_().payoffs
+
+    def _snapshot_(self) -> Snapshot:
+        """Return the present snapshot. Tensors' identities and versions show if it still holds."""
+        rewards, initial, stamp = self.__seen
+        same = rewards is self.rewards and initial is self.initial and stamp == self.__stamp()
+        return self.__snapshot if same and self.__snapshot else self._verified_snapshot_()
+
+    def _verified_snapshot_(self) -> Snapshot:
+        """Return the present snapshot, after comparing the entries of `rewards` and `initial`.
+
+        An edit through `.data` or `.numpy()` leaves a tensor's version as it was. So each piece of
+        work that passes over the whole table anyway starts with this slower check.
+        """
+        self.__warn_of_lost_edit()
+        old, tables = self.__snapshot, (self.rewards, self.initial)
+        if old and any(isinstance(t, Tensor) and is_transformed(t.detach()) for t in tables):
+            return old  # a `torch.func` transform is running, and its tensors must not be kept
+        if not (old and old.holds(*tables, self.gamma, self.horizon)):
+            self.__snapshot = old = self.__new_snapshot()
+        self.__seen = self.rewards, self.initial, self.__stamp()
+        return old
+
+    def __stamp(self) -> tuple[Any, ...]:
+        return _version(self.rewards), _version(self.initial), self.gamma, self.horizon
+
+    @torch.inference_mode(False)
+    def __new_snapshot(self) -> Snapshot:
+        """Check the attributes that users may change, as the constructor does, and copy them."""
+        self.gamma = within("gamma", as_scalar(self.gamma), "(0, 1]")
+        self.horizon = whole("horizon", as_scalar(self.horizon), 1, limits.HORIZON)
+        check_horizon(self.n_states, self.horizon)
+        rewards = as_real("rewards", self.rewards, self.device, minus_infinity=True)
+        if rewards.shape != (self.n_states, self.n_actions):
+            raise InputError(
+                f"rewards has shape {list(rewards.shape)}; it must stay [S, A] = "
+                f"{[self.n_states, self.n_actions]}"
+            )
+        initial = read_initial(self.initial, self.n_states, self.device)
+        self.rewards, self.initial = _kept(self.rewards, rewards), _kept(self.initial, initial)
+        initial = self.initial.detach().to(initial)
+        return Snapshot(self.__given, rewards, initial, self.gamma, self.horizon, self.__snapshot)
+
+    def __warn_of_lost_edit(self) -> None:
+        lent, self.__lent = self.__lent, None
+        if lent is not None and lent._version:
+            warn(
+                "env.transitions is a copy, so editing it has not changed the environment; edit "
+                "env.transitions.clone() and build a new TabularMDP from that"
+            )
 
     def _table(self, table: Any) -> Tensor:
-        """Return a policy's probabilities as a float64 tensor, after checking their shape."""
+        """Return a policy's probabilities in float64, after checking that they fit this MDP."""
+        table = self.__as_table(table)
+        if self.__on_unavailable(table) is not None:
+            raise InputError(
+                "the policy gives probability to an action that is not available (its reward is "
+                "-inf); build the policy from the environment as it is now, or give that action 0"
+            )
+        return table
+
+    def __as_table(self, table: Any) -> Tensor:
+        self._verified_snapshot_()
         table = torch.as_tensor(table, dtype=torch.float64, device=self.device)
-        if table.shape[-2:] != self.rewards.shape:
+        if table.shape[-2:] != (self.n_states, self.n_actions):
             raise InputError(
                 f"the policy's table has shape {list(table.shape)}; this environment needs "
                 f"[..., {self.n_states}, {self.n_actions}]"
             )
         return table
 
+    def __on_unavailable(self, mass: Tensor) -> Tensor | None:
+        """Return a mask of the unavailable actions with `mass` [..., S, A], or None if none has."""
+        available = self._snapshot_().available
+        found = None if available is None else (mass > _NEGLIGIBLE) & ~available
+        return found if found is not None and debug_unwrap(found).any() else None
+
     def __recursions(self) -> Recursions:
-        return Recursions(self.__dynamics, self.rewards, self.initial, self.gamma, self.horizon)
+        now = self._snapshot_()
+        rewards = now.filled(self.rewards.double())
+        return Recursions(now.dynamics, rewards, self.initial, self.gamma, self.horizon)
 
     def __cached_sweeps(self, table: Tensor) -> CachedSweeps | None:
         """Return the cached sweeps for `table`, or None where the fast path does not apply.
@@ -260,9 +357,46 @@ class TabularMDP(Environment):
         return latest
 
 
+def available_actions(env: Environment) -> Tensor | None:
+    """Return the actions that a policy may take, [S, A], or None if it may take them all."""
+    return env._verified_snapshot_().available if isinstance(env, TabularMDP) else None
+
+
+def outcome_arrays(env: TabularMDP) -> dict[str, Tensor]:
+    """Return the arguments `transitions`, `rewards` and `successors` that rebuild the MDP."""
+    now = env._verified_snapshot_()
+    unavailable = now.rewards.isneginf()[..., None]
+    return {
+        "transitions": now.probs.masked_fill(unavailable, 0),
+        "rewards": now.payoffs.masked_fill(unavailable, -torch.inf),
+        "successors": now.successors.masked_fill(now.successors == env.n_states, -1),
+    }
+
+
+def _dense(probs: Tensor, successors: Tensor) -> Tensor:
+    """Return P(s′ | s, a) as [S, A, S + 1], where the last entry is the episode's end."""
+    size = probs.shape[:2].numel() * (len(probs) + 1)
+    limits.check_size("entries of the dense table", size, limits.ENTRIES, "stay sparse")
+    return dense_table(probs, successors)
+
+
+def _version(tensor: Tensor) -> object:
+    """Return the count of a tensor's edits, or a value that equals no other if it keeps none."""
+    return object() if tensor.is_inference() else tensor._version
+
+
+def _kept(given: Any, checked: Tensor) -> Tensor:
+    """Return the user's own tensor if it needs a gradient or no conversion, and else `checked`."""
+    if not isinstance(given, Tensor) or given.shape != checked.shape:
+        return checked
+    return given if given.requires_grad or same_entries(given, checked) else checked
+
+
 def _checked_vectors(name: str, data: Any, count: int, device: torch.device) -> Tensor:
     """Return the user's state or action vectors as a new matrix with `count` rows."""
     vectors = as_numbers(name, data, device).clone()
+    if vectors.shape == (1, count):  # a row, as `scipy.io.loadmat` gives a vector
+        vectors = vectors[0]
     if vectors.dim() not in (1, 2) or len(vectors) != count or not vectors.numel():
         raise InputError(f"{name} has shape {list(vectors.shape)}; it must have {count} rows")
     return vectors.reshape(count, -1)

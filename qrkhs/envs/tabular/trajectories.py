@@ -1,7 +1,7 @@
 """Properties of the set of all trajectories of a finite MDP.
 
 These are the bounds on the return, the list of all trajectories, and the exact distribution of the
-return. Whatever does not depend on the policy is computed once for each environment.
+return. Whatever does not depend on the policy is computed once, until the environment changes.
 """
 
 import collections
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from qrkhs._core.errors import InputError, within
 from qrkhs.envs.rollouts import Rollouts
-from qrkhs.envs.tabular.mdp import TabularMDP
+from qrkhs.envs.tabular.mdp import TabularMDP, available_actions
 
 _MAX_LISTED_STEPS = 2**18  # trajectories × horizon, above which we do not enumerate them
 _MAX_GRAPH_EDGES = 2**20  # the size above which a `ReturnGraph` is abandoned
@@ -24,17 +24,22 @@ T = TypeVar("T")
 
 
 def cached_per_env(function: Callable[[TabularMDP], T]) -> Callable[[TabularMDP], T]:
-    """Cache a function's result on the environment, for each discount, horizon and device."""
+    """Cache a function's result on the environment, until that is changed or moved."""
 
     @functools.wraps(function)
     def cached(env: TabularMDP) -> T:
-        cache = vars(env).setdefault("_facts", {})
-        key = function.__name__, env.gamma, env.horizon, env.device
+        cache, key = env._snapshot_().cache, function.__name__
         if key not in cache:
             cache[key] = function(env)
         return cache[key]
 
     return cached
+
+
+def _possible(env: TabularMDP) -> Tensor:
+    """Return a mask [S, A, K] of the outcomes that some policy can meet."""
+    possible, available = env._outcome_probs_ > 0, available_actions(env)
+    return possible if available is None else possible & available[..., None]
 
 
 def _max_total(env: TabularMDP, gains: Tensor, discount: float) -> Tensor:
@@ -62,7 +67,8 @@ def longest_episode(env: TabularMDP) -> int:
 @cached_per_env
 def usual_reward(env: TabularMDP) -> float:
     """Return the most common reward among the possible outcomes; in a tie, the nearest to 0."""
-    rewards, counts = env._payoffs[env._outcome_probs_ > 0].unique(return_counts=True)
+    counted = (env._outcome_probs_ > 0) & env.rewards.isfinite()[..., None]
+    rewards, counts = env._payoffs[counted].unique(return_counts=True)
     return min(rewards[counts == counts.max()].tolist(), key=abs)
 
 
@@ -96,6 +102,7 @@ def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[fl
     With `to_go`, the range must cover the return from any step onwards, and a given range is
     extended to include 0.
     """
+    env._verified_snapshot_()
     minimum, maximum = return_to_go_range(env) if to_go else return_range(env)
     if given is None:
         return minimum, maximum
@@ -117,7 +124,7 @@ def declared_range(env: TabularMDP, given: Any, to_go: bool = False) -> tuple[fl
 @cached_per_env
 def can_list(env: TabularMDP) -> bool:
     """Return True if there are few enough trajectories for `list_trajectories`."""
-    possible = (env._outcome_probs_ > 0).double()
+    possible = _possible(env).double()
     counts = torch.ones_like(env.initial)
     for _ in range(env.horizon):
         counts = (possible * pad(counts, (0, 1), value=1)[env._successors]).sum((1, 2))
@@ -144,8 +151,9 @@ def _trajectories(env: TabularMDP) -> tuple[Rollouts, Tensor]:
     (state,) = env.initial.nonzero(as_tuple=True)
     probs, alive = env.initial[state], torch.ones_like(state, dtype=torch.bool)
     records: list[tuple[Tensor, ...]] = []
+    possible = _possible(env)
     for step in range(env.horizon):
-        branches = (env._outcome_probs_[state] > 0) & alive[:, None, None]
+        branches = possible[state] & alive[:, None, None]
         branches[:, 0, 0] |= ~alive  # an ended trajectory continues as one branch of padding
         parent, action, k = branches.nonzero(as_tuple=True)
         records = [tuple(column[parent] for column in record) for record in records]

@@ -17,10 +17,12 @@ from qrkhs.circuits import Circuit, prepare_distribution
 from qrkhs.circuits.circuit import qubits_for
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
+from qrkhs.envs.tabular.mdp import available_actions
 from qrkhs.modules.kernels.quantum import SIMULATORS
 from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
+from qrkhs.modules.policies.masking import match_restriction, restrict
 from qrkhs.modules.resizing import match_pruning
 from qrkhs.modules.vectors import real_states
 
@@ -37,8 +39,11 @@ class Policy(Configurable, ReleasedModule):
     indices into the states of a finite MDP, or into the discrete actions. Complex states are
     accepted, and `forward` receives their real and imaginary parts interleaved.
 
+    If a finite MDP has actions that are not available, calling the policy gives them probability 0
+    and renormalises the rest of what `forward` returns.
+
     Args:
-        env: the environment, from `make_env`. The policy keeps only its spaces.
+        env: the environment, from `make_env`. The policy keeps its spaces and available actions.
         simulator: "closed-form" (float64), or "circuit" to run its circuits on TorchQuantum.
 
     Attributes:
@@ -77,6 +82,10 @@ class Policy(Configurable, ReleasedModule):
             raise InputError(
                 f"{type(self).__name__} needs discrete actions; use the gaussian policy here"
             )
+        available = available_actions(env)
+        # A circuit inside another policy may have a different number of outputs.
+        if available is not None and available.shape[1] == self.n_actions:
+            restrict(self, available)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Call `forward` on real vectors [B, D], and restore the batch shape of the input."""
@@ -251,6 +260,7 @@ class Policy(Configurable, ReleasedModule):
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
         match_pruning(self, state_dict, prefix)
+        match_restriction(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 

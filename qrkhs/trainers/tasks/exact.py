@@ -1,6 +1,5 @@
 """The tasks of finite MDPs, whose oracles and values are computed by dynamic programming."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,16 +7,18 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from qrkhs._core.errors import InputError
+from qrkhs._core.errors import InputError, warn
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.envs.tabular import trajectories
+from qrkhs.envs.tabular.mdp import available_actions
 from qrkhs.envs.tabular.rounded_rewards import with_rounded_rewards
 from qrkhs.envs.tabular.visit_counts import CountedRollouts, count_episodes
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.overrides import closed_form
+from qrkhs.modules.policies.masking import restriction
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, LearnedValue, Oracle, ValueOracle
 from qrkhs.oracles.occupancy import OccupancyOracle, StateOccupancyOracle
 from qrkhs.oracles.reinforce import Baseline, ReinforceOracle
@@ -43,16 +44,18 @@ class ExactTask(Task):
         self._observed: ReinforceOracle | None = None  # its samples update the learned baseline
         self._reward_bits: int | None = None
         self._rounded: dict[object, TabularMDP] = {}
+        self.__learned_on = self.env._snapshot_()
 
-    @functools.cached_property
+    @property
     def optimum(self) -> float:
-        return self.env.optimal_value()
+        self.env._verified_snapshot_()
+        return _optimum(self.env)
 
     @property
     def queried(self) -> TabularMDP:
+        key = self._reward_bits, self.env._verified_snapshot_()
         if self._reward_bits is None:
             return self.env
-        key = self._reward_bits, self.env.gamma, self.env.horizon, self.env.device
         if key not in self._rounded:
             self._rounded = {key: with_rounded_rewards(self.env, self._reward_bits)}
         return self._rounded[key]
@@ -60,8 +63,8 @@ class ExactTask(Task):
     def count(
         self, policy: Policy, episodes: int, generator: Generator, horizon: int | None = None
     ) -> CountedRollouts:
-        length = horizon or self.env.horizon
-        visits = count_episodes(self.queried, _probabilities(policy), episodes, length, generator)
+        table, length = self.env._table(_probabilities(policy)), horizon or self.env.horizon
+        visits = count_episodes(self.queried, table, episodes, length, generator)
         self._charge(episodes, sum(visits.counts.sum(1).long().tolist()))
         return visits
 
@@ -91,6 +94,8 @@ class ExactTask(Task):
     ) -> Oracle:
         rows = None if term is None else self._zero_mean_term(term, _probabilities(policy))
         baseline = self.habits.baseline if baseline is None else baseline
+        if baseline == "value":
+            self.__forget_old_returns()
         if baseline == "value" and self._learned.stale:
             self._learned.add(pool().totals(self.env.gamma))
         oracle = ReinforceOracle(
@@ -160,15 +165,27 @@ class ExactTask(Task):
         return of_episodes and not trajectories.can_list(self.env)
 
     def state_dict(self) -> dict[str, Any]:
+        self.__forget_old_returns()
         return super().state_dict() | {"baseline": self._learned.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._learned.load_state_dict(state.get("baseline") or LearnedValue().state_dict())
+        self.__learned_on = self.env._verified_snapshot_()
+
+    def __forget_old_returns(self) -> None:
+        """Start the learned baseline again if the MDP has been changed."""
+        now = self.env._verified_snapshot_()
+        if now is not self.__learned_on:
+            self._learned, self.__learned_on = LearnedValue(), now
 
     def _value(self, policy: Policy) -> float:
         with closed_form(policy):
-            return float(self.env.value(_probabilities(policy)))
+            table = _probabilities(policy)
+        if self.env._snapshot_().available is not None:
+            self.env._table(table)  # refuses a policy that takes unavailable actions
+        _warn_if_too_restricted(policy, self.env)
+        return float(self.env.value(table).detach())
 
     def _all_terms(self, term: Term, table: Tensor) -> OuterRows:
         """Return the term at every state-action pair, [S·A, d].
@@ -207,6 +224,24 @@ class GriddedTask(ExactTask):
 
     def real_worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
         return SampledTask(self.env.real, self._charge).worth(policy, generator, episodes)
+
+
+@trajectories.cached_per_env
+def _optimum(env: TabularMDP) -> float:
+    return env.optimal_value()
+
+
+def _warn_if_too_restricted(policy: Policy, env: TabularMDP) -> None:
+    """Warn if the policy was built for an MDP in which fewer actions were available."""
+    allowed = restriction(policy)
+    if allowed is None:
+        return
+    available = available_actions(env)
+    if (~allowed if available is None else available & ~allowed).any():
+        warn(
+            "the policy never takes some actions that are available here, because they were not "
+            "where it was built; build it from the environment as it is now"
+        )
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ from torch.func import grad, hessian, jvp, vmap
 
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular import sampling, transition_operator
+from qrkhs.envs.tabular.mdp import outcome_arrays
 from tests.support import close, randn, seeded
 
 SIZES = pytest.mark.parametrize("states", [5, 70], ids=["dense", "sparse"])
@@ -129,7 +130,8 @@ def test_sparse_sweeps_on_a_gpu():
 
 def test_the_probability_of_an_event_on_a_large_table(monkeypatch):
     env, tables = listed_mdp(70), randn(2, 70, 2).softmax(-1)
-    env._payoffs = (env._payoffs > 1.5).double()
+    arrays = outcome_arrays(env) | {"rewards": (env._payoffs > 1.5).double()}
+    env = TabularMDP(**arrays, initial=env.initial, gamma=env.gamma, horizon=env.horizon)
     cases = [(tables[0], 4, 0), (tables[0], 4, 0), (tables[1], 4, 0), (tables[1], 3, 0)]
     cases.append((tables[1], 3, 1))
     plain = [sampling.EpisodeSampler(env, *case).chance for case in cases]
