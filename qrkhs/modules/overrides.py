@@ -45,8 +45,10 @@ def is_overridden(module: object, *methods: str) -> bool:
     hooked = "forward" in methods and any(
         getattr(module, hooks) or getattr(torch_module, f"_global{hooks}") for hooks in _HOOKS
     )
-    found = (vars(module).get(name) or getattr(type(module), name, None) for name in methods)
-    return hooked or any(method is not None and not _is_builtin(method) for method in found)
+    if hooked or any(callable(vars(module).get(name)) for name in methods):
+        return True
+    found = (getattr(type(module), name, None) for name in methods)
+    return any(method is not None and not _is_builtin(method) for method in found)
 
 
 def differs_from_builtin(policy: nn.Module, builtin_table: Callable[[], Tensor]) -> bool:

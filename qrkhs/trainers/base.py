@@ -24,8 +24,9 @@ from qrkhs.modules.policies.base import step_scale
 from qrkhs.modules.policies.seeding import built_for_run
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import GradientOracle, Oracle, rounding
+from qrkhs.trainers import overrides
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
-from qrkhs.trainers.compat import configured_optimisers
+from qrkhs.trainers.compat import OPTIMIZER_HOOKS, call_optimizer_hook
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
 from qrkhs.trainers.loop import Loop, Result, check_finite, restore, step_count
 from qrkhs.trainers.optimisers import Optimisers, OptimizerChoice
@@ -98,7 +99,6 @@ class Trainer(Configurable):
     # The reserved names by which qrkhs reaches these members; see `_core/compat/members.py`.
     _task_: Task
     _run_length_: Length
-    _configure_optimizers_: Callable[[], Any]
     _default_pace_: Callable[[Task], Pace]
     _true_gradient_: Callable[[TabularMDP], Tensor | None]
     _occupancy_oracle_: Callable[..., Oracle]
@@ -166,6 +166,7 @@ class Trainer(Configurable):
 
     def training_step(self) -> None:
         """Run one iteration. By default, `estimate` the mean of `gradient_oracle` and `step`."""
+        check_trainable(self.policy)
         self.step(self.estimate(self.gradient_oracle()).value)
 
     def configure_optimizer(self) -> Any:
@@ -293,7 +294,10 @@ class Trainer(Configurable):
         if shape != [dim]:
             raise InputError(f"the gradient has shape {shape}; the policy needs [{dim}]")
         check_finite(gradient, "the gradient")
-        self.__current().ascend(gradient, parameters, self.lr_decay, self.__default_decay)
+        optimisers, default_decay = self.__current(), self.__pace.lr_decay
+        if self.iteration == 0 and self.__decay_given:
+            optimisers.check_decay(self.lr_decay, default_decay)
+        optimisers.ascend(gradient, self.policy, self.lr_decay, default_decay)
         self.policy.constrain()
 
     def rollout(self, episodes: int, horizon: int | None = None) -> Rollouts:
@@ -339,6 +343,13 @@ class Trainer(Configurable):
         length = next_length(self.__loop.length, step_count(self), total, total_steps)
         if length.iterations is None and length.total_steps is None:
             length = replace(length, iterations=self.iteration + default_iterations(self))
+        overrides.warn_of_passed_over(self, self.__pace)
+        if self.__optimisers is not None:
+            overrides.warn_of_late_hooks(self.__hooks_used, self.__instance_hooks())
+            for schedule in self.__optimisers.schedules:
+                schedule.check_length(self.__loop.length.iterations, length.iterations)
+        self.__loop.length = length
+        length = self._run_length_  # a subclass may override it
         return self.__loop.run(self, length, self._folder, lambda: self.__configured().schedules)
 
     def resume(self, folder: str | os.PathLike[str]) -> Self:
@@ -353,7 +364,7 @@ class Trainer(Configurable):
 
     def state_dict(self) -> dict[str, Any]:
         """Return all state that the next iteration depends on. Subclasses add their own to it."""
-        optimisers = self.__current().state_dict()
+        optimisers = self.__current().state_dict(self.policy)
         return {
             "policy": self.policy.state_dict(),
             "optimizer": optimisers.pop("optimizer"),
@@ -374,9 +385,10 @@ class Trainer(Configurable):
         if len(state["callbacks"]) != len(self.callbacks):
             raise InputError(f"the run had {len(state['callbacks'])} callbacks; give the same ones")
         load_state(self.policy, state["policy"])
+        self.__loop.length = Length(**state.get("qrkhs.length", {}))  # a scheduler may depend on it
         self.__optimisers = None
         others = state.get("qrkhs.optimisers", {})
-        self.__current().load_state_dict({"optimizer": state["optimizer"], **others})
+        self.__current().load_state_dict({"optimizer": state["optimizer"], **others}, self.policy)
         self.generator.set_state(state["generator"])
         self._task_.load_state_dict(state["player"])
         for callback, saved in zip(self.callbacks, state["callbacks"], strict=True):
@@ -384,12 +396,10 @@ class Trainer(Configurable):
         self.iteration, self.queries = state["iteration"], state["queries"]
         self.env_steps, self.__loop.seconds = state["env_steps"], state["seconds"]
         self.history = json.loads(state["history"])
-        self.__loop.length = Length(**state.get("qrkhs.length", {}))
 
     def __place_policy(self, device: str | torch.device | None) -> None:
         """Check that the policy is trainable, and move it and the environment to one device."""
-        if not self.policy.trainable():
-            raise InputError("the policy has no trainable parameters")
+        check_trainable(self.policy)
         device = self.policy.device if device is None else as_device(device)
         self.env.to(device)
         self.policy.to(device, torch.float64)
@@ -412,11 +422,12 @@ class Trainer(Configurable):
 
     def __set_learning_rate(self, lr: float | None, lr_decay: float | None) -> None:
         """Set the learning rate and its decay. `default_pace` supplies those that are None."""
-        pace = self._default_pace_(self.__task)
+        self.__pace = pace = self._default_pace_(self.__task)
         lr = pace.stride * step_scale(self.policy) if lr is None else lr
         self.lr = within("lr", lr, "[0, inf)")
+        self.__decay_given = lr_decay is not None and "lr_decay" in self._construction.given
         lr_decay = self._settle("lr_decay", lr_decay, pace.lr_decay)
-        self.lr_decay, self.__default_decay = within("lr_decay", lr_decay, "(0, 1]"), pace.lr_decay
+        self.lr_decay = within("lr_decay", lr_decay, "(0, 1]")
 
     def __new_task(self) -> Task:
         task = task_class(self.env)(self.env, functools.partial(_charge, self))
@@ -426,17 +437,19 @@ class Trainer(Configurable):
     def __configured(self) -> Optimisers:
         """Return the optimisers and schedulers, configuring them on first use."""
         if self.__optimisers is None:
-            hooks = self.configure_optimizer, self._configure_optimizers_
-            self.__optimisers = configured_optimisers(type(self), *hooks, self.policy.trainable())
+            self.__hooks_used = self.__instance_hooks()
+            configured = call_optimizer_hook(self, self.policy.trainable())
+            self.__optimisers = Optimisers.read(configured, self.policy, self.__choice, self.lr)
             if self.__choice.unused:
                 warn(f"{type(self).__name__} configures its own optimizer; the option is ignored")
         return self.__optimisers
 
     def __current(self) -> Optimisers:
         """Return the optimisers to step, allowing for a subclass that overrides `optimizer`."""
-        optimisers = self.__configured()
-        main = self.optimizer
-        return optimisers if main is optimisers.main else Optimisers(main)
+        return self.__configured().with_main(self.optimizer, self.policy)
+
+    def __instance_hooks(self) -> dict[str, Any]:
+        return {name: vars(self).get(name) for name in OPTIMIZER_HOOKS}
 
 
 def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
@@ -444,6 +457,12 @@ def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
     total = trainer.queries + queries
     limits.check_size("queries of the run", total, limits.TOTAL_QUERIES, "stop here")
     trainer.queries, trainer.env_steps = total, trainer.env_steps + env_steps
+
+
+def check_trainable(policy: Any) -> None:
+    """Raise if all of the policy is frozen, which a user may also bring about during a run."""
+    if not policy.trainable():
+        raise InputError("the policy has no trainable parameters; set requires_grad on some")
 
 
 def default_iterations(trainer: Trainer) -> int:

@@ -1,42 +1,42 @@
 """Checks that keep users' subclasses working, including those written for earlier releases."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from qrkhs._core.compat.members import definition, mentions
 from qrkhs._core.errors import warn
-from qrkhs.trainers.optimisers import Optimisers, holds, optimizers_in
+from qrkhs.trainers.optimisers import holds, optimizers_in
+
+OPTIMIZER_HOOKS = "configure_optimizer", "configure_optimizers"
 
 
-def configured_optimisers(
-    kind: Any, singular: Callable[[], Any], plural: Callable[[], Any], parameters: Sequence[Tensor]
-) -> Optimisers:
-    """Call whichever of the two optimiser hooks the most derived class defines.
+def call_optimizer_hook(trainer: Any, parameters: Sequence[Tensor]) -> Any:
+    """Call one of a trainer's two optimiser hooks, and return its result.
 
-    `configure_optimizers` was added in version 0.2.0, so an older subclass may use that name for
-    optimisers of its own. The method is skipped if it returns no optimiser for the policy.
-
-    Args:
-        kind: the trainer's class.
-        singular: the trainer's `configure_optimizer`.
-        plural: the trainer's `configure_optimizers`.
-        parameters: the policy's trainable parameters.
+    That is `configure_optimizers` if it builds on the other, and otherwise the one that the
+    instance or the most derived class defines. `configure_optimizers` was added in version 0.2.0,
+    so an older subclass may use that name for optimisers of its own. The method is skipped if it
+    returns no optimiser for the policy's trainable `parameters`.
     """
-    method = definition(kind, "configure_optimizers")
-    singular_depth = _depth(kind, "configure_optimizer", kind.configure_optimizer)
-    plural_depth = _depth(kind, "configure_optimizers", method)
-    calls_singular = mentions(method, "configure_optimizer")
-    if plural_depth < singular_depth or (plural_depth == singular_depth and calls_singular):
+    plural, plural_depth = definition(trainer, "configure_optimizers")
+    if mentions(plural, "configure_optimizer"):  # as `Trainer`'s own does
+        return plural()
+    owners = enumerate((trainer, *type(trainer).__mro__))
+    singular_depth = next(depth for depth, each in owners if "configure_optimizer" in vars(each))
+    name = f"{type(trainer).__name__}.configure_optimizers"
+    if plural_depth < singular_depth or mentions(plural, "configure_optimizers"):
         configured = plural()
-        if calls_singular or any(holds(each, parameters) for each in optimizers_in(configured)):
-            return Optimisers.read(configured, parameters)
+        if any(holds(each, parameters) for each in optimizers_in(configured)):
+            return configured
         warn(
-            f"{method.__qualname__} returns no optimizer of the policy's parameters, so the policy "
-            "keeps its usual one; return one that holds self.policy.trainable()"
+            f"{name} returns no optimizer of the policy's parameters, so the policy keeps its "
+            "usual one; return one that holds self.policy.trainable()"
         )
-    return Optimisers.read(singular(), parameters)
+    elif plural_depth == singular_depth:
+        warn(f"{name} is not called, as configure_optimizer is overridden too; keep one of the two")
+    return trainer.configure_optimizer()
 
 
 def class_attribute(kind: type, name: str, wanted: type) -> Any:
@@ -54,17 +54,21 @@ def user_state_depends_on_size(policy: Any, owners: Sequence[object]) -> bool:
     """
     dim = sum(parameter.numel() for parameter in policy.trainable())
     sizes = {dim, len(policy.centres), policy.weights.numel()}
-    held = [value for owner in owners if _is_user_defined(owner) for value in vars(owner).values()]
+    held = [value for owner in owners for value in users_attributes(owner).values()]
     if _is_user_defined(policy):
         tensors = (*policy.parameters(recurse=False), *policy.buffers(recurse=False))
-        held += [t for t in (*tensors, *vars(policy).values()) if t is not policy.weights]
+        values = *tensors, *users_attributes(policy).values()
+        held += [value for value in values if value is not policy.weights]
     return any(_has_axis_of(value, sizes) for value in held)
 
 
-def _depth(kind: type, name: str, method: Any) -> int:
-    """Return the position, in the MRO of `kind`, of the class that defines this method."""
-    found = (getattr(base, name) if name in vars(base) else None for base in kind.__mro__)
-    return next(depth for depth, each in enumerate(found) if each is method)
+def users_attributes(part: object) -> dict[str, Any]:
+    """Return the attributes that a user's subclass may have set: all but our private ones."""
+    if not _is_user_defined(part):
+        return {}
+    ours = (base for base in type(part).__mro__ if base.__module__.startswith("qrkhs."))
+    private = tuple(f"_{base.__name__}__" for base in ours)
+    return {name: value for name, value in vars(part).items() if not name.startswith(private)}
 
 
 def _is_user_defined(part: object) -> bool:

@@ -1,5 +1,6 @@
 """Subclasses of trainers: optimisers, terms and fixed options, checked against a plain loop."""
 
+import contextlib
 import copy
 import json
 import pickle
@@ -93,7 +94,9 @@ def test_a_plateau_scheduler_watches_its_metric():
         trainer = configured(lambda p, m=metric: configure(p, monitor=m))(
             "state-control", None, "exact"
         )
-        trainer.fit(3)
+        wrong_mode = pytest.warns(UserWarning, match="give it mode='max'")
+        with wrong_mode if metric == "train/value" else contextlib.nullcontext():
+            trainer.fit(3)
         assert trainer.optimizer.param_groups[0]["lr"] == expected
     with refused("needs a metric"):
         configured(configure)("state-control").fit(1)

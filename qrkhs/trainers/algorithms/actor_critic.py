@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from qrkhs._core import autodiff, limits
-from qrkhs._core.errors import InputError, choice, normal_name, whole, within
+from qrkhs._core.errors import InputError, choice, normal_name, warn, whole, within
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Rollouts, make_env
 from qrkhs.estimators import Estimator
@@ -139,6 +139,8 @@ class ActorCritic(Trainer):
 
         It does nothing if it has already run for the present policy in this iteration.
         """
+        if not self.rollouts and self._least_rollouts:
+            warn("rollouts has been set to 0, so the critic no longer learns; keep it at 1 or more")
         if self.__is_fitted() or not self.rollouts:
             return
         task = self._task_
@@ -293,7 +295,7 @@ class ActorCritic(Trainer):
             self.__learn_from(batch, task)
 
         # A budget fixes n₁. Without one, finding n₁ takes a trial estimate, which needs an oracle.
-        staged = self.budget is None and has_gradient_oracle(type(self), Trainer)
+        staged = self.budget is None and has_gradient_oracle(self, Trainer)
         last = int(self.history[-1].get("estimator/queries", 0)) if staged and self.history else 0
         least = self.budget or task.habits.rollouts
         self.rollouts = match_episodes(

@@ -15,9 +15,11 @@ from qrkhs.modules.centres.recentring import centres_gram
 from qrkhs.oracles import CriticGradientOracle, GradientOracle, Oracle, OuterRows
 from qrkhs.trainers.algorithms import compat, natural_gradient, schedules
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
+from qrkhs.trainers.base import check_trainable
 from qrkhs.trainers.centres import eligibility
 from qrkhs.trainers.centres.adaptation import new_adaptation
 from qrkhs.trainers.defaults import Pace, Parts
+from qrkhs.trainers.optimisers import largest_rate, steps_by_rate
 from qrkhs.trainers.replay_buffer import Samples
 from qrkhs.trainers.tasks import exact_gradients
 from qrkhs.trainers.tasks.base import Task
@@ -119,7 +121,8 @@ class CQRNAC(ActorCritic):
         self.update_critic()  # fits the baseline and F̂; does nothing with rollouts=0
         if self.rollouts:
             samples, scores = self.samples(), self.__fisher.rows
-        else:
+        else:  # check again, as a callback may have changed the settings
+            self.__check_no_rollouts(self.precondition)
             samples, scores = self.__without_rollouts()
         self.__oracle = self._task_.residual_oracle(
             self.policy, self.critic, samples, scores, self.targets == "paper"
@@ -147,8 +150,9 @@ class CQRNAC(ActorCritic):
         states, actions, weights = samples.states, samples.actions, samples.weights
         self.__fisher = self.critic._regression_(states, actions, weights, **metric)
         self.__total_weight = weights.sum()  # the regression divides F̂ by this
-        if self.precondition or not len(self.critic.weights):
-            self.critic.weights = weights.new_zeros(self.__fisher.rows.shape[1])
+        dim = self.__fisher.rows.shape[1]  # it changes if a layer is frozen or thawed
+        if self.precondition or len(self.critic.weights) != dim:
+            self.critic.weights = weights.new_zeros(dim)
 
     @torch.no_grad()
     def __without_rollouts(self) -> tuple[Samples, OuterRows]:
@@ -165,7 +169,7 @@ class CQRNAC(ActorCritic):
         index, n_actions = torch.arange(len(probs), device=probs.device), self.policy.n_actions
         states, actions = index // n_actions, index % n_actions
         bound = states.bincount(probs * scores.norms(2).square()).max()
-        if not len(self.critic.weights):
+        if len(self.critic.weights) != scores.shape[1]:
             self.critic.weights = probs.new_zeros(scores.shape[1])
         self.critic.scale = torch.maximum(self.critic.scale, bound)
         self.__curvature_bound = self.env.discounts().sum() * self.critic.scale
@@ -191,7 +195,7 @@ class CQRNAC(ActorCritic):
         **options: Any,
     ) -> None:
         self.__stored = stored = compat.StoredSettings(self)
-        has_rollouts = options.get("rollouts") not in (0, "0")
+        has_rollouts = not compat.is_zero(options.get("rollouts"))
         self.precondition = precondition and has_rollouts
         precondition_passed = stored.settle_precondition(has_rollouts)
         scheduled = {"steps": steps, "kl_decay": kl_decay, "shrink": shrink}
@@ -201,10 +205,7 @@ class CQRNAC(ActorCritic):
         kl_decay = options.pop("kl_decay")
         super().__init__(env, policy, estimator, lr_decay=lr_decay, **options)
         if not self.rollouts:
-            self._task_.require_table("rollouts=0")
-            compat.check_no_data(
-                self.callbacks, precondition_passed, self.exact_critic, self.targets
-            )
+            self.__check_no_rollouts(precondition_passed)
         compat.check_compatible(self.critic)
         self.kl = within("kl", kl, "(0, inf)")
         self.critic_steps = whole("critic_steps", critic_steps)
@@ -217,6 +218,10 @@ class CQRNAC(ActorCritic):
         self.__adaptation = new_adaptation(follow, self.__can_adapt())
         if follow:
             self.__centres_may_move(forced=True)  # raises if they cannot
+
+    def __check_no_rollouts(self, precondition: bool) -> None:
+        self._task_.require_table("rollouts=0")
+        compat.check_no_data(self.callbacks, precondition, self.exact_critic, self.targets)
 
     def default_pace(self, task: Task) -> Pace:
         """Return the default schedule on a `task`.
@@ -251,8 +256,11 @@ class CQRNAC(ActorCritic):
 
     def __trust_region(self) -> natural_gradient.TrustRegion:
         max_kl = self.kl * max(self.kl_decay**self.iteration, _MIN_KL_FRACTION)
-        samples, lr = self.samples(), self.optimizer.param_groups[0]["lr"]
-        return natural_gradient.TrustRegion(self.policy, samples, max_kl, lr, self.__centres_gram)
+        optimizer, parameters = self.optimizer, self.policy.trainable()
+        lr, plain = largest_rate(optimizer, parameters), steps_by_rate(optimizer, parameters)
+        return natural_gradient.TrustRegion(
+            self.policy, self.samples(), max_kl, lr, self.__centres_gram, enforce=not plain
+        )
 
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the mean of an `oracle`. The critic's is whitened first, if that helps."""
@@ -271,6 +279,9 @@ class CQRNAC(ActorCritic):
     @contextlib.contextmanager
     def __adapting_schedules_and_centres(self) -> Iterator[None]:
         """Rescale the schedules and move the centres on entry. Record the new states on exit."""
+        check_trainable(self.policy)
+        if self.iteration == 0:
+            compat.warn_of_critic_overrides(self.critic)
         self.__rescale_schedules()
         adaptation = self.__adaptation if self.__can_adapt() else None
         if adaptation and adaptation.is_due(self.iteration):
@@ -327,6 +338,11 @@ class CQRNAC(ActorCritic):
         adaptation = self.__adaptation if self.__can_adapt() else None
         policy = self.policy
         safe = isinstance(self.estimator, natural_gradient.LINEAR) or self.__may_whiten()
+        if adaptation and adaptation.is_check_due(self.iteration):
+            for message in eligibility.defaults_turned_off(
+                policy, self.critic, self.callbacks, lambda: self.optimizer, self, adaptation.forced
+            ):
+                adaptation.warn(message)
         if not (adaptation and safe and eligibility.allows_rkhs_penalty(policy, self.critic, self)):
             return None
         movable = self.__centres_may_move(adaptation.forced)

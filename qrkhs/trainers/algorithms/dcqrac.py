@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.errors import InputError, choice, whole, within
+from qrkhs._core.errors import InputError, choice, warn, whole, within
 from qrkhs.envs import Rollouts, TabularMDP
 from qrkhs.envs.tabular.visit_counts import CountedRollouts
 from qrkhs.estimators import Estimator
@@ -17,7 +17,7 @@ from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import Oracle, OuterRows, StateOccupancyOracle
 from qrkhs.oracles.occupancy import check_geometric
 from qrkhs.trainers.algorithms.actor_critic import ActorCritic
-from qrkhs.trainers.algorithms.compat import check_action_gradient
+from qrkhs.trainers.algorithms.compat import StoredSettings, check_action_gradient
 from qrkhs.trainers.algorithms.target_update import update_target
 from qrkhs.trainers.defaults import Parts
 from qrkhs.trainers.replay_buffer import Samples
@@ -137,6 +137,8 @@ class DCQRAC(ActorCritic):
 
     def step(self, gradient: Tensor) -> None:
         """Update Q̂⁻ and μ⁻ if that is due, then move the policy up the `gradient` (line 10)."""
+        if self.iteration == 0 and self.__ageing_ignored:  # so a resumed run does not repeat it
+            warn(f"{self.__sampling} sampling weights all batches equally; ageing is ignored")
         if self.iteration % self.target_every == 0:
             update_target(self._target, self.critic, self.__target_rate)
         super().step(gradient)
@@ -176,6 +178,11 @@ class DCQRAC(ActorCritic):
                 f"{self.__sampling} sampling sets the replay's weights itself; leave out ageing "
                 "and exact_critic"
             )
+        # Stored configurations hold the default `ageing`, so that value cannot be refused.
+        stored, aged = StoredSettings(self), self.__sampling == "aged"
+        self.__ageing_ignored = not aged and ageing != 1 and stored.is_given("ageing")
+        if not aged:
+            stored.omit("ageing")
         self._target = copy.deepcopy(self.critic)
 
     def true_gradient(self, mdp: TabularMDP) -> Tensor:

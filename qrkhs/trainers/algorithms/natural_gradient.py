@@ -55,7 +55,7 @@ class PreconditionedUpdate:
         """Move the policy along w as far as the trust region allows, and log the divergence."""
         region = self.trust_region()
         step(region.longest_step(weights, self.fisher))
-        self.log("policy/kl", region.divergence_so_far())
+        self.log("policy/kl", region.finish())
 
 
 class TrustRegion:
@@ -69,18 +69,27 @@ class TrustRegion:
         gram: the Gram matrix [N, N] of the policy's centres, or None. If it is given, then the
             cap is on the change of the policy's output at each centre, so weights that cancel may
             change by more. No output changes by more than it could if all weights changed by `lr`.
+        enforce: whether `finish` shortens a step that went too far. An optimiser such as Adam needs
+            this, because its step is not `lr` times the gradient that it is given.
     """
 
     def __init__(
-        self, policy: Policy, samples: Samples, max_kl: float, lr: float, gram: Tensor | None
+        self,
+        policy: Policy,
+        samples: Samples,
+        max_kl: float,
+        lr: float,
+        gram: Tensor | None,
+        enforce: bool = False,
     ) -> None:
+        self._enforce = enforce
         self._policy, self._max_kl, self._lr, self._gram = policy, max_kl, lr, gram
         self._states, self._weights = samples.states, samples.weights / samples.weights.sum()
         if not self._states.is_floating_point():  # a finite MDP: merge repeats of each state
             totals = self._states.bincount(self._weights)
             self._states, self._weights = torch.arange(len(totals), device=totals.device), totals
         self._start = self._parameters()
-        self._planned, self._planned_kl = self._start, 0.0  # the result of `longest_step`
+        self._planned, self._planned_kl = self._start, 0.0  # the result of `_backtrack`
 
     @torch.no_grad()
     def longest_step(self, direction: Tensor, fisher: Ridge) -> Tensor:
@@ -98,19 +107,32 @@ class TrustRegion:
         step = self._lr * direction
         curvature = float(fisher.weights @ fisher.rows.dot(step).square())
         fraction = min(1.0, (2 * self._max_kl / max(curvature, _TINY)) ** 0.5)
+        return self._backtrack(step, fraction) * direction
+
+    @torch.no_grad()
+    def finish(self) -> float:
+        """Return the divergence of the step really taken, after shortening it if necessary."""
+        parameters = self._parameters()
+        if torch.allclose(parameters, self._planned, 1e-12, 1e-12):
+            return self._planned_kl
+        if not self._enforce:
+            return self._divergence(parameters)
+        if self._backtrack(parameters - self._start, 1.0) < 1:
+            trainable = self._policy.trainable()
+            values = autodiff.unflatten(self._planned, trainable)
+            for parameter, value in zip(trainable, values, strict=True):
+                parameter.copy_(value)
+        return self._planned_kl
+
+    def _backtrack(self, step: Tensor, fraction: float) -> float:
+        """Reduce the `fraction` of a step until its divergence is acceptable, and plan for it."""
         for _ in range(_MAX_BACKTRACKS):
             self._planned = self._start + fraction * step
             self._planned_kl = self._divergence(self._planned)
             if self._planned_kl <= _KL_TOLERANCE * self._max_kl:
                 break
             fraction *= _BACKTRACKING
-        return fraction * direction
-
-    def divergence_so_far(self) -> float:
-        """Return the divergence of the step really taken, which an optimiser may have altered."""
-        parameters = self._parameters()
-        as_planned = torch.allclose(parameters, self._planned, 1e-12, 1e-12)
-        return self._planned_kl if as_planned else self._divergence(parameters)
+        return fraction
 
     def _parameters(self) -> Tensor:
         return autodiff.flatten([p.detach().double() for p in self._policy.trainable()])

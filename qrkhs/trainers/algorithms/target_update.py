@@ -27,6 +27,9 @@ def update_target(target: Critic, critic: Critic, rate: float) -> None:
         _move_to_present_centres(target, critic, old_critic, old_policy)
     _load_average(target, critic, old_critic, rate)
     _load_average(target.policy, critic.policy, old_policy, rate)
+    trained = {name: p.requires_grad for name, p in critic.policy.named_parameters()}
+    for name, parameter in target.policy.named_parameters():
+        parameter.requires_grad_(trained[name])  # w has entries for the trainable ones only
 
 
 def _move_to_present_centres(

@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
+from qrkhs._core.once import WarnOnce
 from qrkhs.modules import Critic, Policy
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.centres.recentring import Move, planned_move, sample_states
@@ -35,7 +36,7 @@ class CentreAdaptation:
     """
 
     def __init__(self, forced: bool) -> None:
-        self.forced = forced
+        self.forced, self.warn = forced, WarnOnce()
         self._states: Tensor | None = None
         self._batch_size = 0
 
@@ -48,6 +49,10 @@ class CentreAdaptation:
     def is_due(self, iteration: int) -> bool:
         """Return True if the centres should move once that many iterations are complete."""
         return self._states is not None and iteration % _MOVE_EVERY == 0
+
+    def is_check_due(self, iteration: int) -> bool:
+        """Return True at the start and at each move: the times to say what has been turned off."""
+        return iteration % _MOVE_EVERY == 0
 
     def move_policy(
         self, policy: KernelPolicy, generator: Generator, resize: Callable, log: Callable

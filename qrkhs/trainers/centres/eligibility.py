@@ -5,12 +5,13 @@ the user supplied could depend on that meaning. An argument named `learner` is t
 runs the training. It is only inspected for overridden methods.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from qrkhs._core.compat.members import accepts
 from qrkhs._core.errors import InputError, warn
 from qrkhs.modules import DeltaKernel
 from qrkhs.modules.critics.baseline import StateValue
@@ -18,6 +19,8 @@ from qrkhs.modules.overrides import is_overridden, is_unmodified
 from qrkhs.modules.policies.kernel_policy import KernelPolicy
 from qrkhs.trainers.callbacks.centres import _CentreCallback
 from qrkhs.trainers.callbacks.kernel import LearnKernel
+from qrkhs.trainers.compat import users_attributes
+from qrkhs.trainers.optimisers import is_plain_sgd
 
 
 def reason_centres_stay_fixed(
@@ -38,16 +41,58 @@ def reason_centres_stay_fixed(
         raise InputError(f"the centres cannot follow the policy {obstacle}; leave follow out")
     if forced or obstacle:
         return obstacle
-    if type(optimizer()) is not torch.optim.SGD or not all(
-        group["lr"] > 0 and not group["momentum"] and not group["weight_decay"]
-        for group in optimizer().param_groups
-    ):
-        return "the optimiser is not plain SGD with a positive learning rate"
-    if is_overridden(learner, "training_step", "step", "gradient_oracle"):
-        return "a subclass overrides the update"
-    if not (is_unmodified(policy) and policy.basis.is_as_chosen()):
-        return "the user supplied or changed the policy, its centres or its length scales"
-    return None
+    if not policy.basis.is_as_chosen():
+        return "the user supplied or changed the centres or the length scales"
+    if not all(group["lr"] > 0 for group in optimizer().param_groups):
+        return "a learning rate is 0"
+    return _code_that_may_rely_on_weights(policy, optimizer(), learner)
+
+
+def defaults_turned_off(
+    policy: Any,
+    critic: Any,
+    callbacks: list[Any],
+    optimizer: Callable[[], Any],
+    learner: object,
+    forced: bool,
+) -> Iterator[str]:
+    """Yield a warning for each part of `follow` that the user's code turns off as a side effect.
+
+    Choosing the centres or the kernel is no side effect, so it gets no warning. The arguments are
+    those of `reason_centres_stay_fixed`, and the run's `critic`.
+    """
+    fixed = reason_centres_stay_fixed(policy, callbacks, optimizer, learner, forced)
+    if not fixed and not allows_rkhs_penalty(policy, critic, learner):
+        yield (
+            "cqrnac penalises the weights in place of the RKHS norm, which may learn more slowly, "
+            "because the policy, the critic or gradient_oracle is overridden or hooked"
+        )
+    if fixed and isinstance(policy, KernelPolicy) and policy.basis.is_as_chosen():
+        obstacle = _reason_centres_cannot_move(policy, callbacks)
+        code = _code_that_may_rely_on_weights(policy, optimizer(), learner)
+        if code and not obstacle:
+            yield (
+                f"the policy's centres stay where they are, without the RKHS penalty, as {code}; "
+                "pass follow=True if your code does not rely on what each weight stands for"
+            )
+        elif not (is_unmodified(policy) or policy._only_weights_train()):
+            yield f"the centres cannot follow the policy {obstacle}, so they stay where they are"
+    baseline = critic.baseline
+    by_default = isinstance(baseline, StateValue) and baseline.basis.is_as_chosen()
+    if by_default and not baseline_may_move(baseline):
+        yield "the baseline's centres stay where they are, as it is subclassed or hooked"
+    if not can_revise(baseline):
+        yield "each fit of the baseline starts afresh, as its bootstrap has no argument revise"
+
+
+def _code_that_may_rely_on_weights(policy: Any, optimizer: Any, learner: object) -> str | None:
+    """Describe the user's code, if any, that may depend on what each weight stands for."""
+    if not is_plain_sgd(optimizer):
+        return "the optimizer is not plain SGD"
+    for name in ("training_step", "step", "gradient_oracle"):
+        if is_overridden(learner, name):
+            return f"{type(learner).__name__} overrides {name}"
+    return None if is_unmodified(policy) else "the policy is subclassed or hooked"
 
 
 def _reason_centres_cannot_move(policy: nn.Module, callbacks: list[Any]) -> str | None:
@@ -69,8 +114,10 @@ def baseline_may_move(value: StateValue) -> bool:
 
 
 def can_revise(baseline: StateValue) -> bool:
-    """Return True if `baseline.bootstrap` is not overridden, and so certainly accepts `revise`."""
-    return not is_overridden(baseline, "bootstrap")
+    """Return True if `baseline.bootstrap` accepts `revise`, which an override may not."""
+    if not is_overridden(baseline, "bootstrap"):
+        return True
+    return accepts(baseline.bootstrap, "played", "weights", "gamma", "trace", revise=True)
 
 
 def allows_rkhs_penalty(policy: nn.Module, critic: nn.Module, learner: object) -> bool:
@@ -88,8 +135,8 @@ def warn_of_copy(holders: Iterable[object], policy: KernelPolicy, critic: nn.Mod
 
     Such a copy, for example a running average, would lose its meaning if the centres moved.
     """
-    for holder in (each for each in holders if not type(each).__module__.startswith("qrkhs.")):
-        for name, value in vars(holder).items():
+    for holder in holders:
+        for name, value in users_attributes(holder).items():
             if value is not policy and value is not critic and _has_weights(value, policy):
                 warn(
                     f"{type(holder).__name__}.{name} looks like a copy of the policy's weights, so "

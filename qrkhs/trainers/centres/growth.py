@@ -49,7 +49,9 @@ def cover_new_states(
         resize(*with_new_centres(policy.centres, policy.weights.detach(), uncovered[:spare]))
         policy.basis.note_chosen(was_default)
     elif iteration > 1 and (spare > 0 or count < room.most):
+        cause = " (none are added: the budget or an array of yours is sized to them)"
         warn(
             "the policy has reached states that its centres do not cover, and cannot learn "
-            "there; give it centres for them, or a kernel that reaches further, such as matern"
+            f"there{cause if spare > 0 and trainable else ''}; give it centres for them, or a "
+            "kernel that reaches further, such as matern"
         )

@@ -99,8 +99,34 @@ USERS_OWN = {
 
 
 @pytest.mark.parametrize("name", USERS_OWN)
-def test_a_users_choices_keep_the_policys_centres_fixed(name):
+def test_a_users_choices_keep_the_policys_centres_fixed(name, recwarn):
     assert moved(USERS_OWN[name]()) == (False, True)
+    said = [str(w.message) for w in recwarn if w.category is InputWarning]
+    side_effect = name in ("subclass", "hooked", "momentum", "own step")
+    assert ["pass follow=True" in text for text in said] == [True] * side_effect
+
+
+def test_overrides_that_change_nothing_can_have_the_default_run():
+    class Passing(CQRNAC):
+        def step(self, gradient):
+            super().step(gradient)
+
+    # With as many outputs as centres, the trainer's own Gram matrix has the weights' shape.
+    assert moved(small(gaussian(centres=1), type("Square", (CQRNAC,), {})))[0]
+    plain, passing = small(), small(kind=Passing, follow=True)
+    bootstrap = passing.critic.baseline.bootstrap
+    passing.critic.baseline.bootstrap = lambda *args, **options: bootstrap(*args, **options)
+    assert moved(plain) == moved(passing) == (True, True)
+    assert plain.history == passing.history
+
+
+def test_a_lost_penalty_and_a_lost_revision_are_named():
+    trainer = small()
+    trainer.critic.register_forward_hook(lambda *args: None)
+    bootstrap = trainer.critic.baseline.bootstrap
+    trainer.critic.baseline.bootstrap = lambda a, b, c, d: bootstrap(a, b, c, d)
+    with pytest.warns(InputWarning, match="RKHS norm"), pytest.warns(match="no argument revise"):
+        trainer.fit(1)
 
 
 def test_a_baselines_given_centres_stay():
