@@ -1,5 +1,6 @@
 """Discretising a task that is given as a batched function of states and actions."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable
@@ -11,17 +12,20 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, whole
+from qrkhs._core.sampling import seeded
 from qrkhs._core.tensors import as_real
 from qrkhs.envs.discretisation.lattice import checked_ranges
 from qrkhs.envs.discretisation.source import RANDOM_STEPS, Source, StepResults, call_observe
 from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import accepts
+from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.gym.task import GymTask
 
 _FORM = "(next states [B, D], rewards [B]), and if episodes can end, terminated [B] as a third"
 _HORIZON = 100  # the default, since a function has no time limit
 _UNIFORM_STARTS = 2**16  # the number of Sobol points that stand for a uniform first state
 _REPEATED_STEPS = 1000  # at least this many steps are repeated, to detect random dynamics
+_EPISODES, _MAX_STEPS = 16, 1000  # the random rollouts that show how much of the ranges is used
 
 
 def is_step_function(task: Any) -> bool:
@@ -59,7 +63,7 @@ class FunctionSource(Source):
         self.ranges, self._stochastic = checked_ranges("ranges", ranges), stochastic
         self.horizon = _HORIZON if horizon is None else horizon
         self._step, self._observe = step, observe
-        self._start = self._checked_start(start)
+        self._start, self._uniform_start = self._checked_start(start), start is None
         self._generators = seeding.find([step, observe])
         with seeding.preserved(self._generators):
             width = self.observations(self._start[:1]).shape[1]
@@ -68,6 +72,22 @@ class FunctionSource(Source):
 
     def starts(self) -> Tensor:
         return self._start
+
+    def visited_states(self) -> Tensor | None:
+        if self._uniform_start:
+            return None
+        spaces, generator, visited = self.real.spaces, seeded("grid"), [self._start]
+        states = self._start[torch.linspace(0, len(self._start) - 1, _EPISODES).long()]
+        # The table only needs steps from the grid, so the function may fail anywhere else.
+        with seeding.preserved(self._generators), contextlib.suppress(Exception):
+            seeding.seed(self._generators, 0)
+            for _ in range(min(self.horizon, _MAX_STEPS)):
+                actions = spaces.decode(RandomPolicy(spaces).sample(states, generator))
+                states, _, ended = _call_step(self._step, states, torch.tensor(actions))
+                visited.append(states)
+                if not len(states := states[~ended]):
+                    break
+        return torch.cat(visited)
 
     def observations(self, states: Tensor) -> Tensor:
         return states if self._observe is None else call_observe(self._observe, states)

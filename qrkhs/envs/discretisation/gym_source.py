@@ -12,19 +12,20 @@ from torch import Tensor
 from qrkhs._core.errors import InputError, first_line, warn
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import nested_spaces
-from qrkhs.envs.discretisation.lattice import checked_ranges
+from qrkhs.envs.discretisation.lattice import checked_ranges, show_ranges
 from qrkhs.envs.discretisation.presets import preset_of
 from qrkhs.envs.discretisation.source import RANDOM_STEPS, Source, StepResults, call_observe
 from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import layers
 from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.gym.task import GymTask
+from qrkhs.envs.gym.tolerance import agree, negligible, same_rows
 
 _ROLLOUT_STEPS = 1000  # the length of the random rollout that the checks start from
 _REPEATED_STEPS = 60  # about this many steps are repeated in each check
 _RESETS = 2**14  # the sample size for the initial distribution
 _WIDENING = 2.0  # widens a range seen in random rollouts, since a trained policy goes further
-_TOLERANCE = 1e-5  # relative and absolute; an environment may round its state to float32
+_WHOLE_FLOATS = 2**23  # from this size on, every float32 is a whole number
 _OBSERVERS = ("_get_obs", "_get_ob", "_get_observation", "get_obs", "get_observation")
 _ADVICE = "give discretise a function of states and actions instead"
 
@@ -32,11 +33,12 @@ _ADVICE = "give discretise a function of states and actions instead"
 class _Step(NamedTuple):
     """One step of a random rollout.
 
-    `seed` fixed its randomness. `result` is the next state, followed by the reward and
-    `terminated`.
+    `container` is the object in which the environment kept `state`, and `seed` fixed the step's
+    randomness. `result` is the next state, followed by the reward and `terminated`.
     """
 
     state: np.ndarray
+    container: Any
     action: Any
     seed: int
     observation: np.ndarray
@@ -66,6 +68,7 @@ class GymSource(Source):
             self._env.reset(0)
             self._template = self._checked_state()
             rollout = self._random_rollout()
+            self._negligible = negligible(np.stack([step.result for step in rollout]))
             self._check_steps(rollout)
             self._observe = self._find_observer(rollout, observe)
         preset = preset_of(self._unwrapped)
@@ -76,6 +79,13 @@ class GymSource(Source):
             self.horizon = real.horizon
             ranges = self._default_ranges(rollout) if ranges is None else ranges
         self.ranges = checked_ranges("ranges", ranges, len(rollout[0].state))
+        # A preset's ranges are those that a good policy needs, however little a random one uses.
+        is_preset = preset is not None and self.ranges.tolist() == list(map(list, preset.ranges))
+        visited = [state for step in rollout for state in (step.state, step.result[:-2])]
+        self._visited = None if is_preset else torch.from_numpy(np.stack(visited))
+
+    def visited_states(self) -> Tensor | None:
+        return self._visited
 
     def starts(self) -> Tensor:
         states = []
@@ -138,9 +148,9 @@ class GymSource(Source):
         state = state.detach().cpu().numpy() if isinstance(state, Tensor) else state
         return np.array(state, np.float64).ravel()
 
-    def _write_state(self, state: np.ndarray) -> None:
-        """Set `state`, in the same type of container that `reset` uses, but always as floats."""
-        template = self._template
+    def _write_state(self, state: np.ndarray, like: Any = None) -> None:
+        """Set `state` as floats, in a container `like` the given one, or like that of `reset`."""
+        template = self._template if like is None else like
         if isinstance(template, np.ndarray):
             kind = template.dtype if template.dtype.kind == "f" else np.float64
             self._unwrapped.state = state.astype(kind).reshape(template.shape)
@@ -184,18 +194,21 @@ class GymSource(Source):
             if steps >= self.real.horizon:
                 self._env.reset(seed)
                 generators, steps = seeding.find(self._env.env), 0
-            state = self._read_state()
+            state, container = self._read_state(), self._unwrapped.state
             seeding.seed(generators, seed)
             observation, result, done = self._step(action)
-            rollout.append(_Step(state, action, seed, observation, result))
+            rollout.append(_Step(state, container, action, seed, observation, result))
             steps = self.real.horizon if done else steps + 1
         return rollout
 
     def _repeat(self, step: _Step, seed: int) -> np.ndarray:
-        """Repeat `step` in a new episode with the given seed. Return its observation and result."""
+        """Repeat `step` in a new episode with the given seed. Return its observation and result.
+
+        The state is set in the precision that it had, so rounding cannot explain a difference.
+        """
         self._env.reset(_ROLLOUT_STEPS + step.seed)
         seeding.seed(seeding.find(self._env.env), seed)
-        self._write_state(step.state)
+        self._write_state(step.state, step.container)
         return np.concatenate(self._step(step.action)[:2])
 
     def _check_steps(self, rollout: list[_Step]) -> None:
@@ -204,18 +217,23 @@ class GymSource(Source):
         We repeat evenly spaced steps, and those with the extreme values of the reward and of
         `terminated`.
         """
-        if all(np.array_equal(step.result[:-2], step.result[:-2].round()) for step in rollout):
+        states = np.stack([step.result[:-2] for step in rollout])
+        if np.array_equal(states, states.round()) and np.ptp(states, 0).max() < _WHOLE_FLOATS:
             advice = "list their transitions in a TabularMDP instead"
             raise self._refusal("its states are whole numbers", advice)
+        seen = np.stack([step.observation for step in rollout])
+        bounds = np.concatenate([negligible(seen), self._negligible])
         extremes = (f(rollout, key=lambda s: s.result[i]) for f in (min, max) for i in (-2, -1))
         for step in [*rollout[:: _ROLLOUT_STEPS // _REPEATED_STEPS], *extremes]:
             repeated = self._repeat(step, step.seed)
-            if not _close(repeated, np.concatenate([step.observation, step.result])):
+            if not agree(repeated, np.concatenate([step.observation, step.result]), bounds):
                 raise self._refusal(
                     "setting `state` does not set all of its state: a step of a rollout ended "
                     "differently when it was repeated in a new episode"
                 )
-            if not self._stochastic and not _close(self._repeat(step, -1 - step.seed), repeated):
+            if self._stochastic:
+                continue
+            if not agree(self._repeat(step, -1 - step.seed), repeated, bounds):
                 raise self._refusal(RANDOM_STEPS, None)
 
     def _check_table(self, states: np.ndarray, actions: list[Any], results: np.ndarray) -> None:
@@ -226,12 +244,12 @@ class GymSource(Source):
         sample is uniform, and half is spread over the distinct values of (reward, `terminated`).
         """
         rng = np.random.default_rng(0)
-        keys = results[..., -2:].reshape(-1, 2) @ (1, np.pi)  # (reward, terminated) as one number
+        keys = results[..., -2:].reshape(-1, 2) @ (1, 1j)  # (reward, terminated) as one number
         _, distinct = np.unique(keys, return_index=True)
         pairs = [rng.choice(among, _REPEATED_STEPS) for among in (len(keys), distinct)]
         for state, action in zip(*np.divmod(np.concatenate(pairs), len(actions)), strict=True):
             repeated = self._first_step(states[state], actions[action], int(state))
-            if not _close(repeated, results[state, action]):
+            if not agree(repeated, results[state, action], self._negligible):
                 raise self._refusal(
                     f"two steps from the state {states[state].tolist()} ended differently",
                     f"give `samples` if they are random, or else {_ADVICE}",
@@ -248,7 +266,7 @@ class GymSource(Source):
         states = torch.from_numpy(np.stack([step.result[:-2] for step in rollout]))
         seen = np.stack([step.observation for step in rollout])
         if given is not None:
-            if not _close(call_observe(given, states).numpy(), seen):
+            if not same_rows(call_observe(given, states).numpy(), seen):
                 raise InputError("observe does not give the observations that the task returns")
             return lambda states: call_observe(given, states)
         names = (name for name in _OBSERVERS if hasattr(self._unwrapped, name))
@@ -256,7 +274,7 @@ class GymSource(Source):
         failure = ""
         for observer in (lambda states: states, *methods, self._method_observer(None)):
             try:
-                if _close(observer(states).numpy(), seen):
+                if same_rows(observer(states).numpy(), seen):
                     return observer
             except Exception as error:  # a method with such a name may do anything
                 failure = f" ({first_line(error)})"
@@ -292,10 +310,10 @@ class GymSource(Source):
         """
         states = np.stack([step.result[:-2] for step in rollout])
         low, high = states.min(0), states.max(0)
-        reach = _WIDENING * np.where(high > low, high - low, 1) / 2
+        reach = _WIDENING * np.where(high > low, high - low, np.maximum(1, 1e-9 * abs(low))) / 2
         ranges = np.stack([(low + high) / 2 - reach, (low + high) / 2 + reach], 1)
         space, bounded = self._env.env.observation_space, np.zeros(len(low), bool)
-        same = _close(states, np.stack([step.observation for step in rollout]))
+        same = same_rows(states, np.stack([step.observation for step in rollout]))
         if same and isinstance(space, gymnasium.spaces.Box):
             finite = np.isfinite(self.real.spaces.state_ranges or np.inf)
             bounded = finite & (space.low < space.high).ravel()
@@ -303,12 +321,7 @@ class GymSource(Source):
         if not bounded.all():
             warn(
                 f"no bounds are known for coordinates {np.flatnonzero(~bounded).tolist()} of the "
-                f"state, so the grid takes {ranges.round(4).tolist()} from random rollouts; give "
+                f"state, so the grid takes {show_ranges(ranges)} from random rollouts; give "
                 "`ranges` to choose"
             )
         return ranges
-
-
-def _close(first: np.ndarray, second: np.ndarray) -> bool:
-    same_shape = first.shape == second.shape
-    return same_shape and np.allclose(first, second, _TOLERANCE, _TOLERANCE, equal_nan=True)

@@ -11,6 +11,8 @@ from qrkhs._core.tensors import as_real
 
 _DEFAULT_BITS = 6  # the default number of bits in each coordinate...
 _DEFAULT_TOTAL_BITS = 16  # ...which is lowered if all coordinates together would exceed this
+_CORNERS_AT_ONCE = 2**18  # states are spread in batches with about this many corners
+_NARROW = 1 / 8  # states that span less than this fraction of a range leave most of it unused
 
 
 class Lattice:
@@ -63,11 +65,36 @@ class Lattice:
             indices = (indices[..., :, None] * levels + sides[..., None, :]).flatten(-2)
         return weights, indices
 
+    def batch_size(self) -> int:
+        """Return how many states to `spread` at once, since each has 2^D corners."""
+        return max(1, _CORNERS_AT_ONCE >> len(self.bits))
+
+    def unresolved(self, states: Tensor) -> list[int]:
+        """Return the coordinates whose range is so wide that `states` [n, D] fit into one cell.
+
+        A grid that is merely coarse does not count: the states must also leave most of the range
+        unused. A coordinate that never changes is judged by its size, unless that is 0.
+        """
+        spans = states.amax(0) - states.amin(0)
+        sizes = torch.where(spans > 0, spans, states[0].abs())
+        least = self._cell.minimum(_NARROW * (self.ranges[:, 1] - self.ranges[:, 0]))
+        return ((sizes > 0) & (sizes < least)).nonzero()[:, 0].tolist()
+
     def contains(self, states: Tensor) -> Tensor:
         """Return whether each coordinate of `states` [..., D] is in its range, up to rounding."""
         slack = 1e-4 * self._cell
         inside = (states >= self.ranges[:, 0] - slack) & (states <= self.ranges[:, 1] + slack)
         return inside | self._wraps
+
+
+def show_ranges(ranges: Any) -> str:
+    """Format `ranges` [D, 2] for a message, with enough digits to tell each low from its high."""
+
+    def show(low: float, high: float) -> str:
+        digits = next((n for n in range(1, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 1) + 3
+        return f"[{low:.{digits}g}, {high:.{digits}g}]"
+
+    return f"[{', '.join(show(low, high) for low, high in ranges.tolist())}]"
 
 
 def checked_ranges(name: str, data: Any, dims: int | None = None) -> Tensor:

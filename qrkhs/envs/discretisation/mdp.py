@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, warn
-from qrkhs.envs.discretisation.lattice import Lattice, action_levels
+from qrkhs.envs.discretisation.lattice import Lattice, action_levels, show_ranges
 from qrkhs.envs.discretisation.source import Source
 from qrkhs.envs.spaces import MAX_ACTIONS, Spaces
 from qrkhs.envs.tabular.mdp import TabularMDP
@@ -50,18 +50,19 @@ class GriddedMDP(TabularMDP):
                 "in `periodic`, and let the observation show the whole state"
             )
         next_states, rewards, ended = source.outcomes(self.points, actions, samples)
-        weights, successors = lattice.spread(next_states)
+        _check_resolution(lattice, source.visited_states())
+        weights, successors = _transitions(lattice, next_states, ended)
         if samples > 1:
             rewards = rewards[..., None].expand_as(weights).flatten(2)
         super().__init__(
-            weights.flatten(2) / samples,
+            weights.flatten(2).div_(samples),
             rewards if samples > 1 else rewards[..., 0],
             _histogram(lattice, source.starts()),
             gamma,
             horizon,
             states=states,
             actions=vectors,
-            successors=successors.masked_fill_(ended[..., None], -1).flatten(2),
+            successors=successors.flatten(2),
         )
         layout = {k: v for k, v in spaces.action_format.items() if k not in ("low", "high")}
         self.spaces = Spaces(
@@ -91,6 +92,31 @@ def _actions(spaces: Spaces, bits: int) -> tuple[Tensor, np.ndarray]:
     return vectors, spaces.decode(vectors)
 
 
+def _check_resolution(lattice: Lattice, visited: Tensor | None) -> None:
+    """Warn of coordinates in which the grid cannot tell the `visited` states [n, D] apart."""
+    if visited is not None and (axes := lattice.unresolved(visited)):
+        seen = torch.stack(torch.aminmax(visited[:, axes], dim=0), 1)
+        warn(
+            f"in coordinates {axes}, random rollouts stay within {show_ranges(seen)}, less than "
+            f"one cell of a grid with the wide bounds {show_ranges(lattice.ranges[axes])}, so the "
+            "table's values may be far from the task's; give narrower `ranges`, or more bits"
+        )
+
+
+def _transitions(lattice: Lattice, next_states: Tensor, ended: Tensor) -> tuple[Tensor, Tensor]:
+    """Spread `next_states` [..., D] over the grid, and return weights and successors [..., 2^D].
+
+    The successor is −1 where the episode has `ended`. It is a float, as `TabularMDP` reads it.
+    """
+    states, size = next_states.flatten(0, -2), lattice.batch_size()
+    weights = states.new_empty(*ended.shape, 2 ** states.shape[1])
+    successors = torch.empty_like(weights)
+    for start in range(0, len(states), size):
+        rows = slice(start, start + size)
+        weights.flatten(0, -2)[rows], successors.flatten(0, -2)[rows] = lattice.spread(states[rows])
+    return weights, successors.masked_fill_(ended[..., None], -1)
+
+
 def _histogram(lattice: Lattice, starts: Tensor) -> Tensor:
     """Return the initial distribution [S], by spreading the sampled `starts` over the grid."""
     outside = ~lattice.contains(starts).all(0)
@@ -99,5 +125,7 @@ def _histogram(lattice: Lattice, starts: Tensor) -> Tensor:
             f"episodes start outside the ranges of coordinates {outside.nonzero()[:, 0].tolist()}, "
             "so on the grid their first states are clipped; widen `ranges`"
         )
-    weights, indices = lattice.spread(starts)
-    return indices.flatten().bincount(weights.flatten(), len(lattice)) / len(starts)
+    counts = starts.new_zeros(len(lattice))
+    for weights, indices in map(lattice.spread, starts.split(lattice.batch_size())):
+        counts.index_add_(0, indices.flatten(), weights.flatten())
+    return counts / len(starts)

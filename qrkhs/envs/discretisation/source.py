@@ -45,6 +45,10 @@ class Source(ABC):
         """Return a sample of first states [n, D], whose histogram is the initial distribution."""
 
     @abstractmethod
+    def visited_states(self) -> Tensor | None:
+        """Return the states [n, D] of random rollouts, or None if the ranges are known to fit."""
+
+    @abstractmethod
     def observations(self, states: Tensor) -> Tensor:
         """Return the observations [S, D′] that a policy gets in `states` [S, D]."""
 

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from qrkhs._core.errors import InputError
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs.gym.adapter import EnvAdapter
+from qrkhs.envs.gym.tolerance import same_rows
 from qrkhs.envs.spaces import Spaces
 
 
@@ -47,21 +48,26 @@ class FixedRollout:
         self._actions, self._horizon = spaces.decode(actions), horizon
 
     def run(self, env: EnvAdapter, variant: bool = False) -> Iterator[np.ndarray]:
-        """Yield the result of each reset and each step. A `variant` has other seeds and actions."""
+        """Yield the observation, reward and two flags of each step, and of each reset with NaNs.
+
+        A `variant` has other seeds and actions.
+        """
         steps_left, seed = 0, 1000 * variant
         for action in (self._actions[::-1] if variant else self._actions).copy():
             if not steps_left:
                 steps_left, seed = self._horizon, seed + 1
-                yield env.reset(seed)
+                yield np.append(env.reset(seed), [np.nan] * 3)
             observation, reward, terminated, truncated = env.step(action)
             steps_left = 0 if terminated or truncated else steps_left - 1
             yield np.append(observation, (reward, terminated, truncated))
 
     def trace(self, env: EnvAdapter) -> np.ndarray:
-        """Run the rollout, and return all its results as one vector."""
-        return np.concatenate(list(self.run(env)))
+        """Run the rollout, and return all its results as rows [T, D + 3]."""
+        return np.stack(list(self.run(env)))
 
 
 def same_trace(first: np.ndarray, second: np.ndarray) -> bool:
     """Return True if two traces agree, up to the rounding errors of a physics engine."""
-    return first.shape == second.shape and np.allclose(first, second, 1e-6, 0, equal_nan=True)
+    if np.array_equal(first, second, equal_nan=True):
+        return True
+    return same_rows(first, second) and np.allclose(first, second, 1e-6, 0, equal_nan=True)

@@ -44,7 +44,7 @@ def hidden_dependence(
         results.append(result)
         if len(results) in _INSPECT_AFTER:
             other_changed |= before != fingerprint(other.env, code=True)
-    trace = np.concatenate(results)
+    trace = np.stack(results)
     if not same_trace(trace, rollout.trace(env)):
         if same_trace(trace, rollout.trace(other)):
             return CARRIES_STATE
@@ -86,4 +86,4 @@ def _is_disturbed(
     for result in rollout.run(env):
         results.append(result)
         list(itertools.islice(background, 2))
-    return not same_trace(undisturbed, np.concatenate(results))
+    return not same_trace(undisturbed, np.stack(results))

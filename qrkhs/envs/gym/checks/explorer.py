@@ -1,6 +1,5 @@
 """A count-based explorer, which steers the check of a table towards the least-tried actions."""
 
-import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ import numpy as np
 
 from qrkhs.envs.gym.checks.likelihood_ratio import Test
 from qrkhs.envs.gym.table import Outcomes
+from qrkhs.envs.gym.tolerance import RewardTolerance
 
 _DISCOUNT = 0.99  # discounts an action's novelty for each step that it takes to get there
 _TRIES_PER_OUTCOME = 4  # the target for a random (s, a) that is reached by setting the state
@@ -28,6 +28,7 @@ class Explorer:
 
     def __init__(self, table: Outcomes, rng: random.Random) -> None:
         self._table, self._draw = table, rng.random
+        self._rewards = RewardTolerance(r for row in table for pair in row for _, _, r in pair)
         self._counts: dict[tuple[int, int], list[int]] = {}
         self._novelty = [[1.0] * len(row) for row in table]
         self._novelty_values = [1.0] * len(table) + [0.0]  # index −1 is the end of the episode
@@ -48,8 +49,7 @@ class Explorer:
         """Count an outcome, and return True if the table lists it, up to float32 rounding."""
         outcomes = self._table[state][action]
         for slot, (_, successor, payoff) in enumerate(outcomes):
-            same_reward = math.isclose(payoff, reward, rel_tol=2e-7, abs_tol=1e-15)
-            if successor == next_state and same_reward:
+            if successor == next_state and self._rewards.same(payoff, reward):
                 counts = self._counts.setdefault((state, action), [0] * len(outcomes))
                 counts[slot] += 1
                 decay = 1 if len(outcomes) == 1 else 0.1  # a random outcome needs more tries
