@@ -11,6 +11,7 @@ import numpy as np
 from qrkhs._core.errors import InputError, first_line
 from qrkhs.envs import nested_spaces
 from qrkhs.envs.gym import seeding
+from qrkhs.envs.gym.action_masks import MaskWarning
 from qrkhs.envs.spaces import Spaces
 
 _STEP_RESULT = "the 5 values (observation, reward, terminated, truncated, info)"
@@ -74,12 +75,19 @@ class EnvAdapter:
             that copies do not repeat each other's draws.
         shared: the generators that other copies use too. They are seeded before each call, so
             that an episode depends on its own seed only. The caller must restore them afterwards.
+        mask_warning: is shown each result after which an action must be chosen.
     """
 
     def __init__(
-        self, env: Any, spaces: Spaces, own: Sequence[Any] = (), shared: Sequence[Any] = ()
+        self,
+        env: Any,
+        spaces: Spaces,
+        own: Sequence[Any] = (),
+        shared: Sequence[Any] = (),
+        mask_warning: MaskWarning | None = None,
     ) -> None:
         self.env, self._own, self._shared = env, own, shared
+        self._mask_warning, self._layers = mask_warning, layers(env)
         self._layout = nested_spaces.layout_of(env.observation_space)
         self._nesting = spaces.action_format.get("nesting")
         self._shape, self._dtype = env.observation_space.shape, env.observation_space.dtype
@@ -98,11 +106,14 @@ class EnvAdapter:
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise InputError(_bad_reset_message(result))
         try:
-            return self._vector(result[0], "reset")
+            vector = self._vector(result[0], "reset")
         except InputError:
             if isinstance(result[1], dict):
                 raise
             raise InputError(_bad_reset_message(result)) from None
+        if self._mask_warning:
+            self._mask_warning.check(self._layers, *result)
+        return vector
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool]:
         """Take an action, and return the observation, the reward, `terminated` and `truncated`.
@@ -126,13 +137,16 @@ class EnvAdapter:
             if isinstance(result, tuple | list) and len(result) == 4:
                 raise InputError(_OLD_STEP)
             raise InputError(f"step returned {_describe(result)}; return {_STEP_RESULT}")
-        observation, reward, terminated, truncated, _ = result
-        return (
+        observation, reward, terminated, truncated, info = result
+        converted = (
             self._vector(observation, "step"),
             reward if isinstance(reward, float) else as_number(reward, "reward"),
             terminated if type(terminated) is bool else as_flag(terminated, "terminated"),
             truncated if type(truncated) is bool else as_flag(truncated, "truncated"),
         )
+        if self._mask_warning and not (converted[2] or converted[3]):
+            self._mask_warning.check(self._layers, observation, info)
+        return converted
 
     def _vector(self, observation: Any, method: str) -> np.ndarray:
         """Copy an observation into a float64 vector. `method` names its source in errors."""

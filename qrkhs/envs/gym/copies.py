@@ -8,7 +8,9 @@ import gymnasium
 
 from qrkhs._core.errors import InputError
 from qrkhs.envs.gym import normalisation, seeding
-from qrkhs.envs.gym.adapter import EnvAdapter, checked_env
+from qrkhs.envs.gym.action_masks import MaskWarning
+from qrkhs.envs.gym.adapter import EnvAdapter, checked_env, layers
+from qrkhs.envs.gym.large_arrays import SharedArrays
 from qrkhs.envs.gym.object_graph import DeepCopier
 from qrkhs.envs.spaces import Spaces
 
@@ -33,11 +35,23 @@ class EnvFactory:
         self.original = checked_env(original)
 
     def make(self, count: int) -> list[gymnasium.Env]:
-        """Return `count` new instances: from the constructor, or else deep copies."""
+        """Return `count` new instances: from the constructor, or else deep copies.
+
+        Large arrays that are the same in all of them take their memory only once.
+        """
         if self.constructor is not None:
-            return [checked_env(_construct(self.constructor)) for _ in range(count)]
+            envs = [checked_env(_construct(self.constructor))]
+            with SharedArrays(envs[0], count) as arrays:
+                for _ in range(count - 1):
+                    envs.append(checked_env(_construct(self.constructor)))
+                    arrays.deduplicate(envs[-1])
+            return envs
         copy = DeepCopier(self.original)
-        envs = [copy() for _ in range(count)]
+        # Each wrapper caches a description of the environment, with a copy of all its arguments.
+        specs = (getattr(layer, "_cached_spec", None) for layer in layers(self.original))
+        descriptions = {id(spec): spec for spec in specs if spec is not None}
+        with SharedArrays(self.original, count) as arrays:
+            envs = [copy(descriptions | arrays.for_one_copy()) for _ in range(count)]
         for env in envs:
             if env.unwrapped.render_mode == "human":  # otherwise each copy would open a window
                 env.unwrapped.render_mode = None
@@ -57,6 +71,8 @@ class CopyPlan:
             Gymnasium's own environments, for which the seed given to `reset` is enough.
         step_generators: the shared generators that episodes really draw from, such as NumPy's
             global one. They are seeded before every step, so callers must restore them.
+        mask_warning: watches all copies for an action mask. It is None for Gymnasium's own
+            environments, whose masks only mark actions that have no effect.
     """
 
     factory: EnvFactory
@@ -64,6 +80,7 @@ class CopyPlan:
     reason: str
     shared_generators: list[Any] | None = None
     step_generators: Sequence[Any] = ()
+    mask_warning: MaskWarning | None = None
 
     def environments(self, count: int, statistics: Any = None) -> list[gymnasium.Env]:
         """Return `count` new copies, or only the original if it is shared.
@@ -85,7 +102,7 @@ class CopyPlan:
             return EnvAdapter(env, spaces)
         shared = set(map(id, self.shared_generators + seeding.GLOBAL))
         own = [generator for generator in seeding.find(env) if id(generator) not in shared]
-        return EnvAdapter(env, spaces, own, self.step_generators)
+        return EnvAdapter(env, spaces, own, self.step_generators, self.mask_warning)
 
 
 def _construct(function: Callable[[], Any]) -> Any:

@@ -3,24 +3,27 @@
 import contextlib
 import difflib
 import functools
+import math
 import re
-import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.wrappers import TimeLimit
+from torch import Tensor
 
 from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.imports import check_import
 from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import layers
-from qrkhs.envs.gym.object_graph import differences
+from qrkhs.envs.gym.object_graph import differences, walk
 
 _MAX_REBUILDS = 20  # a random constructor with few choices can repeat itself, so try it many times
-_REBUILD_SECONDS = 0.2  # the time limit for those rebuilds
+_COMPARED_BYTES = 2**28  # but rebuild a large environment less often, to compare at most this much
+_OBJECT_BYTES = 2**11  # comparing one Python object takes as long as this many bytes of an array
 
 
 def find_id(name: str, built_in: Iterable[str]) -> str:
@@ -84,15 +87,22 @@ def varying_attribute(original: gymnasium.Env, rebuild: Callable[[], gymnasium.E
     `original` must not have been used yet.
     """
     from_gymnasium = str(getattr(original.spec, "entry_point", "")).startswith("gymnasium.")
-    deadline = time.monotonic() + _REBUILD_SECONDS
     with seeding.preserved(seeding.GLOBAL):
-        for _ in range(1 if from_gymnasium else _MAX_REBUILDS):
+        for _ in range(1 if from_gymnasium else _affordable_rebuilds(original)):
             other = rebuild()
             found = _differences_after_reset(original, other)
             other.close()
-            if found or time.monotonic() > deadline:
+            if found:
                 break
     return found[0] if found else None
+
+
+def _affordable_rebuilds(env: gymnasium.Env) -> int:
+    """Return how often to rebuild `env`. It depends on size, not time, so that verdicts repeat."""
+    arrays = np.ndarray | Tensor
+    sizes = (math.prod(n.shape) * n.itemsize if isinstance(n, arrays) else 0 for n in walk(env))
+    total = sum(_OBJECT_BYTES + size for size in sizes)
+    return min(max(_COMPARED_BYTES // total, 1), _MAX_REBUILDS)
 
 
 def _differences_after_reset(first: gymnasium.Env, second: gymnasium.Env) -> list[str]:

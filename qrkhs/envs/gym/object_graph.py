@@ -6,8 +6,9 @@ import copy
 import dis
 import functools
 import hashlib
+import itertools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -24,6 +25,9 @@ _LIBRARIES = sys.stdlib_module_names | {
 _OPEN = ("gymnasium.", "scipy.stats.", "torch.nn.", "torch.distributions.", "types.", "argparse.")
 # Attributes that Gymnasium sets by itself, and that do not affect an environment's dynamics.
 _IGNORED = {"spec", "_cached_spec", "_saved_kwargs", "_np_random", "_np_random_seed", "render_mode"}
+_CHUNK_BYTES = 2**20  # arrays are read in pieces of this size, so that none is copied whole
+# Of a read-only array with more bytes than this, such as a mapped file, only a sample is hashed.
+_HASHED_BYTES, _SAMPLED_ENTRIES = 2**28, 1024
 
 
 def walk(root: Any, code: bool = False, skip: Iterable[Any] = ()) -> Iterator[Any]:
@@ -50,13 +54,46 @@ def fingerprint(root: Any, code: bool = False, skip: Iterable[Any] = ()) -> byte
     """Return a hash of the numbers and strings that `walk` finds, ignoring random generators."""
     digest = hashlib.sha256()
     for node in walk(root, code, skip):
-        if isinstance(node, torch.Tensor):
-            node = node.detach().cpu().to_dense().to(torch.complex128).numpy()
-        if isinstance(node, np.ndarray) and node.dtype != object:
-            digest.update(node.tobytes())
+        if isinstance(node, torch.Tensor | np.ndarray) and node.dtype != object:
+            for chunk in itertools.chain(*map(byte_chunks, _arrays_to_hash(node))):
+                digest.update(chunk)
+        elif isinstance(node, bytes):
+            digest.update(node)
         else:
             digest.update(repr(node).encode() if isinstance(node, _SCALARS) else b"[")
     return digest.digest()
+
+
+def byte_chunks(array: np.ndarray) -> Iterator[bytes]:
+    """Yield the bytes of `array` in C order, in pieces of a fixed size."""
+    if array.nbytes <= _CHUNK_BYTES:
+        yield array.tobytes()
+        return
+    entries = array.reshape(-1) if array.flags.c_contiguous else array.flat
+    step = max(1, _CHUNK_BYTES // array.itemsize)
+    for start in range(0, array.size, step):
+        yield entries[start : start + step].tobytes()
+
+
+def setters_of(root: Any, ids: Container[int]) -> dict[int, list[Callable[[Any], None]]]:
+    """For objects in `root` with these `ids`, return a setter for each place that holds them.
+
+    The places are attributes, and the items of dicts and lists.
+    """
+    found: dict[int, list[Callable[[Any], None]]] = collections.defaultdict(list)
+    for node in walk(root):
+        places: Iterable[tuple[Any, Any]]
+        setter: Any
+        if isinstance(node, dict):
+            places, setter = node.items(), dict.__setitem__
+        elif isinstance(node, list):
+            places, setter = enumerate(node), list.__setitem__
+        else:
+            places, setter = _attributes(node).items(), object.__setattr__
+        for key, value in places:
+            if id(value) in ids:
+                found[id(value)].append(functools.partial(setter, node, key))
+    return found
 
 
 def differences(first: list[Any], second: list[Any]) -> list[str]:
@@ -70,7 +107,9 @@ def differences(first: list[Any], second: list[Any]) -> list[str]:
     for one, other in zip(first, second, strict=True):
         left, right = _attributes(one), _attributes(other)
         for name in left | right:
-            if _summary(left.get(name, ...), first) != _summary(right.get(name, ...), second):
+            ours, theirs = left.get(name, ...), right.get(name, ...)
+            same_array = ours is theirs and isinstance(ours, np.ndarray)
+            if not same_array and _summary(ours, first) != _summary(theirs, second):
                 found.append(f"{type(one).__name__}.{name}")
     return found
 
@@ -103,9 +142,9 @@ class DeepCopier:
         while more := [f for f in functions if f not in self._rebind and self._uses_original(f)]:
             self._rebind += more
 
-    def __call__(self) -> Any:
-        """Return a new copy."""
-        memo: dict[int, Any] = {id(f): self._empty_copy(f) for f in self._rebind}
+    def __call__(self, substitutes: dict[int, Any]) -> Any:
+        """Return a new copy, which holds the `substitutes` in place of the parts with those ids."""
+        memo = substitutes | {id(f): self._empty_copy(f) for f in self._rebind}
         root = copy.deepcopy(self._root, memo)
 
         def copied(value: Any) -> Any:
@@ -140,6 +179,20 @@ class DeepCopier:
         names = function.__globals__
         names = dict(names) if any(map(self._needs_copy, _globals(function).values())) else names
         return FunctionType(function.__code__, names, function.__name__, None, cells)
+
+
+def _arrays_to_hash(node: np.ndarray | torch.Tensor) -> list[np.ndarray]:
+    """Return arrays that stand for the contents of `node`, without expanding or widening it."""
+    if isinstance(node, np.ndarray):
+        huge = node.nbytes > _HASHED_BYTES and not node.flags.writeable
+        return [node.flat[:: 1 + node.size // _SAMPLED_ENTRIES] if huge else node]
+    if node.layout != torch.strided:
+        entries = node.detach().to_sparse_coo().coalesce()
+        return _arrays_to_hash(entries.indices()) + _arrays_to_hash(entries.values())
+    try:
+        return [node.numpy(force=True)]
+    except TypeError:  # NumPy lacks some dtypes, such as bfloat16
+        return [node.to(torch.complex64).numpy(force=True)]
 
 
 def _summary(value: Any, stack: list[Any]) -> tuple[Any, bytes]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qrkhs._core.errors import InputError, first_line
 from qrkhs.envs.tabular.mdp import TabularMDP
-from qrkhs.envs.tabular.transitions import check_size
+from qrkhs.envs.tabular.transitions import check_horizon, check_size
 
 # For each state and action, the (probability, next state or −1, reward) of each outcome.
 Outcomes = list[list[list[tuple[float, int, float]]]]
@@ -19,14 +19,13 @@ class TableMismatch(Exception):
 
 def to_mdp(env: Any, table: np.ndarray, initial: Any, gamma: float, horizon: int) -> TabularMDP:
     """Build the MDP of a table from `read_array`. If `initial` is None, the start is uniform."""
+    check_horizon(len(table), horizon)  # a size error must not pass for a mismatch
     probs, successors, rewards = np.moveaxis(table, -1, 0)
     initial = np.full(len(table), 1 / len(table)) if initial is None else initial
     try:
         options = {"states": _grid_coordinates(env, len(table)), "successors": successors}
         return TabularMDP(probs, rewards, initial, gamma, horizon, **options)
     except InputError as error:
-        if "above the limit" in str(error):
-            raise
         raise TableMismatch(f"it is not a table of probabilities ({error})") from None
 
 

@@ -4,6 +4,7 @@ import contextlib
 
 from qrkhs._core.errors import first_line, warn
 from qrkhs.envs.gym import normalisation, seeding
+from qrkhs.envs.gym.action_masks import MaskWarning
 from qrkhs.envs.gym.adapter import EnvAdapter, is_unmodified_stack, layers
 from qrkhs.envs.gym.checks import determinism, introspection
 from qrkhs.envs.gym.copies import CopyPlan, EnvFactory
@@ -42,6 +43,7 @@ def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
         plan = _faithful_plan(factory, spaces)
         normalisation.freeze(factory.original, plan.environments, spaces, horizon)
         if not is_unmodified_stack(factory.original):
+            plan.mask_warning = MaskWarning(layers(factory.original))
             with contextlib.suppress(NotImplementedError):  # it may define nothing but its spaces
                 problem = _check_independence(plan, spaces, horizon)
     plan.reason = problem or plan.reason

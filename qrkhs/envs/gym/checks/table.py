@@ -18,6 +18,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordEpisodeS
 from qrkhs._core.errors import InputError, first_line, warn
 from qrkhs.envs import nested_spaces
 from qrkhs.envs.gym import adapter, seeding
+from qrkhs.envs.gym.action_masks import MaskWarning
 from qrkhs.envs.gym.checks.explorer import Explorer
 from qrkhs.envs.gym.checks.introspection import copy_or_original
 from qrkhs.envs.gym.checks.likelihood_ratio import Test, rejects
@@ -107,7 +108,8 @@ class _TableChecker:
 
     Args:
         actions: the environment's value for each action index.
-        quick: take only a few steps, because the environment is known to read its table.
+        quick: take only a few steps, because the environment is Gymnasium's own. It is known to
+            read its table, and its action mask, if any, only marks actions that have no effect.
     """
 
     def __init__(self, env: Any, actions: Sequence[int], quick: bool) -> None:
@@ -115,6 +117,8 @@ class _TableChecker:
         self._first = int(env.observation_space.start)  # the environment's number for state 0
         self._n_states = int(env.observation_space.n)
         self._random = random.Random(0)
+        self._layers = adapter.layers(env)
+        self._mask_warning = None if quick else MaskWarning(self._layers)
         self._takes_seed = adapter.accepts(env.unwrapped.reset, seed=0)  # the old Gym API does not
         self._state_attributes: list[str] | None = None  # those that have always equalled the state
 
@@ -222,7 +226,9 @@ class _TableChecker:
         result = self._env.reset(**seed)
         if result is None:  # the `reset` of Gymnasium's base class, which does nothing
             raise NotImplementedError
-        return self._state(result[0] if isinstance(result, tuple) else result, "reset")
+        observation, *rest = result if isinstance(result, tuple) else [result]
+        self._check_mask(rest[-1] if rest else None)
+        return self._state(observation, "reset")
 
     def _step(self, explorer: Explorer, state: int, action: int) -> tuple[int, bool]:
         """Take a step and check its outcome. Return the next state (or −1) and `truncated`."""
@@ -242,7 +248,14 @@ class _TableChecker:
         if not explorer.record(state, action, next_state, reward):
             led = "ended the episode" if next_state < 0 else f"led to {next_state + self._first}"
             raise TableMismatch(f"{call} paid {reward:g} and {led}, which P does not list")
-        return next_state, len(result) == 5 and adapter.as_flag(result[3], "truncated")
+        truncated = len(result) == 5 and adapter.as_flag(result[3], "truncated")
+        if not (terminated or truncated):
+            self._check_mask(result[-1])
+        return next_state, truncated
+
+    def _check_mask(self, info: Any) -> None:
+        if self._mask_warning:
+            self._mask_warning.check(self._layers, None, info)
 
     def _state(self, observation: Any, method: str) -> int:
         """Convert an observation to a state index. `method` names its source in errors."""
