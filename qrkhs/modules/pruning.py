@@ -1,13 +1,13 @@
 """Pruning of redundant circuit parameters with the quantum Fisher information matrix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Generator, Tensor
 
 from qrkhs._core import autodiff
-from qrkhs._core.errors import within
+from qrkhs._core.errors import warn, within
 from qrkhs._core.sampling import uniform
 from qrkhs.circuits import Circuit, prepare_distribution, statevector
 from qrkhs.modules.policies.base import Policy, call_at
@@ -26,12 +26,21 @@ def quantum_fisher(build: Callable[[Tensor], Circuit], parameters: Tensor) -> Te
     References:
         Bossens, Bharti and Thompson, arXiv:2411.06650, Section 7.3.
     """
+    point = parameters.detach().double().requires_grad_()
+    return _fisher_of(lambda: build(point), [point])
+
+
+def _fisher_of(build: Callable[[], Circuit], leaves: Sequence[Tensor]) -> Tensor:
+    """Return the quantum Fisher matrix of the circuit `build()` in the tensors that it reads."""
+
+    def real_and_imaginary(rows: slice = slice(None)) -> Tensor:
+        state = statevector(build()).reshape(-1)
+        return torch.cat([state.real, state.imag]).double()[rows]
+
     with torch.enable_grad():
-        point = parameters.detach().double().requires_grad_()
-        state = statevector(build(point)).reshape(-1)
-        parts = torch.cat([state.real, state.imag]).double()
-        derivatives = torch.complex(*autodiff.jacobian(parts, [point]).chunk(2))
-    psi = state.detach().to(derivatives.dtype)
+        parts = real_and_imaginary()
+        derivatives = torch.complex(*autodiff.jacobian(parts, leaves, real_and_imaginary).chunk(2))
+    psi = torch.complex(*parts.detach().chunk(2))
     psi = psi / psi.norm()
     # Projecting out ψ before the product, not after it, makes the rounding error second order.
     orthogonal = derivatives - psi[:, None] * (psi.conj() @ derivatives)
@@ -91,10 +100,25 @@ def prune(policy: Policy, generator: Generator, tolerance: float = 1e-8) -> Tens
     count = len(policy._all_states())
     states = prepare_distribution(start.new_full((count,), 1 / count), "state")
     jitter = (uniform(start.shape, generator, start.device) - 0.5) * math.pi / 4
-    fisher = quantum_fisher(lambda at: states.then(call_at(policy, "circuit", at)), start + jitter)
+    parameters = [parameter for _, parameter in named]
+    with autodiff.moved_to(parameters, start + jitter):
+        fisher = _fisher_of(lambda: states.then(policy.circuit()), parameters)
     kept = independent_parameters(fisher, tolerance)
-    masks = autodiff.unflatten(kept, [parameter for _, parameter in named])
-    for (name, _), mask in zip(named, masks, strict=True):
-        if not mask.all():
+    masks = autodiff.unflatten(kept, parameters)
+    by_reference = _read_by_reference(policy, start)
+    for (name, parameter), mask in zip(named, masks, strict=True):
+        if mask.all():
+            continue
+        if id(parameter) in by_reference:
+            warn(f"{name} is not pruned, because its layer keeps its own reference to all of it")
+            mask.fill_(True)  # a view of `kept`
+        else:
             fix_entries(policy, name, mask)
     return kept
+
+
+@torch.enable_grad()
+def _read_by_reference(policy: Policy, point: Tensor) -> set[int]:
+    """Return the ids of the parameters that the policy reads even when they have been replaced."""
+    table = call_at(policy, "probabilities", point.detach())
+    return {id(leaf) for leaf in autodiff.leaves(table)}

@@ -1,7 +1,8 @@
 """The value as a function of the policy's parameters, for numerical policy gradients."""
 
-import copy
+import contextlib
 import functools
+from collections.abc import Iterator
 
 import torch
 from torch import Generator, Tensor
@@ -16,6 +17,7 @@ from qrkhs.envs.tabular.trajectories import declared_range, return_graph
 from qrkhs.modules import Policy
 from qrkhs.modules.overrides import closed_form
 from qrkhs.modules.policies.base import broadcasts, call_at, probabilities_at
+from qrkhs.modules.policies.stand_ins import TangentPolicy, independent_copy
 from qrkhs.oracles.base import GradientOracle
 from qrkhs.oracles.parameter_shift import ShiftedReturns
 from qrkhs.oracles.trajectory import ReturnOracle, finite
@@ -65,8 +67,9 @@ class ValueOracle(GradientOracle):
         return_range: tuple[float, float] | None = None,
     ) -> None:
         self._env = finite(env, "the numerical gradient")
-        self._policy, self._whole_circuit = copy.deepcopy(policy), whole_circuit
+        self._policy, self._whole_circuit = independent_copy(policy), whole_circuit
         self.point = autodiff.flatten(policy.trainable()).detach().double()
+        self.__start = self.point.clone()
         self.low, self.high = declared_range(self._env, return_range)
         self._curvature_scale_ = getattr(policy, "_curvature_scale_", 1)
 
@@ -79,7 +82,7 @@ class ValueOracle(GradientOracle):
 
     @functools.cached_property
     def _mean(self) -> Tensor:
-        with closed_form(self._policy), torch.enable_grad():
+        with self.__at_point(), torch.enable_grad():
             value = self._env.value(self._policy.probabilities())
             return autodiff.gradient(value, self._policy.trainable())
 
@@ -93,7 +96,7 @@ class ValueOracle(GradientOracle):
 
         This is the first-order part of the constant D in the paper's Lemma 3.1.
         """
-        with closed_form(self._policy):
+        with self.__at_point():
             table = self._policy.probabilities()
             slopes = self._policy.all_scores().scaled(table.flatten()).norms(torch.inf)
         return float(slopes.view_as(table).sum(1).max())
@@ -114,7 +117,19 @@ class ValueOracle(GradientOracle):
         """The circuits that the parameter-shift estimator runs."""
         if self._whole_circuit:
             raise InputError(SHIFT_AND_WHOLE_CIRCUIT)
-        return ShiftedReturns(self._env, self._policy)
+        with self.__at_point(), torch.enable_grad():
+            try:
+                return ShiftedReturns(self._env, self._policy)
+            except Exception:  # a custom backward pass may be random, or work only once
+                if not autodiff.has_custom_backward(self._policy.probabilities()):
+                    raise
+            return ShiftedReturns(self._env, TangentPolicy(self._env, self._policy))
+
+    @contextlib.contextmanager
+    def __at_point(self) -> Iterator[None]:
+        """Evaluate the policy in closed form at the oracle's point, even if it is not a copy."""
+        with closed_form(self._policy), autodiff.moved_to(self._policy.trainable(), self.__start):
+            yield
 
     def _slices(self, points: Tensor) -> tuple[Tensor, ...]:
         """Split `points` into batches that each cover about a million transitions."""

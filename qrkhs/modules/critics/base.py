@@ -309,12 +309,10 @@ def autograd_action_gradient(
 
     If the advantage is not differentiable in the action, the base class raises its error.
     """
-    policy, gradient = critic.policy, None
+    policy = critic.policy
     with torch.no_grad():
         actions = policy.spaces.action_vectors(policy.expected_action(states))
     with torch.enable_grad():
         actions = actions.clone().requires_grad_()
-        total = advantage(states, actions).sum()
-        if total.requires_grad:
-            (gradient,) = torch.autograd.grad(total, actions, allow_unused=True)
+        (gradient,) = autodiff.partials(advantage(states, actions).sum(), [actions])
     return Critic.action_gradient(critic, states) if gradient is None else gradient

@@ -71,7 +71,9 @@ def _by_added_rotations(
     with torch.enable_grad():
         start = corner.clone().requires_grad_()
         base = call_at(policy, "circuit", start)
-        slopes = autodiff.jacobian(_angles(base), [start])[:, indices]
+        slopes = autodiff.jacobian(
+            _angles(base), [start], lambda part: _angles(call_at(policy, "circuit", start))[part]
+        )[:, indices]
     angles = _angles(base).detach()
     fractions = uniform((_TEST_POINTS, len(indices)), seeded("check"), corner.device)
     test_codes = (fractions * 2**bits).floor()

@@ -9,11 +9,13 @@ from torch import Tensor, nn
 
 from qrkhs._core.compat.stored_settings import refuse_unless_stored
 from qrkhs._core.complex_vectors import as_numbers, real_matrix
-from qrkhs._core.errors import InputError, first_line, within
+from qrkhs._core.errors import InputError, within
 from qrkhs._core.imports import import_object
 from qrkhs._core.options import construct
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
+from qrkhs.modules.policies.calling import Batching, call, find_calling
+from qrkhs.modules.policies.trials import left_unchanged, trial_states
 from qrkhs.modules.resizing import match_shape
 
 _REFERENCE_STATES = 256  # the most states over which Σ(s) is averaged to give a single σ
@@ -63,6 +65,7 @@ class StateCovariance(nn.Module):
     """
 
     reference: Tensor
+    _batching: Batching = "batch"
 
     def __init__(self, sigma: Any, env: Environment) -> None:
         super().__init__()
@@ -72,15 +75,22 @@ class StateCovariance(nn.Module):
         typical = env.typical_states()
         stride = 1 + (len(typical) - 1) // _REFERENCE_STATES
         self.register_buffer("reference", typical[::stride].clone())
-        self._dtype, self.diagonal = torch.float64, self._probe(typical)
-        try:
-            with torch.no_grad():
-                self(typical)
-        except InputError as error:  # only warn for a saved policy, which is built on dummy states
-            refuse_unless_stored(str(error))
+        self._probe(trial_states(env, self._spaces.action_dim))
+        with left_unchanged(self), torch.no_grad():
+            try:
+                self.to(typical.device)(typical)
+                refusal = None
+            except InputError as error:
+                refusal = str(error)
+        if refusal:  # only warn for a saved policy, which is built on dummy states
+            refuse_unless_stored(refusal)
+        self.to(typical.device).eval()
 
     def forward(self, states: Tensor) -> Tensor:
-        output, dim = self.function(states.to(self._dtype)), self._spaces.action_dim
+        if any(part.training for part in self.modules()):  # as for a policy's network
+            self.eval()
+        output = call(self.function, states.to(self._dtype), self._batching)
+        dim = self._spaces.action_dim
         if self.diagonal:
             output = output.double().reshape(len(states), -1)
             _check(states, (output > 0) & output.isfinite(), "give positive standard deviations")
@@ -97,39 +107,25 @@ class StateCovariance(nn.Module):
         """Return the variance, averaged over the action's coordinates and over typical states."""
         return self(self.reference).diagonal(dim1=1, dim2=2).mean()
 
-    @torch.no_grad()
-    def _probe(self, typical: Tensor) -> bool:
-        """Return True if the function gives standard deviations, and False if it gives covariances.
-
-        It is tried in float64 and then in float32, and `_dtype` is left at the first that works.
-        """
-        dim, failures = self._spaces.action_dim, []
+    def _probe(self, states: Tensor) -> None:
+        """Find out how to call the function, and whether it gives deviations or covariances."""
+        count, dim = len(states), self._spaces.action_dim
         sizes = (dim, dim // 2) if self._spaces.complex_actions else (dim,)
-        count = dim + 2  # a batch size that cannot be mistaken for an action axis
-        states = typical[torch.arange(count, device=typical.device) % len(typical)]
-        for dtype in (torch.float64, torch.float32):
-            self._dtype = dtype
-            if isinstance(self.function, nn.Module):
-                self.function.to(typical.device, self._dtype).eval()
-            try:
-                output = self.function(states.to(self._dtype))
-            except (RuntimeError, TypeError, IndexError) as error:
-                failures.append(f"fails ({first_line(error)})")
-                continue
-            if not isinstance(output, Tensor):
-                failures.append(f"gives a {type(output).__name__}")
-                continue
+
+        def misfit(output: Tensor) -> str | None:
+            self.diagonal = output.dim() < 3
             deviations = [(count,), *((count, size) for size in (1, *sizes))]
-            if output.shape in deviations and not output.is_complex():
-                return True
             sides = sizes[1:] if output.is_complex() else sizes  # a complex matrix is half as wide
-            if output.shape in [(count, side, side) for side in sides]:
-                return False
-            failures.append(f"gives {output.dtype} {list(output.shape)} for B = {count}")
-        raise InputError(
-            f"sigma must map states [B, {typical.shape[1]}] to standard deviations [B, {dim}] or "
-            f"covariances [B, {dim}, {dim}], but {failures[0]}"
+            covariances = [(count, side, side) for side in sides]
+            if output.shape in covariances + ([] if output.is_complex() else deviations):
+                return None
+            return f"gives {output.dtype} {list(output.shape)} for B = {count}"
+
+        demand = (
+            f"sigma must map states [B, {states.shape[1]}] to standard deviations [B, {dim}] or "
+            f"covariances [B, {dim}, {dim}]"
         )
+        self._dtype, self._batching = find_calling(self.function, states, misfit, demand)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Cast or move the module, but keep the user's function in its own precision."""

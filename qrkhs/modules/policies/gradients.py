@@ -9,9 +9,10 @@ closed form of an unmodified built-in policy.
 """
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpytorch
@@ -24,6 +25,7 @@ from qrkhs._core import autodiff
 from qrkhs._core.rows import OuterRows
 from qrkhs._core.sampling import normal, seeded
 from qrkhs.modules.overrides import is_unmodified, simulated_parts
+from qrkhs.modules.policies.trials import differ, largest_difference
 
 # The allowed difference from autograd's gradient, as a fraction of its largest entry.
 _SAME_FORMULA = 1e-9  # for a closed form in float64
@@ -95,8 +97,9 @@ def matches_autograd(batch: Batch, rows: OuterRows, tolerance: float = _SAME_FOR
     float32 = any(parameter.dtype != torch.float64 for parameter in batch.policy.parameters())
     if float32 or simulated_parts(batch.policy):
         tolerance = _SINGLE_PRECISION
-    difference = (rows.detached().combine(mixture) - expected).abs().max()
-    return bool(difference <= tolerance * expected.abs().max() + _ROUNDING)
+    found = rows.detached().combine(mixture)
+    close = (found - expected).abs().max() <= tolerance * expected.abs().max() + _ROUNDING
+    return bool(close) and not autodiff.misses_an_input(found, expected, batch.parameters)
 
 
 def by_common_shift(batch: Batch, weights: Tensor, features: OuterRows) -> OuterRows | None:
@@ -180,5 +183,45 @@ def _by_backward_passes(batch: Batch) -> OuterRows:
     """
     step = _STATES_PER_PASS if batch.states.is_floating_point() else len(batch.states)
     parts = zip(batch.states.split(step), batch.operands.split(step), strict=True)
-    jacobian = [autodiff.jacobian(batch.function(*part), batch.parameters) for part in parts]
+    jacobian = [_jacobian(replace(batch, states=s, operands=x)) for s, x in parts]
     return OuterRows.of(torch.cat(jacobian).double())
+
+
+def _jacobian(batch: Batch) -> Tensor:
+    """Return the gradients [B, d]. Rows that need a pass of their own compute one state each."""
+    values, copies = batch(), None
+    if not batch.states.is_floating_point() and autodiff.has_custom_backward(values):
+        batch, copies = _without_repeats(batch)
+        values = batch()
+    single_states = functools.cache(lambda: _as_vectors_if_equal(batch, values))
+
+    def recompute(rows: slice) -> Tensor:
+        states = batch.states if rows == slice(None) else single_states()
+        return batch.function(states[rows], batch.operands[rows])
+
+    jacobian = autodiff.jacobian(values, batch.parameters, recompute)
+    return jacobian if copies is None else jacobian[copies]
+
+
+def _without_repeats(batch: Batch) -> tuple[Batch, Tensor]:
+    """Return the distinct rows of a batch of indices, and the number among them of each row [B]."""
+    count = len(batch.states)
+    keys = torch.cat([batch.states[:, None], batch.operands.reshape(count, -1).double()], 1)
+    distinct, copies = keys.unique(dim=0, return_inverse=True)
+    rows = torch.arange(count, device=copies.device)
+    chosen = rows.new_zeros(len(distinct)).scatter(0, copies, rows)
+    return replace(batch, states=batch.states[chosen], operands=batch.operands[chosen]), copies
+
+
+@torch.no_grad()
+def _as_vectors_if_equal(batch: Batch, values: Tensor) -> Tensor:
+    """Return the states as vectors if that gives the same `values`, and otherwise as they are.
+
+    A state that is given as an index costs a forward pass over the whole table.
+    """
+    if not batch.states.is_floating_point():
+        with contextlib.suppress(Exception):
+            vectors, noise = batch.vectors(batch.states), largest_difference(batch(), values)
+            if not differ(batch.function(vectors, batch.operands), values, noise):
+                return vectors
+    return batch.states

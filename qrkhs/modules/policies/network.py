@@ -1,16 +1,19 @@
 """Policies that wrap a user's own neural network."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.registry import Registry
 from qrkhs.envs import Environment
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.calling import Batching, call, find_calling
+from qrkhs.modules.policies.checks import check_network
 from qrkhs.modules.policies.gaussian import Gaussian, deviation
+from qrkhs.modules.policies.trials import trial_states
 
 NETWORKS: Registry[nn.Module] = Registry("network", nn.Module, {})
 
@@ -20,34 +23,34 @@ class _WithNetwork(Policy):
 
     network: nn.Module
     _network_dtype: torch.dtype | None = None  # set if the network cannot run in float64
+    __batching: Batching = "batch"
 
     def _adopt(
         self, network: nn.Module | str, options: dict[str, Any] | None, width: int, env: Environment
     ) -> None:
-        """Build the network, choose its precision, and check that it has `width` outputs."""
-        # In training mode, dropout and batch statistics would make π depend on more than the state.
-        self.network = NETWORKS.build(network, **options or {}).to(env.device).eval()
-        probe = torch.zeros(2, self.spaces.state_dim, device=env.device)
-        failures: list[Any] = []
-        for dtype in (torch.float64, torch.float32):
-            try:
-                with torch.no_grad():
-                    outputs = self.network.to(dtype)(probe.to(dtype))
-            except (RuntimeError, TypeError, IndexError) as error:
-                failures.append(f"fails ({first_line(error)})")
-                continue
-            if isinstance(outputs, Tensor) and outputs.shape == (2, width):
-                self._network_dtype = None if dtype == torch.float64 else dtype
-                return
-            shape = ["B", *outputs.shape[1:]] if isinstance(outputs, Tensor) else None
-            failures.append(f"gives {shape or type(outputs).__name__}".replace("'", ""))
-        raise InputError(
-            f"the network must map [B, {self.spaces.state_dim}] to [B, {width}], but {failures[0]}"
-        )
+        """Build the network, find out how to call it, and check that it has `width` outputs."""
+        self.network = NETWORKS.build(network, **options or {})
+        states = trial_states(env, width)
+
+        def misfit(outputs: Tensor) -> str | None:
+            shape = str(["B", *outputs.shape[1:]]).replace("'", "")
+            return None if outputs.shape == (len(states), width) else f"gives {shape}"
+
+        demand = f"the network must map [B, {self.spaces.state_dim}] to [B, {width}]"
+        dtype, self.__batching = find_calling(self.network, states, misfit, demand)
+        self._network_dtype = None if dtype == torch.float64 else dtype
+        check_network(self, self.network, dtype, self._network_outputs, states)
+        self.network.to(env.device, dtype).eval()
+        with torch.no_grad(), contextlib.suppress(Exception):  # it may create tensors on first use
+            self._network_outputs(torch.zeros_like(states[:2]))
 
     def _network_outputs(self, states: Tensor) -> Tensor:
+        # In training mode, dropout and batch statistics would make π depend on more than the state.
+        if any(part.training for part in self.network.modules()):
+            self.network.eval()
         dtype = next(self.network.parameters(), states).dtype
-        outputs = self.network(states.to(dtype))
+        outputs = call(self.network, states.to(dtype), self.__batching)
+        outputs = outputs.reshape(*states.shape[:-1], -1) if outputs.dim() < 2 else outputs
         return outputs.double() if self._network_dtype else outputs.to(dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -66,8 +69,8 @@ class NetworkPolicy(_WithNetwork):
     Trainers and `make_policy` wrap a plain `nn.Module` in this class. It is a classical policy that
     is not in the paper.
 
-    The network is trained in place. It is put in evaluation mode, and converted to float64 unless
-    it only runs in float32.
+    The network is trained in place. It is kept in evaluation mode, and converted to float64 unless
+    it only runs in float32. If it cannot take a batch, it is called on one state at a time.
 
     Args:
         env: an environment with discrete actions.
@@ -98,7 +101,7 @@ class DeterministicPolicy(Gaussian, _WithNetwork):
 
         π(a|s) = 𝒩(a; μ(s), Σ),   ∇log π(a|s) = ∇μ(s)ᵀ Σ⁻¹ (a − E[a|s])
 
-    A bounded continuous action is scaled to [−1, 1]. The network is trained in place. It is put in
+    A bounded continuous action is scaled to [−1, 1]. The network is trained in place. It is kept in
     evaluation mode, and converted to float64 unless it only runs in float32.
 
     Args:

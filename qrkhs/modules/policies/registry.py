@@ -12,6 +12,7 @@ from qrkhs._core.registry import Registry, own_class
 from qrkhs.envs import Environment
 from qrkhs.modules.centres.basis import Basis
 from qrkhs.modules.policies.base import Policy
+from qrkhs.modules.policies.checks import check_policy
 from qrkhs.modules.policies.gaussian import GaussianPolicy
 from qrkhs.modules.policies.network import NETWORKS, DeterministicPolicy, NetworkPolicy
 from qrkhs.modules.policies.raw_pqc import GIPPolicy, KroneckerPolicy
@@ -56,13 +57,14 @@ def make_policy(policy: str | type | nn.Module, env: Environment, **options: Any
     if not hasattr(env, "spaces"):
         raise InputError(f"env is a {type(env).__name__}; pass it through make_env first")
     if is_network(policy):
-        policy, options = wrap_network(policy, env.spaces.actions is None, env, options), {}
+        return wrap_network(policy, env.spaces.actions is None, env, options)
     made = POLICIES.build(policy, env, **options)
     if _describe_sizes(made.spaces) != _describe_sizes(env.spaces):
         raise InputError(
             f"the policy is for {_describe_sizes(made.spaces)} but the environment has "
             f"{_describe_sizes(env.spaces)}; build the policy from this environment"
         )
+    check_policy(made, env)
     return made
 
 

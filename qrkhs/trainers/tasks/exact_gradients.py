@@ -30,14 +30,19 @@ def residual_gradient(mdp: TabularMDP, policy: Policy, weights: Tensor) -> Tenso
     F = Σ_s ν(s) Σ_a ∇π ∇πᵀ / π is the Fisher matrix. The result is minus the gradient of the
     compatible critic's loss, and is zero when w is the natural gradient.
     """
-    parameters = policy.trainable()
-    with closed_form(policy):
-        table = policy.probabilities()
+
+    def new_table() -> Tensor:
+        with closed_form(policy):
+            return policy.probabilities()
+
+    parameters, table = policy.trainable(), new_table()
     value = mdp.value(table)
     if not weights.any():
         return autodiff.gradient(value, parameters)
-    probs = table.detach()
-    slopes = autodiff.slope_along(table, parameters, weights.detach().double())  # ∇π · w
+    probs, direction = table.detach(), weights.detach().double()
+    slopes = autodiff.slope_along(  # ∇π · w
+        table, parameters, direction, lambda part: new_table().flatten()[part]
+    )
     visits = mdp.occupancy(probs).sum(1, keepdim=True)
     predicted = torch.where(probs > 0, visits * slopes / probs, 0)
     return autodiff.gradient(value - (predicted * table).sum(), parameters)
