@@ -22,13 +22,9 @@ from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.calling import backward_failure
 from qrkhs.modules.policies.gaussian import Gaussian
-from qrkhs.modules.policies.probe import Probe, are_probabilities
+from qrkhs.modules.policies.probe import MIXES_ROWS, Probe, are_probabilities
 from qrkhs.modules.policies.trials import left_unchanged, trial_states
 
-_MIXES = (
-    "the policy's output for a state depends on the other states in the batch, as with batch "
-    "statistics or a softmax over dim 0; compute each row from its own state"
-)
 _VARIES = (
     "the policy gives different outputs for the same states, so it is random (as with shots) or "
     "has a memory, and its values and gradients are not exact; make it a function of the state"
@@ -119,7 +115,7 @@ def _faults(probe: Probe) -> tuple[list[str], list[str]]:
     """Return the reasons to refuse a module, and the reasons to warn about it."""
     noise = probe.noise()
     if not noise and probe.mixes_rows():
-        return [_MIXES], []
+        return [f"the policy's {MIXES_ROWS}"], []
     cautions = [_VARIES] if noise else []
     with contextlib.suppress(Exception):  # a backward pass that fails is reported elsewhere
         cautions += [_CUT_OFF.format(name) for name in probe.cut_off(noise)[:1]]

@@ -15,6 +15,7 @@ from qrkhs._core.options import construct
 from qrkhs.envs import Environment
 from qrkhs.envs.spaces import Spaces
 from qrkhs.modules.policies.calling import Batching, call, find_calling
+from qrkhs.modules.policies.probe import MIXES_ROWS, Probe
 from qrkhs.modules.policies.trials import left_unchanged, trial_states
 from qrkhs.modules.resizing import match_shape
 
@@ -75,15 +76,10 @@ class StateCovariance(nn.Module):
         typical = env.typical_states()
         stride = 1 + (len(typical) - 1) // _REFERENCE_STATES
         self.register_buffer("reference", typical[::stride].clone())
-        self._probe(trial_states(env, self._spaces.action_dim))
-        with left_unchanged(self), torch.no_grad():
-            try:
-                self.to(typical.device)(typical)
-                refusal = None
-            except InputError as error:
-                refusal = str(error)
-        if refusal:  # only warn for a saved policy, which is built on dummy states
-            refuse_unless_stored(refusal)
+        states = trial_states(env, self._spaces.action_dim)
+        self._probe(states)
+        if refusal := self._refusal(typical, states):
+            refuse_unless_stored(refusal)  # a saved policy is built on dummy states, so only warn
         self.to(typical.device).eval()
 
     def forward(self, states: Tensor) -> Tensor:
@@ -126,6 +122,18 @@ class StateCovariance(nn.Module):
             f"covariances [B, {dim}, {dim}]"
         )
         self._dtype, self._batching = find_calling(self.function, states, misfit, demand)
+
+    @torch.no_grad()
+    def _refusal(self, typical: Tensor, states: Tensor) -> str | None:
+        """Return why the function is no Σ(s) on the `typical` states or a few `states`, or None."""
+        with left_unchanged(self):
+            try:
+                self.to(typical.device)(typical)
+                probe = Probe(self, self, states)
+                mixes_rows = not probe.noise() and probe.mixes_rows()
+            except InputError as error:
+                return str(error)
+        return f"sigma's {MIXES_ROWS}" if mixes_rows else None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Cast or move the module, but keep the user's function in its own precision."""

@@ -15,6 +15,11 @@ from qrkhs._core.sampling import normal, seeded
 from qrkhs.modules.policies.calling import trainable
 from qrkhs.modules.policies.trials import differ, largest_difference
 
+MIXES_ROWS = (
+    "output for a state depends on the other states in the batch, as with batch statistics or a "
+    "softmax over dim 0; compute each row from its own state"
+)
+
 _PARTS = (slice(0, 1), slice(1, 3), slice(-1, None))  # the smaller batches that are tried
 
 
