@@ -88,7 +88,8 @@ class TabularMDP(Environment):
         self.rewards = self.__given.mean_rewards().masked_fill(unavailable, -torch.inf)
         self.initial = read_initial(initial, self.n_states, device)
         self.__snapshot: Snapshot | None = None
-        self.__seen: tuple[Any, ...] = (None, None, None)  # see `_snapshot_`
+        # The tensors `rewards` and `initial`, and their `__stamp`, when the snapshot last held.
+        self.__seen: tuple[Any, ...] = (None, None, None)
         self.__lent: Tensor | None = None  # the latest copy that `transitions` gave out
         self.__latest: CachedSweeps | None = None
         self._verified_snapshot_()
@@ -266,9 +267,7 @@ class TabularMDP(Environment):
 
     def _snapshot_(self) -> Snapshot:
         """Return the present snapshot. Tensors' identities and versions show if it still holds."""
-        rewards, initial, stamp = self.__seen
-        same = rewards is self.rewards and initial is self.initial and stamp == self.__stamp()
-        return self.__snapshot if same and self.__snapshot else self._verified_snapshot_()
+        return self.__unedited_snapshot() or self.__renewed_snapshot()
 
     def _verified_snapshot_(self) -> Snapshot:
         """Return the present snapshot, after comparing the entries of `rewards` and `initial`.
@@ -277,13 +276,29 @@ class TabularMDP(Environment):
         work that passes over the whole table anyway starts with this slower check.
         """
         self.__warn_of_lost_edit()
-        old, tables = self.__snapshot, (self.rewards, self.initial)
-        if old and any(isinstance(t, Tensor) and is_transformed(t.detach()) for t in tables):
-            return old  # a `torch.func` transform is running, and its tensors must not be kept
-        if not (old and old.holds(*tables, self.gamma, self.horizon)):
-            self.__snapshot = old = self.__new_snapshot()
+        now = self.__unedited_snapshot()
+        if (
+            now
+            and torch.equal(self.rewards, now.rewards)
+            and torch.equal(self.initial, now.initial)
+        ):
+            return now
+        return self.__renewed_snapshot()
+
+    def __unedited_snapshot(self) -> Snapshot | None:
+        rewards, initial, stamp = self.__seen
+        same = rewards is self.rewards and initial is self.initial and stamp == self.__stamp()
+        return self.__snapshot if same else None
+
+    def __renewed_snapshot(self) -> Snapshot:
+        """Return a new snapshot, or the old one if no value has changed after all."""
+        now, tables = self.__snapshot, (self.rewards, self.initial)
+        if now and any(isinstance(t, Tensor) and is_transformed(t.detach()) for t in tables):
+            return now  # a `torch.func` transform is running, and its tensors must not be kept
+        if not (now and now.holds(*tables, self.gamma, self.horizon)):
+            self.__snapshot = now = self.__new_snapshot()
         self.__seen = self.rewards, self.initial, self.__stamp()
-        return old
+        return now
 
     def __stamp(self) -> tuple[Any, ...]:
         return _version(self.rewards), _version(self.initial), self.gamma, self.horizon
