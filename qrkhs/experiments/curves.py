@@ -19,13 +19,16 @@ from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments import cli
 from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.config import Config
-from qrkhs.experiments.loading import open_run
+from qrkhs.experiments.loading import check_environment, open_run, policy_state
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
+from qrkhs.trainers.output import saved_spaces
 from qrkhs.trainers.output.events import EventWriter
+from qrkhs.trainers.saved_run import adopt_statistics
 
 _POOL_SIZE = 256  # the rollouts that stand in for the return oracle of a sampled environment
+_ENV_SETTINGS = "env", "env_options", "gamma", "horizon", "discretise", "discretise_options"
 
 
 def save_curves(curves: ErrorCurves, out: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
@@ -59,15 +62,20 @@ def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
     It has the initial policy of `config`, or the settings and policy saved in the folder `run`.
     `trust` allows importing the classes that the saved run names.
     """
-    state = None
+    contents = None
     if run is not None:
         saved, contents = open_run(Path(run).expanduser())
-        config, state = saved.updated(config.given()), contents["trainer"]["policy"]
+        config = saved.updated(config.given())
     idle = replace(config, estimator="exact", estimator_options=None, callbacks=None)
     with imports_allowed(trust or run is None):
         trainer = build_trainer(idle)
-    if state is not None:
-        load_state(trainer.policy, state)
+    if contents is not None:
+        if config.given(*_ENV_SETTINGS) == saved.given(*_ENV_SETTINGS):
+            check_environment(contents, trainer.env)
+            adopt_statistics(trainer, contents)
+        else:  # the user has asked for another environment, so only its spaces are checked
+            saved_spaces.check_fit(contents, trainer.env.spaces, trainer.env)
+        load_state(trainer.policy, policy_state(contents))
     return trainer
 
 

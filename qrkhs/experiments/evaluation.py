@@ -7,18 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qrkhs._core.errors import warn
 from qrkhs._core.imports import imports_allowed
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.experiments import animation, cli
 from qrkhs.experiments.build import build_env
-from qrkhs.experiments.loading import load_policy, open_run
+from qrkhs.experiments.loading import check_environment, load_policy, open_run
 from qrkhs.modules import Policy
 from qrkhs.trainers import evaluate
 from qrkhs.trainers.output import figures
-from qrkhs.trainers.output.changes import fingerprint, same_fingerprint
 
 _PLOT_POINTS = 60  # along each axis of a continuous state space
 
@@ -31,12 +29,7 @@ def report(args: Any) -> None:
     policy = load_policy(run, device=args.device, trust=args.trust)
     with imports_allowed(args.trust):
         env = build_env(replace(config, device=args.device))
-    saved_fingerprint = saved.get("landmarks")  # its key in the checkpoint format
-    if saved_fingerprint and not same_fingerprint(saved_fingerprint, fingerprint(env)):
-        warn(
-            f"the environment {config.env} is not the one that the run was trained on, "
-            "so this value may differ from the run's"
-        )
+    check_environment(saved, env)
     seed = config.seed if args.seed is None else args.seed
     gif_return = gif and animation.save_gif(env, policy, gif, seeded("animation", seed))
     result = evaluate(env, policy, seeded("evaluation", seed), args.episodes)
@@ -53,7 +46,7 @@ def report(args: Any) -> None:
     if gif is not None:
         table["animation"] = f"{gif}, an episode with the return {gif_return:.5g}"
     if policy.spaces.state_dim <= 2:
-        stem = (run if run.is_dir() else run.parent) / "policy"
+        stem = figures.free_stem((run if run.is_dir() else run.parent) / "policy")
         figures.save(policy_figure(policy, env.typical_states()), stem, ("png",))
         table["picture"] = f"{stem}.png"
     cli.print_pairs(table)
@@ -84,7 +77,7 @@ def policy_figure(policy: Policy, typical: Tensor) -> Any:
         for i, column in enumerate(outputs[order].T):
             ax.plot(points[order], column, label=label.format(i), marker=".", **figures.style(i))
         ax.set_ylabel("mean action" if spaces.vector_actions else "probability")
-        ax.legend(frameon=False, fontsize=8)
+        figures.legend(ax, fontsize=8)
     elif spaces.vector_actions and outputs.shape[1] >= 2:
         ax.scatter(*points.T, s=4, color="grey")
         ax.quiver(*points.T, *outputs.T[:2], angles="xy", color=figures.style(1)["color"])

@@ -8,8 +8,9 @@ import gymnasium
 import torch
 from torch import Generator, Tensor
 
+from qrkhs._core import limits
 from qrkhs._core.compat.stored_settings import stored_settings
-from qrkhs._core.errors import InputError, first_line, warn
+from qrkhs._core.errors import InputError, normal_name, warn
 from qrkhs._core.imports import imports_allowed
 from qrkhs._core.plain_data import PYTHON_OBJECT
 from qrkhs._core.sampling import normal, seeded
@@ -21,7 +22,8 @@ from qrkhs.experiments.build import build_policy
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy
 from qrkhs.modules.resizing import load_state
-from qrkhs.trainers.output import checkpoint
+from qrkhs.trainers.output import checkpoint, saved_spaces
+from qrkhs.trainers.output.changes import fingerprint, same_fingerprint
 
 
 def load_policy(
@@ -41,15 +43,13 @@ def load_policy(
             import runs code, so allow it only for files that you trust.
         into: a policy of the same structure as the saved one, to load the parameters into. It is
             needed if the policy has a part without a name, such as a network or a sum of kernels.
-        env: the Gymnasium environment that the policy will act in, if the run used normalising
-            wrappers. The wrappers of `env` receive the run's statistics and stop updating them.
+        env: the Gymnasium environment that the policy will act in. A warning says if its spaces
+            are not the run's. Its normalising wrappers receive the run's statistics and stop
+            updating them.
     """
     where = as_device(device)
     config, saved = open_run(Path(run).expanduser())
-    try:
-        spaces, state = Spaces(**saved["spaces"]), saved["trainer"]["policy"]
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{run} is not a whole qrkhs checkpoint ({first_line(error)})") from None
+    spaces, state = saved_spaces.rebuild(saved, check_sizes=into is None), policy_state(saved)
     if into is None:
         if PYTHON_OBJECT in repr(config.given("kernel", "kernel_options", "policy_options")):
             raise InputError(
@@ -58,10 +58,13 @@ def load_policy(
             )
         with imports_allowed(trust), stored_settings():
             into = build_policy(config, _SpacesOnly(spaces))
+    else:
+        saved_spaces.check_fit(saved, into.spaces)
     load_state(into, state)
     into.spaces.statistics = spaces.statistics
     if env is not None:
         normalisation.fix(env, spaces.statistics)
+        saved_spaces.check_gym_fit(saved, env)
     elif any(part["kind"] == "obs_rms" for part in spaces.statistics or ()):
         warn(
             "this policy takes normalised observations; to give a new wrapper the run's "
@@ -73,7 +76,32 @@ def load_policy(
 def open_run(path: Path) -> tuple[Config, dict[str, Any]]:
     """Load the checkpoint at `path`, and return the run's settings and the whole checkpoint."""
     saved = checkpoint.load(path)
-    return Config().updated(saved["config"], path if path.is_dir() else path.parent), saved
+    config = Config().updated(saved["config"], path if path.is_dir() else path.parent)
+    # Of a built-in policy's options, only this one sets a size that its spaces do not limit.
+    layers = {normal_name(k): v for k, v in (config.policy_options or {}).items()}.get("layers")
+    if normal_name(config.policy) == "reuploading" and isinstance(layers, int | float):
+        most = checkpoint.find(path).stat().st_size
+        limits.check_size("layers in the checkpoint", layers, most, "restore it from a copy")
+    return config, saved
+
+
+def policy_state(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the policy's state dict in the checkpoint `saved`."""
+    state = saved["trainer"].get("policy")
+    if not isinstance(state, dict):
+        raise InputError("this is not a whole qrkhs checkpoint; restore it from a copy")
+    return state
+
+
+def check_environment(saved: dict[str, Any], env: Environment) -> None:
+    """Warn if `env` is not the environment of the checkpoint `saved`, or refuse it if it must."""
+    fits = saved_spaces.check_fit(saved, env.spaces, env)
+    trained_on = saved.get("landmarks")  # the fingerprint's key in the checkpoint format
+    if fits and trained_on and not same_fingerprint(trained_on, fingerprint(env)):
+        warn(
+            "the environment is not the one that the run was trained on, "
+            "so these results may differ from the run's"
+        )
 
 
 class _SpacesOnly(Environment):

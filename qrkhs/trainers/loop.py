@@ -1,16 +1,16 @@
 """The training loop: hooks, checks, the progress bar and stop signals.
 
-The loop also reads from the trainer the values that `output` and `centres.growth` need, so that
-those modules do not depend on `Trainer`.
+The loop also reads from the trainer the values that `centres.growth` needs, so that this module
+does not depend on `Trainer`. `saved_run` does the same for `output`.
 """
 
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -19,17 +19,15 @@ from tqdm.auto import tqdm
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
 from qrkhs._core.sampling import seeded
-from qrkhs._core.signals import deferred_signals
-from qrkhs.envs import GymTask
 from qrkhs.modules.policies.audit import audit
 from qrkhs.trainers.callbacks.centres import _CentreCallback
 from qrkhs.trainers.centres.growth import cover_new_states
 from qrkhs.trainers.compat import user_state_depends_on_size
 from qrkhs.trainers.estimate_log import EstimateLog
 from qrkhs.trainers.optimisers import Schedule
-from qrkhs.trainers.output.changes import Resumption
 from qrkhs.trainers.output.folder import RunFolder
-from qrkhs.trainers.output.settings import NUMERIC_OPTIONS, Setup, run_config
+from qrkhs.trainers.saved_run import restore as restore
+from qrkhs.trainers.saved_run import state_of, writing
 from qrkhs.trainers.stopping import Length, StepCount
 
 if TYPE_CHECKING:
@@ -87,7 +85,7 @@ class Loop:
         trainer.should_stop, self.length = False, length
         in_steps = length.iterations is None
         with contextlib.ExitStack() as stack:
-            signals = stack.enter_context(_writing(trainer, folder)) if folder else []
+            signals = stack.enter_context(writing(trainer, folder)) if folder else []
             _call_outside_iterations(trainer, "on_fit_start")
             with tqdm(
                 total=length.total_steps if in_steps else length.iterations,
@@ -106,11 +104,11 @@ class Loop:
                     bar.update(trainer.env_steps - bar.n if in_steps else 1)
                     step_count(trainer).check(length)
             if signals and folder:
-                folder.save(partial(_state, trainer))
+                folder.save(partial(state_of, trainer))
                 raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
             _call_outside_iterations(trainer, "on_fit_end")
             if folder:
-                folder.save(partial(_state, trainer))
+                folder.save(partial(state_of, trainer))
             result = self._result(trainer)
             if folder:
                 folder.finish(trainer.history, asdict(result))
@@ -158,7 +156,7 @@ class Loop:
         if trainer.iteration == 1 and oracle is not None and trials != 0:
             folder.add_curves(oracle, trainer.estimator, trials, trainer.delta, trainer.seed)
         if folder.save_is_due():
-            folder.save(partial(_state, trainer))
+            folder.save(partial(state_of, trainer))
 
     def _result(self, trainer: "Trainer") -> Result:
         """Evaluate the final policy, with a generator that is separate from the training's."""
@@ -229,66 +227,3 @@ def _grow_centres(trainer: "Trainer") -> None:
         return not user_state_depends_on_size(policy, [trainer, *trainer.callbacks, estimator])
 
     cover_new_states(policy, states, trainer.iteration, allows, trainer.resize)
-
-
-def restore(trainer: "Trainer", folder: RunFolder) -> None:
-    """Load the folder's checkpoint into the trainer, and warn about settings that have changed."""
-    saved, folder.saved = folder.saved, None
-    if saved is None:
-        return
-    if isinstance(trainer.env, GymTask) and saved["spaces"].get("statistics"):
-        trainer.env._adopt(saved["spaces"]["statistics"])
-        trainer.policy.spaces.statistics = trainer.env.spaces.statistics
-    try:
-        trainer.load_state_dict(saved["trainer"])
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"the checkpoint in {folder.path} is not this kind of trainer's "
-            f"({first_line(error)}); build it with the run's own settings"
-        ) from None
-    resumed = Resumption(trainer.optimizer, lr_given="lr" in trainer._construction.given)
-    _describe(trainer, folder, saved["config"].get("iterations"), resumed)
-
-
-def settings_of(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
-    """Return the configuration that rebuilds the trainer, for a run of `iterations` in total."""
-    setup = Setup(
-        algorithm=type(trainer),
-        record=trainer._construction,
-        env=trainer.env,
-        policy=trainer.policy,
-        estimator=trainer.estimator,
-        critic=getattr(trainer, "critic", None),
-        callbacks=trainer.callbacks,
-        numbers={name: getattr(trainer, name) for name in NUMERIC_OPTIONS.values()},
-    )
-    return run_config(setup, iterations, trainer._run_length_.total_steps)
-
-
-@contextlib.contextmanager
-def _writing(trainer: "Trainer", folder: RunFolder) -> Iterator[list[int]]:
-    """Open the folder for one call of `fit`, and yield a list that collects stop signals."""
-    with deferred_signals() as signals, folder.locked() as is_new:
-        try:
-            _describe(trainer, folder, trainer._run_length_.iterations, None)
-            folder.begin(partial(_state, trainer), trainer.env, trainer.iteration, trainer.history)
-            yield signals
-        except InputError:
-            if is_new and trainer.iteration == 0:  # let the user retry with the same folder
-                folder.clear()
-            raise
-
-
-def _describe(
-    trainer: "Trainer", folder: RunFolder, iterations: int | None, resumed: Resumption | None
-) -> None:
-    """Update the folder's description of the run with the trainer's current settings."""
-    config = settings_of(trainer, iterations)
-    kept = folder.description.update(config, trainer.env, trainer.iteration, resumed)
-    if kept.get("seed") is not None:
-        trainer.seed = kept["seed"]  # the final evaluation must use the original seed too
-
-
-def _state(trainer: "Trainer") -> dict[str, Any]:
-    """Return the entries of a checkpoint that come from the trainer."""
-    return {"spaces": trainer.policy.spaces.arguments(), "trainer": trainer.state_dict()}

@@ -1,6 +1,5 @@
 """The results table and the learning curves of a sweep."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -51,15 +50,15 @@ def write_report(sweep: Path, jobs: list[Job], errors: dict[str, str]) -> None:
     by_iteration.set(xlabel="iteration", ylabel="value: mean ± standard error")
     has_zero = any(row["queries"] == 0 for row in table)
     by_queries.set(xlabel="queries", xscale="symlog" if has_zero else "log")
-    by_iteration.legend(frameon=False, fontsize=8)
+    figures.legend(by_iteration, fontsize=8)
     figures.save(figure, sweep / "learning")
     cli.print_table(table)
 
 
 def read_history(run: Path) -> list[dict[str, Any]]:
     """Read the rows of a run's metrics.csv, skipping empty cells."""
-    with (run / "metrics.csv").open(encoding="utf-8", newline="") as file:
-        return [{k: float(v) for k, v in row.items() if v} for row in csv.DictReader(file)]
+    rows = files.read_csv(run / "metrics.csv")
+    return [{name: float(cell) for name, cell in row.items() if cell} for row in rows]
 
 
 def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import re
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +12,8 @@ import numpy as np
 
 from qrkhs._core import files
 from qrkhs.estimators import ErrorCurves
-from qrkhs.trainers.output import figures
+from qrkhs.trainers.output import event_files, figures
 
-EVENT_FILES = "events.out.tfevents.*"
 _BY_QUERIES = ("value", "gap")  # metrics that are also plotted against the number of queries
 _ERRORS = {  # the name of each chart, and the column of curves.csv that it shows
     "error": "error_p95",
@@ -28,44 +29,60 @@ _CHARTS = {
         "95th percentile of the error against queries": "error_vs_queries/",
     }
 }
+_CURVES_PICTURE = "figures/error_vs_queries"
+# The characters that Markdown or HTML could read as markup. An underscore inside a word is safe.
+_MARKUP = re.compile(r"[\\`*\[\]|#<>&\r]|(?<![^\W_])_|_(?![^\W_])|^[-+~ \t]|(?<=\d)\.(?=\s)")
+
+
+def as_markdown(text: str) -> str:
+    """Return one line of Markdown that TensorBoard shows as exactly this text."""
+    return _MARKUP.sub(lambda found: f"&#{ord(found[0])};", text).replace("\n", "<br>")
 
 
 class EventWriter:
-    """The writer of a folder's TensorBoard events. Creating it deletes earlier event files.
+    """The writer of a new event file, which continues those that qrkhs has written in a folder.
 
-    A resumed run writes its whole history again. That is the only way to remove the steps after
-    its checkpoint from every chart, because some charts count queries rather than iterations.
+    Args:
+        folder: the folder.
+        history: the metrics of the iterations that a continued run has done. Our events up to the
+            last of these stay, and are not written twice. Without a history, none of ours stay.
     """
 
-    def __init__(self, folder: Path) -> None:
-        from torch.utils.tensorboard import SummaryWriter
-
+    def __init__(self, folder: Path, history: Sequence[dict[str, Any]] | None = None) -> None:
         self._folder, self._last_queries = folder, -1
-        for old in folder.glob(EVENT_FILES):
-            old.unlink()
-        self.writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
+        rows = None if history is None else map(_summary_of_row, history)
+        try:
+            self._kept, dropped = event_files.rewind(folder, rows)
+            self.writer = event_files.new_writer(folder)
+            event_files.retract(self.writer, dropped)
+        except OSError as error:
+            raise files.cannot_write(folder, error) from None
 
     def row(self, row: dict[str, Any], when: float | None = None) -> None:
         """Write one iteration's metrics, and plot the policy's value against the queries too."""
-        from tensorboard.compat.proto.summary_pb2 import Summary
-
-        def write(values: dict[str, float], step: int) -> None:
-            entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
-            file_writer = self.writer._get_file_writer()
-            file_writer.add_summary(Summary(value=entries), step, when or time.time())
-
+        add_summary, when = self.writer._get_file_writer().add_summary, when or time.time()
+        iteration, queries = row["iteration"], row["train/queries"]
         try:
-            metrics = {tag: value for tag, value in row.items() if tag != "iteration"}
-            write(metrics, row["iteration"])
-            if row["train/queries"] > self._last_queries:
-                self._last_queries = row["train/queries"]
+            if self._is_new("train/queries", iteration):
+                add_summary(_summary_of_row(row), iteration, when)
+            if queries > self._last_queries and self._is_new("by_queries/value", queries):
+                self._last_queries = queries
                 names = [name for name in _BY_QUERIES if f"train/{name}" in row]
-                write({f"by_queries/{n}": row[f"train/{n}"] for n in names}, self._last_queries)
+                values = {f"by_queries/{name}": row[f"train/{name}"] for name in names}
+                add_summary(_summary_of_row(values), queries, when)
         except OSError as error:
             raise files.cannot_write(self._folder, error) from None
 
-    def hyperparameters(self, config: dict[str, Any]) -> None:
-        """Write the configuration to the HParams tab, and as a text table."""
+    def _is_new(self, tag: str, step: int) -> bool:
+        """Return True unless the earlier event files already show `tag` up to this step."""
+        return step > self._kept.get(tag, -1)
+
+    def _scalar(self, tag: str, value: float, step: int) -> None:
+        if self._is_new(tag, step):
+            self.writer.add_scalar(tag, value, step)
+
+    def hyperparameters(self, config: dict[str, Any], iteration: int = 0) -> None:
+        """Write the configuration to the HParams tab, and as a text table at this iteration."""
         from torch.utils.tensorboard.summary import hparams
 
         flat = {}
@@ -79,8 +96,15 @@ class EventWriter:
         _, *start_and_end = hparams(flat, {})
         for summary in start_and_end:
             self.writer._get_file_writer().add_summary(summary)
-        table = "".join(f"| {key} | {value} |\n" for key, value in flat.items())
-        self.writer.add_text("config", "| setting | value |\n|---|---|\n" + table)
+        table = "".join(
+            f"| {as_markdown(key)} | {as_markdown(value) if isinstance(value, str) else value} |\n"
+            for key, value in flat.items()
+        )
+        self.writer.add_text("config", event_files.SETTINGS_HEADER + table, iteration)
+
+    def text(self, tag: str, text: str) -> None:
+        """Show `text` under `tag`, without reading any of it as Markdown or HTML."""
+        self.writer.add_text(tag, as_markdown(text))
 
     def curves(self, curves: ErrorCurves) -> None:
         """Write error curves as scalars, as charts shared by all estimators, and as a figure.
@@ -91,13 +115,14 @@ class EventWriter:
             for group, column in _ERRORS.items():
                 if column in row:  # the curves in an older checkpoint have no RMS and no bias
                     tag = f"{group}_vs_queries/{row['estimator']}"
-                    self.writer.add_scalar(tag, row[column], row["queries"])
+                    self._scalar(tag, row[column], row["queries"])
         for name in curves.errors:
             self._log_log(name, [row for row in curves.rows if row["estimator"] == name])
-        self.layout(_CHARTS)
         files.write_csv(self._folder / "curves.csv", curves.rows)
         figures.save(figures.curves_figure(curves), self._folder / "curves")
-        self.picture("figures/error_vs_queries", self._folder / "curves.png")
+        if self._is_new(_CURVES_PICTURE, 0):
+            self.layout(_CHARTS)
+            self.picture(_CURVES_PICTURE, self._folder / "curves.png")
 
     def _log_log(self, name: str, rows: list[dict[str, Any]]) -> None:
         """Write an error curve on log-log axes, interpolated at every step.
@@ -112,12 +137,15 @@ class EventWriter:
             steps = _STEPS_PER_DECADE * decades
             for step in range(round(steps[0]), round(steps[-1]) + 1):
                 error = np.interp(step, steps, errors)
-                self.writer.add_scalar(f"log_error_vs_log_queries/{name}", error, step)
+                self._scalar(f"log_error_vs_log_queries/{name}", error, step)
 
     def layout(self, groups: dict[str, dict[str, str]]) -> None:
         """Fill the Custom Scalars tab. Each group maps chart titles to the prefix of their tags."""
         layout = {
-            group: {title: ["Multiline", [f"^{prefix}.*"]] for title, prefix in charts.items()}
+            group: {
+                title: ["Multiline", [f"^{re.escape(prefix)}.*"]]
+                for title, prefix in charts.items()
+            }
             for group, charts in groups.items()
         }
         self.writer.add_custom_scalars(layout)
@@ -130,5 +158,13 @@ class EventWriter:
 
     def close(self) -> None:
         """Flush the events."""
-        with contextlib.suppress(OSError):  # a resumed run writes the events again
+        with contextlib.suppress(OSError):  # a resumed run writes the missing events
             self.writer.close()
+
+
+def _summary_of_row(row: dict[str, Any]) -> Any:
+    """Return the `Summary` message that holds a row's metrics."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    tags = (tag for tag in row if tag != "iteration")
+    return Summary(value=[Summary.Value(tag=tag, simple_value=row[tag]) for tag in tags])

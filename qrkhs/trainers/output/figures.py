@@ -1,9 +1,11 @@
 """Figures of error curves and learning curves, and the style that all figures share.
 
-They are drawn without pyplot, so they need no display and change no global setting.
+They are drawn without pyplot, so they need no display and change no global setting. Labels and
+titles are drawn as plain text, because they may hold users' names, which are not markup.
 """
 
 import itertools
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
 _MARKERS = "os^Dv<>P"
 _BIAS_Z = 5  # standard errors that make a bias significant; high, as it is a maximum of many
+_HEIGHT, _DPI = 3.7, 160  # the inches of one row of axes, and the pixels in an inch
+_MARK = {"Source": "qrkhs"}  # the metadata by which we know our own PNG files
+_UNLABELLED = re.compile(r"_nolegend_|_(child|container)\d+")  # Matplotlib's placeholder labels
+_SHIELD = "\N{ZERO WIDTH SPACE}"
 
 
 def style(index: int) -> dict[str, Any]:
@@ -31,7 +37,7 @@ def new_figure(columns: int = 1, rows: int = 1, width: float = 5.2) -> tuple["Fi
     """Return a new figure and a flat list of its axes, row by row."""
     from matplotlib.figure import Figure
 
-    figure = Figure((width * columns, 3.7 * rows), layout="constrained")
+    figure = Figure((width * columns, _HEIGHT * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for ax in axes:
         ax.grid(alpha=0.25, linewidth=0.5)
@@ -39,14 +45,69 @@ def new_figure(columns: int = 1, rows: int = 1, width: float = 5.2) -> tuple["Fi
     return figure, axes
 
 
+def legend(ax: Any, **options: Any) -> None:
+    """Draw the legend of `ax` with each label as it is, even one that starts with `_`."""
+    for artist in (*ax.lines, *ax.collections, *ax.patches, *ax.containers):
+        label = artist.get_label() or ""
+        if label.startswith("_") and not _UNLABELLED.fullmatch(label):
+            artist.set_label(_SHIELD + label)  # otherwise Matplotlib would leave it out
+    for text in ax.legend(frameon=False, **options).get_texts():
+        text.set(text=text.get_text().removeprefix(_SHIELD), parse_math=False, usetex=False)
+
+
 def save(figure: "Figure", stem: Path, formats: tuple[str, ...] = ("png", "pdf")) -> None:
     """Write the figure in each format. PDFs embed TrueType fonts, as journals require."""
     from matplotlib import rc_context
 
+    _turn_off_markup(figure)
     for suffix in formats:
         path = stem.with_name(f"{stem.name}.{suffix}")
+        metadata = _MARK if suffix == "png" else None
         with rc_context({"pdf.fonttype": 42}), files.atomic(path) as file:
-            figure.savefig(file, format=suffix, dpi=160)
+            figure.savefig(file, format=suffix, dpi=_DPI, metadata=metadata)
+
+
+def _turn_off_markup(figure: "Figure") -> None:
+    """Make all text plain, except the numbers on the axes, which Matplotlib writes as formulas."""
+    from matplotlib.category import StrCategoryFormatter
+    from matplotlib.text import Text
+    from matplotlib.ticker import FixedFormatter, FuncFormatter
+
+    texts = list(figure.texts)
+    for ax in figure.axes:
+        texts += [child for child in ax.get_children() if isinstance(child, Text)]
+        if (box := ax.get_legend()) is not None:
+            texts += [box.get_title(), *box.get_texts()]
+        for axis in (ax.xaxis, ax.yaxis):
+            texts.append(axis.label)
+            formatter = axis.get_major_formatter()
+            if isinstance(formatter, StrCategoryFormatter | FixedFormatter | FuncFormatter):
+                texts += axis.get_ticklabels()
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+
+
+def free_stem(stem: Path) -> Path:
+    """Return `stem`, or else stem-2, stem-3, …, so that saving a PNG replaces no one else's."""
+    names = (stem.name if n == 1 else f"{stem.name}-{n}" for n in itertools.count(1))
+    return next(stem.with_name(n) for n in names if may_replace(stem.with_name(f"{n}.png")))
+
+
+def may_replace(path: Path) -> bool:
+    """Return True if there is no file at `path`, or a PNG that `save` wrote."""
+    from PIL import Image
+
+    if not path.is_file():
+        return not path.exists()
+    try:
+        with Image.open(path) as image:
+            info, height = image.info, image.height
+    except (OSError, Image.DecompressionBombError):
+        return False
+    # The pictures of 0.1.0 and 0.2.0 have no mark, but they have this height and resolution.
+    size = height, round(info.get("dpi", [0])[0])
+    unmarked = "Matplotlib" in info.get("Software", "") and size == (round(_HEIGHT * _DPI), _DPI)
+    return unmarked or _MARK.items() <= info.items()
 
 
 def draw_curves(ax: Any, curves: ErrorCurves) -> None:
@@ -65,7 +126,7 @@ def draw_curves(ax: Any, curves: ErrorCurves) -> None:
     if ax.lines:
         ax.set_yscale("log", nonpositive="mask")
         title = "95th percentile,\nband to median"
-        ax.legend(frameon=False, fontsize=8, title=title, title_fontsize=8, alignment="left")
+        legend(ax, fontsize=8, title=title, title_fontsize=8, alignment="left")
 
 
 def draw_moments(ax: Any, curves: ErrorCurves) -> None:
@@ -104,6 +165,6 @@ def learning_figure(history: list[dict[str, Any]], optimum: float | None) -> "Fi
         ax.plot([row[key] for row in rows], [row["train/value"] for row in rows], **style(1))
         if optimum is not None:
             ax.axhline(optimum, color="grey", linestyle=":", label="optimum")
-            ax.legend(frameon=False, loc="lower right")
+            legend(ax, loc="lower right")
         ax.set(xlabel=key.removeprefix("train/"), ylabel="value")
     return figure

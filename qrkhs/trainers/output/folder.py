@@ -11,21 +11,22 @@ import torch
 import yaml
 
 from qrkhs._core import files
-from qrkhs._core.errors import InputError
+from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Environment
 from qrkhs.estimators import ErrorCurves, Estimator, error_curves
 from qrkhs.estimators.curves import with_baseline
 from qrkhs.oracles import GradientOracle, Oracle
-from qrkhs.trainers.output import checkpoint, figures
+from qrkhs.trainers.output import checkpoint, event_files, figures, ownership
 from qrkhs.trainers.output.changes import Description
-from qrkhs.trainers.output.events import EVENT_FILES, EventWriter
+from qrkhs.trainers.output.events import EventWriter
 from qrkhs.trainers.output.settings import ENV_FILE
 
 AnyOracle = Oracle | GradientOracle
 History = list[dict[str, Any]]
-GetState = Callable[[], dict[str, Any]]  # returns the checkpoint's "spaces" and "trainer" entries
+GetState = Callable[[], dict[str, Any]]  # returns the checkpoint's entries from the trainer
 
+STAGES_FILE = "planned_stages.json"
 _SAVE_SECONDS = 2.0  # the shortest time between two checkpoints
 _CURVE_TRIALS = 3, 100  # the range of the default number of trials for a point of an error curve
 _CURVE_COORDINATES = 6000  # that default is this number over the dimension, to bound the time
@@ -43,12 +44,14 @@ class RunFolder:
         saved: a resumed run's checkpoint until it is restored, or None if there is none.
         description: the run's settings, including those of its earlier stages.
         events: the TensorBoard writer, while the folder is open for writing.
+        planned_stages: the text of `STAGES_FILE`, if this run is to be trained in several stages.
     """
 
     def __init__(self, path: Path, resume: bool = False) -> None:
         self.path, self._owned = path, resume
         self.saved: dict[str, Any] | None = None
         self.events: EventWriter | None = None
+        self.planned_stages: str | None = None
         self._curves: ErrorCurves | None = None
         self._times: list[float] = []
         self.description = Description()
@@ -57,6 +60,7 @@ class RunFolder:
         elif not killed_before_checkpoint(path):
             if not path.is_dir():
                 raise InputError(f"there is no run folder at {path}")
+            checkpoint.find(path)  # before a lock file is left in a folder that is no run's
             with files.locked(path):
                 self.saved = checkpoint.load(path)
             self._times = self.saved["times"].tolist()
@@ -80,18 +84,21 @@ class RunFolder:
                 self._close()
 
     def begin(self, state: GetState, env: Environment, iteration: int, history: History) -> None:
-        """Write the configuration and a checkpoint, and rewrite the metrics logged so far."""
+        """Write the configuration and a checkpoint, and bring the logs in line with `history`."""
         config = self.description.config
         checkpoint.packed(self._contents(state))  # refuse unstorable state before changing a file
+        ownership.check_replaceable(self.path, with_curves=self._curves is not None)
         (self.path / "summary.json").unlink(missing_ok=True)
+        if self.planned_stages is not None:
+            files.write_text(self.path / STAGES_FILE, self.planned_stages)
         self.description.write_table(env, iteration, self.path)
         text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
         files.write_text(self.path / "config.yaml", text)
         self.save(state)
         self._next_save = 0.0  # save after one iteration too: unstorable state may only appear then
         self._rewrite_metrics(history)
-        self.events = EventWriter(self.path)
-        self.events.hyperparameters({k: v for k, v in config.items() if k != "earlier"})
+        self.events = EventWriter(self.path, history)
+        self.events.hyperparameters({k: v for k, v in config.items() if k != "earlier"}, iteration)
         for row, when in zip(history, self._times, strict=False):
             self.events.row(row, when)
         if self._curves is not None:
@@ -100,14 +107,10 @@ class RunFolder:
     def record(self, history: History) -> None:
         """Write the latest iteration's metrics to metrics.csv and TensorBoard."""
         assert self.events is not None
-        row = history[-1]
+        row, path = history[-1], self.path / "metrics.csv"
         self._times.append(time.time())
-        if row.keys() <= set(self._columns):
-            try:
-                with (self.path / "metrics.csv").open("a", encoding="utf-8", newline="") as file:
-                    file.write(files.csv_text([row], self._columns, header=False))
-            except OSError as error:
-                raise files.cannot_write(self.path / "metrics.csv", error) from None
+        if row.keys() <= set(self._columns) and not files.is_link(path):
+            files.append_text(path, files.csv_text([row], self._columns, header=False))
         else:
             self._rewrite_metrics(history)
         self.events.row(row)
@@ -117,6 +120,9 @@ class RunFolder:
     ) -> None:
         """Measure and write the error curves of the estimator and its classical baseline, once."""
         if self._curves is not None or self.events is None:
+            return
+        if ownership.foreign_curves(self.path):
+            warn(f"{self.path} has files named curves of its own, so no error curves are written")
             return
         fewest, most = _CURVE_TRIALS
         self._curves = error_curves(
@@ -142,16 +148,16 @@ class RunFolder:
     def finish(self, history: History, summary: dict[str, Any]) -> None:
         """Write the learning curve and then summary.json, which marks the run as finished."""
         figure = figures.learning_figure(history, summary["optimal_value"])
-        figures.save(figure, self.path / "learning", ("png",))
+        figures.save(figure, figures.free_stem(self.path / "learning"), ("png",))
         self._close()
         files.write_text(self.path / "summary.json", json.dumps(summary, indent=2) + "\n")
 
     def clear(self) -> None:
         """Delete the files that `begin` wrote, so that the folder can be used again."""
         self._close()
-        for pattern in ("config.yaml", "metrics.csv", checkpoint.NAME, ENV_FILE, EVENT_FILES):
-            for path in self.path.glob(pattern):
-                path.unlink(missing_ok=True)
+        names = "config.yaml", "metrics.csv", checkpoint.NAME, ENV_FILE, STAGES_FILE
+        for path in [*(self.path / name for name in names), *event_files.ours(self.path)]:
+            path.unlink(missing_ok=True)
         self._owned, self._stamp = False, None
 
     def _contents(self, state: GetState) -> dict[str, Any]:
@@ -181,4 +187,4 @@ class RunFolder:
 def killed_before_checkpoint(path: Path) -> bool:
     """Return True if a run was killed after writing config.yaml but before its first checkpoint."""
     later = (path / name for name in (checkpoint.NAME, "metrics.csv"))
-    return (path / "config.yaml").exists() and not any(file.exists() for file in later)
+    return ownership.is_unedited_config(path / "config.yaml") and not any(map(Path.exists, later))

@@ -4,6 +4,7 @@ Common types that PyTorch's safe loader does not accept are stored as `{TAG: kin
 """
 
 import collections
+import copy
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -26,13 +27,15 @@ _MAKERS: dict[str, Callable[..., Any]] = {
     "complex": complex,
     "range": range,
     "path": Path,
-    "set": set,
-    "frozenset": frozenset,
-    "deque": collections.deque,
-    "dict": dict,
-    "OrderedDict": collections.OrderedDict,
-    "Counter": lambda pairs: collections.Counter(dict(pairs)),
-    "defaultdict": lambda pairs, name: collections.defaultdict(_FACTORIES.get(name), pairs),
+    "set": lambda items: set(_listed(items)),
+    "frozenset": lambda items: frozenset(_listed(items)),
+    "deque": lambda items, maxlen: collections.deque(_listed(items), maxlen),
+    "dict": lambda pairs: _mapping(pairs),
+    "OrderedDict": lambda pairs: collections.OrderedDict(_mapping(pairs)),
+    "Counter": lambda pairs: collections.Counter(_mapping(pairs)),
+    "defaultdict": lambda pairs, name: collections.defaultdict(
+        _FACTORIES.get(name), _mapping(pairs)
+    ),
 }
 
 
@@ -54,10 +57,33 @@ def unpack(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if TAG in value:
-        return _MAKERS[value[TAG]](*unpack(value["data"]))
+        return _MAKERS[value[TAG]](*_listed(unpack(value["data"])))
     for key, item in value.items():  # in place, to keep a module's version numbers
         value[key] = unpack(item)
     return value
+
+
+def _listed(items: Any) -> Any:
+    """Return stored `items`, which must be written out, since a range could be of any length."""
+    if not isinstance(items, list | tuple):
+        raise TypeError("the items of a container are not listed")
+    return items
+
+
+def _mapping(pairs: Any) -> dict[Any, Any]:
+    return dict(map(_listed, _listed(pairs)))
+
+
+def unshared(packed: Any) -> Any:
+    """Return a copy of `packed` in which no list or tensor shares memory with another or itself."""
+    if isinstance(packed, Tensor):
+        return packed.detach().clone()
+    if type(packed) in (list, tuple):
+        return type(packed)(map(unshared, packed))
+    if isinstance(packed, dict):
+        packed = copy.copy(packed)  # this keeps a module's version numbers
+        packed.update({key: unshared(item) for key, item in packed.items()})
+    return packed
 
 
 def unloadable(packed: Any, where: str) -> InputError:

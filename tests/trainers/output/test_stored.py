@@ -16,15 +16,10 @@ from qrkhs import load_policy
 from qrkhs.envs import TabularMDP, make_env
 from qrkhs.modules import make_kernel, make_policy
 from qrkhs.trainers import CQRAC, Callback, Reinforce
-from qrkhs.trainers.output import checkpoint, figures
+from qrkhs.trainers.output import checkpoint
 from tests.support import Toy, command, random_mdp, refused
 
-
-@pytest.fixture(autouse=True)
-def without_pictures(monkeypatch):
-    """Drawing would take most of these tests' time."""
-    monkeypatch.setattr(figures, "learning_figure", lambda *arguments: None)
-    monkeypatch.setattr(figures, "save", lambda *arguments: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def quick(env="state-control", *parts, **options):
