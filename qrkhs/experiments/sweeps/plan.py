@@ -10,14 +10,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from qrkhs._core import files, limits
+from qrkhs._core import limits
 from qrkhs._core.errors import InputError, normal_name, whole
+from qrkhs._core.yaml_text import number
 from qrkhs.experiments import yaml_files
-from qrkhs.experiments.config import Config
-
-_MAY_CHANGE = ("iterations", "total_steps", "device")  # when a started run is continued
+from qrkhs.experiments.config import Config, is_table_file
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,13 @@ class Job:
     def log_file(self) -> Path:
         return self.sweep / "jobs" / f"{self.name}.log"
 
+    def has_begun(self) -> bool:
+        return (self.folder / "config.yaml").exists()
+
+    def first_config(self) -> Config:
+        """Return the settings that the run began with. Its length and device may have changed."""
+        return Config().updated(yaml_files.read(self.config_file))
+
     def summary(self) -> dict[str, Any] | None:
         """Return the run's summary.json, or None unless it finished at the requested length.
 
@@ -74,8 +78,13 @@ class Job:
         return summary if all(covered) or reached else None
 
 
-def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list[Job]:
-    """Return a job for each point of `grid` and each of `seeds`, on top of the settings `base`."""
+def plan(
+    base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path, beside: Path | None = None
+) -> list[Job]:
+    """Return a job for each point of `grid` and each of `seeds`, on top of the settings `base`.
+
+    A table that the grid names is sought in the folder `beside`, and then in the working folder.
+    """
     grid = {str(key): value if isinstance(value, list) else [value] for key, value in grid.items()}
     for key in list(grid):
         if normal_name(key) == "out":
@@ -83,32 +92,24 @@ def plan(base: Config, grid: Mapping[str, Any], seeds: Any, sweep: Path) -> list
         if normal_name(key) == "seed":
             seeds = grid.pop(key)
     seeds = _parse_seeds([base.seed or 0] if seeds is None else seeds)
-    count = len(seeds) * math.prod(map(len, grid.values()))
+    count = math.prod(map(len, grid.values()), start=float(len(seeds)))
     limits.check_size("runs in the sweep", count, limits.SWEEP_RUNS, "make the grid smaller")
     if not count:
         raise InputError("the sweep is empty; give each key, and the seeds, at least one value")
-    jobs = {}
+    jobs: dict[str, Job] = {}
     for values, seed in itertools.product(itertools.product(*grid.values()), seeds):
         point = dict(zip(grid, values, strict=True))
-        config = replace(base.updated(point), seed=seed, out=None)
-        if (config.env or "").lower().endswith(".npz"):
+        config = base.updated(point, beside)
+        if is_table_file(config.env) and not Path(config.env or "").exists():
+            config = base.updated(point)
+        if is_table_file(config.env):
             config = replace(config, env=str(Path(config.env or "").expanduser().resolve()))
-        job = Job(sweep.resolve(), point, config)
-        jobs[job.name] = job
+        job = Job(sweep.resolve(), point, replace(config, seed=seed, out=None))
+        if jobs.setdefault(job.name, job).config != job.config:
+            raise InputError(
+                f"two points of the grid are both called {job.label}; sweep them apart"
+            )
     return list(jobs.values())
-
-
-def write_configs(jobs: list[Job]) -> None:
-    """Write each job's configuration. A started run may change only its length and its device."""
-    for job in jobs:
-        if job.config_file.exists() and not files.is_unused(job.folder):
-            old = Config().updated(yaml_files.read(job.config_file))
-            free = {key: getattr(job.config, key) for key in _MAY_CHANGE}
-            if replace(old, **free) != job.config:
-                raise InputError(f"{job.folder} was run with other settings; choose another --out")
-    for job in jobs:
-        job.config_file.parent.mkdir(exist_ok=True)
-        files.write_text(job.config_file, yaml.safe_dump(job.config.given(), allow_unicode=True))
 
 
 def _parse_seeds(seeds: Any) -> list[int]:
@@ -116,8 +117,11 @@ def _parse_seeds(seeds: Any) -> list[int]:
     found: list[int] = []
     for entry in seeds if isinstance(seeds, list) else [seeds]:
         if span := re.fullmatch(r"(\d+)-(\d+)", str(entry)):
-            first, last = map(int, span.groups())
-            limits.check_size("seeds", last - first, limits.SWEEP_RUNS, "use fewer")
+            first, last = (int(number(end)) for end in span.groups())
+            if first > last:
+                raise InputError(f"the seeds {entry} run backwards; write {last}-{first}")
+            count = len(found) + last - first + 1
+            limits.check_size("seeds", count, limits.SWEEP_RUNS, "use fewer")
             found += range(first, last + 1)
         else:
             found.append(whole("each seed", entry, 0))

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import os
@@ -7,12 +8,16 @@ import sys
 import time
 from pathlib import Path
 
+import gymnasium
+import numpy as np
 import pytest
 
 from qrkhs.experiments.config import Config
+from qrkhs.experiments.sweeps import processes
+from qrkhs.experiments.sweeps.caller import Caller
 from qrkhs.experiments.sweeps.plan import plan
 from tests.experiments.stand_in_ray import StandInRay
-from tests.support import command
+from tests.support import Toy, command
 
 MODULE = """
 import os, pathlib, signal, torch
@@ -29,9 +34,40 @@ class Probe(Callback):
 FLAGS = ["--iterations", 4, "--algo-options.curve_trials", 0, "--callbacks", "probe.Probe"]
 
 
+QUICK = ["--algo", "reinforce", "--iterations", 2, "--algo-options.curve_trials", 0, "--out", "s"]
+OWN_TRAINER = """
+from qrkhs.trainers import Reinforce
+
+class Mine(Reinforce):
+    def step(self, gradient):
+        super().step({} * gradient)
+"""
+REWARD = 1.0
+
+
+class Paying(Toy):
+    """Its reward is the product of `REWARD`, and the number in a file."""
+
+    def __init__(self, file):
+        super().__init__()
+        self.reward = REWARD * float(Path(file).read_text())
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, self.reward, *rest
+
+
+@pytest.fixture(scope="module")
+def server():
+    with processes.fork_server(Caller.current(), 1) as shared:
+        yield shared
+
+
 @pytest.fixture(autouse=True)
-def with_a_probe(scratch_folder, monkeypatch):
+def with_a_probe(server, scratch_folder, monkeypatch):
+    """Write the probe, and let all sweeps share one fork server, to import PyTorch only once."""
     monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(processes, "fork_server", lambda *_: contextlib.nullcontext(server))
     Path("probe.py").write_text(MODULE)
 
 
@@ -104,6 +140,9 @@ def test_a_stopped_sweep_resumes():
         ("--grid lr", "KEY=VALUE"),
         ("--grid lr=", "empty"),
         ("--seeds 0-99999999", "above the limit"),
+        ("--seeds 0,4-2", "write 2-4"),
+        ("--seeds 0-60000,60001-120000", "above the limit"),
+        ("--grid env_options.x=1,'1'", "both called"),
         ("--address here:1", "--backend ray"),
         ("--out .", "already exists"),
     ],
@@ -113,6 +152,66 @@ def test_bad_sweeps_are_refused(flags, message):
     assert code == 2
     assert message in err
     assert not Path("runs").exists()
+
+
+def save_table(path, rewards):
+    Path(path).parent.mkdir(exist_ok=True)
+    np.savez(path, transitions=np.ones((1, 2, 1)), rewards=[rewards], initial=[1], horizon=1)
+
+
+def test_finished_runs_do_not_outlive_their_table():
+    save_table("tasks/a.npz", [0, 1])
+    Path("tasks/sweep.yaml").write_text("grid: {env: [a.npz]}")
+    words = "sweep", "--config", "tasks/sweep.yaml", *QUICK
+    assert command(*words)[0] == 0
+    assert results("s")[0]["optimal_value"] == "1.0"
+    save_table("tasks/a.npz", [0, 1])
+    assert command(*words)[0] == 0
+    save_table("tasks/a.npz", [1, 0])
+    assert "the table has changed" in command(*words)[2]
+
+
+def test_finished_runs_do_not_outlive_their_class():
+    Path("mine.py").write_text(OWN_TRAINER.format(1))
+    assert command("sweep", *QUICK, "--algo", "mine.Mine")[0] == 0
+    Path("mine.py").write_text(OWN_TRAINER.format(-1))
+    assert "the code has changed" in command("sweep", *QUICK, "--algo", "mine.Mine")[2]
+
+
+def test_runs_have_the_callers_task_or_are_refused(monkeypatch):
+    spec = gymnasium.envs.registration.EnvSpec("Pay-v0", Paying, max_episode_steps=2)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    Path("reward").write_text("3")
+    words = "sweep", *QUICK, "--env", "Pay-v0", "--env-options.file", "reward", "--queries", 1000
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "REWARD", 2.0)
+        assert "differently in a worker" in command(*words)[2]
+    assert command(*words)[0] == 0
+    assert results("s")[0]["value"] == "6.0"
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["jobs/cluster.sh", "results.csv"], "already exists"),
+        (["jobs/all,seed=1.yaml", "all,seed=0/env.npz"], "not this sweep's"),
+    ],
+)
+def test_other_peoples_files_are_left_alone(names, message):
+    for name in names:
+        Path("s", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("s", name).write_text("mine")
+    assert message in command("sweep", *QUICK)[2]
+    assert [Path("s", name).read_text() for name in names] == ["mine", "mine"]
+
+
+@pytest.mark.parametrize("name", ["all,seed=0", "jobs/all,seed=0.log"])
+def test_nothing_is_written_through_a_link(name):
+    Path("s/jobs").mkdir(parents=True)
+    Path("s/jobs/all,seed=1.yaml").touch()
+    Path("s", name).symlink_to(Path("elsewhere").absolute())
+    assert "is a link" in command("sweep", *QUICK)[2]
+    assert not Path("elsewhere").exists()
 
 
 def test_a_finished_run_counts_only_at_the_length_that_is_asked_for():
