@@ -39,6 +39,7 @@ nav:
       - commands.md
       - metrics.md
       - environments.md
+      - tables.md
       - grids.md
       - policies.md
       - circuits.md

@@ -6,7 +6,6 @@ so that it can be resumed or evaluated later.
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -22,10 +21,12 @@ from qrkhs.envs.gym import ids, seeding
 from qrkhs.envs.gym.adapter import EnvAdapter, time_limit
 from qrkhs.envs.gym.checks import checked_table
 from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.horizon import check_sampled_horizon
 from qrkhs.envs.gym.random_rollouts import FixedRollout, same_trace
 from qrkhs.envs.gym.task import GymTask
+from qrkhs.envs.tabular.files import is_table_file, read_table_file
+from qrkhs.envs.tabular.horizon import check_default_horizon
 from qrkhs.envs.tabular.mdp import TabularMDP
-from qrkhs.envs.tabular.npz import read_npz
 
 TASKS: Registry[Environment] = Registry(
     "environment",
@@ -51,14 +52,16 @@ def make_env(
     """Make an environment: an exact `TabularMDP` if possible, and otherwise a sampled `GymTask`.
 
     Args:
-        env: a built-in name, an .npz file, a Gymnasium id, a `gymnasium.Env`, or a function
-            without arguments that makes one. A Gymnasium environment's transition table `P` is
-            used if rollouts confirm it.
+        env: a built-in name, an .npz file of arrays, a .csv list of transitions, a Gymnasium id,
+            a `gymnasium.Env`, or a function without arguments that makes one. A Gymnasium
+            environment's transition table `P` is used if rollouts confirm it.
         gamma: the discount factor; by default the task's own, or 0.99 for Gymnasium.
         horizon: the maximum number of steps in an episode. The default is the task's shortest
-            time limit, or else 100 with a table and 1,000 without. It replaces the time limit
-            that an id is registered with, but no other limit.
-        **options: passed to the built-in task's class, or to `gymnasium.make`.
+            time limit, or else 100 with a table and 1,000 without, with a warning if that cuts
+            off much of the return. It replaces the time limit that an id is registered with, but
+            no other limit.
+        **options: passed to the built-in task's class, or to `gymnasium.make`. A .csv file takes
+            `initial`: the first state, or a mapping from states to probabilities.
 
     Example:
         >>> lake = make_env("FrozenLake-v1", gamma=1)
@@ -74,8 +77,8 @@ def make_env(
     if isinstance(env, Environment):
         return TASKS.build(env, **settings, **options)
     name = os.fspath(env).strip() if isinstance(env, str | os.PathLike) else None
-    if options and (name is None or name.lower().endswith(".npz")):
-        raise InputError("environment options go with a built-in name or a Gymnasium id")
+    if options and name is None:
+        raise InputError("environment options go with a built-in name, a .csv or a Gymnasium id")
     if name is None:
         return _from_gym(EnvFactory(env), **settings)
     if PYTHON_OBJECT in (name, *_strings_in(options)):
@@ -83,8 +86,8 @@ def make_env(
             "the environment, or one of its options, was a Python object, which a file cannot "
             "hold; make it in Python again, and use load_policy or the trainer's resume there"
         )
-    if name.lower().endswith(".npz"):
-        return read_npz(Path(name).expanduser(), **settings)
+    if is_table_file(name):
+        return read_table_file(name, settings, options)
     if normal_name(name) not in TASKS.classes:
         return _from_id(ids.find_id(name, TASKS.classes), settings, options)
     task = TASKS.build(normal_name(name), **settings, **options)
@@ -114,7 +117,13 @@ def _from_gym(factory: EnvFactory, gamma: float = 0.99, horizon: int | None = No
     table = checked_table(factory, gamma, min(horizon or limit or _TABLE_HORIZON, limit or 10**9))
     if horizon and limit and limit < horizon:
         warn(f"the environment's time limit of {limit} steps comes before the horizon {horizon}")
-    return table or GymTask(factory, gamma, horizon or limit or _SAMPLED_HORIZON)
+    env = table or GymTask(factory, gamma, horizon or limit or _SAMPLED_HORIZON)
+    if not horizon and not limit:
+        if table:
+            check_default_horizon(table._verified_snapshot_())
+        else:
+            check_sampled_horizon(env)
+    return env
 
 
 def _from_id(name: str, settings: dict[str, Any], options: dict[str, Any]) -> Environment:

@@ -8,18 +8,19 @@ from typing import Any, BinaryIO
 
 import gymnasium
 import numpy as np
-import torch
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, first_line, normal_name, unknown
 from qrkhs.envs.spaces import read_actions
-from qrkhs.envs.tabular.mdp import TabularMDP
+from qrkhs.envs.tabular.mdp import TabularMDP, outcome_arrays
 
 _REQUIRED = ("transitions", "rewards", "initial")
 _OPTIONAL = ("gamma", "horizon", "states", "actions", "successors")
 # `write_npz` adds these, so that a table from Gymnasium keeps its numbering of states and actions.
 _NUMBERING = ("discrete_states", "first_state", "first_action")
 _KNOWN = {normal_name(name): name for name in _REQUIRED + _OPTIONAL + _NUMBERING}
+# `scipy.io.loadmat` returns these beside a file's variables.
+_MATLAB_HEADERS = ("__header__.npy", "__version__.npy", "__globals__.npy")
 
 
 def read_npz(path: Path, **settings: Any) -> TabularMDP:
@@ -31,6 +32,8 @@ def read_npz(path: Path, **settings: Any) -> TabularMDP:
     try:
         with zipfile.ZipFile(path) as archive:
             for member in archive.namelist():
+                if member in _MATLAB_HEADERS:
+                    continue
                 name = normal_name(member.removesuffix(".npy"))
                 if name not in _KNOWN:
                     raise unknown(f"array in {path}:", name, _REQUIRED + _OPTIONAL)
@@ -67,27 +70,26 @@ def _check_header(what: str, file: Any) -> None:
     version_1 = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if version_1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{what} holds pickled objects, which could run code; save plain arrays of numbers, or "
+            "pass sparse matrices and MATLAB's cell arrays to TabularMDP"
+        )
     if dtype.kind not in "biufc":
-        kind = "pickled objects, which could run code" if dtype.hasobject else f"type {dtype}"
-        raise InputError(f"{what} holds {kind}; save plain arrays of numbers")
+        raise InputError(f"{what} holds type {dtype}; save plain arrays of numbers")
     limits.check_size(f"entries of {what}", math.prod(shape), limits.ENTRIES, "use successors")
 
 
 def write_npz(env: TabularMDP, file: BinaryIO) -> None:
     """Save an MDP in a form that `read_npz` can read."""
-    spaces, payoffs = env.spaces, env._payoffs
-    means = (env._outcome_probs_ * payoffs).sum(-1)
-    if not torch.equal(env.rewards, means):  # the user changed `env.rewards` after construction
-        payoffs = payoffs + (env.rewards - means)[..., None]
+    spaces = env.spaces
     arrays: dict[str, Any] = {
-        "transitions": env._outcome_probs_,
-        "rewards": payoffs,
-        "successors": env._successors.masked_fill(env._successors == env.n_states, -1),
+        **outcome_arrays(env),
         "initial": env.initial,
         "states": spaces.states,
         "actions": spaces.actions if spaces.vector_actions else None,
     }
-    arrays = {name: array.cpu().numpy() for name, array in arrays.items() if array is not None}
+    arrays = {name: array.numpy(force=True) for name, array in arrays.items() if array is not None}
     for name in ("states", "actions"):
         if getattr(spaces, f"complex_{name}"):
             arrays[name] = np.ascontiguousarray(arrays[name]).view(np.complex128)

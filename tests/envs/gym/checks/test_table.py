@@ -207,7 +207,7 @@ def test_a_step_of_ones_own_that_follows_the_table_stays_exact(make):
     wrapped = make()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert isinstance(make_env(wrapped), TabularMDP)
+        assert isinstance(make_env(wrapped, horizon=100), TabularMDP)
     assert not getattr(wrapped, "steps", 0)
 
 
@@ -215,7 +215,7 @@ def test_a_table_may_leave_out_the_states_in_which_episodes_have_ended():
     lake = FrozenLakeEnv()
     lake.P[15] = {action: [] for action in range(4)}
     del lake.P[5]
-    assert make_env(lake).optimal_value() == make_env(FrozenLakeEnv()).optimal_value()
+    assert make_env(lake, 0.9).optimal_value() == make_env(FrozenLakeEnv(), 0.9).optimal_value()
     del lake.P[14][0]
     with pytest.warns(UserWarning, match="every action in state 14"):
         assert isinstance(make_env(lake), GymTask)
