@@ -10,7 +10,7 @@ from qrkhs._core import limits
 from qrkhs._core.rows import OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import batched_owners
 from qrkhs.envs import Rollouts, TabularMDP
-from qrkhs.envs.tabular.sampling import EpisodeSampler
+from qrkhs.envs.tabular.sampling import Episodes, EpisodeSampler
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, POOL_SIZE, FiniteOracle
 from qrkhs.oracles.events import Event
 
@@ -31,9 +31,12 @@ class RolloutEvent(Event):
     Attributes:
         shortcut: an optional, exact replacement for `sample_means` that needs no rollouts. It
             returns None when rolling out would be faster.
+        add_coefficients: an optional way to sum the samples of episodes without forming them. It
+            takes the episodes, the sums [n, terms] of the c_t, and the sum that each belongs to.
     """
 
     shortcut: Callable[[Tensor, Generator], Tensor | None] | None = None
+    add_coefficients: Callable[[Episodes, Tensor, Tensor], None] | None = None
 
     def __init__(
         self,
@@ -87,12 +90,16 @@ class RolloutEvent(Event):
     def _mean_coefficients(self, counts: Tensor, generator: Generator) -> Tensor:
         """Return each term's mean coefficient over each of `counts` [n] episodes, [n, terms]."""
         terms = self._terms.shape[0]
-        total = counts.new_zeros(len(counts) * terms)
+        total = counts.new_zeros(len(counts), terms)
         for owners in batched_owners(counts, max(1, NUMBERS_AT_ONCE // self._length)):
-            drawn = self._draw(len(owners), generator)
-            slots = owners[:, None] * terms + drawn.index
-            total.index_add_(0, slots.flatten(), drawn.coefficients.flatten())
-        return total.view(len(counts), terms) / counts[:, None]
+            episodes = self._sampler_.draw(len(owners), generator)
+            if self.add_coefficients:
+                self.add_coefficients(episodes, total, owners)
+            else:
+                drawn = self._to_samples(episodes.rollouts())
+                slots = owners[:, None] * terms + drawn.index
+                total.view(-1).index_add_(0, slots.flatten(), drawn.coefficients.flatten())
+        return total / counts[:, None]
 
 
 def pair_indices(env: TabularMDP, rollouts: Rollouts) -> Tensor:

@@ -9,6 +9,7 @@ from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import tallies
 from qrkhs.envs import Environment, Rollouts
 from qrkhs.envs.tabular import backward_sampling, trajectories
+from qrkhs.envs.tabular.sampling import Episodes
 from qrkhs.modules import Policy
 from qrkhs.oracles import baselines
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle
@@ -109,20 +110,26 @@ class ReinforceOracle(TrajectoryOracle):
         extent = size * torch.maximum(-low, high)
         return Bounds(-extent, extent, l1, l2)
 
-    def _excess(self, rollouts: Rollouts) -> Tensor:
-        """Return R − b for each episode, [n]. It is exactly 0 if every reward is the usual one.
+    def _excess(self, rewards: Tensor) -> Tensor:
+        """Return R − b [n] for `rewards` [T, n]. It is exactly 0 if all are the usual reward.
 
         `_subtracted` is b, and `_usual` is the reward r with b = r Σ_t γ^t, if there is one.
         """
-        discounts = self._env.discounts()[: len(rollouts.rewards)]
+        discounts = self._env.discounts()[: len(rewards)]
         if not self._usual:
-            return discounts @ rollouts.rewards - self._subtracted
+            return discounts @ rewards - self._subtracted
         after_end = trajectories.remaining_discounts(self._env)[len(discounts)]
-        return discounts @ (rollouts.rewards - self._usual) - self._usual * after_end
+        return discounts @ (rewards - self._usual) - self._usual * after_end
 
     def _coefficients(self, rollouts: Rollouts) -> Tensor:
-        pairs, excess = pair_indices(self._env, rollouts), self._excess(rollouts)
+        pairs, excess = pair_indices(self._env, rollouts), self._excess(rollouts.rewards)
         return reinforce_rows(self._vectors, pairs, rollouts.alive, excess).coefficients.T
+
+    def _add_coefficients_(self, episodes: Episodes, totals: Tensor, rows: Tensor) -> None:
+        """Add each episode's R − b to its row of `totals`, at every pair (s, a) that it visits."""
+        excess = self._excess(episodes.rewards())
+        self.env_steps += episodes.add_visits(totals, rows, excess)
+        self._excess_drawn_ += float(excess.sum())
 
     def _rollout_samples_(self, rollouts: Rollouts) -> SummedRows:
         rows = super()._rollout_samples_(rollouts)
@@ -130,7 +137,7 @@ class ReinforceOracle(TrajectoryOracle):
         return rows
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
-        self._excess_drawn_ += float(drawn.sum(0) @ self._excess(self._trajectories[0]))
+        self._excess_drawn_ += float(drawn.sum(0) @ self._excess(self._trajectories[0].rewards))
         return super()._listed_sums(drawn)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
@@ -150,7 +157,7 @@ class ReinforceOracle(TrajectoryOracle):
     @property
     def _rollout_event_(self) -> RolloutEvent:
         event = super()._rollout_event_
-        event.shortcut = self._counted_means
+        event.shortcut, event.add_coefficients = self._counted_means, self._add_coefficients_
         return event
 
     def _draw_effort(self, samples: float) -> float:

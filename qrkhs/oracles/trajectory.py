@@ -196,7 +196,7 @@ class TrajectoryOracle(Oracle):
         return self._sums(self._count_steps_(rollouts))
 
     def _count_steps_(self, rollouts: Rollouts) -> Rollouts:
-        self.env_steps += int(rollouts.alive.sum())
+        self.env_steps += int(rollouts.alive.count_nonzero())
         return rollouts
 
     def _with_rows(self, transform: RowMap) -> Oracle | None:

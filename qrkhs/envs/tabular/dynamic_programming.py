@@ -33,6 +33,7 @@ import torch
 from torch import Tensor
 
 from qrkhs._core.autodiff import is_tracked, is_transformed
+from qrkhs.envs.tabular.recurrence import linear_recurrence
 from qrkhs.envs.tabular.transition_operator import Dynamics
 
 
@@ -152,25 +153,17 @@ class CachedSweeps:
     @functools.cached_property
     def values(self) -> Tensor:
         """The backward sweep: V_t(s) for t = 0, …, T, as [T + 1, S]."""
-        matrix = self.mdp.dynamics.policy_matrix(self.table)
+        matrix = self.mdp.dynamics.policy_matrix(self.mdp.gamma * self.table)
         mean_rewards = (self.table * self.mdp.rewards).sum(1)
-        values = mean_rewards.new_empty(self.mdp.horizon + 1, len(mean_rewards))
-        later, *rows = reversed(values.unbind())
-        later.zero_()
-        for row in rows:
-            later = torch.addmv(mean_rewards, matrix, later, alpha=self.mdp.gamma, out=row)
-        return values
+        last = torch.zeros_like(mean_rewards)
+        return linear_recurrence(matrix, mean_rewards, last, self.mdp.horizon + 1).flip(0)
 
     @functools.cached_property
     def state_probs(self) -> Tensor:
         """The forward sweep: d_t(s) = γ^t P(s_t = s) for t = 0, …, T − 1, as [T, S]."""
         matrix = self.mdp.dynamics.policy_matrix(self.mdp.gamma * self.table, transposed=True)
-        state_probs = self.table.new_empty(self.mdp.horizon, len(self.table))
-        earlier, *rows = state_probs.unbind()
-        earlier.copy_(self.mdp.initial)
-        for row in rows:
-            earlier = torch.mv(matrix, earlier, out=row)
-        return state_probs
+        initial = self.mdp.initial
+        return linear_recurrence(matrix, torch.zeros_like(initial), initial, self.mdp.horizon)
 
     @functools.cached_property
     def state_occupancy(self) -> Tensor:

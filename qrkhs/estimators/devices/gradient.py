@@ -161,7 +161,7 @@ class GradientDevice(Ledger):
         """Charge for `runs` circuits, and return the number of oracle calls in one."""
         calls = scheme_queries(order, strength, tolerance)
         self._charge(calls, runs, self.dim * math.log2(points))
-        self.emulation_error = self.emulation_error + runs * tolerance
+        self.emulation_error = (self.emulation_error + runs * tolerance).clamp(max=1)
         return calls
 
     def _linear_position(

@@ -13,6 +13,7 @@ This peaks at k ≈ u. Three terms are used throughout the estimators:
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -36,9 +37,9 @@ def draw_outcomes(position: Tensor, points: Tensor, window: Window, generator: G
     A non-uniform window on a small grid is sampled from its exact distribution. Otherwise the
     outcome is drawn from the limit m → ∞ and reduced modulo m; see `limit_distance`.
     """
-    whole, fraction = position.floor(), position - position.floor()
-    sizes = points.unique().tolist()
-    if window and len(sizes) == 1 and sizes[0] <= _MAX_FFT_POINTS:
+    whole = position.floor()
+    fraction, sizes = position - whole, points.unique().tolist() if window else []
+    if len(sizes) == 1 and sizes[0] <= _MAX_FFT_POINTS:
         parts = fraction.flatten().split(2**20 // sizes[0])
         probs = (exact_distribution(part, sizes[0], window) for part in parts)
         steps = torch.cat([categorical(p, generator) for p in probs])
@@ -91,9 +92,12 @@ def density(error: Tensor, window: Window) -> Tensor:
     """
     if isinstance(window, str):  # (8/π²)(cos πx / (1 − 4x²))², without its 0/0 at x = ±½
         return (torch.sinc(error.abs() - 0.5) / (error.abs() + 0.5)).square() / 2
+    if not window:  # sinc², which this computes several times faster than `torch.sinc`
+        angle = (math.pi * error).abs_().clamp_min_(1e-100)
+        return angle.sin().div_(angle).square_()
     square = (math.pi * error) ** 2 - window**2
     root = square.abs().sqrt().clamp_min(1e-100)
-    wave = torch.where(square > 0, root.sin(), root.sinh()) if window else root.sin()
+    wave = torch.where(square > 0, root.sin(), root.sinh())
     return (wave / root).square() / _mean_square(window)
 
 
@@ -104,10 +108,12 @@ def limit_distance(points: Tensor, window: Window) -> Tensor:
     never uses the FFT, even for its small grids. The sine window's bound holds because each of its
     m amplitudes is within 1.4/m² of its limit, and its tails hold less than 1/m³.
     """
+    if not window:
+        return torch.zeros_like(points, dtype=torch.float64)
     exact = (points <= _MAX_FFT_POINTS) & (points == points.flatten()[0]).all()
     if isinstance(window, str):
         return torch.where(exact, 0, 2 / points.double() ** 1.5)
-    edge = (1 + window**2) / _mean_square(window) if window else 0.0
+    edge = (1 + window**2) / _mean_square(window)
     return torch.where(exact, 0, edge / points.double())
 
 
@@ -121,33 +127,49 @@ def _mean_square(window: float) -> float:
 def _draw_unbounded(fraction: Tensor, window: Window, generator: Generator) -> Tensor:
     """Draw integers k with probability density(k − fraction), for each `fraction` in [0, 1).
 
-    Outcomes near the peak are drawn from a table, and the others by rejection sampling. At a
-    distance y the density is at most ceiling / (y² − ¼). The sum of that envelope telescopes, so
-    its distribution function can be inverted in closed form.
+    Outcomes within `reach` cells of the peak are drawn from a table, and the others by rejection.
     """
     reach = 4 if isinstance(window, str) else 1 + math.ceil(2 * window / math.pi)
-    near = torch.arange(1 - reach, reach + 1, device=fraction.device)
-    cumulative = density(near - fraction[:, None], window).cumsum(1)
-    slot = (cumulative <= uniform((len(fraction), 1), generator, fraction.device)).sum(1)
-    steps = slot + near[0]
-    (pending,) = (slot == len(near)).nonzero(as_tuple=True)
+    threshold = uniform(fraction.shape, generator, fraction.device)
+    near = torch.arange(1 - reach, reach + 1, dtype=fraction.dtype, device=fraction.device)
+    cumulative = density(near[:, None] - fraction, window)
+    for lower, upper in itertools.pairwise(cumulative):  # `cumsum` is slow along a short axis
+        upper += lower
+    steps = (cumulative <= threshold).sum(0) + (1 - reach)
+    (far,) = (steps > reach).nonzero(as_tuple=True)
+    if len(far):
+        tails = _draw_tails(fraction[far].cpu().numpy(), reach, window, generator)
+        steps[far] = torch.from_numpy(tails).to(steps)
+    return steps
+
+
+def _draw_tails(
+    fraction: np.ndarray, reach: int, window: Window, generator: Generator
+) -> np.ndarray:
+    """Draw as `_draw_unbounded` does, given that k > `reach` or k ≤ −`reach`.
+
+    At a distance y the density is at most ceiling / (y² − ¼). The sum of that envelope telescopes,
+    so its distribution function can be inverted in closed form, for rejection sampling.
+    """
     if isinstance(window, str):
         ceiling = 1 / (2 * math.pi**2 * (reach**2 - 0.25))
     else:
         ceiling = 1 / (_mean_square(window) * (math.pi**2 - (window / reach) ** 2))
+    steps, pending = np.empty_like(fraction), np.arange(len(fraction))
     while len(pending):
         f = fraction[pending]
-        side, far, accept = uniform((3, len(f)), generator, f.device)
+        side, far, accept = uniform((3, len(f)), generator, torch.device("cpu")).numpy()
         left, right = reach + f - 0.5, reach + 0.5 - f
         rightwards = side * (left + right) < left
-        start = torch.where(rightwards, right, left)
-        beyond = (start / (1 - far) - start).floor().clamp(max=2**53)
+        start = np.where(rightwards, right, left)
+        beyond = np.minimum(np.floor(start / (1 - far) - start), 2**53)
         distance = start + 0.5 + beyond
         if window:
-            acceptance = density(distance, window) * (distance**2 - 0.25) / ceiling
+            height = density(torch.from_numpy(distance), window).numpy()
+            acceptance = height * (distance**2 - 0.25) / ceiling
         else:  # sin²(π·distance) is the same for all outcomes, and may be tiny
             acceptance = 1 - 0.25 / distance**2
-        steps[pending] = torch.where(rightwards, reach + 1 + beyond, -reach - beyond).long()
+        steps[pending] = np.where(rightwards, reach + 1 + beyond, -reach - beyond)
         pending = pending[accept >= acceptance]
     return steps
 

@@ -8,6 +8,7 @@ from torch.func import grad, hessian, jvp, vmap
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular import sampling, transition_operator
 from qrkhs.envs.tabular.mdp import outcome_arrays
+from qrkhs.envs.tabular.recurrence import linear_recurrence
 from tests.support import close, randn, seeded
 
 SIZES = pytest.mark.parametrize("states", [5, 70], ids=["dense", "sparse"])
@@ -138,3 +139,15 @@ def test_the_probability_of_an_event_on_a_large_table(monkeypatch):
     monkeypatch.setattr(sampling, "_SPARSE_EDGES", 1)
     close([sampling.EpisodeSampler(env, *case).chance for case in cases], plain)
     assert len(set(plain)) == 4
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8])
+@pytest.mark.parametrize(("size", "sparse"), [(5, False), (70, False), (5, True), (140, True)])
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_every_way_to_run_a_linear_recurrence_agrees_with_a_plain_loop(size, sparse, count):
+    matrix, (offset, first) = randn(size, size).relu() / size, randn(2, size, seed=1)
+    expected = [first]
+    while len(expected) < count:
+        expected.append(offset + matrix @ expected[-1])
+    given = matrix.to_sparse_csr() if sparse else matrix
+    close(linear_recurrence(given, offset, first, count), torch.stack(expected))

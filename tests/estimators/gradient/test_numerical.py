@@ -13,6 +13,7 @@ from scipy import stats
 
 from qrkhs._core.errors import InputWarning
 from qrkhs._core.sampling import binomial
+from qrkhs.envs import make_env
 from qrkhs.estimators import CentralDifference, QGradient
 from qrkhs.estimators.devices.gradient import GradientDevice, coefficients, remainder
 from qrkhs.estimators.devices.outcomes import exact_distribution
@@ -169,3 +170,10 @@ def test_central_differences_take_fewer_draws_of_a_rare_reward(generator):
     )
     assert rare.queries.max() < even.queries.min() / 10
     assert ((rare.value - 0.004).abs() > 1e-3).sum() <= stats.binom.isf(LEVEL, 500, 0.05)
+
+
+def test_the_emulation_error_of_many_runs_stays_a_probability(generator):
+    env = make_env(bits=1)
+    device = GradientDevice(ValueOracle(env, random_policy("softmax", env)), 1, generator)
+    device._charge_phases(order=1, strength=1.0, points=2, tolerance=0.1, runs=50)
+    assert device.emulation_error.item() == 1
