@@ -9,7 +9,8 @@ import yaml
 from PIL import Image
 
 from qrkhs.envs import discretise, make_env
-from qrkhs.experiments.comparison.runs import Goal, StopRule, train
+from qrkhs.experiments.comparison.goal import Goal
+from qrkhs.experiments.comparison.runs import StopRule, train
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import load_policy
 from qrkhs.modules import make_policy

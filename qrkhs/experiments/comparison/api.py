@@ -1,35 +1,41 @@
 """The function `compare`, which plans, tunes, measures and reports a comparison."""
 
 import contextlib
-import functools
 import os
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from qrkhs._core import files
-from qrkhs._core.errors import InputError, TrainingError, whole
-from qrkhs._core.signals import deferred_signals
+from qrkhs._core.errors import InputError, Interrupted, whole, within
 from qrkhs.experiments.cluster import Workers
-from qrkhs.experiments.comparison import folder, report
-from qrkhs.experiments.comparison.device_map.gains import checked_levels, map_gains
-from qrkhs.experiments.comparison.device_map.noisy import NoisyComparison, check_mappable
-from qrkhs.experiments.comparison.measuring import Measured, measure
-from qrkhs.experiments.comparison.plan import Plan, Setting, make_plan
+from qrkhs.experiments.comparison import folder, report, session
+from qrkhs.experiments.comparison.device_map.gains import check_mappable, checked_levels, map_gains
+from qrkhs.experiments.comparison.legacy import is_legacy
+from qrkhs.experiments.comparison.plan import Plan
+from qrkhs.experiments.comparison.planning import estimators_by_label, make_plan
+from qrkhs.experiments.comparison.question import (
+    Question,
+    checked_vary,
+    checked_versus,
+    with_settings,
+)
 from qrkhs.experiments.comparison.result import Comparison, conclude
-from qrkhs.experiments.comparison.run_cache import RunCache
-from qrkhs.experiments.comparison.runner import Runner, start_workers
+from qrkhs.experiments.comparison.series import Series, Step
+from qrkhs.experiments.comparison.session import Results, Session
 from qrkhs.experiments.comparison.transfer import with_real_value
-from qrkhs.experiments.comparison.tuning.racing import Trial
-from qrkhs.experiments.comparison.tuning.search import STAGES, Search
+from qrkhs.experiments.comparison.variation import Variation, plan_at
 from qrkhs.experiments.config import Config
 
-_PARTS = ("env", "algo", "policy", "kernel", "estimator", "critic")
 _MAX_SEEDS = 10_000  # a larger number is probably a typing error
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+_AUTOMATIC = _Default(40)
 
 
 def compare(
@@ -40,13 +46,16 @@ def compare(
     reach: float | None = None,
     goal: float | None = None,
     out: str | os.PathLike[str] | None = None,
-    seeds: int = 40,
-    tuning_seeds: int = 40,
+    seeds: int = _AUTOMATIC,
+    tuning_seeds: int = _AUTOMATIC,
     cap: float | None = None,
     grid: Mapping[str, Any] | None = None,
     fix: Mapping[str, float] | None = None,
     episodes: int = 10,
     device_map: bool | Iterable[float] = False,
+    versus: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
     workers: int | None = None,
     threads: int = 1,
     backend: str = "joblib",
@@ -58,23 +67,28 @@ def compare(
 
     The measure is the queries to target: the smallest total of oracle queries at which at least
     90% of the seeds are at the goal. The total includes the critic's rollouts and an estimator's
-    pilot samples. The same search tunes every estimator's budget and learning rate, and options
-    such as REINFORCE's baseline, on seeds that are not among those reported.
+    pilot samples. The same search tunes every estimator's budget and learning rate, a critic's
+    rollouts, and options such as REINFORCE's baseline, on seeds that are not among those reported.
 
     Args:
         env: the task, as a name or anything else that `make_env` accepts.
-        algo: the algorithm, as a name or a subclass of `Trainer`.
+        algo: the algorithm, as a name or a subclass of `Trainer`. The default is reinforce, or
+            cqrac if a setting needs a critic.
         estimators: names, classes or instances, or a mapping from labels to those. The default is
             mc, qbounded and qadaptive, or for the numerical algorithm central-difference and
             qgradient.
         reach: the goal, as a fraction of the way from the untrained policy's value to the optimum.
-            The default is 0.9.
+            The default is 0.9. If a constant action that is not nearly optimal meets that, the
+            default is 0.9 of the way from that action's value.
         goal: the goal as an absolute value, instead of `reach`. It is required unless the task is
             a finite MDP.
         out: a folder for the tables, the plot and the cache of runs. Repeating the call resumes
             from it. With None, nothing is written.
-        seeds: the number of reported seeds. They count up from the setting `seed`.
-        tuning_seeds: the number of seeds in the last stage of the tuning.
+        seeds: the number of reported seeds. If it is left out, it is 40 for most tasks, up to 160
+            where runs are cheap, and 20 where they are slow. Each value of the setting `seed` has
+            seeds of its own.
+        tuning_seeds: the number of seeds in the last stage of the tuning. If it is left out, it is
+            chosen likewise, and the tuning has a limit on its work.
         cap: the limit on one run's queries. By default it is 1e12, and a run may also sample at
             most 1e9 environment steps.
         grid: further settings to tune, such as {"algo_options.rollouts": [10, 100, 1000]}.
@@ -83,12 +97,18 @@ def compare(
             finite MDP. They are not charged as queries.
         device_map: noise levels at which to repeat the quantum estimators. With True, the levels
             are chosen automatically, up to where the quantum gain vanishes.
+        versus: one setting and its values, such as {"algo": ["reinforce", "cqrnac"]}. Each value
+            gets rows of its own, and the verdict names the best.
+        vary: one setting and its values, such as {"env_options.length": [8, 12, 16]}. The
+            comparison is repeated at each, and the result has a `series`.
+        time_limit: stop after this many seconds, with a result that is marked as `rough`. Ctrl-C
+            likewise writes what is known to `out`, and then raises KeyboardInterrupt.
         workers: the number of parallel runs, by default cores / threads. With 1, the runs are made
             in this process.
         threads: the number of threads for each run.
         backend: "joblib" for this machine, or "ray" for a running Ray cluster.
         address: the Ray cluster's address, as HOST:PORT or "auto".
-        progress: if True, show a progress bar.
+        progress: if True, show a progress line, and print a rough table after a few seconds.
         settings: any other setting of `train`, such as `env_options={"length": 20}`. If `queries`,
             `epsilon` or `lr` is given, it is not tuned. `iterations` limits the length of a run
             (default 300). Each of the `estimator_options` goes to the estimators that have it.
@@ -102,111 +122,125 @@ def compare(
         >>> result.estimators["mc"].queries
         100
     """
-    seeds = whole("seeds", seeds, 2, _MAX_SEEDS)
-    tuning_seeds = whole("tuning_seeds", tuning_seeds, 1, _MAX_SEEDS)
-    levels = checked_levels(device_map)
-    where = Workers.chosen(workers, threads, backend, address)
-    config = _make_config({"env": env, "algo": algo} | settings)
-    path = None if out is None else Path(out).expanduser()
+    config = with_settings(Config(), {"env": env, "algo": algo} | settings)
     if estimators is not None and config.estimator is not None:
         raise InputError("give either estimators or estimator, and not both")
+    path = None if out is None else Path(out).expanduser()
     if path:
         folder.check_usable(path)
-    plan = make_plan(config, estimators, reach, goal, episodes, cap, grid or {}, fix or {})
+    legacy = is_legacy(path)
+    question = Question(
+        config,
+        None if estimators is None else estimators_by_label(estimators),
+        reach,
+        goal,
+        episodes,
+        cap,
+        grid or {},
+        fix or {},
+        checked_versus(versus),
+        _seed_count("seeds", seeds, 2, legacy),
+        _seed_count("tuning_seeds", tuning_seeds, 1, legacy),
+        legacy,
+    )
+    levels, varied = checked_levels(device_map), checked_vary(vary, config)
+    if levels and varied:
+        raise InputError("device_map varies the noise; give either device_map or vary")
+    if time_limit is not None:
+        time_limit = within("time_limit", time_limit, "(0, inf]")
+    where = Workers.chosen(workers, threads, backend, address)
+    plans = [plan_at(question, key, value) for key in varied for value in varied[key]]
+    plan = plans[0] if plans else make_plan(question)
     if levels:
         check_mappable(plan)
-    run = functools.partial(_tune_and_measure, where, seeds, tuning_seeds, progress)
+
     with files.locked(path) if path else contextlib.nullcontext():
-        cache = RunCache(path)
         if path:
-            written = replace(config, estimator=None).given() | {
-                "estimators": {name: e.config.estimator for name, e in plan.estimators.items()},
-                "reach": plan.goal.reach,
-                "goal": plan.goal.value,
-                "seeds": seeds,
-                "tuning_seeds": tuning_seeds,
-                "cap": cap and plan.cap,
-                "grid": grid or None,
-                "fix": fix or None,
-                "episodes": episodes,
+            stored = _stored_settings(question, plan) | {
                 "device_map": levels or None,
+                "vary": varied or None,
             }
-            folder.check_settings(path, written)
-            folder.check_replay(path, plan, cache, where.threads)
-            folder.write_settings(path, written)
-        results = run(plan, cache)
-        comparison = conclude(results, plan.goal.optimum, plan.iterations)
-        if fix:
-            given = ", ".join(f"{key} = {value}" for key, value in fix.items())
-            comparison.notes.append(f"The tuning was unequal, because this was fixed: {given}.")
-        comparison = with_real_value(comparison, plan, where.threads)
-        if levels:
-            noisy = NoisyComparison(plan, results, run, _write_level, path, where.threads)
-            comparison = replace(comparison, device_map=map_gains(results, levels, noisy.at))
-        if path:
-            report.write_report(comparison, plan, path)
+            folder.open_folder(path, stored, plan, where.threads)
+        with session.opened(where, time_limit, progress, _print_rough) as running:
+            if varied:
+                comparison, plan = _along(question, varied, running, path)
+            else:
+                comparison = _at_one_setting(question, plan, levels, running, path)
+            comparison = replace(comparison, rough=running.stopped)
+            if path:
+                report.write_report(comparison, plan, path)
+    if running.signals:
+        if progress:
+            report.print_report(comparison)
+        raise Interrupted("the comparison was stopped", running.signals[0])
     return comparison
 
 
-def _make_config(settings: dict[str, Any]) -> Config:
-    """Return the `Config` of `settings`. Classes and built parts bypass its type checks."""
-    settings = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in settings.items()}
-    built = {k: v for k, v in settings.items() if k in _PARTS and not isinstance(v, str)}
-    return replace(Config().updated({k: v for k, v in settings.items() if k not in built}), **built)
+def _at_one_setting(
+    question: Question, plan: Plan, levels: list[float] | bool, running: Session, path: Path | None
+) -> Comparison:
+    """Run the comparison of `plan`, and then its device map if there are `levels` of noise."""
+    results = running.run(plan, path, dict.fromkeys(plan.estimators))
+    comparison = _concluded(question, results, plan, running)
+    if levels and not running.stopped:
+        noisy = Variation(question, "noise", running, path, _write)
+        comparison = replace(comparison, device_map=map_gains(results, levels, noisy))
+    return comparison
 
 
-def _write_level(results: dict[str, Measured], plan: Plan, path: Path) -> None:
-    """Write the report on one noise level of a device map."""
-    report.write_report(conclude(results, plan.goal.optimum, plan.iterations), plan, path)
+def _along(
+    question: Question, varied: dict[str, list[Any]], running: Session, path: Path | None
+) -> tuple[Comparison, Plan]:
+    """Run the comparison at each value of `varied`. Return the last one, with the series."""
+    ((key, values),) = varied.items()
+    variation, steps = Variation(question, key, running, path, _write), list[Step]()
+    for value in values:
+        step, plan = variation.at(value, steps[-1].estimators if steps else {})
+        steps.append(step)
+        if running.stopped:
+            break
+    comparison = _concluded(question, step.estimators, plan, running)
+    return replace(comparison, series=Series(key, steps)), plan
 
 
-def _tune_and_measure(
-    where: Workers,
-    seeds: int,
-    tuning_seeds: int,
-    progress: bool,
-    plan: Plan,
-    cache: RunCache,
-    starts: Mapping[str, Setting] | None = None,
-    other_winners: Sequence[Trial] = (),
-) -> dict[str, Measured]:
-    """Tune each estimator, let it try the others' winning settings, and measure its best.
+def _concluded(question: Question, results: Results, plan: Plan, running: Session) -> Comparison:
+    comparison = conclude(results, plan)
+    if question.fix:
+        given = ", ".join(f"{key} = {value}" for key, value in question.fix.items())
+        comparison.notes.append(f"The tuning was unequal, because this was fixed: {given}.")
+    return comparison if running.stopped else with_real_value(comparison, plan, running.threads)
 
-    A device map passes `starts`, the estimators to tune and the setting at which each search
-    begins, and `other_winners`, the winning trials of estimators that are not tuned again.
-    """
-    names = starts or dict.fromkeys(plan.estimators)
-    bar = tqdm(
-        total=len(names) * (STAGES + 1),
-        bar_format="{l_bar}{bar}| stage {n_fmt}/{total_fmt} [{elapsed}{postfix}]",
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-        miniters=0,
-        disable=not progress,
-        leave=False,
-    )
 
-    def advance(stages: int = 0) -> None:
-        with tqdm.get_lock():
-            bar.set_postfix_str(f"{len(cache.traces):,} runs", refresh=False)
-            bar.update(stages)
+def _seed_count(name: str, given: int, least: int, legacy: bool) -> int | None:
+    """Return a checked number of seeds, or None if the caller left it open."""
+    is_open = isinstance(given, _Default) and not legacy
+    return None if is_open else int(whole(name, given, least, _MAX_SEEDS))
 
-    def tune(search: Search) -> Trial:
-        best = search.run(lambda: advance(1))
-        # In a device map, this is not an error: it shows that the noise is too high.
-        if not starts and all(trial.failure and not trial.progress for trial in search.trials):
-            reason = search.trials[0].failure
-            raise TrainingError(f"every run of {best.setting.name} failed; {reason}")
-        return best
 
-    def finish(name: str) -> Measured:
-        others = [trial for other, trial in winners.items() if other != name]
-        best = searches[name].try_other_winners(winners[name], [*others, *other_winners])
-        measured = measure(runner, searches[name], best, seeds)
-        advance(1)
-        return measured
+def _stored_settings(question: Question, plan: Plan) -> dict[str, Any]:
+    """Return the settings for compare.yaml. Those that the caller left open stay open."""
+    estimators = question.estimators
+    if estimators is None and not question.versus:
+        estimators = {name: each.config.estimator for name, each in plan.estimators.items()}
+    config = question.config if estimators is None else replace(question.config, estimator=None)
+    reach = plan.goal.reach if question.legacy else question.reach
+    return config.given() | {
+        "estimators": estimators,
+        "reach": reach,
+        "goal": question.goal,
+        "seeds": question.seeds,
+        "tuning_seeds": question.tuning_seeds,
+        "cap": question.cap and plan.cap,
+        "grid": question.grid or None,
+        "fix": question.fix or None,
+        "versus": question.versus or None,
+        "episodes": question.episodes,
+    }
 
-    with bar, deferred_signals() as signals, start_workers(plan, where) as submit:
-        runner = Runner(plan, cache, submit, where.threads, signals, advance)
-        searches = {n: Search(runner, n, tuning_seeds, start) for n, start in names.items()}
-        winners = dict(zip(searches, runner.map(tune, searches.values()), strict=True))
-        return dict(zip(searches, runner.map(finish, searches), strict=True))
+
+def _write(results: Results, plan: Plan, path: Path) -> None:
+    report.write_report(conclude(results, plan), plan, path)
+
+
+def _print_rough(results: Results, plan: Plan) -> None:
+    report.print_rough(conclude(results, plan))

@@ -1,17 +1,21 @@
 """The `compare` command: from flags and files to a call of `compare` and its printed report."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
+from qrkhs._core import files
 from qrkhs._core.console import quoted
 from qrkhs._core.errors import InputError, Interrupted
 from qrkhs.experiments import cli, flags, yaml_files
-from qrkhs.experiments.comparison import folder
+from qrkhs.experiments.comparison import folder, legacy
 from qrkhs.experiments.comparison.api import compare
 from qrkhs.experiments.comparison.report import print_report
 
 # The single-valued settings that a comparison has in addition to those of a run.
 _COMPARE_KEYS = ("estimators", "reach", "goal", "seeds", "tuning_seeds", "cap", "episodes")
+_OTHER_KEYS = ("grid", "fix", "versus", "vary", "device_map", legacy.FORMAT_KEY)
+_UNFINISHED = ".unfinished-{}"  # marks a default folder by a hash of its settings
 
 
 def run(args: Any, given: dict[str, Any]) -> None:
@@ -20,8 +24,9 @@ def run(args: Any, given: dict[str, Any]) -> None:
     if args.resume is not None:
         if args.config is not None or "out" in given:
             raise InputError("--resume takes its settings and its folder from that comparison")
-        file, given = Path(args.resume).expanduser() / folder.SETTINGS, given | {"out": args.resume}
-    config, extra = flags.read_config(file, given, (*_COMPARE_KEYS, "grid", "fix", "device_map"))
+        file, given = Path(args.resume).expanduser() / legacy.SETTINGS, given | {"out": args.resume}
+    config, extra = flags.read_config(file, given, (*_COMPARE_KEYS, *_OTHER_KEYS))
+    extra.pop(legacy.FORMAT_KEY, None)
     if args.reach is not None or args.goal is not None:
         extra |= {"reach": None, "goal": None}
     if "estimator" in given or args.estimators is not None:
@@ -34,21 +39,52 @@ def run(args: Any, given: dict[str, Any]) -> None:
         extra["device_map"] = cli.listed(levels, "--device-map") if levels else True
     extra["grid"] = flags.read_grid(extra.get("grid"), args.grid, given) or None
     extra["fix"] = _read_fix(extra.get("fix"), args.fix) or None
+    for key in ("versus", "vary"):
+        pairs = flags.key_value_pairs(args[key], f"--{key} takes KEY=VALUE,VALUE,...")
+        extra[key] = {name: cli.listed(text, f"--{key}") for name, text in pairs} or extra.get(key)
     settings = config.given() | {key: value for key, value in extra.items() if value is not None}
     if args.estimators is not None and "estimator" not in given:
         settings.pop("estimator", None)  # the file may be a run's config.yaml, which names one
+    if args.resume is not None and "env" not in given:
+        settings |= legacy.task_as_given(Path(args.resume).expanduser(), config.env)
     if args.print_config:
         print(yaml_files.dump(folder.as_plain_data(settings)), end="")
         return
-    out = cli.output_folder(settings.pop("out", None), "compare")
-    where = {key: args[key] for key in ("workers", "threads", "backend", "address")}
+    out, marker = _output_folder(settings.pop("out", None), settings)
+    where = {key: args[key] for key in ("workers", "threads", "backend", "address", "time_limit")}
+    again = (
+        f"continue with the same command, or: python -m qrkhs.compare --resume {quoted(str(out))}"
+    )
     try:
         comparison = compare(**settings, **where, out=out, progress=True)
     except Interrupted as stop:
-        again = f"python -m qrkhs.compare --resume {quoted(str(out))}"
-        raise Interrupted(f"{stop}; continue with: {again}", stop.signal) from None
+        _mark(marker, unfinished=True)
+        raise Interrupted(f"{stop}; {again}", stop.signal) from None
+    _mark(marker, unfinished=comparison.rough)
     print_report(comparison)
-    print(f"Written to {out}")
+    print(f"Written to {out}" + f"\nThe time is up; {again}" * comparison.rough)
+
+
+def _output_folder(given: str | None, settings: dict[str, Any]) -> tuple[Path, Path | None]:
+    """Return the comparison's folder, and the marker that it has while it is unfinished.
+
+    If no folder is `given`, it is the one in which the same `settings` were left unfinished, or
+    else a new one. A folder that is given needs no marker.
+    """
+    new = cli.output_folder(given, "compare")
+    if given is not None:
+        return new, None
+    text = yaml_files.dump(folder.as_plain_data(dict(sorted(settings.items()))))
+    name = _UNFINISHED.format(hashlib.sha256(text.encode()).hexdigest()[:16])
+    marker = max(new.parent.glob(f"*/{name}"), default=new / name)
+    return marker.parent, marker
+
+
+def _mark(marker: Path | None, unfinished: bool) -> None:
+    if marker is not None and unfinished:
+        files.write_text(marker, "")
+    elif marker is not None:
+        marker.unlink(missing_ok=True)
 
 
 def _read_fix(in_file: Any, entries: list[str] | None) -> dict[str, Any]:

@@ -1,26 +1,28 @@
-"""A comparison's folder: its compare.yaml, and the checks that make it safe to resume from."""
+"""A comparison's folder: its settings, its copy of the task, and the checks on resuming."""
 
-import math
+import filecmp
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 from qrkhs._core import files
 from qrkhs._core.compat.class_paths import public_path
 from qrkhs._core.errors import InputError
 from qrkhs._core.options import options_of
 from qrkhs._core.plain_data import plain
+from qrkhs.envs import TabularMDP
+from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.estimators import Estimator
 from qrkhs.experiments import yaml_files
+from qrkhs.experiments.comparison.legacy import FORMAT_KEY, SETTINGS
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.run_cache import RunCache
-from qrkhs.experiments.comparison.runner import make_run
-from qrkhs.experiments.comparison.runs import StopRule
+from qrkhs.experiments.comparison.runs import StopRule, same_start
+from qrkhs.experiments.comparison.workers import Request, make_run
+from qrkhs.experiments.config import is_table_file
 
-SETTINGS = "compare.yaml"
+FORMAT = 2  # of compare.yaml; see legacy.py for format 1
 # A resumed comparison may change these, because the cached runs stay valid.
 _MAY_CHANGE = ("seeds", "tuning_seeds", "device", "device_map")
 _REPLAYED_ITERATIONS = 2  # few, so that resuming stays quick
@@ -35,7 +37,10 @@ def as_plain_data(value: Any) -> Any:
     if isinstance(value, Estimator):
         return {"class": as_plain_data(type(value)), **options_of(value)}
     if isinstance(value, Mapping):
-        return {str(key): as_plain_data(item) for key, item in value.items()}
+        return {
+            key if isinstance(key, int) else str(key): as_plain_data(item)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
         return [as_plain_data(item) for item in value]
     return plain(value)
@@ -47,54 +52,97 @@ def check_usable(folder: Path) -> None:
         files.check_unused(folder)
 
 
-def _as_yaml(settings: dict[str, Any]) -> str:
-    """Return the text of compare.yaml for `settings`."""
-    given = {key: value for key, value in settings.items() if value is not None}
-    return yaml.safe_dump(as_plain_data(given), sort_keys=False, allow_unicode=True)
+def open_folder(folder: Path, settings: dict[str, Any], plan: Plan, threads: int) -> None:
+    """Begin the comparison with these `settings` in `folder`, or check that it may go on there.
 
-
-def check_settings(folder: Path, settings: dict[str, Any]) -> None:
-    """Raise an InputError if the comparison in `folder` was started with other `settings`."""
+    A task that is a file or an array is copied into the folder, which can then resume by itself.
+    """
+    task: Any = settings.get("env")
+    copy = None if plan.legacy else _copy_of(task, folder)
+    settings = settings | ({"env": copy.name} if copy else {})
+    settings = settings | ({} if plan.legacy else {FORMAT_KEY: FORMAT})
     check_usable(folder)
     if (folder / SETTINGS).exists():
-        old = as_plain_data(yaml_files.read(folder / SETTINGS))
-        new = yaml_files.parse(_as_yaml(settings), "the settings")
-        # Estimators may be added or removed, but a label must still name the same estimator.
-        new["estimators"] = {n: new["estimators"].get(n, e) for n, e in old["estimators"].items()}
-        for key in sorted((old.keys() | new.keys()) - set(_MAY_CHANGE)):
-            if old.get(key) != new.get(key):
-                raise InputError(
-                    f"{folder} was run with other settings ({key}); choose another --out"
-                )
-
-
-def write_settings(folder: Path, settings: dict[str, Any]) -> None:
-    """Write `settings` to `folder`, and remove summary.json, which marks a finished comparison."""
+        _check_settings(folder, settings, ignored=["env"] * (plan.legacy and is_table_file(task)))
+        if (
+            copy
+            and is_table_file(task)
+            and copy.exists()
+            and not filecmp.cmp(Path(task.strip()).expanduser(), copy, shallow=False)
+        ):
+            raise InputError(f"{task} has changed since {folder} was begun; choose another --out")
+        _check_replay(folder, plan, threads)
     files.write_text(folder / SETTINGS, _as_yaml(settings))
-    (folder / "summary.json").unlink(missing_ok=True)
+    if copy and not copy.exists():
+        _copy_task(task, copy)
+    if not plan.legacy:  # there it holds the tuned settings
+        (folder / "summary.json").unlink(missing_ok=True)
 
 
-def check_replay(folder: Path, plan: Plan, cache: RunCache, threads: int) -> None:
-    """Repeat the start of each estimator's first cached run, and raise an InputError if it differs.
+def open_subfolder(folder: Path, plan: Plan, threads: int) -> None:
+    """Create the `folder` for one value of a varied setting, or check the runs that it holds."""
+    if folder.is_symlink():
+        raise InputError(f"{folder} is a link, and qrkhs writes through none; remove it")
+    folder.mkdir(exist_ok=True)
+    _check_replay(folder, plan, threads)
 
-    Equal settings do not rule out an edited class, a changed MDP or another version of qrkhs.
-    """
-    first_runs = {setting.name: (setting, seed) for setting, seed in reversed(cache.traces)}
-    short = replace(plan, iterations=min(plan.iterations, _REPLAYED_ITERATIONS))
-    for name, (setting, seed) in first_runs.items():
-        if name not in plan.estimators:
-            continue
-        old = cache.traces[setting, seed]
-        if setting.variant < len(plan.estimators[name].variants):
-            new = make_run(short, threads, setting, seed, StopRule(old.queries[-1]))
-            columns = ([old.goal], [new.goal]), (old.queries, new.queries), (old.values, new.values)
-            if all(all(map(_agree, before, now)) for before, now in columns):
-                continue
+
+def _copy_of(task: Any, folder: Path) -> Path | None:
+    """Return where `folder` keeps its copy of the `task`, or None if a name describes the task."""
+    if is_table_file(task):
+        return folder / f"env{Path(task.strip()).suffix.lower()}"
+    return folder / "env.npz" if isinstance(task, TabularMDP) and not task.spaces.gridded else None
+
+
+def _copy_task(task: Any, copy: Path) -> None:
+    with files.atomic(copy) as file:
+        if isinstance(task, TabularMDP):
+            write_npz(task, file)
+        else:
+            file.write(Path(task.strip()).expanduser().read_bytes())
+
+
+def _as_yaml(settings: dict[str, Any]) -> str:
+    """Return the text of compare.yaml for `settings`."""
+    return yaml_files.dump(as_plain_data({k: v for k, v in settings.items() if v is not None}))
+
+
+def _check_settings(folder: Path, settings: dict[str, Any], ignored: list[str]) -> None:
+    """Raise an InputError if the comparison in `folder` was started with other `settings`."""
+    old = as_plain_data(yaml_files.read(folder / SETTINGS))
+    new = yaml_files.parse(_as_yaml(settings), "the settings")
+    if old.get(FORMAT_KEY, FORMAT) != FORMAT:
+        raise InputError(f"{folder} has a newer format than this version reads; upgrade qrkhs")
+    # Estimators may be added or removed, but a label must still name the same estimator.
+    before, now = old.pop("estimators", {}), new.pop("estimators", {})
+    changed = ["estimators"] * any(now.get(label, each) != each for label, each in before.items())
+    keys = sorted((old.keys() | new.keys()) - {*_MAY_CHANGE, *ignored})
+    changed += [key for key in keys if old.get(key) != new.get(key)]
+    if changed:
         raise InputError(
-            f"the runs of {name} in {folder} do not repeat, so the task or the code has "
-            "changed; choose another --out"
+            f"{folder} was run with other settings ({changed[0]}); choose another --out"
         )
 
 
-def _agree(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=1e-6) or (math.isnan(first) and math.isnan(second))
+def _check_replay(folder: Path, plan: Plan, threads: int) -> None:
+    """Repeat the start of one cached run of each estimator, and raise an InputError if it differs.
+
+    Equal settings do not rule out an edited class, a changed MDP or another version of qrkhs. The
+    first run that made progress early is chosen, since one that met no reward shows little.
+    """
+    short = replace(plan, iterations=min(plan.iterations, _REPLAYED_ITERATIONS))
+    traces = RunCache(folder).traces
+    for name, estimator in plan.estimators.items():
+        runs = [run for run in traces if run[0].name == name]
+        if not runs:
+            continue
+        setting, seed = max(runs, key=lambda run: traces[run].progress(_REPLAYED_ITERATIONS) > 0)
+        old = traces[setting, seed]
+        request = Request(setting, seed, StopRule(old.queries[-1]))
+        if setting.variant >= len(estimator.variants) or not same_start(
+            old, make_run(short, threads, request)
+        ):
+            raise InputError(
+                f"the runs of {name} in {folder} do not repeat, so the task or the code has "
+                "changed; choose another --out"
+            )

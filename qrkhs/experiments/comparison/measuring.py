@@ -8,14 +8,24 @@ import numpy as np
 
 from qrkhs.experiments.comparison import statistics
 from qrkhs.experiments.comparison.plan import Plan, Setting
-from qrkhs.experiments.comparison.runner import Runner
+from qrkhs.experiments.comparison.runner import Job
 from qrkhs.experiments.comparison.runs import StopRule, Trace
-from qrkhs.experiments.comparison.tuning.racing import Trial
-from qrkhs.experiments.comparison.tuning.search import Search
+from qrkhs.experiments.comparison.statistics import SuccessRates
+from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR, SettingGrid, nearest_point
+from qrkhs.experiments.comparison.tuning.racing import Trial, race
+from qrkhs.experiments.comparison.tuning.trials import Candidate
+from qrkhs.experiments.comparison.work import affordable_seeds
+from qrkhs.experiments.comparison.workers import Request
 
-_FIRST_LIMIT, _GROWTH, _LAST_LIMIT = 1.6, 3, 10  # how far the runs go: see `_measure_setting`
-_BATCH_SIZE = 10  # a setting that failed in the tuning runs in batches, so that it can stop early
-_RETRIES = 2  # few, because each retry lets the reported seeds influence the tuning
+_HEADROOM, _LATE = 1.3, 4  # how far the runs go: see `_measure_setting`
+_FEW_ITERATIONS = 8
+_SHORTFALL = 2  # a setting falls short if it takes this many times the tuning's total
+# The grid steps to each safer setting. Each lets the reported seeds bear on the tuning.
+_SAFER_STEPS = 2, 4, 8, 16
+_FALLBACK_SEEDS = 40  # for a safer setting that only closes the interval
+# The luck of the tuning, as standard deviations of the logarithm of the total: see `_tuning_luck`.
+_GRID_LUCK, _ONE_STEP_LUCK, _GRADUAL_LUCK = 0.17, 2.0, 1.2
+_EARLIER_SEEDS = 4  # what the earlier stages add to the tuning's last, which counts if that is tiny
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +35,8 @@ class Measured:
     Attributes:
         queries: the queries to target, that is, the smallest total at which at least 90% of the
             seeds are at the goal. It is None if there is no such total.
-        low, high: its 95% bootstrap interval over the seeds. An end beyond `cap` is None.
+        low, high: its 95% interval, which covers the luck of the seeds and of the tuning. An end
+            is None if it is unknown.
         solved: the success rate at that total, or else the highest success rate at any total.
         budget, lr, options: the tuned setting. The budget is None if ε was given instead.
         depth: the largest number of oracle calls in one circuit, up to that total.
@@ -34,8 +45,14 @@ class Measured:
         classical: True if the estimator needs no quantum computer.
         traces: the learning curve of each seed.
         trials: the result of each setting that the tuning tried.
-        resampled: the queries to target in each bootstrap resample; ∞ if it is beyond `cap`.
+        resampled: the queries to target in each resample of that luck; ∞ if it is beyond `cap`.
         retries: the number of earlier tuned settings that failed on the reported seeds.
+        first_seed: the traces are those of the seeds that count up from this one.
+        rollout_share: the fraction of that total that went on rollouts, such as a critic's, and
+            not on the estimator. It is None if it is unknown.
+        side: the label of its value of `versus`, if that was given.
+        rough: True if the comparison was stopped early, so that this comes from the tuning's seeds.
+        cut_short: True if the tuning ran out of its allowance of work.
     """
 
     queries: int | None
@@ -53,6 +70,11 @@ class Measured:
     trials: list[Trial]
     resampled: np.ndarray
     retries: int = 0
+    first_seed: int = 0
+    rollout_share: float | None = None
+    side: str | None = None
+    rough: bool = False
+    cut_short: bool = False
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{key}={value}" for key, value in self.summary().items())
@@ -64,76 +86,147 @@ class Measured:
         return {key: getattr(self, key) for key in keys}
 
 
-def measure(runner: Runner, search: Search, best: Trial, seeds: int) -> Measured:
-    """Measure the `best` setting of `search` on `seeds` reported seeds.
+def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
+    """Measure the `best` setting of a tuning on the reported seeds. `trials` are all that it made.
 
-    If it reached the goal in the tuning but does not now, ask the search for a more reliable one.
-    Otherwise bad luck in the tuning would be reported as an estimator that cannot solve the task.
+    If it takes over twice the total that the tuning found, or fails, a safer setting is measured
+    too, and the lower total counts. Otherwise bad luck in the tuning would be reported as a poor
+    estimator. The safer setting also stands in for those bootstrap resamples that fall short.
     """
-    result = _measure_setting(runner, best, search.trials, seeds)
-    for attempt in range(1, _RETRIES + 1):
-        if result.queries is not None or best.score == math.inf:
+    setting, expected, iterations = best.trial.setting, best.trial.score, best.trial.iterations
+    rates = plan.estimators[setting.name].work
+    seeds = plan.seeds or affordable_seeds(rates.per_run(best.traces, expected))
+    result = yield from _measure_setting(plan, setting, seeds, expected, iterations)
+    for retry, steps in enumerate(_SAFER_STEPS if best.succeeded else (), 1):
+        enough, high = _SHORTFALL * expected, statistics.interval(result.resampled)[1]
+        fell_short, safer = (result.queries or math.inf) > enough, _safer(plan, setting, steps)
+        if high <= enough or (retry > 2 and not fell_short):
             break
-        best = search.replacement_for(best)
-        if best.score < math.inf:
-            result = replace(_measure_setting(runner, best, search.trials, seeds), retries=attempt)
-    return result
+        if safer == setting and (high < math.inf or expected >= plan.cap):
+            break
+        retries = retry if safer != setting else result.retries  # if not, it only runs further
+        setting, expected = safer, expected * STEP_FACTOR**steps
+        count = seeds if fell_short else min(seeds, _FALLBACK_SEEDS)
+        other = yield from _measure_setting(plan, setting, count, expected, iterations)
+        if fell_short and (other.queries or math.inf) <= (result.queries or math.inf):
+            result = replace(other, retries=retries)
+        else:
+            lower = np.minimum(result.resampled, other.resampled)
+            resampled = np.where(result.resampled > enough, lower, result.resampled)
+            result = replace(result, resampled=resampled)
+    return _with_interval(result, _tuning_luck(plan, best.trial), setting.name, trials)
 
 
-def tuned_setting(plan: Plan, name: str, result: Measured) -> Setting:
-    """Return the setting of `result`. If `plan` lacks its variant, the first variant stands in."""
-    variant = plan.estimators[name].variant_with(result.options) or 0
-    return Setting(name, variant, result.budget, result.lr)
+def rough_result(plan: Plan, name: str, best: Candidate | None, trials: list[Trial]) -> Measured:
+    """Return what the tuning of `name` has shown so far, from the runs of its `best` candidate."""
+    if best is None or not best.traces:
+        variant = plan.estimators[name].variants[0]
+        untrained = Trace(plan.goal.starting_from(plan.first), [0], [plan.first], [0])
+        result = _result(
+            plan, plan.setting(name, variant.options, None, variant.lr), [untrained], 0
+        )
+    else:
+        limit = min(plan.cap, max(trace.queries[-1] for trace in best.traces))
+        result = _result(plan, best.trial.setting, best.traces, limit, complete=best.succeeded)
+        result = _with_interval(result, _tuning_luck(plan, best.trial), name, trials)
+    return replace(result, rough=True, first_seed=plan.first_tuning_seed)
 
 
-def _measure_setting(runner: Runner, best: Trial, trials: list[Trial], seeds: int) -> Measured:
-    """Run the seeds far enough to find the queries to target and its interval.
+def _measure_setting(
+    plan: Plan, setting: Setting, seeds: int, expected: float, iterations: int
+) -> Job[Measured]:
+    """Run that many reported `seeds` far enough to find the queries to target and its spread.
 
-    They first run to a total of 1.6 times the tuning's score. That triples until the interval has
-    an upper end, or until the runs reach the cap or ten times the queries to target.
+    All seeds first run to the `expected` total, with some headroom unless a few `iterations`
+    decide. Those that are not at the goal then go on to about four times that total. If that shows
+    90% to get there later, all seeds run that far, to see that the early ones stay.
     """
-    plan, setting = runner.plan, best.setting
-    limit = min(plan.cap, _FIRST_LIMIT * best.score)
+    numbers = range(plan.first_seed, plan.first_seed + seeds)
+    limit = min(plan.cap, expected * (_HEADROOM if iterations > _FEW_ITERATIONS else 0.9))
+    if expected == math.inf:  # it will probably fail again, so give up as soon as it has
+        allowed = seeds - statistics.required_successes(seeds)
+        traces = yield from race(setting, numbers, StopRule(limit), limit, allowed)
+        return _result(plan, setting, traces, limit, complete=len(traces) == seeds)
     while True:
-        traces = _run_seeds(runner, best, seeds, limit)
-        known = min(plan.cap, statistics.known_up_to(traces))
-        rates = statistics.SuccessRates(traces, known)
-        total = rates.queries_to_target() if len(traces) == seeds else math.inf
-        resampled = rates.bootstrap(np.random.default_rng(list(setting.name.encode())))
-        low, high = statistics.interval(resampled) if total < math.inf else (math.inf, math.inf)
-        if high < math.inf or known >= min(plan.cap, _LAST_LIMIT * total) or len(traces) < seeds:
-            break
-        limit = min(plan.cap, _GROWTH * known)
+        traces = yield [Request(setting, seed, StopRule(limit)) for seed in numbers]
+        known, far = min(plan.cap, statistics.known_up_to(traces)), min(plan.cap, _LATE * limit)
+        late = [i for i, trace in enumerate(traces) if not trace.stands_at(math.inf)]
+        longer = yield [Request(setting, numbers[i], StopRule(far, done_from=known)) for i in late]
+        for index, trace in zip(late, longer, strict=True):
+            traces[index] = trace
+        total = SuccessRates(traces, max(known, far)).queries_to_target()
+        if total <= known or total == math.inf:
+            return _result(plan, setting, traces, min(plan.cap, max(known, far)))
+        limit = total
+
+
+def _result(
+    plan: Plan, setting: Setting, traces: list[Trace], limit: float, complete: bool = True
+) -> Measured:
+    """Return the result of `traces` up to `limit` queries, without an interval or trials yet."""
+    rates = SuccessRates(traces, limit)
+    total = rates.queries_to_target() if complete else math.inf
+    random = np.random.default_rng(list(repr(setting).encode()))
+    ends = [(trace, trace.iteration_at(total)) for trace in traces]
+    spent = sum(trace.queries[end] for trace, end in ends)
+    share = None
+    if spent and all(trace.rollout_queries for trace in traces):
+        share = sum(trace.rollout_queries[end] for trace, end in ends) / spent
     return Measured(
         queries=_finite_or_none(total),
-        low=_finite_or_none(low),
-        high=_finite_or_none(high),
+        low=None,
+        high=None,
         solved=rates.at(total),
         budget=setting.budget,
         lr=setting.lr,
-        depth=max(trace.depths[trace.iteration_at(total)] for trace in traces),
+        depth=max(trace.depths[end] for trace, end in ends),
         options=plan.options(setting),
-        iterations=max(trace.iteration_at(total) for trace in traces),
-        cap=int(min(known, max(trace.queries[-1] for trace in traces))),
+        iterations=max(end for _, end in ends),
+        cap=int(min(limit, max(trace.queries[-1] for trace in traces))),
         classical=plan.estimators[setting.name].classical,
         traces=traces,
-        trials=trials,
-        resampled=resampled,
+        trials=[],
+        resampled=rates.bootstrap(random) if complete else np.full(statistics.RESAMPLES, np.inf),
+        first_seed=plan.first_seed,
+        rollout_share=share,
+        side=plan.estimators[setting.name].side,
     )
 
 
+def _safer(plan: Plan, setting: Setting, steps: int) -> Setting:
+    """Return `setting` with a budget that is `steps` larger, or else a smaller learning rate."""
+    grid = SettingGrid(setting.name, plan.estimators[setting.name], plan.cap)
+    point = nearest_point(setting)
+    larger, slower = grid.scaled(point, steps), grid.scaled(point, 0, -steps)
+    return grid.setting(slower if grid.setting(larger) == setting else larger)
+
+
+def _tuning_luck(plan: Plan, best: Trial) -> float:
+    """Return the standard deviation of log(total) that comes from the luck of the tuning.
+
+    On n seeds the tuning knows a success rate near 90% only to ±0.3/√n, and so picks a budget that
+    is somewhat too large or too small. If one step decides the run, the success rate is
+    Φ(c √budget), and that error is ±2/√n in the logarithm. If seeds arrive gradually, as after an
+    exponential wait, it is about ±1.2/√n. The grid and the local search add a constant.
+    `benchmarks/tuning.py` checks the resulting intervals against repeated comparisons.
+    """
+    if not plan.estimators[best.setting.name].is_tuned:
+        return 0.0
+    slope = _ONE_STEP_LUCK if best.iterations <= 2 else _GRADUAL_LUCK
+    return math.hypot(_GRID_LUCK, slope / math.sqrt(best.seeds + _EARLIER_SEEDS))
+
+
+def _with_interval(result: Measured, luck: float, name: str, trials: list[Trial]) -> Measured:
+    """Multiply each resample by the tuning's log-normal `luck`, and take the central 95%."""
+    random = np.random.default_rng(list(name.encode()))
+    resampled = result.resampled * random.lognormal(0, luck, statistics.RESAMPLES)
+    result = replace(result, resampled=resampled, trials=list(trials))
+    if result.queries is None:
+        return result
+    low, high = statistics.interval(resampled)
+    low, high = min(max(1, low), result.queries), max(high, result.queries)
+    return replace(result, low=_finite_or_none(low), high=_finite_or_none(high))
+
+
 def _finite_or_none(total: float) -> int | None:
-    return None if total == math.inf else int(total)
-
-
-def _run_seeds(runner: Runner, best: Trial, seeds: int, limit: float) -> list[Trace]:
-    """Run the reported seeds up to `limit` queries. Skip the rest once over 10% have failed."""
-    first, traces = runner.plan.seed, []
-    size = _BATCH_SIZE if best.score == math.inf else seeds
-    for start in range(first, first + seeds, size):
-        batch = range(start, min(start + size, first + seeds))
-        traces += runner.map(lambda seed: runner.run(best.setting, seed, StopRule(limit)), batch)
-        misses = sum(trace.progress() < 1 for trace in traces)
-        if misses > seeds - statistics.required_successes(seeds):
-            break
-    return traces
+    return None if total == math.inf else round(total)

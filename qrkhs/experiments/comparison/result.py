@@ -8,7 +8,8 @@ import numpy as np
 
 from qrkhs.experiments.comparison.device_map.gains import DeviceMap
 from qrkhs.experiments.comparison.measuring import Measured
-from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR
+from qrkhs.experiments.comparison.plan import Plan
+from qrkhs.experiments.comparison.series import Series
 from qrkhs.experiments.comparison.verdict import Verdict, judge, largest_budget, number
 
 
@@ -28,6 +29,9 @@ class Comparison:
             policies at its queries to target, as a median over up to ten seeds. Otherwise None.
         device_map: if requested, the results at several `levels` of noise, and the level at
             which the quantum gain has vanished (`gone_at`).
+        series: with `vary`, the results at each value (`steps`), their `slopes` and the
+            `crossover`. The other attributes are then those of the last value.
+        rough: True if the time limit or a signal ended the comparison before it had finished.
     """
 
     estimators: dict[str, Measured]
@@ -37,9 +41,11 @@ class Comparison:
     notes: list[str]
     real_value: float | None = None
     device_map: DeviceMap | None = None
+    series: Series | None = None
+    rough: bool = False
 
     def __str__(self) -> str:
-        return self.verdict.sentence
+        return str(self.series or self.verdict.sentence)
 
     def summary(self) -> dict[str, Any]:
         """Return the contents of summary.json."""
@@ -50,6 +56,9 @@ class Comparison:
                 "cap": result.cap,
                 "retries": result.retries,
                 "seeds": len(result.traces),
+                "first_seed": result.first_seed,
+                "rollout_share": result.rollout_share,
+                "rough": result.rough,
                 "settings_tried": len({trial.setting for trial in result.trials}),
             }
             for name, result in self.estimators.items()
@@ -62,20 +71,34 @@ class Comparison:
             "optimum": self.optimum,
             "real_value": self.real_value,
             "notes": self.notes,
+            "rough": self.rough,
+            **({"vary": self.series.summary()} if self.series else {}),
             **({"device_map": self.device_map.summary()} if self.device_map else {}),
         }
 
 
-def conclude(results: dict[str, Measured], optimum: float | None, iterations: int) -> Comparison:
-    """Add the verdict and the notes to `results`, whose runs were limited to `iterations`."""
+def conclude(results: dict[str, Measured], plan: Plan) -> Comparison:
+    """Add the verdict and the notes to the `results` of `plan`."""
     goal = float(np.mean([trace.goal for trace in next(iter(results.values())).traces]))
-    return Comparison(results, judge(results), goal, optimum, _notes(results, iterations))
+    notes = [*filter(None, [plan.goal.note]), *_notes(results, plan.iterations)]
+    notes += [f"{name} is left out: {why}." for name, why in plan.left_out.items()]
+    unfinished = [name for name, result in results.items() if result.rough]
+    if unfinished:
+        notes.append(
+            f"This is rough: the tuning of {', '.join(unfinished)} has not ended, and the totals "
+            "come from its few seeds."
+        )
+    return Comparison(
+        results, judge(results), goal, plan.goal.optimum, notes, rough=bool(unfinished)
+    )
 
 
 def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
     """Return the caveats that a reader needs to interpret `results`."""
     notes = []
     for name, result in results.items():
+        if result.rough:
+            continue
         if result.queries is None:
             largest = largest_budget(result)
             tried = f", with budgets up to {number(largest)} tried" if largest else ""
@@ -89,9 +112,14 @@ def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
                 f"{name} took {result.iterations} of the {iterations} iterations allowed; with "
                 "more --iterations it may do better."
             )
+        if result.cut_short:
+            notes.append(
+                f"The tuning of {name} used up its allowance of work, so a better setting may "
+                "exist; with --tuning-seeds 40 it has no such limit."
+            )
         if result.retries:
             notes.append(
-                f"The first tuned setting of {name} failed on the reported seeds, so the "
+                f"The first tuned setting of {name} fell short on the reported seeds, so the "
                 "tuning chose a more reliable one; more --tuning-seeds make that rarer."
             )
         reasons = Counter(trace.failure for trace in result.traces if trace.failure)
@@ -103,11 +131,6 @@ def _notes(results: dict[str, Measured], iterations: int) -> list[str]:
         ]
         warned = {warning for trace in result.traces for warning in trace.warnings}
         notes += [f"Runs of {name} warned: {warning}." for warning in sorted(warned)[:3]]
-    if any(result.queries and result.low == result.high for result in results.values()):
-        notes.append(
-            "Where an interval is a single point, nearly all seeds succeed in the same iteration. "
-            f"That total is only as precise as the tuning's step, a factor of {STEP_FACTOR:.1f}."
-        )
     if any(trace.pooled for result in results.values() for trace in result.traces):
         notes.append(
             "A pool of real rollouts stood in for the oracle. No estimator gets nearer to the "

@@ -1,8 +1,6 @@
 """The cache of finished runs, which avoids repeating a run and lets a comparison resume."""
 
 import json
-import threading
-from dataclasses import asdict
 from pathlib import Path
 
 from qrkhs._core import files
@@ -10,7 +8,7 @@ from qrkhs._core.errors import InputError
 from qrkhs.experiments.comparison.plan import Setting
 from qrkhs.experiments.comparison.runs import StopRule, Trace
 
-_FORMAT = 1
+_FORMAT = 2  # format 1 has no rollouts in a setting, and no steps or rollout queries in a trace
 
 
 class RunCache:
@@ -22,7 +20,6 @@ class RunCache:
     def __init__(self, folder: Path | None) -> None:
         self.traces: dict[tuple[Setting, int], Trace] = {}
         self._path = None if folder is None else folder / "runs.jsonl"
-        self._lock = threading.Lock()
         if self._path is not None and self._path.exists():
             self._read(self._path)
 
@@ -33,16 +30,16 @@ class RunCache:
 
     def add(self, setting: Setting, seed: int, trace: Trace) -> None:
         """Store the `trace` of `setting` and `seed`."""
-        entry = {"format": _FORMAT, "setting": asdict(setting), "seed": seed, "trace": vars(trace)}
-        with self._lock:
-            self._keep_if_longest(setting, seed, trace)
-            if self._path is not None:
-                try:
-                    with self._path.open("a", encoding="utf-8") as file:
-                        # The newline comes first, in case a killed process left half a line.
-                        file.write("\n" + json.dumps(entry))
-                except OSError as error:
-                    raise files.cannot_write(self._path, error) from None
+        self._keep_if_longest(setting, seed, trace)
+        if self._path is not None:
+            entry = {
+                "format": _FORMAT,
+                "setting": vars(setting),
+                "seed": seed,
+                "trace": vars(trace),
+            }
+            # The newline comes first, in case a killed process left half a line.
+            files.append_text(self._path, "\n" + json.dumps(entry))
 
     def _keep_if_longest(self, setting: Setting, seed: int, trace: Trace) -> None:
         old = self.traces.get((setting, seed))
@@ -55,9 +52,12 @@ class RunCache:
                 entry = json.loads(line)
             except ValueError:  # half a line from a killed process; that run is repeated
                 continue
-            if entry["format"] > _FORMAT:
-                raise InputError(
-                    f"{path} has a newer format than this version reads; upgrade qrkhs"
-                )
-            setting, trace = Setting(**entry["setting"]), Trace(**entry["trace"])
-            self._keep_if_longest(setting, entry["seed"], trace)
+            try:
+                if entry["format"] > _FORMAT:
+                    raise InputError(
+                        f"{path} has a newer format than this version reads; upgrade qrkhs"
+                    )
+                run = Setting(**entry["setting"]), entry["seed"], Trace(**entry["trace"])
+            except (KeyError, TypeError):
+                raise InputError(f"{path} has a line that is not a run; remove that line") from None
+            self._keep_if_longest(*run)

@@ -1,187 +1,147 @@
-"""The execution of runs: in this process, in a pool of worker processes, or on a Ray cluster.
+"""Running several jobs side by side on one pool.
 
-The searches run in threads of the main process. Each thread submits a run and waits for it,
-while the workers stay alive from one run to the next.
+A *job*, such as the tuning of one estimator, is a generator. It yields a list of the runs that it
+needs next, and is sent their traces. So it knows nothing of workers or caches, its result depends
+on neither, and it can be left at any time.
 """
 
-import contextlib
-import functools
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent import futures
-from typing import Any, TypeVar
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
 
-from tqdm.auto import tqdm
+import numpy as np
 
-from qrkhs._core.errors import Interrupted, TrainingError, first_line
-from qrkhs.experiments import cluster
+from qrkhs._core.errors import first_line, warn
 from qrkhs.experiments.comparison.plan import Plan, Setting
 from qrkhs.experiments.comparison.run_cache import RunCache
-from qrkhs.experiments.comparison.runs import StopRule, Trace, train
+from qrkhs.experiments.comparison.runs import StopRule, Trace, same_start
+from qrkhs.experiments.comparison.workers import Pool, Request
 
-Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-# Starts a run and returns a poll function, which returns the trace, or None if it is not ready.
-Submit = Callable[[Setting, int, StopRule], Callable[[], Trace | None]]
+Job = Generator[list[Request], list[Trace], Answer]
 
-_POLL_SECONDS = 0.2  # how soon a waiting thread notices Ctrl-C or another thread's error
-_MAX_THREADS = 256  # these threads only wait for workers, so there can be many
-_IDLE_SECONDS = 300  # if the main process is killed, its workers exit after this long
-_worker_state: dict[str, Any] = {}
+_CHECKED_ITERATIONS = 2  # few, because the workers wait for this check
 
 
-class Runner:
-    """Provides the trace of any run, from the cache or by training.
+def run_jobs(
+    jobs: Mapping[str, Job[Answer]], pool: Pool, cache: RunCache, on_wait: Callable[[], None]
+) -> dict[str, Answer]:
+    """Run all `jobs` to their end, and return their answers.
 
-    A trace depends neither on the workers nor on the runs that came before it.
+    The job that has had the least time goes next, so all have a first answer early. `on_wait` is
+    called often, and may raise to leave the jobs.
+    """
+    active = {name: _Active(job, cache) for name, job in jobs.items()}
+    running: dict[Any, tuple[_Active[Answer], Request, float]] = {}
+    while True:
+        while len(running) < pool.slots and (
+            ready := [job for job in active.values() if job.waiting]
+        ):
+            job = min(ready, key=lambda job: job.seconds)
+            request = job.waiting.popleft()
+            running[pool.submit(request)] = job, request, time.perf_counter()
+        if not running:
+            return {name: job.answer for name, job in active.items()}
+        on_wait()
+        for handle, trace in pool.finished(list(running)).items():
+            job, request, started = running.pop(handle)
+            job.seconds += time.perf_counter() - started
+            cache.add(request.setting, request.seed, trace)
+            job.receive(request, trace)
 
-    Args:
-        plan: describes the runs.
-        cache: the runs made so far.
-        submit: starts a run on a worker. If it is None, runs are made in this process.
-        threads: the number of PyTorch threads for a run in this process.
-        signals: a live list of the signals received. Any signal stops the comparison.
-        on_run: called after each run that was not in the cache.
+
+class _Active(Generic[Answer]):
+    """A job in progress.
+
+    Attributes:
+        waiting: the runs that it needs, and that have not been started.
+        seconds: the time that its runs have taken.
+        answer: its result, once it has ended.
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        cache: RunCache,
-        submit: Submit | None,
-        threads: int,
-        signals: Sequence[int],
-        on_run: Callable[[], None],
-    ) -> None:
-        self.plan, self._cache, self._submit, self._threads = plan, cache, submit, threads
-        self._signals, self._on_run = signals, on_run
-        self._errors: list[BaseException] = []
+    answer: Answer
 
-    def run(self, setting: Setting, seed: int, stop: StopRule) -> Trace:
-        """Return the trace of `setting` and `seed`, up to where `stop` ends it."""
-        self._raise_if_stopped()
-        trace = self._cache.find(setting, seed, stop)
-        if trace is not None:
-            return trace
-        if self._submit is None:
-            trace = make_run(self.plan, self._threads, setting, seed, stop)
-        else:
-            poll = self._submit(setting, seed, stop)
-            while (trace := poll()) is None:
-                self._raise_if_stopped()
-        self._cache.add(setting, seed, trace)
-        self._on_run()
-        return trace
+    def __init__(self, job: Job[Answer], cache: RunCache) -> None:
+        self._job, self._cache = job, cache
+        self.waiting, self.seconds = deque[Request](), 0.0
+        self._advance(None)
 
-    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
-        """Apply `function` to all `items`, in parallel threads if runs go to workers."""
-        if self._submit is None:
-            return [function(item) for item in items]
+    def receive(self, request: Request, trace: Trace) -> None:
+        """Take the `trace` of one `request`, and let the job go on if that was the last."""
+        self._traces[request] = trace
+        if None not in self._traces.values():
+            self._advance(list(self._traces.values()))
 
-        def guarded(item: Item) -> Answer:
+    def _advance(self, traces: Any) -> None:
+        """Send the job `traces`, and answer it from the cache until it needs a new run or ends."""
+        while not self.waiting:
             try:
-                return function(item)
-            except BaseException as error:
-                self._errors.append(error)  # the other threads stop at their next run
-                raise
-
-        with futures.ThreadPoolExecutor(_MAX_THREADS) as pool:
-            return list(pool.map(guarded, items))
-
-    def _raise_if_stopped(self) -> None:
-        if self._signals:
-            raise Interrupted("the comparison was stopped", self._signals[0])
-        if self._errors:
-            raise self._errors[0]
+                requests = self._job.send(traces)
+            except StopIteration as end:
+                self.answer = end.value
+                return
+            self._traces: dict[Request, Trace | None] = {
+                request: self._cache.find(*request) for request in requests
+            }
+            self.waiting.extend(request for request, t in self._traces.items() if t is None)
+            traces = list(self._traces.values())
 
 
-def make_run(plan: Plan, threads: int, setting: Setting, seed: int, stop: StopRule) -> Trace:
-    """Train `setting` of `plan` with `seed` until `stop` applies. This is a worker's job."""
-    return train(plan.config(setting, seed), plan.goal, stop, plan.max_steps, threads)
+def checked_pool(plan: Plan, workers: Pool | None, here: Pool, on_wait: Callable[[], None]) -> Pool:
+    """Load `plan` into the `workers` and return them, if they run the caller's task; else `here`.
+
+    A worker imports the user's modules afresh, so it misses whatever the program has changed in
+    them. One short run of each estimator is therefore made both here and there, and compared.
+    """
+    if workers is not None:
+        short = replace(plan, iterations=min(plan.iterations, _CHECKED_ITERATIONS))
+        reason = _reason_workers_differ(short, workers, here, on_wait)
+        if reason is None:
+            workers.load(plan)
+            return workers
+        warn(
+            f"{reason}, so all runs are made in this process, which is slower; for workers, the "
+            "task and its settings must come from importable code or from options"
+        )
+    here.load(plan)
+    return here
 
 
-@contextlib.contextmanager
-def start_workers(plan: Plan, workers: cluster.Workers) -> Iterator[Submit | None]:
-    """Yield a function that submits runs of `plan` to `workers`, or None for a single process."""
-    if workers.address is not None:
-        with cluster.joined(workers.address) as ray, _on_ray(ray, plan, workers) as submit:
-            yield submit
-    elif workers.count > 1:
-        with _on_joblib(plan, workers) as submit:
-            yield submit
-    else:
-        yield None
-
-
-@contextlib.contextmanager
-def _on_joblib(plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
-    """Yield a function that submits runs to a pool of local processes, which are killed on exit."""
-    from joblib.externals import loky
-
-    pool = loky.ProcessPoolExecutor(
-        workers.count,
-        timeout=_IDLE_SECONDS,
-        initializer=_initialise_worker,
-        initargs=(plan, workers.threads),
-        env=cluster.thread_limits(workers.threads),
-    )
-    killed = TrainingError("a worker was killed; it may need more memory, so try fewer --workers")
-
-    def poll(future: futures.Future[Trace]) -> Trace | None:
-        if not futures.wait([future], _POLL_SECONDS).done:
-            return None
-        if isinstance(future.exception(), futures.BrokenExecutor):
-            raise killed from future.exception()
-        return future.result()
-
-    def submit(*run: Any) -> Callable[[], Trace | None]:
-        try:
-            return functools.partial(poll, pool.submit(_run_in_worker, *run))
-        except futures.BrokenExecutor as error:
-            raise killed from error
-
+def _reason_workers_differ(
+    plan: Plan, workers: Pool, here: Pool, on_wait: Callable[[], None]
+) -> str | None:
+    requests = [
+        Request(_cheapest(plan, name), plan.first_seed, StopRule(plan.cap))
+        for name in plan.estimators
+    ]
+    here.load(plan)
     try:
-        yield submit
-    finally:
-        pool.shutdown(kill_workers=True)
-
-
-def _initialise_worker(plan: Plan, threads: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process handles Ctrl-C
-    tqdm.set_lock(threading.RLock())  # a killed worker would leak tqdm's default semaphore
-    _worker_state["run"] = functools.partial(make_run, plan, threads)
-
-
-def _run_in_worker(setting: Setting, seed: int, stop: StopRule) -> Trace:
-    return _worker_state["run"](setting, seed, stop)
-
-
-@contextlib.contextmanager
-def _on_ray(ray: Any, plan: Plan, workers: cluster.Workers) -> Iterator[Submit]:
-    """Yield a function that submits runs as Ray tasks. Unfinished tasks are cancelled on exit."""
-    device = next(iter(plan.estimators.values())).config.device
-    remote = ray.remote(**cluster.task_resources(ray, device, workers.threads))(make_run)
-    stored, pending, lock = ray.put(plan), set(), threading.Lock()
-
-    def poll(task: Any) -> Trace | None:
-        if not ray.wait([task], timeout=_POLL_SECONDS)[0]:
-            return None
-        pending.discard(task)
+        workers.load(plan)
+    except Exception as error:
+        return f"the task cannot be sent to a worker ({first_line(error)})"
+    handles = {workers.submit(request): request for request in requests}
+    expected = {request: here.finished([request])[request] for request in requests}
+    while handles:
+        on_wait()
         try:
-            return ray.get(task)
-        except ray.exceptions.RayError as error:
-            reason = first_line(getattr(error, "cause", error))
-            raise TrainingError(f"a run failed on Ray: {reason}") from error
+            done = workers.finished(list(handles))
+        except Exception as error:
+            return f"a worker cannot run the task ({first_line(error)})"
+        if not all(_same_run(trace, expected[handles.pop(h)]) for h, trace in done.items()):
+            return "a short run on a worker differs from the same run in this process"
+    return None
 
-    def submit(*run: Any) -> Callable[[], Trace | None]:
-        with lock:
-            task = remote.remote(stored, workers.threads, *run)
-            pending.add(task)
-        return functools.partial(poll, task)
 
-    try:
-        yield submit
-    finally:
-        for task in list(pending):
-            ray.cancel(task)
+def _same_run(first: Trace, second: Trace) -> bool:
+    """Return True if two runs agree in their values, and in what they have learned."""
+    learned = np.isclose(first.fingerprint or 0, second.fingerprint or 0, 1e-6, equal_nan=True)
+    return same_start(first, second) and bool(learned)
+
+
+def _cheapest(plan: Plan, name: str) -> Setting:
+    """Return a setting of `name` that is quick to run, and still learns from what it samples."""
+    config, variant = plan.estimators[name].config, plan.estimators[name].variants[0]
+    budget = None if config.epsilon else config.queries or max(100, variant.min_budget)
+    return plan.setting(name, variant.options, budget, config.lr or variant.lr)

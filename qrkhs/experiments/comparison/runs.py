@@ -1,4 +1,4 @@
-"""One training run of a comparison: its goal, its learning curve and the rule that stops it."""
+"""One training run of a comparison: its learning curve, and the rule that stops it."""
 
 import bisect
 import contextlib
@@ -6,16 +6,19 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 
+from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, TrainingError, first_line, warn
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Environment, TabularMDP
 from qrkhs.experiments.build import build_trainer
+from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy
 from qrkhs.trainers import Callback, Trainer, evaluate
@@ -25,31 +28,9 @@ from qrkhs.trainers.registry import TRAINERS
 _MAX_EMULATION_ERROR = 0.25
 _SETTLED_ITERATIONS = 3  # a run has settled after this many iterations in a row at the goal
 _SETTLED_FRACTION = 0.05  # a settled run ends once it has used this fraction of the step limit
-_STALL_FROM, _STALL_FRACTION = 12, 0.1  # the thresholds of `StopRule.when_stalled`
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The policy value that a run must reach. Either `reach` or `value` is given.
-
-    Attributes:
-        reach: the goal as a fraction of the way from a run's initial value to `optimum`.
-        value: the goal as an absolute value.
-        optimum: the optimal value, if the task is a finite MDP.
-        episodes: the number of greedy episodes that estimate the value on any other task.
-    """
-
-    reach: float | None
-    value: float | None
-    optimum: float | None
-    episodes: int
-
-    def starting_from(self, first: float) -> float:
-        """Return the goal of a run whose untrained policy has the value `first`."""
-        if self.value is not None:
-            return self.value
-        assert self.reach is not None and self.optimum is not None
-        return first + self.reach * (self.optimum - first)
+# The thresholds of `StopRule.when_stalled`.
+_STARTED_BY, _STARTED_FRACTION = 4, 0.005
+_STALL_FROM, _STALL_FRACTION = 12, 0.1
 
 
 @dataclass
@@ -67,6 +48,10 @@ class Trace:
         played_out: True if the run failed by exceeding the limit on sampled environment steps.
         pooled: True if a pool of rollouts stood in for the oracle.
         warnings: the warnings that training raised.
+        steps: the environment steps sampled so far. Version 0.2.0 left this list empty.
+        rollout_queries: the part of `queries` that the estimator did not spend, such as a critic's
+            rollouts. Version 0.2.0 left this list empty too.
+        fingerprint: a weighted sum of the policy's parameters where the run ended.
     """
 
     goal: float
@@ -78,6 +63,17 @@ class Trace:
     played_out: bool = False
     pooled: bool = False
     warnings: list[str] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)
+    rollout_queries: list[int] = field(default_factory=list)
+    fingerprint: float | None = field(default=None, compare=False)
+
+    def up_to(self, iteration: int) -> "Trace":
+        """Return the trace that this run would have left if it had stopped after `iteration`."""
+        columns = ("queries", "values", "depths", "steps", "rollout_queries")
+        cut = {name: getattr(self, name)[: iteration + 1] for name in columns}
+        return replace(
+            self, finished=False, failure=None, played_out=False, fingerprint=None, **cut
+        )
 
     def iteration_at(self, total: float) -> int:
         """Return the last iteration that is complete within `total` queries."""
@@ -103,33 +99,47 @@ class StopRule:
 
     Attributes:
         limit: stop at this total of queries.
-        settled_from: from this total on, stop after three iterations in a row at the goal.
-        when_stalled: from iteration 12 on, stop if the second half of the run covered less than a
-            tenth of the distance to the goal that the first half had left.
+        done_from: from this total on, stop as soon as the run is at the goal.
+        when_stalled: stop if four iterations have covered less than 0.5% of the distance to the
+            goal. From iteration 12 on, stop if the second half of the run covered less than a tenth
+            of the distance that the first half had left.
     """
 
     limit: float
-    settled_from: float = math.inf
+    done_from: float = math.inf
     when_stalled: bool = False
 
     def ends(self, trace: Trace, iteration: int) -> bool:
         """Return True if the run of `trace` is to be stopped after `iteration`."""
-        total = trace.queries[iteration]
-        settled = _has_settled(trace.values[: iteration + 1], trace.goal)
-        if total >= self.limit or (settled and total >= self.settled_from):
+        total, at_goal = trace.queries[iteration], trace.values[iteration] >= trace.goal
+        if total >= self.limit or (at_goal and total >= self.done_from):
             return True
-        if not self.when_stalled or iteration < _STALL_FROM:
+        if not self.when_stalled or iteration < _STARTED_BY:
             return False
-        earlier = trace.progress(iteration // 2)
-        return trace.progress(iteration) - earlier < _STALL_FRACTION * (1 - earlier)
+        progress, earlier = trace.progress(iteration), trace.progress(iteration // 2)
+        slowed = iteration >= _STALL_FROM and progress - earlier < _STALL_FRACTION * (1 - earlier)
+        return slowed or progress < _STARTED_FRACTION
 
     def truncate(self, trace: Trace) -> Trace | None:
         """Return a recorded `trace` up to where this rule stops it, or None if it is too short."""
-        for length in range(2, len(trace.queries) + 1 - trace.finished):
-            if self.ends(trace, length - 1):
-                columns = trace.queries[:length], trace.values[:length], trace.depths[:length]
-                return Trace(trace.goal, *columns, pooled=trace.pooled, warnings=trace.warnings)
+        for iteration in range(1, len(trace.queries) - trace.finished):
+            if self.ends(trace, iteration):
+                return trace.up_to(iteration)
         return trace if trace.finished else None
+
+
+def same_start(first: Trace, second: Trace) -> bool:
+    """Return True if two traces agree, up to rounding, as far as the shorter one goes."""
+
+    def agree(a: float, b: float) -> bool:
+        return math.isclose(a, b, rel_tol=1e-6) or (math.isnan(a) and math.isnan(b))
+
+    columns = (
+        ([first.goal], [second.goal]),
+        (first.queries, second.queries),
+        (first.values, second.values),
+    )
+    return all(all(map(agree, ours, theirs)) for ours, theirs in columns)
 
 
 def fresh_trainer(config: Config) -> Trainer:
@@ -151,18 +161,26 @@ def policy_value(env: Environment, policy: Policy, seed: int, iteration: int, go
     return evaluate(env, policy, seeded("comparison", seed, iteration), goal.episodes).value
 
 
-def train(config: Config, goal: Goal, stop: StopRule, max_steps: float, threads: int) -> Trace:
+def train(
+    config: Config,
+    goal: Goal,
+    stop: StopRule,
+    max_steps: float,
+    threads: int,
+    on_iteration: Callable[[], None] = lambda: None,
+) -> Trace:
     """Train `config` on `threads` threads until it ends or `stop` applies, and return its trace.
 
     An error in training is recorded in the trace instead of being raised. Sampling more than
-    `max_steps` environment steps is such an error.
+    `max_steps` environment steps is such an error. `on_iteration` is called after each iteration,
+    and may raise to abandon the run.
     """
     with using_threads(threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         trainer = fresh_trainer(config)
         caught.clear()  # the user saw these warnings when the plan was made
         first = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
-        recorder = _Recorder(first, goal, stop, max_steps, config.iterations)
+        recorder = _Recorder(first, goal, stop, max_steps, config.iterations, on_iteration)
         trainer.callbacks.append(recorder)
         try:
             trainer.fit(config.iterations, **config.given("total_steps"))
@@ -171,7 +189,11 @@ def train(config: Config, goal: Goal, stop: StopRule, max_steps: float, threads:
             recorder.trace.failure = re.sub(r"^iteration \d+: ", "", first_line(error))
     messages = {str(w.message) for w in caught if issubclass(w.category, UserWarning)}
     finished = not recorder.stopped_early or recorder.trace.failure is not None
-    return replace(recorder.trace, finished=finished, warnings=sorted(messages))
+    weights = autodiff.flatten(trainer.policy.trainable()).detach().cpu().numpy()
+    fingerprint = float(weights @ np.cos(np.arange(len(weights))))
+    return replace(
+        recorder.trace, finished=finished, warnings=sorted(messages), fingerprint=fingerprint
+    )
 
 
 @contextlib.contextmanager
@@ -185,10 +207,6 @@ def using_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _has_settled(values: list[float], goal: float) -> bool:
-    return all(value >= goal for value in values[-_SETTLED_ITERATIONS:])
-
-
 class _Recorder(Callback):
     """The callback that records a run's trace and stops the run.
 
@@ -200,15 +218,27 @@ class _Recorder(Callback):
     """
 
     def __init__(
-        self, first: float, goal: Goal, stop: StopRule, max_steps: float, iterations: int | None
+        self,
+        first: float,
+        goal: Goal,
+        stop: StopRule,
+        max_steps: float,
+        iterations: int | None,
+        on_iteration: Callable[[], None],
     ) -> None:
-        self._goal, self._stop = goal, stop
+        self._goal, self._stop, self._on_iteration = goal, stop, on_iteration
         self._max_steps, self._iterations = max_steps, iterations
-        self.trace = Trace(goal.starting_from(first), [0], [first], [0])
+        self.trace = Trace(
+            goal.starting_from(first), [0], [first], [0], steps=[0], rollout_queries=[0]
+        )
         self.stopped_early = False
 
     def record(self, trainer: Trainer, value: float) -> None:
-        """Append the queries so far, the policy's `value` and the circuit depth to the trace."""
+        """Append the queries so far, the policy's `value` and the other counts to the trace."""
+        spent = trainer.queries - self.trace.queries[-1]
+        on_rollouts = spent - int(trainer.metrics.get("estimator/queries", 0))
+        self.trace.rollout_queries.append(self.trace.rollout_queries[-1] + on_rollouts)
+        self.trace.steps.append(trainer.env_steps)
         self.trace.queries.append(trainer.queries)
         self.trace.values.append(value)
         depth = int(trainer.metrics.get("estimator/depth", 0))
@@ -221,7 +251,7 @@ class _Recorder(Callback):
             raise TrainingError(f"the emulation error exceeds {_MAX_EMULATION_ERROR}")
         goal, settled_limit = self._goal, _SETTLED_FRACTION * self._max_steps
         value = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
-        settled = _has_settled([*self.trace.values, value], self.trace.goal)
+        settled = min(value, *self.trace.values[1 - _SETTLED_ITERATIONS :]) >= self.trace.goal
         if settled and trainer.env_steps > settled_limit:
             trainer.should_stop = True
             warn(
@@ -238,3 +268,4 @@ class _Recorder(Callback):
         done = trainer.should_stop or trainer.iteration == self._iterations
         self.stopped_early = not done and self._stop.ends(self.trace, len(self.trace.queries) - 1)
         trainer.should_stop |= self.stopped_early
+        self._on_iteration()

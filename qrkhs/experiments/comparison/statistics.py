@@ -1,16 +1,14 @@
 """Success rates over seeds, the queries to target, and its bootstrap confidence interval."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from qrkhs.experiments.comparison.runs import Trace
 
 TARGET_RATE = 0.9  # the fraction of the seeds that must be at the goal at the same time
-_RESAMPLES = 2000  # leaves 50 resamples beyond each end of a 95% interval
+RESAMPLES = 2000  # leaves 50 resamples beyond each end of a 95% interval
 
 
 class SuccessRates:
@@ -31,10 +29,11 @@ class SuccessRates:
         self._totals = totals = totals[totals <= limit]
         rows = [at_goal[np.searchsorted(queries, totals, "right") - 1] for queries, at_goal in runs]
         self._at_goal = np.array(rows)  # [seeds, totals]
+        self.seeds = len(traces)
 
     def queries_to_target(self, count: int | None = None) -> float:
         """Return the smallest total with `count` seeds (by default 90%) at the goal, or ∞."""
-        count = required_successes(len(self._at_goal)) if count is None else count
+        count = required_successes(self.seeds) if count is None else count
         return float(self._first_total(self._at_goal.sum(0) >= count))
 
     def at(self, total: float) -> float:
@@ -44,18 +43,9 @@ class SuccessRates:
 
     def bootstrap(self, random: np.random.Generator) -> np.ndarray:
         """Return the queries to target of each bootstrap resample of the seeds; it may be ∞."""
-        seeds = len(self._at_goal)
-
-        def statistic(drawn: np.ndarray, axis: int) -> np.ndarray:
-            """Count how often each seed was `drawn`, and weight its successes by that count."""
-            copies = (drawn[..., None] == np.arange(seeds)).sum(-2, dtype=float)
-            return self._first_total(copies @ self._at_goal >= required_successes(seeds))
-
-        options = {"n_resamples": _RESAMPLES, "batch": 100, "method": "percentile", "rng": random}
-        with np.errstate(invalid="ignore"), warnings.catch_warnings():
-            # Infinite resamples make SciPy warn about its own interval, which we do not use.
-            warnings.simplefilter("ignore", stats.DegenerateDataWarning)
-            return stats.bootstrap((np.arange(seeds),), statistic, **options).bootstrap_distribution
+        copies = random.multinomial(self.seeds, np.full(self.seeds, 1 / self.seeds), RESAMPLES)
+        successes = copies.astype(np.float32) @ self._at_goal.astype(np.float32)
+        return self._first_total(successes >= required_successes(self.seeds))
 
     def _first_total(self, condition: np.ndarray) -> np.ndarray:
         """Return the first total at which `condition` [..., totals] holds, or ∞."""

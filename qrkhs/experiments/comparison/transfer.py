@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.discretisation.mdp import GriddedMDP
-from qrkhs.experiments.comparison.measuring import tuned_setting
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.result import Comparison
 from qrkhs.experiments.comparison.runs import fresh_trainer, using_threads
@@ -24,8 +23,8 @@ def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Compari
     if name is None or not isinstance(plan.estimators[name].config.env, GriddedMDP):
         return comparison
     result = comparison.estimators[name]
-    setting, values = tuned_setting(plan, name, result), []
-    for seed, trace in enumerate(result.traces[:_SEEDS], plan.seed):
+    setting, values = plan.setting(name, result.options, result.budget, result.lr), []
+    for seed, trace in enumerate(result.traces[:_SEEDS], result.first_seed):
         last_valid = len(trace.values) - (2 if trace.failure else 1)  # before any failure
         last = min(trace.iteration_at(result.queries or 0), last_valid)
         with using_threads(threads):

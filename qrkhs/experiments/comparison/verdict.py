@@ -1,26 +1,27 @@
 """The verdict of a comparison: which estimator wins, by what factor, and how certain that is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.statistics import TARGET_RATE, interval
-from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR
 
 
 @dataclass(frozen=True)
 class Verdict:
     """The best estimator, compared with the best of the other kind (classical or quantum).
 
+    With `versus`, the rival is instead the best row with another value of that setting.
+
     Attributes:
         sentence: the verdict in words.
         winner: the best estimator's name. It is None if no estimator reached the goal, if there is
-            no rival, or if the difference is not statistically significant. If only the best
-            reached the goal, it wins, unless the rival's runs ended too early to tell.
+            no rival, if the result is rough, or if the difference is not statistically significant.
+            If only the best reached the goal, it wins, unless the rival's runs ended too early.
         best, rival: the names of the two estimators. If all estimators are of one kind, the rival
             is the runner-up.
         factor: the rival's queries to target divided by the best's; None if either is unknown.
-        low, high: the 95% bootstrap interval of that factor. An unknown end is None.
+        low, high: the 95% interval of that factor. An unknown end is None.
     """
 
     sentence: str
@@ -46,6 +47,9 @@ def judge(results: dict[str, Measured]) -> Verdict:
 
     name, *others = sorted(results, key=rank)
     best = results[name]
+    if any(result.rough for result in results.values()):
+        finished = judge({name: replace(result, rough=False) for name, result in results.items()})
+        return replace(finished, sentence=f"Rough, so far: {finished.sentence}", winner=None)
     if best.queries is None:
         return Verdict(
             f"No estimator got {TARGET_RATE:.0%} of the seeds to the goal; the nearest was {name}, "
@@ -54,7 +58,7 @@ def judge(results: dict[str, Measured]) -> Verdict:
     if not others:
         depth = _depth_clause(results, name)
         return Verdict(f"{name} takes {number(best.queries)} queries{depth}.", best=name)
-    other = next((n for n in others if results[n].classical != best.classical), others[0])
+    other = next((n for n in others if side_of(results[n]) != side_of(best)), others[0])
     rival, depth = results[other], _depth_clause(results, name, other)
     best_totals, rival_totals = best.resampled.clip(1), rival.resampled.clip(1)
     low = interval(rival_totals.clip(max=max(1, rival.cap)) / best_totals)[0]
@@ -80,9 +84,13 @@ def judge(results: dict[str, Measured]) -> Verdict:
     if low <= 1:
         sentence = f"The difference between {name} and {other} is not statistically significant"
         return Verdict(f"{sentence}: {totals}, {spread}{depth}.", None, name, other, ratio, **ends)
-    close = ", which is within one step of the tuning" if ratio < STEP_FACTOR else ""
-    sentence = f"{name} beats {other} by {spread}{close}: {totals}{depth}."
+    sentence = f"{name} beats {other} by {spread}: {totals}{depth}."
     return Verdict(sentence, name, name, other, ratio, **ends)
+
+
+def side_of(result: Measured) -> object:
+    """Return the side that `result` is on: its value of `versus`, or else its kind of computer."""
+    return result.classical if result.side is None else result.side
 
 
 def number(value: float) -> str:
@@ -95,7 +103,7 @@ def number(value: float) -> str:
 
 def largest_budget(result: Measured) -> int:
     """Return the largest budget that the tuning of `result` tried, or 0 if ε was given."""
-    return max(trial.setting.budget or 0 for trial in result.trials)
+    return max((trial.setting.budget or 0 for trial in result.trials), default=0)
 
 
 def _depth_clause(results: dict[str, Measured], *names: str) -> str:

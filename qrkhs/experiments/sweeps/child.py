@@ -15,7 +15,7 @@ import sys
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from qrkhs.experiments.sweeps.caller import Caller
+from qrkhs.experiments.caller import Caller
 
 Request = tuple[Caller, list[str], Path]  # the list is a module and its flags; the path is its log
 

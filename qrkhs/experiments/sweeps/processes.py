@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
-from qrkhs.experiments.sweeps.caller import Caller
+from qrkhs.experiments.caller import Caller
 
 _CHILD = [sys.executable, "-m", "qrkhs.experiments.sweeps.child"]
 _POLL_SECONDS = 0.2  # how soon a signal is noticed

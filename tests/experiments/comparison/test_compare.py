@@ -11,7 +11,7 @@ from qrkhs._core.errors import TrainingError
 from qrkhs.envs import make_env
 from qrkhs.estimators import Estimator, MonteCarlo
 from qrkhs.experiments import compare
-from qrkhs.experiments.comparison import runner
+from qrkhs.experiments.comparison import workers
 from qrkhs.trainers import CQRAC, Reinforce
 from tests.experiments.stand_in_ray import StandInRay
 from tests.support import command, refused
@@ -79,36 +79,39 @@ def test_the_total_is_that_of_plain_runs_with_the_critics_rollouts():
     )
     first, optimum = 0.6775, make_env().optimal_value()
     assert found.goal == pytest.approx((first + optimum) / 2)
-    trainers = [CQRAC("state-control", None, "mc", rollouts=50, seed=s, **options) for s in (7, 8)]
+    seeds = range(found.estimators["mc"].first_seed, found.estimators["mc"].first_seed + 2)
+    trainers = [CQRAC("state-control", None, "mc", rollouts=50, seed=s, **options) for s in seeds]
     while min(trainer.fit(1).value for trainer in trainers) < found.goal:
         pass
     assert found.estimators["mc"].queries == trainers[0].queries == 350 * trainers[0].iteration
+    assert found.estimators["mc"].rollout_share == pytest.approx(50 / 350)
 
 
 def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
-    flags, made, real = f"{FAINT} --estimators mc --workers 1", [], runner.make_run
+    flags, made, real = f"{FAINT} --estimators mc --workers 1", [], workers.make_run
 
     def counted(*args):
-        made.append(args[2:])
+        made.append(args[2])
         if len(made) == 5:
             os.kill(os.getpid(), signal.SIGTERM)
         return real(*args)
 
-    monkeypatch.setattr(runner, "make_run", counted)
+    monkeypatch.setattr(workers, "make_run", counted)
     monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
     monkeypatch.setattr("qrkhs.trainers.output.events.EventWriter.picture", lambda *args: None)
-    code, _, err = run(flags)
+    code, out, err = run(flags)
     assert (code, len(made)) == (143, 5)
     assert "--resume c" in err
+    assert summary()["rough"] and "(rough)" in out
     with Path("c/runs.jsonl").open("a") as file:
         file.write('\n{"format": 1, "sett')
     assert command("compare", "--resume", "c", "--workers", 1)[0] == 0
     resumed = len(made)
     assert run(flags, "whole")[0] == 0
-    assert made[:resumed] == made[resumed:]
+    assert made[:4] + made[5:resumed] == made[resumed:]  # the signal ended the fifth run
     assert summary() == summary("whole")
     assert run(flags)[0] == 0
-    assert len(made) == 2 * resumed
+    assert len(made) == 2 * resumed - 1
 
     assert "other settings (reach)" in run(f"{flags} --reach 0.8")[2]
     monkeypatch.setattr(
@@ -203,6 +206,13 @@ def test_the_grid_goes_to_the_estimators_that_have_its_options():
         ("--queries 3", "the least is"),
         ("--grid lr=1,2", "cannot be in the grid"),
         ("--grid algo_options.rollouts=10,-1", "rollouts must be"),
+        ("--versus gamma=0.5,0.9", "use vary"),
+        ("--versus algo=cqrac", "2 to 50 values"),
+        ("--versus algo=cqrac,cqrnac --versus kernel=rbf,matern", "one setting"),
+        ("--vary reach=0.5,2", "reach must be"),
+        ("--vary size=1,2", "unknown state-control option"),
+        ("--vary reach=0.5,0.6 --device-map", "either device_map or vary"),
+        ("--time-limit 0", "time_limit must be"),
         ("--seeds 1", "seeds must be"),
         ("--cap 10", "raise cap"),
     ],

@@ -12,7 +12,7 @@ from qrkhs.circuits import Circuit, to_qiskit
 from qrkhs.estimators import Estimator, Hardware, QBounded
 from qrkhs.experiments import compare
 from qrkhs.experiments.build import build_trainer
-from qrkhs.experiments.comparison import runner
+from qrkhs.experiments.comparison import workers
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.gates import error_per_gate, two_qubit_gates
 from qrkhs.experiments.sweeps.plan import plan
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("scratch_folder")
 TRAIN = "train --algo reinforce --iterations 2 --queries 1e5 --algo-options.curve_trials 0"
 LOCK = (
     "compare --env lock --env-options.length 10 --algo reinforce --policy softmax --lr 3 "
-    "--algo-options.baseline none --seeds 6 --tuning-seeds 3 --iterations 2 --workers 1"
+    "--algo-options.baseline none --seeds 10 --tuning-seeds 10 --iterations 2 --workers 1"
 )
 
 
@@ -96,6 +96,7 @@ def test_curves_and_sweeps_take_the_limits():
     assert build_trainer(job.config).estimator.hardware == Hardware(40, 1e-3)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_map_names_where_the_gain_is_gone(monkeypatch):
     code, out, _ = run(f"{LOCK} --estimators mc,qamplified --device-map 1e-3,0.5 --out m")
     assert code == 0
@@ -108,12 +109,12 @@ def test_the_map_names_where_the_gain_is_gone(monkeypatch):
     assert Path("m/device_map.png").stat().st_size > 10_000
     # The classical estimator ran only once, and a resume finds every run in the cache.
     assert '"mc"' not in Path("m/noise-0.5/runs.jsonl").read_text()
-    monkeypatch.setattr(runner, "make_run", None)
+    monkeypatch.setattr(workers, "make_run", None)
     assert run("compare --resume m --workers 1")[1] == out
 
 
 def test_a_map_leaves_out_what_cannot_run():
-    settings = {"lr": 3, "iterations": 2, "seeds": 4, "tuning_seeds": 2, "workers": 1}
+    settings = {"lr": 3, "iterations": 2, "seeds": 10, "tuning_seeds": 10, "workers": 1}
     settings |= {"env_options": {"gap": 0.01}, "algo_options": {"baseline": "none"}}
     found = compare("faint", "reinforce", "mc,qwindowed", device_map=[0.3], **settings).device_map
     assert "the most noise that works" in found.levels[1].left_out["qwindowed"]

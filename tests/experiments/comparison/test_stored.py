@@ -15,17 +15,33 @@ from tests.support import command
 DATA = Path(__file__).parents[2] / "data" / "comparison-1"
 
 
-def stored_summary(name):
-    return json.loads((DATA / name / "summary.json").read_text())
+def totals(folder):
+    """Each estimator's result without its interval, which now covers the tuning too."""
+    results = json.loads((folder / "summary.json").read_text())["estimators"]
+    return {name: result | {"low": None, "high": None} for name, result in results.items()}
+
+
+def tried(folder):
+    return (folder / "tuning.csv").read_text().splitlines()
 
 
 def test_a_stored_comparison_resumes_to_the_same_totals(tmp_path):
     folder = shutil.copytree(DATA / "flags", tmp_path / "old")
     code, _, errors = command("compare", "--resume", folder, "--workers", 1)
     assert code == 0, errors
-    found = json.loads((folder / "summary.json").read_text())
-    assert found["estimators"] == stored_summary("flags")["estimators"]
-    assert (folder / "runs.jsonl").read_text() == (DATA / "flags" / "runs.jsonl").read_text()
+    assert totals(folder) == totals(DATA / "flags")
+    assert tried(folder) == tried(DATA / "flags")
+    assert (folder / "runs.jsonl").read_text().startswith((DATA / "flags/runs.jsonl").read_text())
+
+
+def test_an_unfinished_one_goes_on_with_its_runs_and_its_seeds(tmp_path):
+    folder = shutil.copytree(DATA / "flags", tmp_path / "old")
+    (folder / "summary.json").unlink()
+    code, _, errors = command("compare", "--resume", folder, "--workers", 1)
+    assert code == 0, errors
+    runs = [json.loads(line) for line in (folder / "runs.jsonl").read_text().split("\n")[1:]]
+    assert {run["seed"] for run in runs if run["seed"] < 10**9} == {0, 1, 2, 3}
+    assert all(result["queries"] for result in totals(folder).values())
 
 
 @pytest.mark.parametrize("how", ["call", "command"])
@@ -45,5 +61,4 @@ def test_classes_are_found_although_their_modules_have_moved(tmp_path, how):
         code, _, errors = command("compare", "--resume", folder, "--workers", 1)
         assert code == 0, errors
         name = "sampling"
-    found = json.loads((folder / "summary.json").read_text())
-    assert found["estimators"][name] == stored_summary("classes")["estimators"][name]
+    assert totals(folder)[name] == totals(DATA / "classes")[name]

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.comparison.measuring import measure
-from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan, Setting, Variant
+from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan, Variant
 from qrkhs.experiments.comparison.result import conclude
 from qrkhs.experiments.comparison.runs import StopRule, Trace
 from qrkhs.experiments.comparison.statistics import SuccessRates, interval
-from qrkhs.experiments.comparison.tuning.racing import race
-from qrkhs.experiments.comparison.tuning.score import score
+from qrkhs.experiments.comparison.tuning.score import cost, score, total_at_cost
 from qrkhs.experiments.comparison.tuning.search import Search
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.experiments.config import Config
@@ -30,38 +30,55 @@ def arriving_at(total):
     return Trace(1.0, [0, total], [0.0, 1.0], [0, 1], finished=True)
 
 
-class SyntheticRunner:
-    """A fake runner, whose runs reach the goal in iteration `arrival(setting, random)`."""
+class Synthetic:
+    """A comparison whose runs reach the goal in iteration `arrival(setting, random)`."""
 
-    def __init__(self, arrival, seed=0, variants=1, classical=True, cap=10**12):
+    def __init__(self, arrival, seed=0, variants=1, classical=True, rollouts=None, **changes):
         choices = [Variant({"option": i}, 1, 0.1) for i in range(variants)]
         self.name = "classical" if classical else "quantum"
-        self.plan = Plan(
-            {self.name: EstimatorPlan(Config(), classical, choices)}, None, seed, 300, cap, 1e9
-        )
-        self.arrival, self.seeds = arrival, []
+        estimators = {self.name: EstimatorPlan(Config(), classical, choices, rollouts)}
+        first = 2 * 10**9 * seed
+        plan = Plan(estimators, Goal(None, 1, 1, 2), 0, 300, 10**12, 1e9, first, first + 10**9)
+        self.plan, self.arrival, self.seeds = replace(plan, **changes), arrival, []
+        self.search = Search(self.plan, self.name)
 
-    def map(self, function, items):
-        return [function(item) for item in items]
+    def values(self, setting, seed):
+        when = self.arrival(setting, random.Random(f"{seed} {setting.budget}"))
+        return (min(1.0, iteration / when) for iteration in range(1, 301))
 
     def run(self, setting, seed, stop):
         self.seeds.append(seed)
-        when = self.arrival(setting, random.Random(seed))
         made = Trace(1.0, [0], [0.0], [0])
-        for iteration in range(1, 301):
-            made.queries.append(iteration * setting.budget)
-            made.values.append(min(1.0, iteration / when))
+        for iteration, value in enumerate(self.values(setting, seed), 1):
+            made.queries.append(iteration * (setting.budget + (setting.rollouts or 0)))
+            made.values.append(value)
             made.depths.append(setting.budget)
             if stop.ends(made, iteration):
                 return made
-        made.finished = True
-        return made
+        return replace(made, finished=True)
 
-    def result(self, tuning_seeds=40):
-        search = Search(self, self.name, tuning_seeds)
-        best = search.run(lambda: None)
+    def finish(self, job):
+        traces = None
+        try:
+            while True:
+                traces = [self.run(*request) for request in job.send(traces)]
+        except StopIteration as end:
+            return end.value
+
+    def result(self):
+        self.finish(self.search.run())
         self.tuning_seeds, self.seeds = set(self.seeds), []
-        return measure(self, search, best, 40)
+        return self.finish(measure(self.plan, self.search.best, self.search.trials.history))
+
+
+def one_step(setting, random):
+    """The first update succeeds with probability Φ(√budget / 1000), which is 90% at 1.64e6."""
+    return 1 if random.gauss(0, 1000) < setting.budget**0.5 else math.inf
+
+
+def waiting(setting, random):
+    """A reward of probability 1e-6 is found in 90% of the runs within 2.3e6 queries."""
+    return max(1, random.expovariate(1e-6) / setting.budget)
 
 
 def test_a_seed_that_falls_back_does_not_count_as_a_success():
@@ -87,18 +104,21 @@ def test_the_resamples_follow_the_distribution_of_an_order_statistic():
 
 def test_the_score_follows_its_formula():
     def scored(*slowest):
-        return score([arriving_at(total) for total in [10] * 36 + list(slowest)])
+        return score(SuccessRates([arriving_at(total) for total in [10] * 36 + list(slowest)]))
 
-    assert scored(10, 10, 20, 30) == pytest.approx((10**3 * 20 * 30) ** (1 / 5))
-    # The first late seed of 40 counts as 4 times the queries to target, and the next as 100 times.
-    assert scored(10, 10, 10, 999) == pytest.approx((10**4 * 40) ** (1 / 5))
-    assert scored(10, 10, 41, 999) == pytest.approx((10**3 * 40 * 1000) ** (1 / 5))
+    assert scored(15, 20, 999, 999) == 20  # two seeds of 40 may miss
+    assert scored(15, 999, 999, 999) == 30
+
+
+@pytest.mark.parametrize("iterations", [1, 4, 50])
+def test_a_challengers_limit_is_where_its_cost_would_tie(iterations):
+    assert total_at_cost(cost(7 * iterations, iterations, 300), 7) == pytest.approx(7 * iterations)
 
 
 def test_a_recorded_run_answers_only_what_it_covers():
     long = trace(0, 0, 1, 1, 1, 1, 0)
     assert StopRule(25).truncate(long).queries == [0, 10, 20, 30]
-    assert StopRule(99, settled_from=0).truncate(long).queries[-1] == 40
+    assert StopRule(99, done_from=35).truncate(long).queries[-1] == 40
     assert StopRule(99).truncate(long) is long
     assert StopRule(99).truncate(StopRule(25).truncate(long)) is None
 
@@ -109,7 +129,7 @@ def test_the_search_widens_to_wherever_the_best_setting_lies(budget, lr):
         off = abs(math.log10(setting.lr / lr))
         return (2 + 8 * (budget / setting.budget) ** 2) * (1 + off) / (1 + (setting.variant == 2))
 
-    runner = SyntheticRunner(arrival, variants=3)
+    runner = Synthetic(arrival, variants=3)
     found = runner.result()
     assert (found.options, found.solved) == ({"option": 2}, 1)
     # The minimum of b·(1 + 4 (budget/b)²) is 4·budget.
@@ -118,61 +138,71 @@ def test_the_search_widens_to_wherever_the_best_setting_lies(budget, lr):
     assert not runner.tuning_seeds & set(runner.seeds)
 
 
-def test_the_search_avoids_barely_reliable_settings():
-    """The first update succeeds with probability Φ(√budget / 1000), which is 90% at 1.6e6."""
+@pytest.mark.parametrize(("arrival", "least"), [(one_step, 1.64e6), (waiting, 2.3e6)])
+def test_the_interval_covers_the_luck_of_the_tuning(arrival, least):
+    results = [Synthetic(arrival, seed).result() for seed in range(20)]
+    median = np.median([found.queries for found in results])
+    assert least < median < 2 * least
+    assert sum(found.low <= median <= found.high for found in results) >= 17
+    assert np.median([found.high / found.low for found in results]) < 4
 
+
+def test_a_critics_rollouts_are_tuned_with_the_budget():
     def arrival(setting, random):
-        return 1 if random.gauss(0, 1000) < setting.budget**0.5 else math.inf
+        return 1 + (3000 / setting.rollouts) ** 2 + (30 / setting.budget) ** 2
 
-    totals = [SyntheticRunner(arrival, seed).result().queries for seed in range(0, 2000, 100)]
-    assert None not in totals
-    assert 1.6e6 < np.median(totals) <= 5.6e6
+    found = Synthetic(arrival, rollouts=(100, 10**6)).result()
+    assert 1500 < found.options["algo_options.rollouts"] < 6000
+    assert found.queries < 2 * 2 * 3000  # r (1 + (3000/r)²) is at least 6,000
 
 
 def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():
     def arrival(setting, random):
-        return 1 if random.random() < (1 if setting.budget >= 1e4 else 0.7) else math.inf
+        return 1 if random.random() < (1 if setting.budget >= 1e4 else 0.8) else math.inf
 
-    results = [
-        SyntheticRunner(arrival, seed).result(tuning_seeds=5) for seed in range(0, 2000, 100)
-    ]
-    assert any(found.retries for found in results)
+    results = [Synthetic(arrival, seed, tuning_seeds=20, seeds=40).result() for seed in range(20)]
     assert None not in [found.queries for found in results]
+    lucky = Synthetic(arrival, tuning_seeds=20, seeds=40)
+    lucky.arrival = lambda setting, random: 1 if setting.budget >= 5600 else math.inf
+    lucky.finish(lucky.search.run())
+    lucky.arrival = lambda setting, random: 1 if setting.budget >= 1e4 else math.inf
+    found = lucky.finish(measure(lucky.plan, lucky.search.best, []))
+    assert (found.queries, found.retries) == (10_000, 1)
 
 
 def test_a_search_takes_over_a_better_setting_from_another():
     def arrival(setting, random):
-        return 1 if (setting.budget, setting.lr) == (56, 56) else 2 + 1e4 / setting.budget
+        return 1 if (setting.budget, setting.lr) == (56, 5600) else 2 + 1e4 / setting.budget
 
-    search = Search(SyntheticRunner(arrival), "classical", 10)
-    own = search.run(lambda: None)
-    lucky = replace(own, setting=replace(own.setting, budget=56, lr=56))
+    runner = Synthetic(arrival, tuning_seeds=10)
+    runner.finish(runner.search.run())
+    own = runner.search.best.trial
     assert own.figure > 1e4
-    assert search.try_other_winners(own, [lucky]).figure == 56
-    assert (
-        search.try_other_winners(own, [replace(own, setting=replace(own.setting, budget=1))]) is own
-    )
+    others = {replace(own.setting, budget=1): 5, replace(own.setting, budget=56, lr=5600): 56}
+    runner.finish(runner.search.try_other_winners(others))
+    assert runner.search.best.trial.figure == 56
 
 
 def test_a_policy_that_wanders_through_the_goal_does_not_win_the_tuning():
-    class Wandering(SyntheticRunner):
-        def run(self, setting, seed, stop):
-            made, luck = Trace(1.0, [0], [0.0], [0]), random.Random(seed)
-            while len(made.queries) == 1 or not stop.ends(made, len(made.queries) - 1):
-                there = made.values[-1] if luck.random() < 0.7 else luck.random() < 0.3
-                made.queries.append(made.queries[-1] + setting.budget)
-                made.values.append(float(there or setting.budget >= 1e6))
-                made.depths.append(1)
-                if len(made.queries) > 300:
-                    return replace(made, finished=True)
-            return made
+    class Wandering(Synthetic):
+        def values(self, setting, seed):
+            there, luck = False, random.Random(seed)
+            for _ in range(300):
+                there = there if luck.random() < 0.7 else luck.random() < 0.5
+                yield float(there or setting.budget >= 1e6)
 
-    runner = Wandering(None)
-    wanders, stays = (
-        race(runner, Setting("classical", 0, budget, 1), 10, StopRule(1e7, settled_from=0), slack=1)
-        for budget in (10, 10**6)
-    )
-    assert (wanders.progress, wanders.score, stays.score) == (1, math.inf, pytest.approx(1e6))
+    assert {Wandering(None, seed).result().queries for seed in range(5)} == {10**6}
+
+
+def test_the_tuning_keeps_to_its_allowance_of_work_unless_seeds_are_given():
+    def arrival(setting, random):
+        return (100 + 30 * random.random()) * (1 + 1e4 / setting.budget) / 1.5
+
+    limited, free = Synthetic(arrival), Synthetic(arrival, tuning_seeds=40)
+    limited.search.trials.allowance = 5
+    assert None not in (limited.result().queries, free.result().queries)
+    assert (limited.search.cut_short, free.search.cut_short) == (True, False)
+    assert limited.search.trials.work < 10 < free.search.trials.work
 
 
 def test_the_sentences():
@@ -180,21 +210,22 @@ def test_the_sentences():
         def arrival(setting, random):
             return 1 + scale * (0.1 + random.expovariate(1)) / setting.budget
 
-        return SyntheticRunner(arrival, classical=classical, cap=cap).result()
+        return Synthetic(arrival, classical=classical, cap=cap).result()
 
+    plan = Synthetic(None).plan
     slow, twin, fast = found(1e6, True), found(1.05e6, False), found(1e4, False)
-    verdict = conclude({"mc": slow, "twin": twin, "fast": fast}, None, 300).verdict
+    verdict = conclude({"mc": slow, "twin": twin, "fast": fast}, plan).verdict
     assert (verdict.winner, verdict.rival) == ("fast", "mc")
     assert verdict.low < 100 < verdict.high
     assert f"beats mc by a factor of {number(verdict.factor)} (95% interval" in verdict.sentence
     assert f"up to {number(fast.depth)} oracle calls deep" in verdict.sentence
-    close = conclude({"mc": slow, "twin": twin}, None, 300).verdict
+    close = conclude({"mc": slow, "twin": twin}, plan).verdict
     assert close.winner is None
     assert "not statistically significant" in close.sentence
     capped = found(1e6, True, cap=10**5)
     assert (capped.queries, capped.low, capped.high, capped.cap) == (None, None, None, 10**5)
-    comparison = conclude({"mc": capped, "fast": fast}, None, 300)
+    comparison = conclude({"mc": capped, "fast": fast}, plan)
     assert "mc did not reach the goal within 1.0e5" in str(comparison)
     assert comparison.verdict.low <= 1e5 / fast.queries
-    assert "no verdict" in str(conclude({"mc": capped, "twin": twin}, None, 300))
-    assert "No estimator" in str(conclude({"mc": capped}, None, 300))
+    assert "no verdict" in str(conclude({"mc": capped, "twin": twin}, plan))
+    assert "No estimator" in str(conclude({"mc": capped}, plan))

@@ -12,9 +12,9 @@ import gymnasium
 import numpy as np
 import pytest
 
+from qrkhs.experiments.caller import Caller
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.sweeps import processes
-from qrkhs.experiments.sweeps.caller import Caller
 from qrkhs.experiments.sweeps.plan import plan
 from tests.experiments.stand_in_ray import StandInRay
 from tests.support import Toy, command

@@ -1,16 +1,21 @@
 """The quantum gain at each level of device noise, and the choice of the levels to try."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
+from qrkhs._core import limits
 from qrkhs._core.errors import InputError, within
 from qrkhs.experiments.comparison.measuring import Measured
-from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR
+from qrkhs.experiments.comparison.plan import Plan
+from qrkhs.experiments.comparison.runs import fresh_trainer
+from qrkhs.experiments.comparison.variation import Variation
 from qrkhs.experiments.comparison.verdict import judge, number
 
-MIN_GAIN = STEP_FACTOR * 1.02  # one grid step may be the tuning's luck; 2% allows for rounding
+MIN_GAIN = 1.8  # a smaller gain is not called clear, even if it is statistically significant
+# A noisy run is capped at 100 times the classical queries to target, but at no less than 1e5.
+_CAP_FACTOR, _MIN_CAP = 100, 10**5
 _FIRST_DECAY = 0.1  # noise × circuit depth at the first automatic level, where little is lost yet
 _MIN_LEVELS, _MAX_LEVELS = 3, 50  # the fewest automatic levels, and the most that a user may give
 _HIGHEST_NOISE = 0.5  # no circuit beats sampling here: three calls survive with probability 1/8
@@ -24,7 +29,7 @@ class Gain:
 
     Attributes:
         factor: that ratio; None if either estimator did not reach the goal.
-        low, high: its 95% bootstrap interval. An unknown end is None.
+        low, high: its 95% interval. An unknown end is None.
     """
 
     factor: float | None = None
@@ -33,7 +38,7 @@ class Gain:
 
     @property
     def clear(self) -> bool:
-        """True if the gain is statistically significant and exceeds one grid step of the tuning."""
+        """True if the gain is statistically significant and exceeds 1.8."""
         return (self.low or 0) > 1 and (self.factor is None or self.factor > MIN_GAIN)
 
 
@@ -135,11 +140,16 @@ def checked_levels(requested: Any) -> list[float] | bool:
     return levels
 
 
-def map_gains(
-    noiseless: Results,
-    requested: list[float] | bool,
-    measure: Callable[[float, Results], tuple[Results, dict[str, str]]],
-) -> DeviceMap:
+def check_mappable(plan: Plan) -> None:
+    """Raise an InputError unless `plan` has classical and quantum estimators, all without noise."""
+    if len({estimator.classical for estimator in plan.estimators.values()}) < 2:
+        raise InputError("device_map needs a classical and a quantum estimator, as in mc,qadaptive")
+    for estimator in plan.estimators.values():
+        if fresh_trainer(estimator.config).estimator._hardware.noise:
+            raise InputError("device_map sets the noise itself; leave noise out")
+
+
+def map_gains(noiseless: Results, requested: list[float] | bool, variation: Variation) -> DeviceMap:
     """Measure the quantum estimators at increasing levels of noise, and return their gains.
 
     Automatic levels are powers of ten, up to the first without a clear gain. One more level, at
@@ -148,8 +158,7 @@ def map_gains(
     Args:
         noiseless: the results of all estimators without noise.
         requested: the levels, or True to choose them automatically.
-        measure: takes a noise level and the quantum results at the level below. It returns the
-            new results of those estimators, and the reason for each one that could not run.
+        variation: repeats the comparison at a level of noise.
     """
     classical = {name: result for name, result in noiseless.items() if result.classical}
     rival = min(classical, key=lambda name: classical[name].queries or math.inf)
@@ -159,16 +168,28 @@ def map_gains(
         return Level(noise, results, gains, left_out)
 
     def next_level(below: Level, noise: float) -> Level:
-        solved = {n: result for n, result in below.estimators.items() if result.queries is not None}
-        lost = {n: "it failed with less noise" for n in below.estimators if n not in solved}
-        results, refused = measure(noise, solved)
-        return level(noise, results, dict(sorted((below.left_out | lost | refused).items())))
+        cap = int(
+            min(limits.QUERIES, max(_MIN_CAP, _CAP_FACTOR * (classical[rival].queries or math.inf)))
+        )
+        going, lost = {}, {}
+        for name, result in below.estimators.items():
+            if result.queries is None:
+                lost[name] = "it failed with less noise"
+            elif result.queries > cap:
+                lost[name] = f"it already took over {_CAP_FACTOR} times the classical total"
+            else:
+                going[name] = result
+        step, _ = variation.at(noise, classical | going, cap)
+        results = {name: result for name, result in step.estimators.items() if name in going}
+        return level(noise, results, dict(sorted((below.left_out | lost | step.left_out).items())))
 
     levels = [level(0, {n: result for n, result in noiseless.items() if n not in classical}, {})]
     for noise in requested if isinstance(requested, list) else _automatic_levels(levels[0]):
         if requested is True and len(levels) > _MIN_LEVELS and not levels[-1].gain.clear:
             break
         levels.append(next_level(levels[-1], noise))
+        if variation.session.stopped:
+            return DeviceMap(rival, levels)
     coarse = DeviceMap(rival, levels)
     if requested is True and coarse.holds_at and coarse.gone_at:
         place = [level.noise for level in levels].index(coarse.holds_at)
@@ -187,7 +208,7 @@ def _gain(name: str, result: Measured, rival_name: str, rival: Measured) -> Gain
     """Return the gain of `result` over `rival`: the verdict's factor, or its inverse."""
     if result.queries is None:
         return Gain()
-    verdict = judge({name: result, rival_name: rival})
+    verdict = judge({name: replace(result, side=None), rival_name: replace(rival, side=None)})
     if verdict.best == name:
         return Gain(verdict.factor, verdict.low, verdict.high)
     ends = verdict.factor, verdict.high, verdict.low

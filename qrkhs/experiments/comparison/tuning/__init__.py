@@ -1,5 +1,5 @@
-"""Tuning of an estimator's query budget, learning rate and options.
+"""Tuning of an estimator's query budget, learning rate, rollouts and options.
 
-`search` chooses which points of the `grid` to try, `racing` runs each of them on the tuning
-seeds, and `score` turns those runs into one number.
+`search` chooses which points of the `grid` to try, and `trials` says how far their runs must go.
+`racing` runs a setting on the tuning seeds, and `score` turns those runs into one number.
 """

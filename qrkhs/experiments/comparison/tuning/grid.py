@@ -1,4 +1,4 @@
-"""The logarithmic grid of budgets and learning rates on which the search moves."""
+"""The logarithmic grid of budgets, learning rates and rollouts on which the search moves."""
 
 import math
 from collections.abc import Iterable
@@ -7,21 +7,24 @@ from typing import NamedTuple
 
 from qrkhs.experiments.comparison.plan import EstimatorPlan, Setting
 
-DECADE = 4  # grid steps in a factor of ten
+DECADE = 8  # grid steps in a factor of ten
 STEP_FACTOR = 10 ** (1 / DECADE)
 _LR_RANGE = 6 * DECADE  # the learning rate stays within this many steps of the trainer's default
 
+Move = tuple[int, int, int]  # grid steps in the budget, the learning rate and the rollouts
+
 
 class Point(NamedTuple):
-    """The index of a variant, and the grid indices of a budget and a learning rate."""
+    """The index of a variant, and the grid indices of a budget, a learning rate and rollouts."""
 
     variant: int
     budget: int
     lr: int
+    rollouts: int
 
 
 @dataclass(frozen=True)
-class Grid:
+class SettingGrid:
     """The settings open to the `estimator` called `name`, when a run may spend `cap` queries."""
 
     name: str
@@ -31,23 +34,41 @@ class Grid:
     def setting(self, point: Point) -> Setting:
         """Return the setting at `point`. A budget or learning rate that the user fixed is kept."""
         config, variant = self.estimator.config, self.estimator.variants[point.variant]
-        budget = config.queries
+        budget, rollouts = config.queries, None
         if budget is None and config.epsilon is None:
             budget = max(variant.min_budget, min(round(_grid_value(point.budget)), self.cap))
+        if self.estimator.rollouts:
+            rollouts = min(round(_grid_value(point.rollouts)), self.estimator.rollouts[1])
         lr = _grid_value(point.lr) if config.lr is None else config.lr
-        return Setting(self.name, point.variant, budget, lr)
+        return Setting(self.name, point.variant, budget, lr, rollouts)
 
-    def moved(self, point: Point, moves: Iterable[tuple[int, int]]) -> list[Point]:
-        """Return `point` after each move of (budget steps, lr steps), within the valid range."""
+    def moved(self, point: Point, moves: Iterable[Move]) -> list[Point]:
+        """Return `point` after each of `moves`, within the valid range."""
         variant = self.estimator.variants[point.variant]
-        lowest, highest = grid_index(variant.min_budget) - 1, grid_index(self.cap) + 1
-        default_lr = grid_index(variant.lr)
-        points = []
-        for budget_steps, lr_steps in moves:
-            budget = min(max(point.budget + budget_steps, lowest), highest)
-            lr = min(max(point.lr + lr_steps, default_lr - _LR_RANGE), default_lr + _LR_RANGE)
-            points.append(Point(point.variant, budget, lr))
-        return points
+        default_lr, most_rollouts = grid_index(variant.lr), (self.estimator.rollouts or (1, 1))[1]
+        return [
+            Point(
+                point.variant,
+                _clip(
+                    point.budget + budget,
+                    grid_index(variant.min_budget) - 1,
+                    grid_index(self.cap) + 1,
+                ),
+                _clip(point.lr + lr, default_lr - _LR_RANGE, default_lr + _LR_RANGE),
+                _clip(point.rollouts + rollouts, 0, grid_index(most_rollouts)),
+            )
+            for budget, lr, rollouts in moves
+        ]
+
+    def scaled(self, point: Point, steps: int, lr_steps: int = 0) -> Point:
+        """Return `point` with the queries of an iteration changed by that many `steps`.
+
+        The rollouts change along with the budget, unless they are under a tenth of it.
+        """
+        matter = (
+            point.rollouts >= point.budget - DECADE or self.estimator.config.queries is not None
+        )
+        return self.moved(point, [(steps, lr_steps, steps if matter else 0)])[0]
 
     def adjacent_variants(self, point: Point) -> list[Point]:
         """Return `point` in each variant that differs from its own in exactly one option."""
@@ -58,17 +79,29 @@ class Grid:
             if sum(value != options[key] for key, value in variant.options.items()) == 1
         ]
 
+    def distinct(self, points: Iterable[Point]) -> list[Point]:
+        """Return `points` in order, without those that repeat an earlier one's setting."""
+        first: dict[Setting, Point] = {}
+        for point in points:
+            first.setdefault(self.setting(point), point)
+        return list(first.values())
 
-def nearest_point(variant: int, budget: int | None, lr: float) -> Point:
-    """Return the point of `variant` that is nearest to `budget` and `lr`."""
-    return Point(variant, grid_index(budget or 1), grid_index(lr))
+
+def nearest_point(setting: Setting) -> Point:
+    """Return the point that is nearest to `setting`."""
+    values = setting.budget or 1, setting.lr, setting.rollouts or 1
+    return Point(setting.variant, *map(grid_index, values))
 
 
 def grid_index(value: float) -> int:
-    """Return the integer k for which 10^(k/4) is nearest to `value` on a logarithmic scale."""
+    """Return the integer k for which 10^(k/8) is nearest to `value` on a logarithmic scale."""
     return round(DECADE * math.log10(value)) if value > 0 else 0
 
 
 def _grid_value(index: int) -> float:
-    """Return 10^(index/4) to two significant digits: 1, 1.8, 3.2, 5.6, 10, …"""
+    """Return 10^(index/8) to two significant digits: 1, 1.3, 1.8, 2.4, 3.2, 4.2, 5.6, 7.5, 10, …"""
     return float(f"{10 ** (index / DECADE):.2g}")
+
+
+def _clip(index: int, lowest: int, highest: int) -> int:
+    return min(max(index, lowest), highest)

@@ -1,278 +1,267 @@
-"""The local search for an estimator's best budget, learning rate and options.
+"""The local search for an estimator's best budget, learning rate, rollouts and options.
 
 Every estimator gets the same search, on tuning seeds that are never reported:
 
 1. Raise the budget tenfold until some setting reaches the goal.
-2. Move to a better neighbour for as long as there is one, in strides of 4, 2 and 1 grid steps.
-3. Confirm the winner on more seeds, and replace it if it proves unreliable.
+2. Let the neighbours challenge that setting, and move to any that beats it. Repeat this in ever
+   finer strides. Each stage has new seeds, and more of them, so that luck does not carry over.
 
-Only the cap bounds the budget, and the learning rate may move a millionfold either way. So the
-result does not depend on a preset range.
+Only the cap bounds the budget, and the learning rate may move a millionfold either way.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from qrkhs.experiments.comparison.plan import Setting
-from qrkhs.experiments.comparison.runner import Runner
-from qrkhs.experiments.comparison.runs import StopRule
-from qrkhs.experiments.comparison.tuning.grid import DECADE, Grid, Point, grid_index, nearest_point
-from qrkhs.experiments.comparison.tuning.racing import Trial, race
-from qrkhs.experiments.comparison.tuning.score import LATE_FACTOR, UNRELIABLE_FACTOR, length_penalty
+from qrkhs.experiments.comparison.plan import Plan, Setting
+from qrkhs.experiments.comparison.runner import Job
+from qrkhs.experiments.comparison.tuning.grid import DECADE, Move, Point, grid_index, nearest_point
+from qrkhs.experiments.comparison.tuning.racing import Trial
+from qrkhs.experiments.comparison.tuning.trials import Candidate, Trials
+from qrkhs.experiments.comparison.work import affordable_seeds
 
-STAGES = 4  # for the progress bar: the first climb and the three descents
-_SCREENING_SEEDS = 10  # enough to rank neighbours roughly, at a fraction of the cost of all seeds
-_FINALISTS = 3  # the best of the screened neighbours, which then run on all seeds
+
+class _Stage(NamedTuple):
+    stride: int  # in grid steps
+    seeds: int | None  # None for as many as the runs' cost allows
+    share: float  # of the allowance of work, which may be used by the end of this stage
+
+
+_STAGES = _Stage(8, 4, 0.45), _Stage(4, 10, 0.65), _Stage(2, 20, 0.85), _Stage(1, None, 1.0)
 _FIRST_BUDGET, _FIRST_VARIANTS = 100, 3  # the first climb starts with these, to be cheap
-_REQUIRED_RATIO = 0.87  # a move must cut the cost to this fraction; a smaller gain is mostly luck
-_REQUIRED_PROGRESS = 0.02  # short of the goal, a move must gain this fraction of the way to it
+_CLIMB_SHARE = 0.6  # of the allowance; the rest is for following the progress
+_LEARNING = 0.1  # from this progress on, only the best few points climb further
+_NEARER = 0.97  # short of the goal, a move must cut the remaining distance to this fraction
+_ALIKE = 2  # another estimator's setting is tried up to this many times that estimator's total
+_RACES_IN_A_STAGE = 4  # on all its seeds, roughly; only the estimate of the time left uses this
 
-
-class _Candidate(NamedTuple):
-    point: Point
-    trial: Trial
+# The directions in (budget, learning rate, rollouts) in which neighbours lie.
+_DIRECTIONS: list[Move] = [
+    *((budget, lr, 0) for budget, lr in itertools.product((1, 0, -1), repeat=2)),
+    *((0, 0, -1), (-1, 0, -1), (1, 0, -1), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1, 1, 1)),
+]
+# The moves that are tried from the nearest setting, if none has reached the goal.
+_TOWARDS_THE_GOAL: list[Move] = [(0, 0, 0), (0, -4, 0), (0, 4, 0), (8, 0, 8), (8, -4, 0)]
 
 
 class Search:
-    """The tuning of one estimator.
+    """The tuning of the estimator `name` in `plan`.
 
     Args:
-        runner: makes the runs.
-        name: the estimator's name in the runner's plan.
-        seeds: the number of tuning seeds.
+        plan, name: what is tuned.
         start: a setting to begin from, if one is known to be good on a similar problem.
 
     Attributes:
-        trials: every trial so far, in order.
+        trials: makes the trials, and lists them.
+        best: the best candidate so far, or else the one that came nearest to the goal.
+        cut_short: True if the allowance of work ended a part of the search.
     """
 
-    def __init__(self, runner: Runner, name: str, seeds: int, start: Setting | None = None) -> None:
-        self._runner, self._seeds, self._start, self._cap = runner, seeds, start, runner.plan.cap
-        self._grid = Grid(name, runner.plan.estimators[name], self._cap)
-        self._screening_seeds = min(_SCREENING_SEEDS, seeds)
-        self.trials: list[Trial] = []
-        self._rejected: set[Setting] = set()
-        self._tried: dict[Setting, _Candidate] = {}  # each setting's trial on the most seeds
+    def __init__(self, plan: Plan, name: str, start: Setting | None = None) -> None:
+        self._plan, self._name, self._start = plan, name, start
+        self.trials = Trials(plan, name)
+        self._grid, self._stages = self.trials.grid, list(_STAGES)
+        self.best: Candidate | None = None
+        self.cut_short = False
 
-    def run(self, on_stage: Callable[[], None]) -> Trial:
-        """Return the best setting's trial, or that of the setting that came nearest to the goal.
+    def run(self) -> Job[None]:
+        """Search, and leave the result in `best`."""
+        yield from self._first_success()
+        while self._stages and self.best is not None and self.best.succeeded:
+            stage = self._stages[0]
+            if stage is not _STAGES[0] and self._has_work(1.0):
+                used = self.best.seeds.stop
+                seeds = range(used, used + self._seeds(stage, self.best))
+                yield from self._confirm(self.best, seeds, max(2, stage.stride))
+            yield from self._descend(stage)
+            self._stages.pop(0)
+        self._stages = []
 
-        `on_stage` is called after each of the `STAGES` stages.
-        """
-        best = self._first_success(self._screening_seeds)
-        on_stage()
-        for stride in (4, 2, 1):
-            if stride == 1 and _succeeded(best.trial):
-                best = self._confirm(best, self._seeds)
-            if _succeeded(best.trial):
-                best = self._descend(best, stride)
-            on_stage()
-        if _succeeded(best.trial):  # it may have won by luck, so it must hold on new seeds too
-            best = self._confirm(best, 2 * self._seeds)
-        return best.trial
+    def take_over(self, winner: Trial, trials: list[Trial]) -> None:
+        """Take the `winner` and the `trials` of a finished search, in place of running this one."""
+        self.best, self._stages = Candidate(nearest_point(winner.setting), winner, range(0), []), []
+        self.trials.history = trials
 
-    def try_other_winners(self, best: Trial, others: Iterable[Trial]) -> Trial:
-        """Try the winning settings of `others`, and return the best trial of those and `best`.
+    def try_other_winners(self, winners: Mapping[Setting, float]) -> Job[None]:
+        """Let the `winners` of other searches, given with their totals, challenge the best so far.
 
         Without this, estimators that behave alike would differ by the luck of their searches.
         """
-        for other in others:
-            options = self._runner.plan.options(other.setting)
-            variant = self._grid.estimator.variant_with(options)
-            if not _succeeded(other) or variant is None:
-                continue
-            point = nearest_point(variant, other.setting.budget, other.setting.lr)
-            limit = min(self._cap, best.score, LATE_FACTOR * other.score)
-            if _could_beat(self._grid.setting(point), best.setting, limit):
-                stop = StopRule(limit, settled_from=min(best.figure, other.figure))
-                tried = self._rank([point], 2 * self._seeds, stop, slack=1)[0]
-                best = min(best, tried.trial, key=_cost)
-        return best
+        for setting, total in winners.items():
+            (point,) = self._grid.moved(nearest_point(setting), [(0, 0, 0)])
+            if self.best is not None and self.best.succeeded:
+                self.best = yield from self.trials.challenge(point, self.best, _ALIKE * total)
 
-    def replacement_for(self, trial: Trial) -> Trial:
-        """Reject the setting of `trial`, and look for a more reliable one on twice as many seeds.
+    def remaining_work(self) -> float:
+        """Return a rough guess of the work that is left, the measurement's included."""
+        best, rates = self.best, self.trials.rates
+        left = max(0, min(self.trials.allowance, rates.tuning_allowance) - self.trials.work)
+        if best is None or not best.succeeded:
+            return left / 2 if self._stages else 0
+        per_run = rates.per_run(best.traces, best.trial.score)
+        tuning = _RACES_IN_A_STAGE * per_run * sum(self._seeds(s, best) for s in self._stages)
+        reported = self._plan.seeds or affordable_seeds(per_run)
+        return (tuning if self._plan.tuning_seeds else min(left, tuning)) + reported * per_run
 
-        If there is none, the returned trial's score is ∞.
-        """
-        self._rejected.add(trial.setting)
-        failed = _Candidate(self._tried[trial.setting].point, replace(trial, score=math.inf))
-        return self._make_reliable(failed, trial, 2 * trial.seeds).trial
-
-    def _first_success(self, seeds: int) -> _Candidate:
+    def _first_success(self) -> Job[None]:
         """Find any setting that reaches the goal, or else the one that comes nearest.
 
         Three things are tried in turn:
 
         1. Climb through the budgets from the given start, if there is one.
-        2. Climb from a small budget, at the default learning rate and at ten times that.
-        3. Run the setting that came nearest, and its neighbours, without stopping those that
-           stall. Move to the one with the most progress, and repeat while the progress grows.
+        2. Climb from a small budget, at ten times the default learning rate and at the default.
+        3. Run the nearest setting and its neighbours without stopping those that stall, and move
+           on for as long as that brings the goal nearer.
         """
         if self._start is not None:
-            start = nearest_point(self._start.variant, self._start.budget, self._start.lr)
-            best = self._climb(self._grid.moved(start, [(0, 0)]), DECADE // 2, seeds)
-            if _succeeded(best.trial):
-                return best
+            (start,) = self._grid.moved(nearest_point(self._start), [(0, 0, 0)])
+            if (yield from self._climb([start], DECADE // 2, levels=4)):
+                return
+        variants = self._grid.estimator.variants[:_FIRST_VARIANTS]
         defaults = [
-            nearest_point(index, max(_FIRST_BUDGET, variant.min_budget), variant.lr)
-            for index, variant in enumerate(self._grid.estimator.variants[:_FIRST_VARIANTS])
+            nearest_point(
+                self._plan.setting(self._name, v.options, max(_FIRST_BUDGET, v.min_budget), v.lr)
+            )
+            for v in variants
         ]
         faster = [point._replace(lr=point.lr + DECADE) for point in defaults]
-        best = self._climb(faster + defaults, DECADE, seeds)
-        moves = [(0, 0), (0, -DECADE), (0, DECADE), (DECADE, 0), (DECADE, -DECADE)]
-        while not _succeeded(best.trial):
-            points = self._grid.moved(best.point, moves)
-            new = self._rank(points, seeds, StopRule(self._cap, settled_from=0))[0]
-            required = best.trial.progress + _REQUIRED_PROGRESS
-            if not _succeeded(new.trial) and new.trial.progress < required:
-                break
-            best = new
-        return best
+        if (yield from self._climb(faster + defaults[-1:], DECADE)):
+            return
+        while self.best is not None:
+            nearest = self.best
+            points = self._grid.moved(nearest.point, _TOWARDS_THE_GOAL)
+            for point in self._grid.distinct(points + self._grid.adjacent_variants(nearest.point)):
+                if not self._has_work(1.0) or (yield from self._try_out(point, False)).succeeded:
+                    return
+            if self.best is nearest:
+                return
 
-    def _climb(self, points: list[Point], stride: int, seeds: int, slack: int = 0) -> _Candidate:
-        """Raise the budgets of `points` by `stride` steps at a time, until one reaches the goal.
+    def _climb(self, points: list[Point], stride: int, levels: float = math.inf) -> Job[bool]:
+        """Raise the budgets of `points` by `stride` until one reaches the goal; say if one did.
 
-        Runs that stall are stopped. A point drops out when its budget cannot grow or its runs
-        sample too many steps. If all drop out, return the one that came nearest to the goal.
+        If a critic's rollouts are tuned, each level is also tried with more of them. A point drops
+        out when it cannot grow, or when its next run would sample too many steps.
         """
-        stop = StopRule(self._cap, settled_from=0, when_stalled=True)
-        nearest = best = self._rank(points, seeds, stop, slack)[0]
-        while not _succeeded(best.trial):
-            too_long = {trial.setting for trial in self.trials if trial.played_out}
+        seen: set[Setting] = set()
+        while points and levels > 0:
+            tried = []
+            for point in self._grid.distinct(points):
+                if self.best is not None and not self._has_work(_CLIMB_SHARE):
+                    return False
+                tried.append((yield from self._try_out(point, when_stalled=True)))
+                if tried[-1].succeeded:
+                    return True
+            seen.update(candidate.trial.setting for candidate in tried)
             points = [
-                higher
-                for point in points
-                for higher in self._grid.moved(point, [(stride, 0)])
-                if self._grid.setting(point) not in {self._grid.setting(higher), *too_long}
+                p for p in self._next_level(tried, stride) if self._grid.setting(p) not in seen
             ]
-            if not points:
-                return nearest
-            best = self._rank(points, seeds, stop, slack)[0]
-            if best.trial.progress > nearest.trial.progress + _REQUIRED_PROGRESS:
-                nearest = best
-        return best
+            levels -= 1
+        return False
 
-    def _descend(self, best: _Candidate, stride: int) -> _Candidate:
-        """Move to a better neighbour, `stride` grid steps away, for as long as there is one.
+    def _next_level(self, tried: list[Candidate], stride: int) -> list[Point]:
+        """Return the points that follow those `tried` at one level of the climb."""
+        tried = sorted(tried, key=lambda candidate: -candidate.trial.progress)
+        if tried[0].trial.progress > _LEARNING:
+            tried = tried[:_FIRST_VARIANTS]
+        growth, rates = 10 ** (stride / DECADE), self.trials.rates
+        limit = _CLIMB_SHARE * self.trials.allowance - self.trials.work
+        affordable = [c for c in tried if growth * rates.of_steps(c.traces[0]) < limit / 2]
+        self.cut_short |= not affordable
+        affordable = [candidate for candidate in affordable if not candidate.trial.played_out]
+        fewest = min((candidate.point.rollouts for candidate in affordable), default=0)
+        points = []
+        for point in (candidate.point for candidate in affordable):
+            more = stride if point.rollouts > fewest else 0
+            points += self._grid.moved(point, [(stride, 0, more)])
+        if affordable:  # the best also goes on with more rollouts, and with another learning rate
+            best = affordable[0]
+            points += self._grid.moved(best.point, [(stride, 0, stride)])
+            if best.trial.progress > _LEARNING:
+                points += self._grid.moved(best.point, [(stride, -DECADE // 2, 0)])
+        return points
 
-        Neighbours are screened on a few seeds. At the finest stride, the best of them then run on
-        all seeds, and long enough to expose seeds that reach the goal and fall back.
+    def _try_out(self, point: Point, when_stalled: bool) -> Job[Candidate]:
+        """Probe `point`, and if it reaches the goal, check that on a few more seeds."""
+        found = yield from self.trials.probe(point, when_stalled)
+        if found.succeeded:
+            seeds = range(self._seeds(_STAGES[0], found))
+            found = yield from self.trials.establish(point, seeds, found.trial.score)
+        remaining = math.inf if self.best is None else 1 - self.best.trial.progress
+        if found.succeeded or 1 - found.trial.progress < _NEARER * remaining:
+            self.best = found
+        return found
+
+    def _confirm(self, best: Candidate, seeds: range, stride: int) -> Job[None]:
+        """Score `best` on new `seeds`. If it fails there, look for a more reliable setting.
+
+        That has a larger budget, or a smaller learning rate, or both. If there is none, the search
+        keeps `best` and ends.
         """
-        few = self._screening_seeds
-        past_finalists = {s for s, tried in self._tried.items() if tried.trial.seeds > few}
-        while True:
-            stop = StopRule(min(self._cap, best.trial.score), settled_from=0)
-            ranked = self._rank(self._neighbours(best, stride), few, stop, slack=1)
-            ranked = [candidate for candidate in ranked if _succeeded(candidate.trial)]
-            if stride == 1:
-                finalists = self._without(_distinct_points(ranked), past_finalists)[:_FINALISTS]
-                past_finalists.update(map(self._grid.setting, finalists))
-                stop = replace(stop, settled_from=best.trial.figure)
-                ranked = self._rank(finalists, self._seeds, stop, slack=1)
-            if not ranked or _cost(ranked[0].trial) > _REQUIRED_RATIO * _cost(best.trial):
-                return best
-            best = ranked[0]
-
-    def _neighbours(self, best: _Candidate, stride: int) -> list[Point]:
-        """Return the points around `best` that could beat it. They are of three kinds:
-
-        - the eight points `stride` steps away in budget, learning rate or both;
-        - jumps that raise both until one or a few iterations spend the whole total, because a few
-          large updates may beat many small ones even if every setting in between is worse;
-        - the adjacent variants, also at a lower budget, because an option may pay off only then.
-        """
-        point, trial = best
-        signs = [(-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1), (1, -1), (-1, 1)]
-        points = self._grid.moved(point, [(stride * budget, stride * lr) for budget, lr in signs])
-        jumps = [grid_index(trial.figure) - point.budget - margin for margin in (1, 3)]
-        points += self._grid.moved(point, [(jump, jump) for jump in jumps if jump > stride])
-        for other in self._grid.adjacent_variants(point):
-            points += self._grid.moved(other, [(0, 0), (-stride, 0)])
-        return [p for p in points if _could_beat(self._grid.setting(p), trial.setting, trial.score)]
-
-    def _confirm(self, best: _Candidate, seeds: int) -> _Candidate:
-        """Run `best` again on more `seeds`, and replace it if they show it to be unreliable."""
-        limit = min(self._cap, LATE_FACTOR * best.trial.score)
-        stop = StopRule(limit, settled_from=best.trial.figure)
-        repeated = self._rank([best.point], seeds, stop, slack=seeds)[0]
-        return self._make_reliable(repeated, best.trial, seeds)
-
-    def _make_reliable(self, start: _Candidate, earlier: Trial, seeds: int) -> _Candidate:
-        """While the slowest seeds double the score, try larger budgets and smaller learning rates.
-
-        `earlier` is the trial of `start` on fewer seeds, which sets how long the runs may be. If
-        nothing nearby reaches the goal, climb through the budgets from `start`.
-        """
-        best, excluded = start, {start.trial.setting, *self._rejected}
-        while best.trial.score >= UNRELIABLE_FACTOR * best.trial.figure:
-            points = self._without(self._safer_points(best.point), excluded)
-            excluded.update(map(self._grid.setting, points))
-            limit = min(self._cap, best.trial.score, LATE_FACTOR**2 * earlier.score)
-            ranked = self._rank(points, seeds, StopRule(limit, earlier.figure), slack=1)
-            if not ranked or ranked[0].trial.score >= best.trial.score:
+        per_iteration = self.trials.queries_per_iteration(best.point, best)
+        rises = [stride, 2 * stride, *range(2 * stride + DECADE // 2, 6 * DECADE, DECADE // 2)]
+        lr_steps = 0, -max(stride, DECADE // 2)
+        safer = (self._grid.scaled(best.point, up, lr) for up in rises for lr in lr_steps)
+        for point in self._grid.distinct([best.point, *safer]):
+            growth = self.trials.queries_per_iteration(point, best) / per_iteration
+            slower = 10 ** (max(0, best.point.lr - point.lr) / DECADE / 2)
+            found = yield from self.trials.establish(
+                point, seeds, best.trial.score * growth * slower
+            )
+            if found.succeeded:
+                self.best = found
+                return
+            if found.trial.played_out or not self._has_work(1.0):
                 break
-            best = ranked[0]
-        if _succeeded(best.trial):
-            return best
-        higher = self._climb(self._grid.moved(start.point, [(2, 0), (2, -2)]), 2, seeds, slack=1)
-        usable = _succeeded(higher.trial) and higher.trial.setting not in self._rejected
-        return higher if usable else best
+        del self._stages[1:]
 
-    def _safer_points(self, point: Point) -> list[Point]:
-        """Return points that are likely to be more reliable than `point`.
+    def _descend(self, stage: _Stage) -> Job[None]:
+        """Move to a neighbour that beats the best candidate, for as long as there is one."""
+        assert self.best is not None
+        untried = self._neighbours(self.best, stage.stride)
+        while untried and self._has_work(stage.share):
+            winner = yield from self.trials.challenge(untried.pop(0), self.best)
+            if winner is not self.best:
+                self.best, untried = winner, self._neighbours(winner, stage.stride)
 
-        These are its neighbours with a larger budget or a smaller learning rate, and the best
-        points so far that have a larger budget.
+    def _neighbours(self, best: Candidate, stride: int) -> list[Point]:
+        """Return the points around `best`, with those first whose runs are the shortest.
+
+        They are of three kinds:
+
+        - the points `stride` steps away in the budget, the learning rate or the rollouts;
+        - the adjacent variants, also at a lower budget, because an option may pay off only then;
+        - jumps that raise the budget and the learning rate until one or a few iterations spend the
+          whole total, because a few large updates may beat many small ones even if every setting
+          in between is worse.
         """
-        successes = [tried for tried in self._tried.values() if _succeeded(tried.trial)]
-        larger = [tried for tried in successes if tried.point.budget > point.budget]
-        larger.sort(key=lambda tried: _cost(tried.trial))
-        nearby = self._grid.moved(point, [(1, 0), (0, -1), (2, -1)])
-        return nearby + _distinct_points(larger)[:_FINALISTS]
+        grid, point = self._grid, best.point
+        if stride == 1:  # with so many seeds, only the queries of an iteration are settled
+            points = [grid.scaled(point, steps) for steps in (1, 2, -1)]
+            points += grid.moved(point, [(-1, 0, 0), (0, 0, -2)])
+        else:
+            points = grid.moved(
+                point, [(stride * b, stride * lr, stride * r) for b, lr, r in _DIRECTIONS]
+            )
+            for other in grid.adjacent_variants(point):
+                points += grid.moved(other, [(0, 0, 0), (-stride, 0, 0)])
+            to_one_iteration = grid_index(best.trial.iterations)
+            for jump in (to_one_iteration - 2, to_one_iteration - 5):
+                targets = [*grid.moved(point, [(jump, jump, 0)]), grid.scaled(point, jump, jump)]
+                for target in targets if jump > 0 else ():
+                    points += [target, *grid.adjacent_variants(target)]
+        return sorted(
+            grid.distinct(points), key=lambda p: -self.trials.queries_per_iteration(p, best)
+        )
 
-    def _rank(
-        self, points: list[Point], seeds: int, stop: StopRule, slack: int = 0
-    ) -> list[_Candidate]:
-        """Race the setting at each of `points`, record the trials, and return them best first.
+    def _seeds(self, stage: _Stage, best: Candidate) -> int:
+        """Return the number of seeds in `stage`, if its runs are like those of `best`."""
+        per_run = self.trials.rates.per_run(best.traces, best.trial.score)
+        most = self._plan.tuning_seeds or affordable_seeds(per_run)
+        return min(stage.seeds or most, most)
 
-        `seeds`, `stop` and `slack` are passed to `race`.
-        """
-        point_of = {self._grid.setting(point): point for point in points}
-        trials = self._runner.map(lambda s: race(self._runner, s, seeds, stop, slack), point_of)
-        self.trials += trials
-        trials = sorted(trials, key=lambda trial: (_cost(trial), -trial.progress))
-        ranked = [_Candidate(point_of[trial.setting], trial) for trial in trials]
-        for new in ranked:
-            if new.trial.seeds >= self._tried.get(new.trial.setting, new).trial.seeds:
-                self._tried[new.trial.setting] = new
-        return ranked
-
-    def _without(self, points: list[Point], settings: set[Setting]) -> list[Point]:
-        return [point for point in points if self._grid.setting(point) not in settings]
-
-
-def _succeeded(trial: Trial) -> bool:
-    return trial.score < math.inf
-
-
-def _cost(trial: Trial) -> float:
-    """Return the number by which trials are ranked: the score, with a penalty for long runs."""
-    return trial.score * length_penalty(trial.iterations)
-
-
-def _could_beat(setting: Setting, best: Setting, total: float) -> bool:
-    """Return True if `setting` is not `best` itself, and one of its estimates may fit in `total`.
-
-    The budget may be up to twice the total, because an estimator can leave part of it unspent.
-    """
-    return setting != best and (setting.budget or 0) <= 2 * total
-
-
-def _distinct_points(ranked: list[_Candidate]) -> list[Point]:
-    """Return the points in order, keeping only the first of variants that score exactly alike."""
-    points: dict[tuple[int | None, float, float], Point] = {}
-    for point, trial in ranked:
-        points.setdefault((trial.setting.budget, trial.setting.lr, trial.score), point)
-    return list(points.values())
+    def _has_work(self, share: float) -> bool:
+        """Return True if less than this `share` of the allowance is used; if not, note that."""
+        has_work = self.trials.work < share * self.trials.allowance
+        self.cut_short |= not has_work
+        return has_work

@@ -1,4 +1,4 @@
-"""What a run's process takes over from the program that started the sweep."""
+"""What a run's process takes over from the program that started a sweep or a comparison."""
 
 import contextlib
 import os
@@ -43,18 +43,22 @@ class Caller:
 
     def adopt(self) -> None:
         """Give this process the caller's working folder and Gymnasium ids."""
+        os.chdir(self.cwd)
+        self.register_ids()
+
+    def register_ids(self) -> None:
+        """Give this process the caller's Gymnasium ids."""
         import gymnasium
 
-        os.chdir(self.cwd)
         for name, spec in self.specs.items():
-            with contextlib.suppress(Exception):  # an id that this sweep may not even use
+            with contextlib.suppress(Exception):  # an id that the runs may not even use
                 gymnasium.registry[name] = pickle.loads(spec)
 
 
 def _pickled_specs() -> dict[str, bytes]:
     if "gymnasium" not in sys.modules:
         return {}
-    import cloudpickle  # type: ignore[import-untyped, unused-ignore]
+    import cloudpickle
     import gymnasium
 
     specs = {}

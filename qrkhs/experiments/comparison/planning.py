@@ -1,0 +1,238 @@
+"""From the arguments of `compare` to a `Plan`. Bad input is refused here, before any run."""
+
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from qrkhs._core import limits
+from qrkhs._core.constructor_args import option_parameters
+from qrkhs._core.errors import InputError, normal_name, unknown, whole
+from qrkhs.envs import TabularMDP
+from qrkhs.estimators import CentralDifference, Estimator, QGradient
+from qrkhs.estimators.devices.hardware import LIMITS
+from qrkhs.estimators.registry import ESTIMATORS
+from qrkhs.experiments.build import build_env
+from qrkhs.experiments.comparison.goal import checked_goal, stated_goal
+from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan
+from qrkhs.experiments.comparison.question import TASK_KEYS, Question, label_of, with_setting
+from qrkhs.experiments.comparison.runs import fresh_trainer, policy_value
+from qrkhs.experiments.comparison.variants import (
+    class_of,
+    estimator_option,
+    has_option,
+    plan_estimator,
+)
+from qrkhs.experiments.config import Config
+from qrkhs.experiments.yaml_files import setting_name
+from qrkhs.trainers import ActorCritic, Reinforce
+from qrkhs.trainers.registry import TRAINERS
+
+_DEFAULT_ITERATIONS, _DEFAULT_CAP = 300, 10**12
+_MAX_STEPS = 10**9  # sampling this many environment steps takes about a minute
+# Each value of `seed` owns two blocks of this many seeds: the reported ones, then the tuning's.
+_SEED_BLOCK = 10**9
+_NOISE_OPTION = "estimator-options.noise"  # not tunable: the search would just pick the lowest
+_NOT_TUNABLE = (
+    *TASK_KEYS,
+    "noise",
+    "algo",
+    "estimator",
+    "queries",
+    "epsilon",
+    "lr",
+    "iterations",
+    "total-steps",
+)
+
+
+def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
+    """Check the `question`, and return the plan that answers it.
+
+    Every variant's trainer is built once here. With `may_leave_out`, an estimator that refuses the
+    settings is listed in the plan's `left_out`, and is not an error.
+    """
+    config = question.config
+    iterations = _DEFAULT_ITERATIONS if config.iterations is None else config.iterations
+    iterations, seed = whole("iterations", iterations), whole("seed", config.seed or 0, 0)
+    max_steps = _MAX_STEPS if question.cap is None else 1e300  # a given cap lifts the step limit
+    cap = _DEFAULT_CAP if question.cap is None else whole("cap", question.cap, 1, limits.QUERIES)
+    grid, env = _checked_grid(question.grid), build_env(config)
+    if isinstance(env, TabularMDP):  # all runs share one MDP, even if it is generated at random
+        config = replace(config, env=env, env_options=None, gamma=None, horizon=None)  # type: ignore[arg-type]
+    sides = _sides(config, question.versus, grid, question.legacy)
+    entries = _entries(sides, question.estimators)
+    estimators = [entry.estimator for _, entry in entries.values()]
+    _check_options_exist(config.estimator_options or {}, estimators)
+    _check_options_exist(filter(None, map(estimator_option, grid)), estimators)
+    fixed, plans, left_out = _checked_fix(question.fix, entries), {}, {}
+    for name, (side, entry) in entries.items():
+        try:
+            plan = plan_estimator(entry.updated(fixed[name]), grid, not question.legacy)
+            plans[name] = within_cap(name, replace(plan, side=side), cap)
+        except InputError as error:
+            if not may_leave_out:
+                raise
+            left_out[name] = str(error)
+
+    default = fresh_trainer(_without_estimator(next(iter(sides.values()))))
+    goal = stated_goal(default.env, question.reach, question.goal, question.episodes)
+    first = policy_value(default.env, default.policy, default.seed, default.iteration, goal)
+    if question.versus:  # other policies start from other values, but all must reach the same
+        goal = replace(goal, start=first)
+    is_default = question.reach is None and question.goal is None and not question.legacy
+    goal = checked_goal(goal, default.env, first, is_default)
+    first_seed = seed if question.legacy else _first_seed(seed)
+    seeds = first_seed, first_seed + _SEED_BLOCK, question.seeds, question.tuning_seeds
+    return Plan(plans, goal, first, iterations, cap, max_steps, *seeds, left_out, question.legacy)
+
+
+def within_cap(name: str, plan: EstimatorPlan, cap: int) -> EstimatorPlan:
+    """Return `plan`, or raise an InputError if no estimate of `name` fits in `cap` queries."""
+    least = min(variant.min_budget for variant in plan.variants)
+    if least > cap:
+        raise InputError(f"one estimate of {name} takes at least {least:,} queries; raise cap")
+    return plan
+
+
+def _first_seed(seed: int) -> int:
+    """Return the start of the two blocks of seeds that belong to this value of the setting."""
+    if seed >= 2**31:  # a run's seed has 63 bits, so a longer one is hashed
+        seed = 2**31 + zlib.crc32(str(seed).encode()) // 2
+    return 2 * _SEED_BLOCK * seed
+
+
+def _sides(
+    config: Config, versus: Mapping[str, list[Any]], grid: Iterable[str], legacy: bool
+) -> dict[str | None, Config]:
+    """Return the settings for each value of `versus` by its label, or else `config` under None."""
+    sides: dict[str | None, Config] = {}
+    for key, values in versus.items():
+        sides = {label_of(key, value): with_setting(config, key, value) for value in values}
+    sides = sides or {None: config}
+    if "algo" in versus:
+        return _with_own_options(sides)
+    return {
+        label: replace(
+            side,
+            algo=side.algo or ("cqrac" if legacy or _needs_critic(side, grid) else "reinforce"),
+        )
+        for label, side in sides.items()
+    }
+
+
+def _needs_critic(config: Config, grid: Iterable[str]) -> bool:
+    """Return True if a setting or a key of the `grid` makes sense only for an actor-critic."""
+    keys = [key.partition(".") for key in grid]
+    options = [*(config.algo_options or {}), *(o for part, _, o in keys if part == "algo_options")]
+    plain = {normal_name(name) for name in option_parameters(Reinforce)} - {"rollouts"}
+    names_critic = any(key.startswith("critic") for key in (*config.given(), *grid))
+    return names_critic or any(normal_name(option) not in plain for option in options)
+
+
+def _with_own_options(sides: dict[str | None, Config]) -> dict[str | None, Config]:
+    """Keep for each algorithm only those options that it has, unless none of them has one."""
+    kinds = {label: TRAINERS.find(side.algo or "") for label, side in sides.items()}
+    accepted = {label: set(map(normal_name, option_parameters(k))) for label, k in kinds.items()}
+    anywhere, any_critic = (
+        set().union(*accepted.values()),
+        any(issubclass(kind, ActorCritic) for kind in kinds.values()),
+    )
+    own = {}
+    for label, side in sides.items():
+        foreign = anywhere - accepted[label]
+        options = {
+            k: v for k, v in (side.algo_options or {}).items() if normal_name(k) not in foreign
+        }
+        own[label] = replace(side, algo_options=options or None)
+        if any_critic and not issubclass(kinds[label], ActorCritic):
+            own[label] = replace(own[label], critic=None, critic_options=None)
+    return own
+
+
+def _entries(
+    sides: dict[str | None, Config], estimators: Any
+) -> dict[str, tuple[str | None, Config]]:
+    """Return the side and the settings of each row of the table, by the row's name."""
+    entries = {}
+    for side, config in sides.items():
+        chosen = estimators
+        if chosen is None:
+            usual = fresh_trainer(_without_estimator(config)).estimator
+            chosen = _default_estimators(usual, config.estimator)
+        labelled = estimators_by_label(chosen)
+        for label, estimator in labelled.items():
+            name = label if side is None else side if len(labelled) == 1 else f"{side}/{label}"
+            entries[name] = side, replace(config, estimator=estimator)
+    return entries
+
+
+def _without_estimator(config: Config) -> Config:
+    unset = dict.fromkeys(("estimator", "estimator_options", "queries", *LIMITS))
+    return replace(config, **unset)
+
+
+def _default_estimators(algorithm_default: Estimator, chosen: Any) -> list[Any]:
+    """Return the algorithm's usual estimators, or its classical one and the one `chosen`."""
+    numerical = isinstance(algorithm_default, CentralDifference | QGradient)
+    usual = ["central-difference", "qgradient"] if numerical else ["mc", "qbounded", "qadaptive"]
+    return usual if chosen in (None, usual[0]) else [usual[0], chosen]
+
+
+def estimators_by_label(estimators: Any) -> dict[str, Any]:
+    """Convert any accepted form of `estimators` to a mapping from labels to estimators."""
+    if isinstance(estimators, Mapping):
+        pairs = [(str(label), given) for label, given in estimators.items()]
+    else:
+        if isinstance(estimators, str):
+            estimators = [name.strip() for name in estimators.split(",") if name.strip()]
+        if not isinstance(estimators, Iterable):
+            estimators = [estimators]
+        pairs = [(_label(given), given) for given in estimators]
+    if not pairs:
+        raise InputError("give at least one estimator")
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("an estimator is listed twice; to compare both, pass {label: estimator}")
+    return dict(pairs)
+
+
+def _label(given: Any) -> str:
+    """Return the registered name of an estimator, or else its import path or class name."""
+    kind = class_of(given)
+    known = [name for name, listed in ESTIMATORS.classes.items() if listed is kind]
+    return known[0] if known else given if isinstance(given, str) else kind.__name__
+
+
+def _check_options_exist(options: Iterable[str], estimators: Iterable[Any]) -> None:
+    """Raise an InputError if one of `options` belongs to none of the `estimators`."""
+    for option in options:
+        if not any(has_option(given, option) for given in estimators):
+            raise InputError(f"none of the estimators has the option {option!r}; leave it out")
+
+
+def _checked_fix(fix: Mapping[str, Any], names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Convert {"mc.lr": 1} to {"mc": {"lr": 1}}, with an entry for each estimator in `names`."""
+    fixed: dict[str, dict[str, Any]] = {name: {} for name in names}
+    spelled = {normal_name(name): name for name in fixed}
+    for key, value in fix.items():
+        name, _, setting = normal_name(key).rpartition(".")
+        if name not in spelled or setting not in ("queries", "lr"):
+            valid = (f"{name}.{setting}" for name in fixed for setting in ("queries", "lr"))
+            raise unknown("setting to fix", key, valid)
+        fixed[spelled[name]][setting] = value
+    return fixed
+
+
+def _checked_grid(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Return `grid` with normalised keys and a list of values for each."""
+    checked = {}
+    for key, values in grid.items():
+        if normal_name(key).partition(".")[0] in _NOT_TUNABLE or normal_name(key) == _NOISE_OPTION:
+            raise InputError(
+                f"{key} cannot be in the grid, which tunes options such as algo_options.rollouts"
+            )
+        values = list(values) if isinstance(values, list | tuple) else [values]
+        if not values:
+            raise InputError(f"the grid's {key} is empty; give it at least one value")
+        checked[setting_name(key)] = values
+    return checked

@@ -1,0 +1,112 @@
+"""The three kinds of trial that the search makes, and the account of their work."""
+
+import math
+from typing import NamedTuple
+
+from qrkhs.experiments.comparison.plan import Plan, Setting
+from qrkhs.experiments.comparison.runner import Job
+from qrkhs.experiments.comparison.runs import StopRule, Trace
+from qrkhs.experiments.comparison.statistics import required_successes
+from qrkhs.experiments.comparison.tuning import score
+from qrkhs.experiments.comparison.tuning.grid import Point, SettingGrid
+from qrkhs.experiments.comparison.tuning.racing import Trial, race, trial_of
+
+_REQUIRED_RATIO = 0.9  # a challenger must cut the cost to this fraction; a smaller gain is luck
+_NO_ROOM = 0.9  # a challenger's run ends when less than this much of an iteration would count
+_LATE = 4  # a seed is given up at this many times the total that was expected
+_TRUSTED = 1.5  # a run that was stopped at the goal is taken to stay for this many times as long
+
+
+class Candidate(NamedTuple):
+    """A point of the grid, with its latest trial, and the `seeds` and `traces` of that."""
+
+    point: Point
+    trial: Trial
+    seeds: range
+    traces: list[Trace]
+
+    @property
+    def succeeded(self) -> bool:
+        """True if at least 90% of its seeds reached the goal."""
+        return self.trial.score < math.inf
+
+
+class Trials:
+    """Makes the trials of the estimator `name` in `plan`.
+
+    Attributes:
+        grid: the settings open to it.
+        history: every trial so far, in order.
+        work: the work of their runs, and `allowance` the most that they should take.
+    """
+
+    def __init__(self, plan: Plan, name: str) -> None:
+        self._plan, self.rates = plan, plan.estimators[name].work
+        self.grid = SettingGrid(name, plan.estimators[name], plan.cap)
+        self.history: list[Trial] = []
+        self.work = 0.0
+        self.allowance = self.rates.tuning_allowance if plan.tuning_seeds is None else math.inf
+        self._lengths: dict[tuple[Setting, int], int] = {}
+
+    def probe(self, point: Point, when_stalled: bool) -> Job[Candidate]:
+        """Run one seed until it first reaches the goal, or stalls, or runs out of iterations."""
+        return self._race(point, range(1), StopRule(self._plan.cap, 0, when_stalled), allowed=0)
+
+    def establish(self, point: Point, seeds: range, expected: float) -> Job[Candidate]:
+        """Score `point` on the tuning `seeds`, if it is `expected` to need about that total.
+
+        Beyond the expected total, a run is stopped as soon as it is at the goal. But a policy that
+        wanders at random is at the goal now and then too. So if the score is much higher than
+        expected, all runs are repeated that far.
+        """
+        allowed = len(seeds) - required_successes(len(seeds))
+        stop = StopRule(min(self._plan.cap, _LATE * expected), done_from=expected)
+        found = yield from self._race(point, seeds, stop, allowed)
+        if found.succeeded and found.trial.figure > _TRUSTED * expected:
+            stop = StopRule(min(stop.limit, found.trial.score))
+            found = yield from self._race(point, seeds, stop, allowed)
+        return found
+
+    def challenge(self, point: Point, best: Candidate, within: float = math.inf) -> Job[Candidate]:
+        """Race `point` against `best` on the same seeds, and return the better of the two.
+
+        Its runs go only as far as a total at which it would still win, and at most to `within`.
+        """
+        target, seeds = _REQUIRED_RATIO * self.cost(best), best.seeds
+        per_iteration = self.queries_per_iteration(point, best)
+        limit = min(self._plan.cap, within, score.total_at_cost(target, per_iteration))
+        if per_iteration > limit or self.grid.setting(point) == best.trial.setting:
+            return best
+        misses = sum(not trace.stands_at(best.trial.score) for trace in best.traces)
+        allowed = max(score.allowed_misses(len(seeds)), misses)
+        stop = StopRule(limit - _NO_ROOM * per_iteration)
+        found = yield from self._race(point, seeds, stop, allowed, limit)
+        return found if self.cost(found) <= target else best
+
+    def cost(self, candidate: Candidate) -> float:
+        """Return the number by which candidates are ranked."""
+        return score.cost(candidate.trial.score, candidate.trial.iterations, self._plan.iterations)
+
+    def queries_per_iteration(self, point: Point, known: Candidate) -> float:
+        """Predict the queries of an iteration at `point` from those of a `known` candidate.
+
+        An estimator may leave part of its budget unspent, and a critic's rollouts come on top.
+        """
+        new, old, trace = self.grid.setting(point), known.trial.setting, known.traces[0]
+        rollouts = old.rollouts or sum(trace.rollout_queries[1:2])
+        estimate = max(0, trace.queries[1] - rollouts) * (new.budget or 1) / (old.budget or 1)
+        return max(1, estimate + (new.rollouts or old.rollouts or 0))
+
+    def _race(
+        self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
+    ) -> Job[Candidate]:
+        """Race `point`, and score it up to `limit` queries, by default as far as `stop` runs."""
+        limit = stop.limit if limit is None else limit
+        setting, first = self.grid.setting(point), self._plan.first_tuning_seed
+        traces = yield from race(setting, [first + i for i in seeds], stop, limit, allowed)
+        for seed, trace in zip(seeds, traces, strict=False):
+            if len(trace.queries) > self._lengths.get((setting, seed), 0):  # or it was in the cache
+                self._lengths[setting, seed] = len(trace.queries)
+                self.work += self.rates.of(trace)
+        self.history.append(trial_of(setting, traces, len(seeds), limit))
+        return Candidate(point, self.history[-1], seeds, traces)

@@ -1,0 +1,60 @@
+"""A model of what runs cost to emulate, which decides how many of them a comparison can afford.
+
+Work is counted in nominal seconds, from a run's iterations and sampled steps. It is not read from
+a clock, so no result depends on the machine, its load or the number of workers.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from qrkhs.envs import Environment, TabularMDP
+from qrkhs.experiments.comparison.runs import Trace
+
+_ITERATION = 2e-3  # the fixed cost of an iteration; building the trainer costs as much
+_CRITIC = 5e-3  # the fixed cost of fitting a critic
+_SWEEP = 5e-9  # dynamic programming, for one transition at one time step
+_TABLE_STEP, _CRITIC_STEP, _GYMNASIUM_STEP = 5e-8, 4e-7, 2e-5  # one sampled step
+_EVALUATION = 3e-2  # the greedy episodes that measure a value on a sampled environment
+_TUNING = 30.0  # the allowance for tuning one estimator on a tiny task
+# The numbers of seeds to choose from. Each is taken if a run costs at most this much.
+_SEEDS = {160: 5e-3, 80: 7e-3, 40: 0.5, 20: math.inf}
+
+
+@dataclass(frozen=True)
+class WorkRates:
+    """The work of one `iteration`, and of one sampled environment `step`."""
+
+    iteration: float = _ITERATION
+    step: float = _TABLE_STEP
+
+    @property
+    def tuning_allowance(self) -> float:
+        """The work that tuning one estimator may take. A larger task gets more, but not in full."""
+        return _TUNING * math.sqrt(self.iteration / _ITERATION)
+
+    def of_steps(self, trace: Trace) -> float:
+        """Return the work of sampling the steps in `trace`."""
+        return self.step * max(trace.steps, default=0)
+
+    def of(self, trace: Trace) -> float:
+        """Return the work of the whole run that left `trace`."""
+        return _ITERATION + self.iteration * (len(trace.queries) - 1) + self.of_steps(trace)
+
+    def per_run(self, traces: Sequence[Trace], total: float) -> float:
+        """Return the mean work of running a seed like those in `traces` up to `total` queries."""
+        return sum(self.of(t.up_to(t.iteration_at(total))) for t in traces) / max(1, len(traces))
+
+
+def work_rates(env: Environment, has_critic: bool) -> WorkRates:
+    """Return the rates of work on `env`, for an algorithm with or without a critic."""
+    fixed = _ITERATION + _CRITIC * has_critic
+    if not isinstance(env, TabularMDP):
+        return WorkRates(fixed + _EVALUATION, _GYMNASIUM_STEP)
+    sweeps = _SWEEP * env._successors.numel() * env.horizon
+    return WorkRates(fixed + sweeps, _CRITIC_STEP if has_critic else _TABLE_STEP)
+
+
+def affordable_seeds(work_per_run: float) -> int:
+    """Return the number of seeds for runs of this work: 160 if one step decides, down to 20."""
+    return next(seeds for seeds, most in _SEEDS.items() if work_per_run <= most)
