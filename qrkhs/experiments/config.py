@@ -15,7 +15,7 @@ from qrkhs.experiments.migrations import upgraded
 Options = dict[str, Any] | None
 
 BUILT_IN_TASKS = "state-control", "point-mass", "qubit-control", "lock", "faint"
-_TABLE_SUFFIXES = ".npz", ".csv", ".mat"
+_TABLE_SUFFIXES = ".npz", ".csv", ".tsv", ".mat"
 
 # When a part is replaced, such as by a flag, these settings of the old part are dropped.
 _DEPENDENTS = {
@@ -44,7 +44,7 @@ class Config:
     env: str | None = _setting(
         "parts",
         f"{BUILT_IN_TASKS[0]} (default), {', '.join(BUILT_IN_TASKS[1:])}, a Gymnasium id, or a "
-        "table in an .npz, .csv or .mat file",
+        "table in an .npz or .csv file",
     )
     algo: str | None = _setting("parts", "cqrac (default), reinforce, dcqrac, cqrnac or numerical")
     policy: str | None = _setting(

@@ -1,6 +1,5 @@
 """The `resources` command: the paper's query bounds on a given task, beside measured costs."""
 
-import copy
 import json
 import math
 from dataclasses import asdict, dataclass, field
@@ -22,6 +21,7 @@ from qrkhs.experiments.curves import trainer_at
 from qrkhs.experiments.gates import gate_rows
 from qrkhs.modules import GaussianPolicy, Policy
 from qrkhs.modules.overrides import closed_form
+from qrkhs.modules.policies.stand_ins import copy_module
 from qrkhs.oracles import CriticGradientOracle, Oracle, ValueOracle, sampling
 from qrkhs.trainers import CQRAC, CQRNAC, DCQRAC, Reinforce
 
@@ -79,7 +79,7 @@ def resource_report(
         For the numerical algorithm we use the T² of Theorem 5.1, where the table has T.
     """
     epsilon, norm = within("epsilon", epsilon, "(0, inf)"), within("norm", norm, "[1, inf]")
-    env, policy, trials = make_env(env), copy.deepcopy(policy), whole("trials", trials)
+    env, policy, trials = make_env(env), copy_module(policy), whole("trials", trials)
     noise = None if noise is None else Hardware(noise=noise).noise
     finite = isinstance(env, TabularMDP)
     shared: dict[str, Any] = {"estimator": "exact", "delta": delta, "seed": seed}
@@ -154,7 +154,8 @@ def _measure_constants(trainers: dict[str, Any], critic_oracle: Any, p: float) -
     if isinstance(critic_oracle, CriticGradientOracle):
         found["E"] = critic_oracle.largest_residuals().max()
         found["D"] = ValueOracle(env, policy).policy_slope()
-        register_sizes = env.n_states, env.n_actions, len(env.rewards.unique())
+        levels = env._snapshot_().filled(env.rewards).unique()
+        register_sizes = env.n_states, env.n_actions, len(levels)
         found["trajectory_qubits"] = env.horizon * sum(map(qubits_for, register_sizes))
     else:
         found["E"] = trainers["cqrnac"].samples().advantages.abs().max()

@@ -71,8 +71,9 @@ def _lookup(oracle: Any, policy: Circuit, chosen: list[int]) -> gradients.LookUp
         return gradients.occupancy_lookup(
             env.circuits(), policy, env.gamma, env.horizon, terms, oracle._geometric
         )
-    reward_deviations = (env._payoffs - env.rewards[..., None]).abs() * (env._outcome_probs_ > 0)
-    if reward_deviations.max() > 1e-12 * env.rewards.abs().max():
+    means = env._snapshot_().filled(env.rewards)
+    reward_deviations = (env._payoffs - means[..., None]).abs() * (env._outcome_probs_ > 0)
+    if reward_deviations.max() > 1e-12 * means.abs().max():
         raise InputError(
             "the reward oracle writes r(s, a), but this task's rewards are random or depend on "
             "the next state; build it with the mean rewards, env.rewards"

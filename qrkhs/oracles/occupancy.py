@@ -30,6 +30,7 @@ from qrkhs.oracles.base import NUMBERS_AT_ONCE, FiniteOracle, RowMap, with_bound
 from qrkhs.oracles.episodes import RolloutEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, SureEvent
 from qrkhs.oracles.trajectory import finite
+from qrkhs.oracles.unchanged import UnchangedMDP
 
 # Sampling visit counts takes as long as rolling out this many episodes per transition (s, a, s′).
 _EPISODES_PER_EDGE = 0.5
@@ -50,6 +51,7 @@ class _OccupancyOracle(FiniteOracle):
     affine map to each outcome, so that the mean is still Σ_k ν_k terms[k].
     """
 
+    _env = UnchangedMDP()
     _by_state = False  # True if there is one term per state, rather than per state-action pair
 
     def __init__(self, env: TabularMDP, table: Tensor, terms: OuterRows, geometric: bool) -> None:

@@ -29,6 +29,7 @@ from qrkhs.modules import Policy
 from qrkhs.oracles.base import NUMBERS_AT_ONCE, Bounds, FiniteOracle, Oracle, RowMap, with_bounds
 from qrkhs.oracles.episodes import RolloutEvent, dense_if_small, pair_indices
 from qrkhs.oracles.events import Event, ListedEvent, SureEvent
+from qrkhs.oracles.unchanged import UnchangedMDP
 
 
 class TrajectoryOracle(Oracle):
@@ -46,6 +47,7 @@ class TrajectoryOracle(Oracle):
             other episodes form the oracle's event.
     """
 
+    _env = UnchangedMDP()
     _single_step_ = False
     _usual: float | None = 0.0
     _vectors: OuterRows

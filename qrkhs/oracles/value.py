@@ -21,6 +21,7 @@ from qrkhs.modules.policies.stand_ins import TangentPolicy, independent_copy
 from qrkhs.oracles.base import GradientOracle
 from qrkhs.oracles.parameter_shift import ShiftedReturns
 from qrkhs.oracles.trajectory import ReturnOracle, finite
+from qrkhs.oracles.unchanged import UnchangedMDP
 
 SHIFT_AND_WHOLE_CIRCUIT = (
     "parameter-shift simulates the policy's circuit, not the trajectory's; turn whole_circuit off"
@@ -57,6 +58,8 @@ class ValueOracle(GradientOracle):
     References:
         Bossens, Bharti and Thompson, arXiv:2411.06650, Definition 3.4 and Section 5.
     """
+
+    _env = UnchangedMDP()
 
     def __init__(
         self,

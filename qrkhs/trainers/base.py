@@ -28,10 +28,11 @@ from qrkhs.trainers import overrides
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.compat import OPTIMIZER_HOOKS, call_optimizer_hook
 from qrkhs.trainers.defaults import Pace, Parts, default_budget, parts_of
-from qrkhs.trainers.loop import Loop, Result, check_finite, restore, step_count
+from qrkhs.trainers.loop import Loop, Result, check_finite, step_count
 from qrkhs.trainers.optimisers import Optimisers, OptimizerChoice
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.replay_buffer import Samples, samples_of
+from qrkhs.trainers.saved_run import restore
 from qrkhs.trainers.stopping import Length, next_length
 from qrkhs.trainers.tasks import exact_gradients, task_class
 from qrkhs.trainers.tasks.base import Task, Term

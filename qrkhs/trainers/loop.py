@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
 from qrkhs._core.sampling import seeded
+from qrkhs.envs.tabular.mdp import snapshot_of
 from qrkhs.modules.policies.audit import audit
 from qrkhs.trainers.callbacks.centres import _CentreCallback
 from qrkhs.trainers.centres.growth import cover_new_states
@@ -26,8 +27,7 @@ from qrkhs.trainers.compat import user_state_depends_on_size
 from qrkhs.trainers.estimate_log import EstimateLog
 from qrkhs.trainers.optimisers import Schedule
 from qrkhs.trainers.output.folder import RunFolder
-from qrkhs.trainers.saved_run import restore as restore
-from qrkhs.trainers.saved_run import state_of, writing
+from qrkhs.trainers.saved_run import describe, state_of, writing
 from qrkhs.trainers.stopping import Length, StepCount
 
 if TYPE_CHECKING:
@@ -77,6 +77,7 @@ class Loop:
 
     def __init__(self) -> None:
         self.seconds, self.estimates, self.length = 0.0, EstimateLog(), Length()
+        self._described: object = None  # the snapshot of the MDP that the folder describes
 
     def run(
         self, trainer: "Trainer", length: Length, folder: RunFolder | None, schedules: Schedules
@@ -86,7 +87,10 @@ class Loop:
         in_steps = length.iterations is None
         with contextlib.ExitStack() as stack:
             signals = stack.enter_context(writing(trainer, folder)) if folder else []
+            self._described = snapshot_of(trainer.env)
             _call_outside_iterations(trainer, "on_fit_start")
+            if folder:
+                self._record_edits(trainer, folder)
             with tqdm(
                 total=length.total_steps if in_steps else length.iterations,
                 initial=trainer.env_steps if in_steps else trainer.iteration,
@@ -108,6 +112,7 @@ class Loop:
                 raise Interrupted(f"stopped after iteration {trainer.iteration}", signals[0])
             _call_outside_iterations(trainer, "on_fit_end")
             if folder:
+                self._record_edits(trainer, folder)
                 folder.save(partial(state_of, trainer))
             result = self._result(trainer)
             if folder:
@@ -152,11 +157,20 @@ class Loop:
     def _record(self, trainer: "Trainer", folder: RunFolder) -> None:
         """Write the latest metrics, the first gradient's error curves, and a checkpoint if due."""
         folder.record(trainer.history)
+        self._record_edits(trainer, folder)
         oracle, trials = self.estimates.first_oracle, trainer.curve_trials
         if trainer.iteration == 1 and oracle is not None and trials != 0:
             folder.add_curves(oracle, trainer.estimator, trials, trainer.delta, trainer.seed)
         if folder.save_is_due():
             folder.save(partial(state_of, trainer))
+
+    def _record_edits(self, trainer: "Trainer", folder: RunFolder) -> None:
+        """If a hook has changed the finite MDP, start a new stage in the folder's description."""
+        now = snapshot_of(trainer.env)
+        if now is not self._described:
+            self._described, self.estimates.first_oracle = now, None
+            describe(trainer, folder, self.length.iterations, None)
+            folder.save_described(partial(state_of, trainer), trainer.env, trainer.iteration)
 
     def _result(self, trainer: "Trainer") -> Result:
         """Evaluate the final policy, with a generator that is separate from the training's."""

@@ -57,10 +57,17 @@ class ReplayBuffer:
     def __init__(self, size: int, ageing: float) -> None:
         self._size, self._ageing = size, ageing
         self._batches: list[Rollouts] = []
+        self._snapshot: object = None
 
     @property
     def newest(self) -> Rollouts:
         return self._batches[-1]
+
+    def follow(self, snapshot: object) -> None:
+        """Empty the buffer if the MDP's `snapshot` is not the one that it was filled from."""
+        if self._snapshot not in (None, snapshot):
+            self._batches = []
+        self._snapshot = snapshot
 
     def add(self, rollouts: Rollouts) -> None:
         """Add a batch, and drop the oldest if the buffer is full.

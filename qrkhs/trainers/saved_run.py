@@ -53,7 +53,7 @@ def restore(trainer: Saveable, folder: RunFolder) -> None:
             f"({first_line(error)}); build it with the run's own settings"
         ) from None
     resumed = Resumption(trainer.optimizer, lr_given="lr" in trainer._construction.given)
-    _describe(trainer, folder, saved["config"].get("iterations"), resumed)
+    describe(trainer, folder, saved["config"].get("iterations"), resumed)
 
 
 def adopt_statistics(trainer: Saveable, saved: dict[str, Any]) -> None:
@@ -83,7 +83,7 @@ def writing(trainer: Saveable, folder: RunFolder) -> Iterator[list[int]]:
     """Open the folder for one call of `fit`, and yield a list that collects stop signals."""
     with deferred_signals() as signals, folder.locked() as is_new:
         try:
-            _describe(trainer, folder, trainer._run_length_.iterations, None)
+            describe(trainer, folder, trainer._run_length_.iterations, None)
             folder.begin(
                 partial(state_of, trainer), trainer.env, trainer.iteration, trainer.history
             )
@@ -94,7 +94,7 @@ def writing(trainer: Saveable, folder: RunFolder) -> Iterator[list[int]]:
             raise
 
 
-def _describe(
+def describe(
     trainer: Saveable, folder: RunFolder, iterations: int | None, resumed: Resumption | None
 ) -> None:
     """Update the folder's description of the run with the trainer's current settings."""

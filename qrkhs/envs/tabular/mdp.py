@@ -372,6 +372,11 @@ class TabularMDP(Environment):
         return latest
 
 
+def snapshot_of(env: Environment) -> Snapshot | None:
+    """Return an object that is replaced when a finite MDP is changed; None for other tasks."""
+    return env._verified_snapshot_() if isinstance(env, TabularMDP) else None
+
+
 def available_actions(env: Environment) -> Tensor | None:
     """Return the actions that a policy may take, [S, A], or None if it may take them all."""
     return env._verified_snapshot_().available if isinstance(env, TabularMDP) else None

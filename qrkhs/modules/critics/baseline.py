@@ -131,7 +131,7 @@ class StateValue(FittedModule):
         """Return the features κ(s, ·), or if `timed`, κ(s, ·) ⊗ (1, remaining fraction)."""
         factors = self.remaining.new_ones(len(states), 1 + timed)
         if timed and steps is not None:
-            factors[:, 1] = self.remaining[steps]
+            factors[:, 1] = self.remaining[steps.clamp(max=len(self.remaining) - 1)]
         return self.basis.rows(states, factors)
 
     def _predict(self, rows: OuterRows) -> Tensor:

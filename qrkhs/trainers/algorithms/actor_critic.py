@@ -12,6 +12,7 @@ from qrkhs._core import autodiff, limits
 from qrkhs._core.errors import InputError, choice, normal_name, warn, whole, within
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Rollouts, make_env
+from qrkhs.envs.tabular.mdp import snapshot_of
 from qrkhs.estimators import Estimator
 from qrkhs.modules import Critic, make_critic
 from qrkhs.modules.policies.gaussian import Gaussian, deviation
@@ -267,6 +268,7 @@ class ActorCritic(Trainer):
         The comments give the line numbers of Algorithm 2.
         """
         with torch.no_grad():
+            self.__replay.follow(snapshot_of(self.env))
             self.__replay.add(newest)  # lines 13, 14 and 20
             buffer, weights = self.__replay.everything(task.step_weights)  # line 15
             counted = buffer.alive & (buffer.steps < self.env.horizon)

@@ -1,6 +1,5 @@
 """DCQRAC, the paper's Algorithm 3."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from qrkhs.envs.tabular.visit_counts import CountedRollouts
 from qrkhs.estimators import Estimator
 from qrkhs.modules import Critic
 from qrkhs.modules.policies.gaussian import Gaussian
+from qrkhs.modules.policies.stand_ins import copy_module
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import Oracle, OuterRows, StateOccupancyOracle
 from qrkhs.oracles.occupancy import check_geometric
@@ -183,7 +183,7 @@ class DCQRAC(ActorCritic):
         self.__ageing_ignored = not aged and ageing != 1 and stored.is_given("ageing")
         if not aged:
             stored.omit("ageing")
-        self._target = copy.deepcopy(self.critic)
+        self._target = copy_module(self.critic)
 
     def true_gradient(self, mdp: TabularMDP) -> Tensor:
         """Return the oracle's mean with a perfect critic, from the exact Q of the finite `mdp`."""

@@ -13,6 +13,7 @@ from qrkhs._core import files
 from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment, TabularMDP
+from qrkhs.envs.tabular.mdp import available_actions
 from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.trainers.output.settings import ENV_FILE
 
@@ -105,6 +106,8 @@ def fingerprint(env: Environment) -> list[float]:
     if not isinstance(env, TabularMDP):
         return []
     table = uniform((env.n_states, env.n_actions), seeded("landmarks"), env.device)
+    if (available := available_actions(env)) is not None:
+        table *= available
     return [float(env.value(table / table.sum(1, keepdim=True))), env.optimal_value()]
 
 

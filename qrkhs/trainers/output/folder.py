@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 
-from qrkhs._core import files
+from qrkhs._core import files, yaml_text
 from qrkhs._core.errors import InputError, warn
 from qrkhs._core.sampling import seeded
 from qrkhs.envs import Environment
@@ -91,10 +90,7 @@ class RunFolder:
         (self.path / "summary.json").unlink(missing_ok=True)
         if self.planned_stages is not None:
             files.write_text(self.path / STAGES_FILE, self.planned_stages)
-        self.description.write_table(env, iteration, self.path)
-        text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        files.write_text(self.path / "config.yaml", text)
-        self.save(state)
+        self.save_described(state, env, iteration)
         self._next_save = 0.0  # save after one iteration too: unstorable state may only appear then
         self._rewrite_metrics(history)
         self.events = EventWriter(self.path, history)
@@ -103,6 +99,14 @@ class RunFolder:
             self.events.row(row, when)
         if self._curves is not None:
             self.events.curves(self._curves)
+
+    def save_described(self, state: GetState, env: Environment, iteration: int) -> None:
+        """Write env.npz if it is needed, config.yaml, and a checkpoint that agrees with them."""
+        config = self.description.config
+        self.description.write_table(env, iteration, self.path)
+        text = yaml_text.dump(config, unicode=True, compact=True)
+        files.write_text(self.path / "config.yaml", text)
+        self.save(state)
 
     def record(self, history: History) -> None:
         """Write the latest iteration's metrics to metrics.csv and TensorBoard."""

@@ -5,11 +5,14 @@ import copy
 import numpy as np
 import pytest
 import torch
+import yaml
 
 from qrkhs.envs import CircuitMDP, TabularMDP, make_env
 from qrkhs.envs.tabular import trajectories
 from qrkhs.envs.tabular.sampling import EpisodeSampler
-from qrkhs.trainers import Reinforce
+from qrkhs.modules import make_policy
+from qrkhs.oracles import ReinforceOracle
+from qrkhs.trainers import CQRAC, DCQRAC, Reinforce
 from qrkhs.trainers.callbacks import Callback
 from qrkhs.trainers.tasks.exact import ExactTask
 from tests.support import close, random_mdp, refused, seeded
@@ -122,3 +125,32 @@ def test_a_callback_may_change_the_rewards():
     close(trainer.history[-1]["train/gap"], result.optimal_value - result.value)
     low, high = trajectories.return_range(env)
     assert low <= trainer.task.state_dict()["baseline"]["value"] <= high
+
+
+def test_the_folder_describes_an_mdp_that_a_callback_changed(tmp_path):
+    class Double(Callback):
+        def on_iteration_end(self, trainer):
+            trainer.env.rewards *= 2
+
+    Reinforce("state-control", estimator="exact", callbacks=[Double()], out=tmp_path).fit(2)
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert [stage["env"] for stage in config["earlier"]] == ["state-control", "env-until-2.npz"]
+    close(make_env(tmp_path / config["env"]).rewards, 4 * make_env("state-control").rewards)
+
+
+def test_an_oracle_is_refused_after_its_mdp_has_changed():
+    env = random_mdp(0)
+    oracle = ReinforceOracle(env, make_policy("softmax", env))
+    env.rewards *= 10
+    with refused("has changed since"):
+        oracle.sample_means(10, 1, seeded(0))
+
+
+@pytest.mark.parametrize("kind", [CQRAC, DCQRAC])
+def test_a_critic_learns_only_from_the_changed_mdp(kind):
+    trainer = kind("state-control", estimator="exact", replay=3)
+    trainer.fit(1)
+    trainer.env.rewards.zero_()
+    trainer.env.horizon += 2
+    trainer.fit(1)
+    assert not any(batch["rewards"].any() for batch in trainer.state_dict()["replay"])
