@@ -20,9 +20,10 @@ from qrkhs.envs.gym import seeding
 from qrkhs.envs.gym.adapter import accepts
 from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.gym.task import GymTask
+from qrkhs.envs.tabular.horizon import DefaultHorizon
 
 _FORM = "(next states [B, D], rewards [B]), and if episodes can end, terminated [B] as a third"
-_HORIZON = 100  # the default, since a function has no time limit
+_HORIZON = DefaultHorizon(100)  # the default, since a function has no time limit
 _UNIFORM_STARTS = 2**16  # the number of Sobol points that stand for a uniform first state
 _REPEATED_STEPS = 1000  # at least this many steps are repeated, to detect random dynamics
 _EPISODES, _MAX_STEPS = 16, 1000  # the random rollouts that show how much of the ranges is used
@@ -68,7 +69,9 @@ class FunctionSource(Source):
         with seeding.preserved(self._generators):
             width = self.observations(self._start[:1]).shape[1]
             arguments = step, observe, self._start, width, _action_space(actions)
-            self.real = GymTask(functools.partial(_FunctionEnv, *arguments), horizon=self.horizon)
+            self.real = GymTask(
+                functools.partial(_FunctionEnv, *arguments), horizon=int(self.horizon)
+            )
 
     def starts(self) -> Tensor:
         return self._start

@@ -11,16 +11,20 @@ from qrkhs._core.errors import warn, whole
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.base import Actor, Environment
 from qrkhs.envs.gym import normalisation
+from qrkhs.envs.gym.adapter import time_limit
 from qrkhs.envs.gym.checks import plan_copies
 from qrkhs.envs.gym.copies import EnvFactory
+from qrkhs.envs.gym.horizon import check_sampled_horizon
 from qrkhs.envs.gym.random_rollouts import RandomPolicy
 from qrkhs.envs.gym.vector_env import VectorEnv
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces, read_spaces
+from qrkhs.envs.tabular.horizon import DefaultHorizon
 
 _WARM_UP_COPIES, _WARM_UP_STEPS = 10, 200  # `typical_states` takes 200 steps in each of 10 copies
 _MAX_COPIES = 4096  # the most copies that a user can ask for
 _EPISODES_AT_ONCE = 128  # the most copies that `rollout` keeps in memory
+_HORIZON = DefaultHorizon(1000)
 
 
 class GymTask(Environment):
@@ -48,13 +52,15 @@ class GymTask(Environment):
         self,
         env: gymnasium.Env | Callable[[], gymnasium.Env] | EnvFactory,
         gamma: float = 0.99,
-        horizon: int = 1000,
+        horizon: int = _HORIZON,
     ) -> None:
         super().__init__(gamma, horizon)
         factory = env if isinstance(env, EnvFactory) else EnvFactory(env)
         self.spaces = read_spaces(factory.original)
         self._copies = plan_copies(factory, self.spaces, self.horizon)
         self.__typical_states: Tensor | None = None
+        if isinstance(horizon, DefaultHorizon) and time_limit(factory.original) != horizon:
+            check_sampled_horizon(self)
 
     def typical_states(self) -> Tensor:
         """Return the states [2000, D] of a random policy, sampled once from a fixed seed."""

@@ -7,8 +7,11 @@ import torch
 from qrkhs._core.errors import InputError
 from qrkhs.circuits import Circuit, MDPCircuits, probabilities
 from qrkhs.circuits.preparation import write_integers
+from qrkhs.envs.tabular.horizon import DefaultHorizon
 from qrkhs.envs.tabular.mdp import TabularMDP
 from qrkhs.envs.tabular.transitions import check_size
+
+_HORIZON = DefaultHorizon(3)
 
 
 class CircuitMDP(TabularMDP):
@@ -31,7 +34,7 @@ class CircuitMDP(TabularMDP):
 
     Example:
         >>> from qrkhs.envs import StateControl
-        >>> round(CircuitMDP(StateControl().circuits()).optimal_value(), 4)
+        >>> round(CircuitMDP(StateControl().circuits(), horizon=3).optimal_value(), 4)
         1.3764
 
     References:
@@ -43,7 +46,7 @@ class CircuitMDP(TabularMDP):
         self,
         circuits: MDPCircuits,
         gamma: float = 0.9,
-        horizon: int = 3,
+        horizon: int = _HORIZON,
         *,
         states: Any = None,
         actions: Any = None,

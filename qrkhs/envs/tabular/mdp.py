@@ -18,11 +18,13 @@ from qrkhs.envs.base import Actor, Environment
 from qrkhs.envs.rollouts import Rollouts
 from qrkhs.envs.spaces import Spaces
 from qrkhs.envs.tabular.dynamic_programming import CachedSweeps, Recursions
+from qrkhs.envs.tabular.horizon import DefaultHorizon, check_default_horizon
 from qrkhs.envs.tabular.probabilities import read_initial
 from qrkhs.envs.tabular.snapshot import Snapshot, same_entries
 from qrkhs.envs.tabular.transition_operator import dense_table
 from qrkhs.envs.tabular.transitions import Outcomes, check_horizon, read_outcomes
 
+_HORIZON = DefaultHorizon(100)
 _NEGLIGIBLE = 1e-12  # a simulated circuit leaves less than this on an action of probability 0
 
 
@@ -47,7 +49,8 @@ class TabularMDP(Environment):
             a state with no available action, the episode ends with reward 0.
         initial: the distribution d₀ of the first state, [S].
         gamma: the discount factor γ, in (0, 1].
-        horizon: T, the maximum number of steps in an episode.
+        horizon: T, the maximum number of steps in an episode. If the default cuts off much of the
+            return, there is a warning.
         states: a vector for each state, [S, D], for kernels. The default is the state's index.
         actions: a vector for each action, [A, m], for Gaussian policies. The default is one-hot.
             States and actions may be complex; `spaces` then interleaves real and imaginary parts.
@@ -75,7 +78,7 @@ class TabularMDP(Environment):
         rewards: Any,
         initial: Any,
         gamma: float = 0.9,
-        horizon: int = 100,
+        horizon: int = _HORIZON,
         *,
         states: Any = None,
         actions: Any = None,
@@ -109,6 +112,8 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
+        if isinstance(horizon, DefaultHorizon):
+            check_default_horizon(self._snapshot_())
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the cached sweeps, which can be large, and what refers to tensors' versions."""
