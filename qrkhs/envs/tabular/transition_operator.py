@@ -19,6 +19,7 @@ from qrkhs._core.autodiff import is_tracked
 
 _DENSE_STATES = 64  # up to this many states, a dense product is faster than a sparse one
 _DENSE_STATES_PER_OUTCOME = 8  # it is also faster while S ≤ 8·K, for K outcomes of each (s, a)
+_MAX_DENSE_ENTRIES = 2**24  # a larger dense table is used only if the sparse one is as large
 
 
 class Dynamics(ABC):
@@ -27,8 +28,9 @@ class Dynamics(ABC):
     @staticmethod
     def of(probs: Tensor, successors: Tensor) -> "Dynamics":
         """Return the faster representation of outcomes [S, A, K]. Successor S ends the episode."""
-        n_states, _, n_outcomes = probs.shape
+        n_states, n_actions, n_outcomes = probs.shape
         dense = n_states <= max(_DENSE_STATES, _DENSE_STATES_PER_OUTCOME * n_outcomes)
+        dense &= n_actions * n_states**2 <= max(_MAX_DENSE_ENTRIES, 2 * probs.numel())
         return (DenseDynamics if dense else SparseDynamics)(probs, successors)
 
     @abstractmethod
