@@ -11,6 +11,8 @@ picks the cases whose names contain that text.
 import argparse
 import functools
 import json
+import math
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -19,6 +21,7 @@ import torch
 
 from qrkhs import InputError, envs, estimators, experiments, modules, trainers
 
+NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]?\d+)?")
 ALGORITHMS = ("Reinforce", "NumericalGradient", "CQRAC", "DCQRAC", "CQRNAC")
 TASKS = {
     "finite": lambda: envs.make_env("point-mass", bits=2, action_bits=2, horizon=4),
@@ -113,11 +116,22 @@ def outcome(run):
         return "refused"
 
 
+def agree(first, second, tolerance):
+    """Return True if two outcomes have the same text, and numbers within a relative `tolerance`."""
+    if NUMBER.split(first) != NUMBER.split(second):
+        return False
+    pairs = zip(NUMBER.findall(first), NUMBER.findall(second), strict=True)
+    return all(
+        math.isclose(float(a), float(b), rel_tol=tolerance, abs_tol=tolerance) for a, b in pairs
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", type=Path)
     parser.add_argument("--record", action="store_true")
     parser.add_argument("--only", default="", metavar="TEXT")
+    parser.add_argument("--tolerance", type=float, default=0, help="for the last digits")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
@@ -126,7 +140,7 @@ def main():
         arguments.file.write_text(json.dumps(found, indent=0), encoding="utf-8")
         return 0
     recorded = json.loads(arguments.file.read_text(encoding="utf-8"))
-    changed = [name for name in found if found[name] != recorded.get(name)]
+    changed = [n for n in found if not agree(found[n], recorded.get(n, ""), arguments.tolerance)]
     print(*changed, f"{len(changed)} of {len(found)} cases differ", sep="\n")
     return 1 if changed else 0
 
