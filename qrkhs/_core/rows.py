@@ -167,6 +167,10 @@ class OuterRows(Rows):
         flat = weights.reshape(-1, weights.shape[-1])
         if isinstance(self.features, int) and self.features == 1:
             return weights @ self.factors
+        if len(flat) == 1:
+            total = self.by_group(flat.T * self.factors)
+            total = total if isinstance(self.features, int) else self.features.T @ total
+            return total.reshape(*weights.shape[:-1], -1)
         total = self.by_group(flat.T[:, :, None] * self.factors[:, None, :])
         if not isinstance(self.features, int):
             total = torch.tensordot(self.features, total, dims=([0], [0]))
@@ -252,6 +256,10 @@ class SummedRows(Rows):
     def combine(self, weights: Tensor) -> Tensor:
         flat = weights.reshape(-1, weights.shape[-1]).T
         total = flat.new_zeros(self.terms.shape[0], flat.shape[1])
-        for index, coefficients in zip(self.index.T, self.coefficients.T, strict=True):
-            total.index_add_(0, index, flat * coefficients[:, None])
+        steps = max(1, _CACHED_ENTRIES // max(1, flat.numel()))  # how many to add at once
+        for start in range(0, self.index.shape[1], steps):
+            index, coefficients = (
+                x.T[start : start + steps] for x in (self.index, self.coefficients)
+            )
+            total.index_add_(0, index.flatten(), (coefficients[..., None] * flat).flatten(0, 1))
         return self.terms.combine(total.T).reshape(*weights.shape[:-1], -1)

@@ -28,7 +28,7 @@ def as_real(
     if tensor.is_complex():
         raise InputError(f"{name} must be real; give real and imaginary parts as coordinates")
     tensor = tensor.to(device=device, dtype=torch.float64)
-    if tensor.numel() and not all(end.isfinite() for end in torch.aminmax(tensor)):
+    if not math.isfinite(tensor.sum()):
         wrong = ~(tensor.isfinite() | (tensor.isneginf() & minus_infinity))
         if wrong.any():
             where = wrong.nonzero()[0].tolist()
@@ -64,10 +64,12 @@ def as_distribution(name: str, probs: Tensor) -> Tensor:
     A distribution that sums to 1 within float64 rounding is left as it is, so that saving and
     loading it changes no bit.
     """
-    if (probs < 0).any():
+    if probs.numel() and float(probs.detach().min()) < 0:
         where = (probs < 0).nonzero()[0].tolist()
         raise InputError(f"{name}{where} is negative; probabilities must be at least 0")
     total = probs.sum(-1, keepdim=True)
+    if total.numel() == 1 and abs(total.item() - 1) < 1e-14:
+        return probs.clone()
     wrong = (total - 1).abs() > 1e-5
     if wrong.any():
         where = wrong.nonzero()[0].tolist()

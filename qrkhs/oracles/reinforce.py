@@ -137,7 +137,8 @@ class ReinforceOracle(TrajectoryOracle):
         return rows
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
-        self._excess_drawn_ += float(drawn.sum(0) @ self._excess(self._trajectories[0].rewards))
+        assert isinstance(self._listed_rows_, SummedRows)
+        self._excess_drawn_ += float(drawn.sum(0) @ self._listed_rows_.coefficients[:, 0])
         return super()._listed_sums(drawn)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:

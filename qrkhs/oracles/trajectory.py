@@ -15,8 +15,9 @@ import torch
 from torch import Generator, Tensor
 
 from qrkhs._core.errors import InputError
-from qrkhs._core.rows import OuterRows, SummedRows
+from qrkhs._core.rows import OuterRows, Rows, SummedRows
 from qrkhs._core.sampling import binomial, pick, tallies
+from qrkhs._core.tensors import as_distribution, as_real
 from qrkhs.envs import Environment, Rollouts, TabularMDP
 from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.envs.tabular.trajectories import (
@@ -108,10 +109,10 @@ class TrajectoryOracle(Oracle):
         return self._draw_means(self._table.new_full((count,), samples), generator)
 
     def _draw_means(self, counts: Tensor, generator: Generator) -> Tensor:
-        listed = self._sample_distribution_
-        if listed is not None:
-            parts = counts.split(max(1, NUMBERS_AT_ONCE // len(listed.probs)))
-            sums = [self._listed_sums(tallies(part, listed.probs, generator)) for part in parts]
+        if self.listable:
+            probs = self._listed_probs_
+            parts = counts.split(max(1, NUMBERS_AT_ONCE // len(probs)))
+            sums = [self._listed_sums(tallies(part, probs, generator)) for part in parts]
             return torch.cat(sums) / counts.clamp_min(1)[:, None]
         event, means = self._rollout_event_, counts.new_zeros(len(counts), self.dim)
         hits = binomial(counts, counts.new_tensor(event.chance), generator)
@@ -122,6 +123,8 @@ class TrajectoryOracle(Oracle):
 
     def _listed_sums(self, drawn: Tensor) -> Tensor:
         """Return sums [n, d] of the K listed samples, where `drawn` [n, K] counts each sample."""
+        if len(drawn) == 1:  # a single sum is quicker than forming all the samples
+            return self._listed_rows_.combine(drawn)
         assert self._sample_distribution_ is not None
         return self._sample_distribution_._rows.combine(drawn)
 
@@ -157,6 +160,16 @@ class TrajectoryOracle(Oracle):
     def _trajectories(self) -> tuple[Rollouts, Tensor]:
         """All possible trajectories, and their probabilities under the policy."""
         return list_trajectories(self._env, self._table)
+
+    @functools.cached_property
+    def _listed_probs_(self) -> Tensor:
+        """The probability of each listed sample, [K]."""
+        return as_distribution("probs", as_real("probs", self._trajectories[1]))
+
+    @functools.cached_property
+    def _listed_rows_(self) -> Rows:
+        """The listed samples, [K, d]: one for each trajectory."""
+        return self._sums(self._trajectories[0]).detached()
 
     @functools.cached_property
     def _sample_distribution_(self) -> FiniteOracle | None:
@@ -204,7 +217,8 @@ class TrajectoryOracle(Oracle):
     def _with_rows(self, transform: RowMap) -> Oracle | None:
         """Return a copy with transformed vectors v, and without the results that were cached."""
         oracle = copy.copy(self)
-        for cached in ("_mean", "_bounds", "_listing", "_sample_distribution_", "env_steps"):
+        listings = "_listing", "_listed_rows_", "_sample_distribution_"
+        for cached in ("_mean", "_bounds", "env_steps", *listings):
             vars(oracle).pop(cached, None)
         oracle._vectors = transform(self._vectors).detached()
         return oracle
@@ -264,6 +278,14 @@ class ReturnOracle(TrajectoryOracle):
         """The distribution of the return, with one outcome per distinct value."""
         probs = self._graph.distribution(self._table)
         return with_bounds(FiniteOracle(probs, self._graph.values), self.bounds())
+
+    @property
+    def _listed_probs_(self) -> Tensor:
+        return self._listing.probs
+
+    @property
+    def _listed_rows_(self) -> Rows:
+        return self._listing._rows
 
     def _in_event_(self) -> None:
         """Return None, which selects the event X ≠ 0: the listed outcomes are only returns."""

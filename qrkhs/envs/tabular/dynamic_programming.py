@@ -111,38 +111,21 @@ class Recursions:
 class CachedSweeps:
     """The two sweeps for a single policy `table` [S, A], each computed once, on first use.
 
-    The inputs are copied. The results are shared between callers, so do not modify them.
+    The table is copied. The MDP and the results are shared between callers, so do not modify them.
     """
 
     @torch.inference_mode(False)
     def __init__(self, mdp: Recursions, table: Tensor) -> None:
-        rewards, initial, self.table = (
-            tensor.detach().clone(memory_format=torch.contiguous_format)
-            for tensor in (mdp.rewards, mdp.initial, table)
-        )
-        self.mdp = Recursions(mdp.dynamics, rewards, initial, mdp.gamma, mdp.horizon)
+        self.mdp, self.table = mdp, table.detach().clone(memory_format=torch.contiguous_format)
 
     @staticmethod
-    def applies_to(mdp: Recursions, table: Tensor) -> bool:
-        """Return True for a single policy, if the only derivative needed is autograd's in `table`.
+    def applies_to(table: Tensor) -> bool:
+        """Return True for a single policy, if the only derivative needed is autograd's.
 
         Transforms of `torch.func` are excluded. Inside one, even the copy of a constant tensor is
         wrapped, and a wrapped tensor must not stay in the cache after the transform has ended.
         """
-        mdp_has_grad = is_tracked(mdp.rewards) or is_tracked(mdp.initial)
-        transformed = is_transformed(table) or is_transformed(table.detach())
-        return table.dim() == 2 and not mdp_has_grad and not transformed
-
-    def matches(self, mdp: Recursions, table: Tensor) -> bool:
-        """Return True if the cache was computed for this MDP and policy.
-
-        Tensors are compared by value, because the user may have modified them in place.
-        """
-        old = self.mdp
-        if (old.dynamics, old.gamma, old.horizon) != (mdp.dynamics, mdp.gamma, mdp.horizon):
-            return False
-        pairs = (self.table, table), (old.rewards, mdp.rewards), (old.initial, mdp.initial)
-        return all(torch.equal(cached, current) for cached, current in pairs)
+        return table.dim() == 2 and not (is_transformed(table) or is_transformed(table.detach()))
 
     def value(self, table: Tensor) -> Tensor:
         """Return V, differentiable with respect to `table`, which must equal the cached one."""

@@ -11,7 +11,6 @@ from qrkhs._core import limits
 from qrkhs._core.autodiff import is_tracked, is_transformed
 from qrkhs._core.complex_vectors import as_numbers, paired
 from qrkhs._core.errors import InputError, warn, whole, within
-from qrkhs._core.sampling import pick
 from qrkhs._core.tensors import as_real, as_scalar
 from qrkhs.circuits import MDPCircuits
 from qrkhs.envs.base import Actor, Environment
@@ -21,6 +20,7 @@ from qrkhs.envs.tabular.dynamic_programming import CachedSweeps, Recursions
 from qrkhs.envs.tabular.horizon import DefaultHorizon, check_default_horizon
 from qrkhs.envs.tabular.probabilities import read_initial
 from qrkhs.envs.tabular.snapshot import Snapshot, same_entries
+from qrkhs.envs.tabular.stepping import roll_out
 from qrkhs.envs.tabular.transition_operator import dense_table
 from qrkhs.envs.tabular.transitions import Outcomes, check_horizon, read_outcomes
 
@@ -157,8 +157,10 @@ class TabularMDP(Environment):
 
     def optimal_value(self) -> float:
         """Return the highest value of any policy, including those that depend on the time step."""
-        self._verified_snapshot_()
-        return float(self.__recursions().optimal_value().detach())
+        now = self._verified_snapshot_()
+        if self.__is_transformed():
+            return float(self.__recursions().optimal_value().detach())
+        return now.optimal_value
 
     def q_values(self, table: Any) -> Tensor:
         """Return Q_t(s, a), the expected return over the T − t remaining steps, [..., T, S, A].
@@ -191,10 +193,12 @@ class TabularMDP(Environment):
         """
         table = self._table(table)
         cached = None if is_tracked(table) else self.__cached_sweeps(table)
-        recursions = self.__recursions()
         if not full:
-            return table * (cached.gradient if cached else recursions.gradient(table))
-        initial_q = recursions.backup(cached.values[1]) if cached else recursions.initial_q(table)
+            return table * (cached.gradient if cached else self.__recursions().gradient(table))
+        if cached:
+            initial_q = cached.mdp.backup(cached.values[1])
+        else:
+            initial_q = self.__recursions().initial_q(table)
         return self.occupancy(table) * initial_q
 
     def rollout(
@@ -217,26 +221,8 @@ class TabularMDP(Environment):
         limits.check_size("episodes × horizon", size, limits.RECORDED_STEPS, "use fewer episodes")
         with torch.no_grad():
             table = policy.probabilities() if hasattr(policy, "probabilities") else policy
-            action_cdf = self._table(table).cumsum(-1)
-        outcome_cdf = self._outcome_probs_.flatten(0, 1).cumsum(-1)
-        successors, payoffs = self._successors.flatten(), self._payoffs.flatten()
-        state = pick(self.initial.cumsum(0), episodes, generator)
-        alive = torch.ones_like(state, dtype=torch.bool)
-        records = []
-        for step in range(horizon):
-            action = pick(action_cdf.index_select(0, state), 1, generator)[:, 0]
-            pair = state * self.n_actions + action
-            outcome = pick(outcome_cdf.index_select(0, pair), 1, generator)[:, 0]
-            outcome += pair * outcome_cdf.shape[1]
-            successor = successors.take(outcome)
-            ended = alive & (successor == self.n_states)
-            successor %= self.n_states
-            reward, steps = payoffs.take(outcome) * alive, torch.full_like(state, step)
-            records.append((state, action, reward, successor, alive, ended, ended, steps))
-            state, alive = successor, alive & ~ended
-            if not alive.any():
-                break
-        return Rollouts._stack(records)
+            table = self._table(table).detach()
+        return roll_out(self._snapshot_(), table, episodes, horizon, generator)
 
     def circuits(self) -> MDPCircuits:
         """Return circuits for the environment's oracles (the paper's Definition 2.1).
@@ -298,12 +284,17 @@ class TabularMDP(Environment):
     def __renewed_snapshot(self) -> Snapshot:
         """Return a new snapshot, or the old one if no value has changed after all."""
         now, tables = self.__snapshot, (self.rewards, self.initial)
-        if now and any(isinstance(t, Tensor) and is_transformed(t.detach()) for t in tables):
-            return now  # a `torch.func` transform is running, and its tensors must not be kept
+        if now and self.__is_transformed():
+            return now
         if not (now and now.holds(*tables, self.gamma, self.horizon)):
             self.__snapshot = now = self.__new_snapshot()
         self.__seen = self.rewards, self.initial, self.__stamp()
         return now
+
+    def __is_transformed(self) -> bool:
+        """Return True inside a `torch.func` transform, whose tensors no snapshot may keep."""
+        tables = self.rewards, self.initial
+        return any(isinstance(t, Tensor) and is_transformed(t.detach()) for t in tables)
 
     def __stamp(self) -> tuple[Any, ...]:
         return _version(self.rewards), _version(self.initial), self.gamma, self.horizon
@@ -360,6 +351,7 @@ class TabularMDP(Environment):
         return found if found is not None and debug_unwrap(found).any() else None
 
     def __recursions(self) -> Recursions:
+        """Return recursions that are differentiable in `rewards` and `initial` too."""
         now = self._snapshot_()
         rewards = now.filled(self.rewards.double())
         return Recursions(now.dynamics, rewards, self.initial, self.gamma, self.horizon)
@@ -369,11 +361,13 @@ class TabularMDP(Environment):
 
         The cache holds one policy, and is renewed when the policy or the MDP changes.
         """
-        recursions, latest = self.__recursions(), self.__latest
-        if not CachedSweeps.applies_to(recursions, table):
+        if is_tracked(self.rewards) or is_tracked(self.initial):
             return None
-        if latest is None or not latest.matches(recursions, table):
-            self.__latest = latest = CachedSweeps(recursions, table)
+        if not CachedSweeps.applies_to(table):
+            return None
+        mdp, latest = self._snapshot_().recursions, self.__latest
+        if latest is None or latest.mdp is not mdp or not torch.equal(latest.table, table):
+            self.__latest = latest = CachedSweeps(mdp, table)
         return latest
 
 

@@ -13,10 +13,12 @@ with reward 0.
 import functools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qrkhs._core.errors import InputError, warn
+from qrkhs.envs.tabular.dynamic_programming import Recursions
 from qrkhs.envs.tabular.transition_operator import Dynamics
 from qrkhs.envs.tabular.transitions import Outcomes
 
@@ -34,6 +36,7 @@ class Snapshot:
         available: the actions that a policy may take, [S, A], or None if it may take them all.
         probs, successors: the probability and the next state of each outcome, [S, A, K].
         dynamics: the transition operator.
+        recursions: the dynamic programming of these tables.
         cache: the results of functions that are decorated with `cached_per_env`.
     """
 
@@ -66,6 +69,8 @@ class Snapshot:
         else:
             self.dynamics = Dynamics.of(self.probs, self.successors)
             _warn_of_dead_ends(given, self._terminal)
+        filled = self.filled(self.rewards)
+        self.recursions = Recursions(self.dynamics, filled, self.initial, gamma, horizon)
 
     def holds(self, rewards: Any, initial: Any, gamma: Any, horizon: Any) -> bool:
         """Return True if the snapshot was taken of these values."""
@@ -84,6 +89,16 @@ class Snapshot:
         states = torch.arange(len(table), device=table.device)[:, None]
         ends = self._terminal.view(-1, *[1] * (table.dim() - 1))
         return table[states, self._repeated].masked_fill(ends, terminal)
+
+    @functools.cached_property
+    def optimal_value(self) -> float:
+        """The highest value of any policy."""
+        return float(self.recursions.optimal_value())
+
+    @functools.cached_property
+    def outcome_cdf(self) -> np.ndarray:
+        """The cumulative probabilities of the outcomes, with one column for each pair, [K, S·A]."""
+        return self.probs.flatten(0, 1).cumsum(-1).T.contiguous().cpu().numpy()
 
     @functools.cached_property
     def payoffs(self) -> Tensor:

@@ -48,14 +48,13 @@ class ExactTask(Task):
 
     @property
     def optimum(self) -> float:
-        self.env._verified_snapshot_()
-        return _optimum(self.env)
+        return self.env.optimal_value()
 
     @property
     def queried(self) -> TabularMDP:
-        key = self._reward_bits, self.env._verified_snapshot_()
         if self._reward_bits is None:
             return self.env
+        key = self._reward_bits, self.env._verified_snapshot_()
         if key not in self._rounded:
             self._rounded = {key: with_rounded_rewards(self.env, self._reward_bits)}
         return self._rounded[key]
@@ -159,6 +158,7 @@ class ExactTask(Task):
         return pace.iterations
 
     def plays_samples(self, oracle: type | None) -> bool:
+        self.env._verified_snapshot_()
         if oracle is ValueOracle:
             return trajectories.return_graph(self.queried).values is None
         of_episodes = oracle in (ReinforceOracle, CriticGradientOracle)
@@ -224,11 +224,6 @@ class GriddedTask(ExactTask):
 
     def real_worth(self, policy: Policy, generator: Generator, episodes: int = 100) -> Evaluation:
         return SampledTask(self.env.real, self._charge).worth(policy, generator, episodes)
-
-
-@trajectories.cached_per_env
-def _optimum(env: TabularMDP) -> float:
-    return env.optimal_value()
 
 
 def _warn_if_too_restricted(policy: Policy, env: TabularMDP) -> None:

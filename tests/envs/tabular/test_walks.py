@@ -6,6 +6,7 @@ import torch
 
 from qrkhs import InputError
 from qrkhs._core import compiled
+from qrkhs._core.sampling import categorical
 from qrkhs.envs import TabularMDP, make_env
 from qrkhs.envs.tabular import sampling, walks
 
@@ -70,3 +71,22 @@ def test_rounding_gives_no_count_to_an_impossible_outcome():
     drawn = sampling._multinomial(counts, probs, last, np.random.default_rng(0))
     assert not drawn[:, -1].any()
     assert (drawn.sum(1) == counts).all()
+
+
+@pytest.mark.parametrize("horizon", [2, 100])
+def test_a_rollout_draws_an_action_and_then_an_outcome_at_each_step(horizon, generator):
+    probs = torch.rand(3, 2, 3, dtype=torch.float64, generator=generator).softmax(2)
+    successors, rewards = torch.tensor([2, -1, 1]).expand(3, 2, 3), torch.arange(18).view(3, 2, 3)
+    env = TabularMDP(probs, rewards, [1, 0, 0], horizon=horizon, successors=successors)
+    table, twin = probs[:, :, 0].softmax(1), torch.Generator().set_state(generator.get_state())
+    rollouts = env.rollout(table, 7, generator)
+    state, alive = categorical(env.initial.expand(7, -1), twin), torch.ones(7, dtype=torch.bool)
+    for step in range(len(rollouts.alive)):
+        assert alive.any()
+        action = categorical(table[state], twin)
+        outcome = state, action, categorical(probs[state, action], twin)
+        assert torch.equal(rollouts.rewards[step], rewards[outcome].double() * alive)
+        assert torch.equal(rollouts.alive[step], alive)
+        state, alive = successors[outcome].clamp_min(0), alive & (successors[outcome] >= 0)
+    assert len(rollouts.alive) == horizon or not alive.any()
+    assert torch.equal(generator.get_state(), twin.get_state())
