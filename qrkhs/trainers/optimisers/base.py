@@ -10,7 +10,7 @@ from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError
 from qrkhs._core.once import WarnOnce
 from qrkhs.modules import Policy
-from qrkhs.trainers.optimisers import saved
+from qrkhs.trainers.optimisers import eager, saved
 from qrkhs.trainers.optimisers.choice import OptimizerChoice
 from qrkhs.trainers.optimisers.eps import fit_eps
 from qrkhs.trainers.optimisers.forms import parse
@@ -49,11 +49,12 @@ class Optimisers:
     ) -> None:
         self.main, self._all, self.schedules = optimizers[0], optimizers, schedules
         self._choice, self._lr, self._warn = choice, lr, WarnOnce()
-        self._trainable = Trainable(optimizers, policy.trainable())
+        parameters = policy.trainable()
+        self._trainable = Trainable(optimizers, parameters)
         self._had_gradient = False
         self._replacement: Optimisers | None = None  # see `with_main`
         self._is_replacement = False
-        for optimizer in self._of_policy(policy.trainable()):
+        for optimizer in self._of_policy(parameters):
             for kind, reason in _UNUSABLE.items():
                 if isinstance(optimizer, kind):
                     raise InputError(reason)
@@ -99,11 +100,11 @@ class Optimisers:
         for parameter, part in zip(parameters, loss_gradients, strict=True):
             parameter.grad = part.detach().to(parameter).clone()
         optimizers = self._of_policy(parameters)
-        if not self._had_gradient and gradient.any():
+        if not self._had_gradient and (size := float(gradient.detach().abs().max())):
             self._had_gradient = True
             for optimizer in optimizers:
                 chosen = self._choice.made and "eps" in self._choice.options
-                fit_eps(optimizer, float(gradient.detach().abs().max()), chosen)
+                fit_eps(optimizer, size, chosen)
         for optimizer in optimizers:
             self._step(optimizer, parameters)
             scheduled = any(schedule.drives(optimizer) for schedule in self.schedules)
@@ -131,7 +132,7 @@ class Optimisers:
     def state_dict(self, policy: Policy) -> dict[str, Any]:
         """Return the state. Older checkpoints have only its first one or three keys."""
         return {
-            "optimizer": self.main.state_dict(),
+            "optimizer": eager.method(self.main, "state_dict")(),
             "other_optimizers": [optimizer.state_dict() for optimizer in self._all[1:]],
             "schedulers": [saved.scheduler_state(each.scheduler) for each in self.schedules],
             "optimizer_kinds": [type(optimizer).__name__ for optimizer in self._all],
@@ -192,7 +193,7 @@ class Optimisers:
                 self._warn("the learning rate is below 0, so 0 is used; lengthen the schedule")
                 group["lr"] *= 0
         _negate_gradients(maximised)
-        optimizer.step()
+        eager.step(optimizer)
         _negate_gradients(maximised)
 
 

@@ -9,6 +9,7 @@ from torch.optim import SGD, Adam, Optimizer
 from qrkhs._core.errors import InputError, first_line
 from qrkhs._core.options import checked_options
 from qrkhs._core.registry import Registry
+from qrkhs.trainers.optimisers import eager
 from qrkhs.trainers.optimisers.eps import lower_adams_eps
 
 OPTIMIZERS: Registry[Optimizer] = Registry("optimizer", Optimizer, {"adam": Adam, "sgd": SGD})
@@ -33,7 +34,7 @@ class OptimizerChoice:
     def make(self, parameters: list[nn.Parameter], lr: float) -> Optimizer:
         self.unused, self.made = False, True
         try:
-            optimizer = self.kind(parameters, **{"lr": lr, **self.options})
+            optimizer = eager.build(self.kind, parameters, lr=lr, **self.options)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot build {self.kind.__name__}: {first_line(error)}") from None
         if self.kind is Adam and "eps" not in self.options:

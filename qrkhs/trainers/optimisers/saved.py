@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from qrkhs._core.errors import InputError, first_line, warn
+from qrkhs.trainers.optimisers import eager
 from qrkhs.trainers.optimisers.schedule import Schedule, nested
 
 _MEND = "resume with the run's own, or start a new run from load_policy"
@@ -43,7 +44,7 @@ def load_optimizer(
             f"the checkpoint holds the state of another optimizer than {kind}; {_MEND}"
         )
     try:
-        optimizer.load_state_dict(dict(saved))
+        eager.method(optimizer, "load_state_dict")(dict(saved))
     except ValueError as error:
         raise InputError(
             f"the checkpoint does not fit this optimizer ({first_line(error)}); "
