@@ -14,6 +14,7 @@ from typing import Any, Self
 from qrkhs._core.compat.members import Released
 
 _NAMED = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+_NUMBER = int, float
 
 
 def option_parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -49,6 +50,13 @@ def _declarations(factory: Callable[..., Any]) -> dict[str, tuple[Any, inspect.P
         if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
             break
     return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _positions_and_defaults(kind: type) -> tuple[list[str], dict[str, Any]]:
+    parameters = option_parameters(kind)
+    defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
+    return positional_names(parameters), defaults
 
 
 @dataclass
@@ -91,8 +99,9 @@ class ConstructorRecord:
 
         `names` are the parameters of that `__init__`, and `passed` are the arguments that it got.
         """
+        declarations = _declarations(kind)
         for name in names:
-            first_owner = declared_by(kind, name)
+            first_owner = declarations.get(name, (None,))[0]
             if name in passed:
                 self.passed[name] = passed[name]
                 if first_owner is owner and name not in self.given:
@@ -102,7 +111,7 @@ class ConstructorRecord:
 
     def note_return(self, attributes: Mapping[str, Any]) -> None:
         """Note the object's `attributes` at the end of an `__init__`."""
-        self.numbers = {n: v for n, v in attributes.items() if isinstance(v, int | float)}
+        self.numbers = {n: v for n, v in attributes.items() if isinstance(v, _NUMBER)}
         self.lists = {n: list(v) for n, v in attributes.items() if type(v) is list}
         self.first_numbers = self.numbers | self.first_numbers
 
@@ -127,9 +136,8 @@ class Configurable(Released):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        parameters = option_parameters(cls)
-        defaults = {n: p.default for n, p in parameters.items() if p.default is not p.empty}
-        given = dict(zip(positional_names(parameters), args, strict=False)) | kwargs
+        positional, defaults = _positions_and_defaults(cls)
+        given = dict(zip(positional, args, strict=False)) | kwargs
         given.pop("env", None)
         vars(self)["_construction"] = ConstructorRecord(defaults | given, set(given))
         return self

@@ -29,6 +29,8 @@ def checked_options(
         options: the values by name. `matching_name` finds the parameter that each one means.
         leave_out: parameters of `factory` that must not be given as options.
     """
+    if not options:
+        return {}
     parameters = {k: p for k, p in option_parameters(factory).items() if k not in leave_out}
     checked = {}
     for key, value in options.items():
@@ -119,15 +121,9 @@ def construct(kind: type[Part], /, *args: Any, **options: Any) -> Part:
     a Python object that the configuration could not store.
     """
     try:
-        inspect.signature(kind.__init__).bind(None, *args, **options)
-    except TypeError as error:
-        raise InputError(
-            f"cannot build {kind.__name__}: {error}; give that option, or let the class pass "
-            "**options on to its base"
-        ) from None
-    try:
         return kind(*args, **options)
     except TypeError as error:
+        _check_signature(kind, args, options)
         twice = re.search(r"__init__\(\) got multiple values for .*argument '(\w+)'", str(error))
         if twice is None or twice[1] not in options or not issubclass(kind, Configurable):
             raise
@@ -140,6 +136,17 @@ def construct(kind: type[Part], /, *args: Any, **options: Any) -> Part:
     if requested not in (fixed, default) and PYTHON_OBJECT not in str(requested):
         raise fixed_option(kind, name, fixed)
     return part
+
+
+def _check_signature(kind: type[Any], args: tuple[Any, ...], options: dict[str, Any]) -> None:
+    """Raise an InputError if the constructor of `kind` does not take these arguments."""
+    try:
+        inspect.signature(kind.__init__).bind(None, *args, **options)
+    except TypeError as error:
+        raise InputError(
+            f"cannot build {kind.__name__}: {error}; give that option, or let the class pass "
+            "**options on to its base"
+        ) from None
 
 
 def fixed_option(kind: type, name: str, value: Any) -> InputError:

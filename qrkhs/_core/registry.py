@@ -48,6 +48,8 @@ class Registry(Generic[Part]):
                 raise InputError(f"the {self.kind} is already built; give a name to set options")
             return typing.cast(Part, part)
         found = self.find(part)
+        if not options:
+            return construct(found, *args)
         positional = positional_names(option_parameters(found))[: len(args)]
         owner = part if isinstance(part, str) else found.__name__
         return construct(found, *args, **checked_options(owner, found, options, *positional))

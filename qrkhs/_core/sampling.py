@@ -16,8 +16,11 @@ _LARGE_BATCH = 2**18  # above this many entries, `multinomial` is faster than Nu
 
 def seeded(*keys: object) -> Generator:
     """Return a generator that is seeded by `keys`. Different keys give independent generators."""
-    digest = hashlib.sha256(repr(keys).encode()).digest()
-    return Generator().manual_seed(int.from_bytes(digest[:8], "little"))
+    return Generator().manual_seed(_seed_from(keys))
+
+
+def _seed_from(keys: tuple[object, ...]) -> int:
+    return int.from_bytes(hashlib.sha256(repr(keys).encode()).digest()[:8], "little")
 
 
 def unseeded() -> Generator:
@@ -128,6 +131,9 @@ def seeded_globals(*keys: object) -> Iterator[None]:
 
     This makes code that takes no generator, such as `nn.Linear`, reproducible.
     """
-    with torch.random.fork_rng(devices=[]):
-        torch.set_rng_state(seeded(*keys).get_state())
+    state = torch.default_generator.get_state()
+    torch.default_generator.manual_seed(_seed_from(keys))
+    try:
         yield
+    finally:
+        torch.default_generator.set_state(state)

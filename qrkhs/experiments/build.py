@@ -1,5 +1,6 @@
 """Builders that turn a `Config` into an environment, a policy or a trainer."""
 
+import functools
 import inspect
 from dataclasses import replace
 from pathlib import Path
@@ -107,7 +108,10 @@ def build_trainer(config: Config, out: Path | None = None, progress: bool = Fals
         options["critic"] = _build_critic(config, kind, env, policy, exact)
     options |= {"estimator": estimator, "callbacks": callbacks, "out": out}
     with seeded_globals("trainer", config.seed or 0):
-        trainer = _construct_trainer(kind, env, policy, options)
+        if _takes_policy_by_name(kind):  # type: ignore[arg-type]
+            trainer = construct(kind, env, policy=policy, **options)
+        else:
+            trainer = construct(kind, env, policy, **options)
     _check_parts_are_used(trainer, config, options | {"policy": policy})
     if trainer.estimator is not estimator:  # the limits also apply to a subclass's own estimator
         trainer.estimator = limited(trainer.estimator, **limits)
@@ -119,7 +123,7 @@ def _default_parts(kind: type[Trainer]) -> Parts:
     """Return the default parts of a trainer class. Defaults in its signature take precedence."""
     declared = {name: parameter.default for name, parameter in option_parameters(kind).items()}
     named = {k: declared[k] for k in _PARTS if isinstance(declared.get(k), str)}
-    return replace(parts_of(kind), **named)
+    return replace(parts_of(kind), **named) if named else parts_of(kind)
 
 
 def _build_critic(config: Config, kind: type[Trainer], env: Any, policy: Any, exact: bool) -> Any:
@@ -134,22 +138,15 @@ def _build_critic(config: Config, kind: type[Trainer], env: Any, policy: Any, ex
         return make_critic(name, env, policy, **({"penalty": 0.0} if exact else {}) | options)
 
 
-def _construct_trainer(
-    kind: type[Trainer], env: Any, policy: Any, options: dict[str, Any]
-) -> Trainer:
-    """Call the class `kind`, passing the policy as its signature expects.
-
-    The policy is the second argument, unless a subclass has another parameter in that position
-    and takes the policy by keyword.
-    """
+@functools.lru_cache(maxsize=1024)
+def _takes_policy_by_name(kind: type[Trainer]) -> bool:
+    """Return True if a trainer class takes the policy by keyword, not as its second argument."""
     second = list(inspect.signature(kind.__init__).parameters.values())[2:3]
-    by_name = declared_by(kind, "policy") is not None and all(
+    elsewhere = declared_by(kind, "policy") is not None and all(
         parameter.name != "policy" and parameter.kind is not parameter.VAR_POSITIONAL
         for parameter in second
     )
-    if by_name or any(parameter.kind is parameter.KEYWORD_ONLY for parameter in second):
-        return construct(kind, env, policy=policy, **options)
-    return construct(kind, env, policy, **options)
+    return elsewhere or any(parameter.kind is parameter.KEYWORD_ONLY for parameter in second)
 
 
 def _check_parts_are_used(trainer: Trainer, config: Config, built: dict[str, Any]) -> None:

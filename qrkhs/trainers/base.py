@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
@@ -23,7 +24,7 @@ from qrkhs.estimators import Estimate, Estimator, make_estimator
 from qrkhs.modules.policies.base import step_scale
 from qrkhs.modules.policies.seeding import built_for_run
 from qrkhs.modules.resizing import load_state
-from qrkhs.oracles import GradientOracle, Oracle, rounding
+from qrkhs.oracles import GradientOracle, Oracle, ReinforceOracle, rounding
 from qrkhs.trainers import overrides
 from qrkhs.trainers.callbacks import CALLBACKS, Callback
 from qrkhs.trainers.compat import OPTIMIZER_HOOKS, call_optimizer_hook
@@ -275,7 +276,8 @@ class Trainer(Configurable):
     def spend(self, oracle: Oracle | GradientOracle) -> Estimate:
         """Estimate the mean of any `oracle` within the budget, and charge and log the cost."""
         self.estimator._check_kind(type(oracle))
-        check_finite(oracle.mean(), "the oracle's mean")
+        if self._task_.diagnostics or not _has_finite_scores(oracle):
+            check_finite(oracle.mean(), "the oracle's mean")
         if self.__gradient_bits is not None:
             oracle = rounding.rounded(oracle, self.__gradient_bits, self.generator)
         steps_before = oracle.env_steps
@@ -458,6 +460,15 @@ def _charge(trainer: Trainer, queries: int, env_steps: int) -> None:
     total = trainer.queries + queries
     limits.check_size("queries of the run", total, limits.TOTAL_QUERIES, "stop here")
     trainer.queries, trainer.env_steps = total, trainer.env_steps + env_steps
+
+
+def _has_finite_scores(oracle: Oracle | GradientOracle) -> bool:
+    """Return True for a REINFORCE oracle whose bounds show that its mean is finite.
+
+    A NaN in the policy reaches them through the scores. Every estimator needs the bounds, but a
+    classical one never reads the exact mean, which is expensive.
+    """
+    return type(oracle) is ReinforceOracle and math.isfinite(oracle.bounds().l2)
 
 
 def check_trainable(policy: Any) -> None:

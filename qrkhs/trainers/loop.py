@@ -4,10 +4,11 @@ The loop also reads from the trainer the values that `centres.growth` needs, so 
 does not depend on `Trainer`. `saved_run` does the same for `output`.
 """
 
+import cmath
 import contextlib
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -16,7 +17,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, Interrupted, TrainingError, first_line
 from qrkhs._core.sampling import seeded
 from qrkhs.envs.tabular.mdp import snapshot_of
@@ -84,28 +84,19 @@ class Loop:
     ) -> Result:
         """Iterate until the run reaches `length`, writing to `folder` if there is one."""
         trainer.should_stop, self.length = False, length
-        in_steps = length.iterations is None
         with contextlib.ExitStack() as stack:
             signals = stack.enter_context(writing(trainer, folder)) if folder else []
             self._described = snapshot_of(trainer.env)
             _call_outside_iterations(trainer, "on_fit_start")
             if folder:
                 self._record_edits(trainer, folder)
-            with tqdm(
-                total=length.total_steps if in_steps else length.iterations,
-                initial=trainer.env_steps if in_steps else trainer.iteration,
-                unit="step" if in_steps else "it",
-                mininterval=0.1 if sys.stderr.isatty() else 10,  # redraw rarely in a log file
-                disable=not trainer.progress,
-                leave=False,
-            ) as bar:
+            with _progress_bar(trainer, length) as show_progress:
                 while not (self._is_over(trainer) or trainer.should_stop or signals):
                     self._iterate(trainer, schedules)
                     if folder:
                         self._record(trainer, folder)
                     self.estimates.first_oracle = None
-                    bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
-                    bar.update(trainer.env_steps - bar.n if in_steps else 1)
+                    show_progress()
                     step_count(trainer).check(length)
             if signals and folder:
                 folder.save(partial(state_of, trainer))
@@ -127,19 +118,21 @@ class Loop:
         try:
             trainer.training_step()
             policy = trainer.policy
-            check_finite(autodiff.flatten(policy.trainable()), "the updated policy")
+            for parameter in policy.trainable():
+                check_finite(parameter, "the updated policy")
             trainer.iteration = number
             if number.bit_count() == 1:  # 1, 2, 4, ...: many faults show only as the policy learns
                 audit(policy, trainer.env)
             for name, value in trainer._task_.standing(trainer.policy).items():
-                check_finite(torch.tensor(value, dtype=torch.float64), "the policy's value")
+                check_finite(value, "the policy's value")
                 trainer.log(name, value)
             _log_counts(trainer)
             _step_schedules(trainer, schedules(), monitoring=False)
             _call(trainer, "on_iteration_end")
             _step_schedules(trainer, schedules(), monitoring=True)  # a hook may log their metric
             _grow_centres(trainer)
-            check_finite(autodiff.flatten(list(policy.parameters())), "the policy after the hooks")
+            for parameter in policy.parameters():
+                check_finite(parameter, "the policy after the hooks")
         except (InputError, TrainingError, torch.linalg.LinAlgError) as error:
             kind = InputError if isinstance(error, InputError) else TrainingError
             raise kind(f"iteration {number}: {first_line(error)}") from error
@@ -194,10 +187,34 @@ def step_count(trainer: "Trainer") -> StepCount:
     return StepCount(trainer.env_steps, trainer._task_.survey_steps, trainer.history)
 
 
-def check_finite(tensor: Tensor, what: str) -> None:
-    """Stop the run if the tensor, described by `what`, holds a NaN or an infinity."""
-    if not tensor.isfinite().all():
+def check_finite(values: Tensor | float, what: str) -> None:
+    """Stop the run if the `values`, described by `what`, hold a NaN or an infinity."""
+    total = values.detach().sum().item() if isinstance(values, Tensor) else values
+    # The sum is quicker to test, but it may also be infinite because it has overflowed.
+    if not (cmath.isfinite(total) or torch.as_tensor(values).isfinite().all()):
         raise TrainingError(f"{what} is NaN or infinite; lower lr, or check the rewards' scale")
+
+
+@contextlib.contextmanager
+def _progress_bar(trainer: "Trainer", length: Length) -> Iterator[Callable[[], None]]:
+    """Show a progress bar if the trainer has one. Yield a function to call after each iteration."""
+    if not trainer.progress:
+        yield lambda: None
+        return
+    in_steps = length.iterations is None
+    with tqdm(
+        total=length.total_steps if in_steps else length.iterations,
+        initial=trainer.env_steps if in_steps else trainer.iteration,
+        unit="step" if in_steps else "it",
+        mininterval=0.1 if sys.stderr.isatty() else 10,  # redraw rarely in a log file
+        leave=False,
+    ) as bar:
+
+        def update() -> None:
+            bar.set_postfix(value=trainer.metrics.get("train/value"), refresh=False)
+            bar.update(trainer.env_steps - bar.n if in_steps else 1)
+
+        yield update
 
 
 def _call(trainer: "Trainer", hook: str) -> None:

@@ -25,7 +25,8 @@ def warn_of_passed_over(trainer: Any, first_pace: Pace) -> None:
     """Warn of each override that has no effect. The trainer was built with `first_pace`."""
     policy, estimator, critic = trainer.policy, trainer.estimator, vars(trainer).get("critic")
     for part in (trainer, policy, estimator, critic, *trainer.callbacks):
-        _check_mixins(type(part))
+        if not type(part).__module__.startswith("qrkhs."):
+            _check_mixins(type(part))
     for module in (policy, critic):
         _check_children(module)
     _check_defaults(trainer, first_pace)
@@ -65,8 +66,7 @@ def _check_mixins(kind: type) -> None:
 def _check_children(module: Any) -> None:
     """Warn of a child module that was assigned to a method's name, which PyTorch lets hide it."""
     for name in getattr(module, "_modules", ()):
-        method = inspect.getattr_static(type(module), name, None)
-        if inspect.isfunction(method):
+        if inspect.isfunction(getattr(type(module), name, None)):
             warn(
                 f"the module assigned to {type(module).__name__}.{name} is hidden by the method of "
                 "that name; give it another name, and call it from an override"

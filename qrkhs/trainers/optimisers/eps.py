@@ -4,11 +4,11 @@ A reward that is reached with probability p gives a gradient of size about p. Fo
 usual eps of 1e-8 would dominate the optimiser's denominator, and the policy would hardly move.
 """
 
-import inspect
 from typing import Any
 
 from torch.optim import Adagrad, Adam, Adamax, AdamW, Muon, NAdam, Optimizer, RAdam, RMSprop
 
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import warn
 
 # These use eps only to avoid a division by zero. In Adadelta it also sets the first step's size.
@@ -27,7 +27,7 @@ def fit_eps(optimizer: Optimizer, size: float, chosen: bool) -> None:
         chosen: whether the user gave eps as an option.
     """
     kind = next((each for each in _LOWERED if isinstance(optimizer, each)), None)
-    default = inspect.signature(kind).parameters["eps"].default if kind and not chosen else None
+    default = option_parameters(kind)["eps"].default if kind and not chosen else None
     for group in optimizer.param_groups:
         eps = group.get("eps")
         if not isinstance(eps, float) or eps <= _HARMLESS * size:

@@ -57,7 +57,9 @@ class Trainable:
                 "build one from self.policy.trainable()"
             )
         self._forget_resized(parameters)
-        self._compare_with_saved(names_of(policy, parameters))
+        if self._saved_names is not None:
+            _compare_with_saved(self._saved_names, names_of(policy, parameters))
+            self._saved_names = None
 
     def state_dict(self, policy: Policy) -> dict[str, Any]:
         return {
@@ -90,13 +92,13 @@ class Trainable:
                 if not all(_broadcasts(array, parameter) for array in arrays):
                     _restart(optimizer, parameter)
 
-    def _compare_with_saved(self, names: list[str | None]) -> None:
-        saved, self._saved_names = self._saved_names, None
-        if saved is not None and (changed := {*saved} ^ {*names}):
-            warn(
-                f"{_listed(sorted(map(str, changed)))} was frozen or thawed when the run was "
-                "saved, and is not now; set requires_grad again if the run should go on as it was"
-            )
+
+def _compare_with_saved(saved: list[str], names: list[str | None]) -> None:
+    if changed := {*saved} ^ {*names}:
+        warn(
+            f"{_listed(sorted(map(str, changed)))} was frozen or thawed when the run was saved, "
+            "and is not now; set requires_grad again if the run should go on as it was"
+        )
 
 
 def remap_state(optimizer: Optimizer, weights: Tensor, sources: Tensor) -> None:
