@@ -12,13 +12,15 @@ from qrkhs._core.errors import InputError, Interrupted, whole, within
 from qrkhs.experiments.cluster import Workers
 from qrkhs.experiments.comparison import folder, report, session
 from qrkhs.experiments.comparison.device_map.gains import check_mappable, checked_levels, map_gains
-from qrkhs.experiments.comparison.legacy import is_legacy
+from qrkhs.experiments.comparison.legacy import is_legacy, stored_winners
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.planning import estimators_by_label, make_plan
 from qrkhs.experiments.comparison.question import (
     Question,
+    check_set_once,
     checked_vary,
     checked_versus,
+    text_of,
     with_settings,
 )
 from qrkhs.experiments.comparison.result import Comparison, conclude
@@ -93,6 +95,7 @@ def compare(
             most 1e9 environment steps.
         grid: further settings to tune, such as {"algo_options.rollouts": [10, 100, 1000]}.
         fix: budgets or learning rates to fix for single estimators, such as {"mc.queries": 1e6}.
+            With `versus`, a key may begin with an estimator, a value, or the name of a row.
         episodes: the number of greedy episodes that estimate each value, unless the task is a
             finite MDP. They are not charged as queries.
         device_map: noise levels at which to repeat the quantum estimators. With True, the levels
@@ -144,6 +147,7 @@ def compare(
         legacy,
     )
     levels, varied = checked_levels(device_map), checked_vary(vary, config)
+    check_set_once(question, varied)
     if levels and varied:
         raise InputError("device_map varies the noise; give either device_map or vary")
     if time_limit is not None:
@@ -156,10 +160,7 @@ def compare(
 
     with files.locked(path) if path else contextlib.nullcontext():
         if path:
-            stored = _stored_settings(question, plan) | {
-                "device_map": levels or None,
-                "vary": varied or None,
-            }
+            stored = _stored_settings(question, plan, levels, varied)
             folder.open_folder(path, stored, plan, where.threads)
         with session.opened(where, time_limit, progress, _print_rough) as running:
             if varied:
@@ -168,7 +169,7 @@ def compare(
                 comparison = _at_one_setting(question, plan, levels, running, path)
             comparison = replace(comparison, rough=running.stopped)
             if path:
-                report.write_report(comparison, plan, path)
+                _write_report(comparison, plan, path)
     if running.signals:
         if progress:
             report.print_report(comparison)
@@ -185,22 +186,29 @@ def _at_one_setting(
     if levels and not running.stopped:
         noisy = Variation(question, "noise", running, path, _write)
         comparison = replace(comparison, device_map=map_gains(results, levels, noisy))
+    if levels and running.stopped:
+        comparison.notes.append("The device map has not ended, so it lacks some levels of noise.")
     return comparison
 
 
 def _along(
     question: Question, varied: dict[str, list[Any]], running: Session, path: Path | None
 ) -> tuple[Comparison, Plan]:
-    """Run the comparison at each value of `varied`. Return the last one, with the series."""
+    """Run the comparison at each value. Return the last, with the series and all the notes."""
     ((key, values),) = varied.items()
     variation, steps = Variation(question, key, running, path, _write), list[Step]()
+    notes: dict[str, list[str]] = {}  # the values to which each note applies
     for value in values:
         step, plan = variation.at(value, steps[-1].estimators if steps else {})
         steps.append(step)
+        comparison = _concluded(question, step.estimators, plan, running)
+        for note in comparison.notes:
+            notes.setdefault(note, []).append(text_of(value))
         if running.stopped:
             break
-    comparison = _concluded(question, step.estimators, plan, running)
-    return replace(comparison, series=Series(key, steps)), plan
+    series = Series(key, steps)
+    placed = [f"At {series.name} = {', '.join(at)}: {note}" for note, at in notes.items()]
+    return replace(comparison, series=series, notes=placed), plan
 
 
 def _concluded(question: Question, results: Results, plan: Plan, running: Session) -> Comparison:
@@ -208,7 +216,9 @@ def _concluded(question: Question, results: Results, plan: Plan, running: Sessio
     if question.fix:
         given = ", ".join(f"{key} = {value}" for key, value in question.fix.items())
         comparison.notes.append(f"The tuning was unequal, because this was fixed: {given}.")
-    return comparison if running.stopped else with_real_value(comparison, plan, running.threads)
+    with running.until_stopped():
+        return with_real_value(comparison, plan, running.threads, running.check_stop)
+    return comparison  # it was stopped before the real value was known
 
 
 def _seed_count(name: str, given: int, least: int, legacy: bool) -> int | None:
@@ -217,10 +227,12 @@ def _seed_count(name: str, given: int, least: int, legacy: bool) -> int | None:
     return None if is_open else int(whole(name, given, least, _MAX_SEEDS))
 
 
-def _stored_settings(question: Question, plan: Plan) -> dict[str, Any]:
+def _stored_settings(
+    question: Question, plan: Plan, levels: list[float] | bool, varied: dict[str, list[Any]]
+) -> dict[str, Any]:
     """Return the settings for compare.yaml. Those that the caller left open stay open."""
     estimators = question.estimators
-    if estimators is None and not question.versus:
+    if estimators is None and not question.versus and not varied:  # or the default may differ
         estimators = {name: each.config.estimator for name, each in plan.estimators.items()}
     config = question.config if estimators is None else replace(question.config, estimator=None)
     reach = plan.goal.reach if question.legacy else question.reach
@@ -235,11 +247,19 @@ def _stored_settings(question: Question, plan: Plan) -> dict[str, Any]:
         "fix": question.fix or None,
         "versus": question.versus or None,
         "episodes": question.episodes,
+        "device_map": levels or None,
+        "vary": varied or None,
     }
 
 
 def _write(results: Results, plan: Plan, path: Path) -> None:
-    report.write_report(conclude(results, plan), plan, path)
+    _write_report(conclude(results, plan), plan, path)
+
+
+def _write_report(comparison: Comparison, plan: Plan, path: Path) -> None:
+    """Write the report, unless it is rough and would replace the tuning that 0.2.0 finished."""
+    if not (comparison.rough and stored_winners(plan, path)):
+        report.write_report(comparison, plan, path)
 
 
 def _print_rough(results: Results, plan: Plan) -> None:

@@ -11,21 +11,44 @@ from qrkhs.experiments import cli, flags, yaml_files
 from qrkhs.experiments.comparison import folder, legacy
 from qrkhs.experiments.comparison.api import compare
 from qrkhs.experiments.comparison.report import print_report
+from qrkhs.experiments.config import Config
 
 # The single-valued settings that a comparison has in addition to those of a run.
 _COMPARE_KEYS = ("estimators", "reach", "goal", "seeds", "tuning_seeds", "cap", "episodes")
-_OTHER_KEYS = ("grid", "fix", "versus", "vary", "device_map", legacy.FORMAT_KEY)
+_EXTRA_KEYS = (*_COMPARE_KEYS, "grid", "fix", "versus", "vary", "device_map", legacy.FORMAT_KEY)
 _UNFINISHED = ".unfinished-{}"  # marks a default folder by a hash of its settings
 
 
 def run(args: Any, given: dict[str, Any]) -> None:
     """Run the comparison that the parsed `args` describe. `given` has the flags for a run."""
-    file = args.config
-    if args.resume is not None:
-        if args.config is not None or "out" in given:
-            raise InputError("--resume takes its settings and its folder from that comparison")
-        file, given = Path(args.resume).expanduser() / legacy.SETTINGS, given | {"out": args.resume}
-    config, extra = flags.read_config(file, given, (*_COMPARE_KEYS, *_OTHER_KEYS))
+    settings = _settings(args, given)
+    if args.print_config:
+        print(yaml_files.dump(folder.as_plain_data(settings)), end="")
+        return
+    out, marker = _output_folder(settings.pop("out", None), settings)
+    where = {key: args[key] for key in ("workers", "threads", "backend", "address", "time_limit")}
+    resume = f"python -m qrkhs.compare --resume {quoted(str(out))}"
+    again = f"continue with the same command, or: {resume}"
+    try:
+        comparison = compare(**settings, **where, out=out, progress=True)
+    except Interrupted as stop:
+        _mark(out, marker, unfinished=True)
+        raise Interrupted(f"{stop}; {again}", stop.signal) from None
+    _mark(out, marker, unfinished=comparison.rough)
+    print_report(comparison)
+    print(f"Written to {out}")
+    if comparison.rough:
+        print(f"The time is up; {again}")
+
+
+def _settings(args: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `compare`, from the file if there is one and then from the flags."""
+    if args.resume is None:
+        config, extra = flags.read_config(args.config, given, _EXTRA_KEYS)
+    elif args.config is not None or "out" in given:
+        raise InputError("--resume takes its settings and its folder from that comparison")
+    else:
+        config, extra = _resumed(Path(args.resume).expanduser(), given | {"out": args.resume})
     extra.pop(legacy.FORMAT_KEY, None)
     if args.reach is not None or args.goal is not None:
         extra |= {"reach": None, "goal": None}
@@ -45,24 +68,16 @@ def run(args: Any, given: dict[str, Any]) -> None:
     settings = config.given() | {key: value for key, value in extra.items() if value is not None}
     if args.estimators is not None and "estimator" not in given:
         settings.pop("estimator", None)  # the file may be a run's config.yaml, which names one
-    if args.resume is not None and "env" not in given:
-        settings |= legacy.task_as_given(Path(args.resume).expanduser(), config.env)
-    if args.print_config:
-        print(yaml_files.dump(folder.as_plain_data(settings)), end="")
-        return
-    out, marker = _output_folder(settings.pop("out", None), settings)
-    where = {key: args[key] for key in ("workers", "threads", "backend", "address", "time_limit")}
-    again = (
-        f"continue with the same command, or: python -m qrkhs.compare --resume {quoted(str(out))}"
-    )
-    try:
-        comparison = compare(**settings, **where, out=out, progress=True)
-    except Interrupted as stop:
-        _mark(marker, unfinished=True)
-        raise Interrupted(f"{stop}; {again}", stop.signal) from None
-    _mark(marker, unfinished=comparison.rough)
-    print_report(comparison)
-    print(f"Written to {out}" + f"\nThe time is up; {again}" * comparison.rough)
+    return settings
+
+
+def _resumed(path: Path, given: dict[str, Any]) -> tuple[Config, dict[str, Any]]:
+    """Return a run's settings and the further ones of the comparison in the folder `path`."""
+    if not legacy.is_legacy(path):
+        return flags.read_config(path / legacy.SETTINGS, given, _EXTRA_KEYS)
+    stored = legacy.stored_settings(path)
+    extra = {key: stored.pop(key) for key in _EXTRA_KEYS if key in stored}
+    return Config().updated(stored).updated(given), extra
 
 
 def _output_folder(given: str | None, settings: dict[str, Any]) -> tuple[Path, Path | None]:
@@ -80,11 +95,13 @@ def _output_folder(given: str | None, settings: dict[str, Any]) -> tuple[Path, P
     return marker.parent, marker
 
 
-def _mark(marker: Path | None, unfinished: bool) -> None:
-    if marker is not None and unfinished:
-        files.write_text(marker, "")
+def _mark(out: Path, marker: Path | None, unfinished: bool) -> None:
+    """Write the `marker` of an unfinished folder, or remove any that a finished one has."""
+    if not unfinished:
+        for stale in out.glob(_UNFINISHED.format("[0-9a-f]" * 16)):
+            stale.unlink()
     elif marker is not None:
-        marker.unlink(missing_ok=True)
+        files.write_text(marker, "")
 
 
 def _read_fix(in_file: Any, entries: list[str] | None) -> dict[str, Any]:

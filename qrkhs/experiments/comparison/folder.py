@@ -1,6 +1,6 @@
 """A comparison's folder: its settings, its copy of the task, and the checks on resuming."""
 
-import filecmp
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.estimators import Estimator
 from qrkhs.experiments import yaml_files
-from qrkhs.experiments.comparison.legacy import FORMAT_KEY, SETTINGS
+from qrkhs.experiments.comparison.legacy import FORMAT_KEY, SETTINGS, is_legacy, stored_settings
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.run_cache import RunCache
 from qrkhs.experiments.comparison.runs import StopRule, same_start
@@ -25,6 +25,7 @@ from qrkhs.experiments.config import is_table_file
 FORMAT = 2  # of compare.yaml; see legacy.py for format 1
 # A resumed comparison may change these, because the cached runs stay valid.
 _MAY_CHANGE = ("seeds", "tuning_seeds", "device", "device_map")
+_SUMMARY = "summary.json"
 _REPLAYED_ITERATIONS = 2  # few, so that resuming stays quick
 
 
@@ -50,6 +51,20 @@ def check_usable(folder: Path) -> None:
     """Raise an InputError if `folder` holds anything other than a comparison."""
     if not (folder / SETTINGS).exists():
         files.check_unused(folder)
+    elif not is_legacy(folder) and FORMAT_KEY not in yaml_files.read(folder / SETTINGS):
+        raise InputError(
+            f"qrkhs did not write {folder / SETTINGS}; pass it as --config, with another --out"
+        )
+    elif (folder / _SUMMARY).exists() and not _is_summary(folder / _SUMMARY):
+        raise InputError(f"{folder / _SUMMARY} is not a comparison's summary; move it away")
+
+
+def _is_summary(path: Path) -> bool:
+    try:
+        summary = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return isinstance(summary, dict) and summary.keys() >= {"estimators", "details", "verdict"}
 
 
 def open_folder(folder: Path, settings: dict[str, Any], plan: Plan, threads: int) -> None:
@@ -59,24 +74,21 @@ def open_folder(folder: Path, settings: dict[str, Any], plan: Plan, threads: int
     """
     task: Any = settings.get("env")
     copy = None if plan.legacy else _copy_of(task, folder)
-    settings = settings | ({"env": copy.name} if copy else {})
-    settings = settings | ({} if plan.legacy else {FORMAT_KEY: FORMAT})
+    if copy:
+        settings = settings | {"env": copy.name}
+    if not plan.legacy:
+        settings = settings | {FORMAT_KEY: FORMAT}
     check_usable(folder)
     if (folder / SETTINGS).exists():
-        _check_settings(folder, settings, ignored=["env"] * (plan.legacy and is_table_file(task)))
-        if (
-            copy
-            and is_table_file(task)
-            and copy.exists()
-            and not filecmp.cmp(Path(task.strip()).expanduser(), copy, shallow=False)
-        ):
+        _check_settings(folder, settings, plan.legacy)
+        if copy and copy.exists() and is_table_file(task) and _read(task) != copy.read_bytes():
             raise InputError(f"{task} has changed since {folder} was begun; choose another --out")
         _check_replay(folder, plan, threads)
     files.write_text(folder / SETTINGS, _as_yaml(settings))
     if copy and not copy.exists():
         _copy_task(task, copy)
-    if not plan.legacy:  # there it holds the tuned settings
-        (folder / "summary.json").unlink(missing_ok=True)
+    if not plan.legacy:  # a legacy folder's summary is the only record of its tuned settings
+        (folder / _SUMMARY).unlink(missing_ok=True)
 
 
 def open_subfolder(folder: Path, plan: Plan, threads: int) -> None:
@@ -99,7 +111,11 @@ def _copy_task(task: Any, copy: Path) -> None:
         if isinstance(task, TabularMDP):
             write_npz(task, file)
         else:
-            file.write(Path(task.strip()).expanduser().read_bytes())
+            file.write(_read(task))
+
+
+def _read(table_file: str) -> bytes:
+    return Path(table_file.strip()).expanduser().read_bytes()
 
 
 def _as_yaml(settings: dict[str, Any]) -> str:
@@ -107,17 +123,23 @@ def _as_yaml(settings: dict[str, Any]) -> str:
     return yaml_files.dump(as_plain_data({k: v for k, v in settings.items() if v is not None}))
 
 
-def _check_settings(folder: Path, settings: dict[str, Any], ignored: list[str]) -> None:
+def _check_settings(folder: Path, settings: dict[str, Any], legacy: bool) -> None:
     """Raise an InputError if the comparison in `folder` was started with other `settings`."""
-    old = as_plain_data(yaml_files.read(folder / SETTINGS))
+    old = as_plain_data(stored_settings(folder) if legacy else yaml_files.read(folder / SETTINGS))
     new = yaml_files.parse(_as_yaml(settings), "the settings")
     if old.get(FORMAT_KEY, FORMAT) != FORMAT:
         raise InputError(f"{folder} has a newer format than this version reads; upgrade qrkhs")
-    # Estimators may be added or removed, but a label must still name the same estimator.
-    before, now = old.pop("estimators", {}), new.pop("estimators", {})
-    changed = ["estimators"] * any(now.get(label, each) != each for label, each in before.items())
-    keys = sorted((old.keys() | new.keys()) - {*_MAY_CHANGE, *ignored})
-    changed += [key for key in keys if old.get(key) != new.get(key)]
+    ignored = set(_MAY_CHANGE)
+    if legacy and is_table_file(new.get("env")):  # its path was relative to some working directory
+        ignored.add("env")
+    # Estimators may be added or removed, but a label must still name the same estimator. Under
+    # `versus` they must all stay, because the names of the rows depend on them.
+    before, now = old.get("estimators", {}), new.get("estimators", {})
+    may_differ = isinstance(before, dict) and "versus" not in old
+    if may_differ and all(now.get(label, each) == each for label, each in before.items()):
+        ignored.add("estimators")
+    keys = sorted((old.keys() | new.keys()) - ignored, key=str)
+    changed = [key for key in keys if old.get(key) != new.get(key)]
     if changed:
         raise InputError(
             f"{folder} was run with other settings ({changed[0]}); choose another --out"

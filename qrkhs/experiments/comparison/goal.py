@@ -82,9 +82,8 @@ def checked_goal(goal: Goal, env: Environment, first: float, is_default: bool) -
         return replace(goal, note=f"{fact}, so this constant action meets the goal, {target:.4g}.")
     assert goal.optimum is not None
     distance = goal.optimum - first
-    if goal.optimum - best <= max(
-        _NEARLY_OPTIMAL * min(abs(goal.optimum), distance), 1e-9 * distance
-    ):
+    tolerance = _NEARLY_OPTIMAL * min(abs(goal.optimum), distance)
+    if goal.optimum - best <= max(tolerance, 1e-9 * distance):  # rounding, if the optimum is 0
         return goal
     note = f"{fact}, so the goal is {goal.reach:.0%} of the way from there to the optimum."
     return replace(goal, start=best, note=note)

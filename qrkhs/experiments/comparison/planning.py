@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from qrkhs._core import limits
 from qrkhs._core.constructor_args import option_parameters
@@ -46,6 +46,14 @@ _NOT_TUNABLE = (
 )
 
 
+class _Row(NamedTuple):
+    """A row of the table, before it is planned."""
+
+    config: Config
+    side: str | None  # the label of its value of `versus`
+    labels: list[str]  # by which `fix` may refer to it: its name, its estimator's and its side's
+
+
 def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
     """Check the `question`, and return the plan that answers it.
 
@@ -62,13 +70,15 @@ def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
         config = replace(config, env=env, env_options=None, gamma=None, horizon=None)  # type: ignore[arg-type]
     sides = _sides(config, question.versus, grid, question.legacy)
     entries = _entries(sides, question.estimators)
-    estimators = [entry.estimator for _, entry in entries.values()]
+    estimators = [row.config.estimator for row in entries.values()]
     _check_options_exist(config.estimator_options or {}, estimators)
     _check_options_exist(filter(None, map(estimator_option, grid)), estimators)
-    fixed, plans, left_out = _checked_fix(question.fix, entries), {}, {}
-    for name, (side, entry) in entries.items():
+    fixed = _checked_fix(question.fix, {name: row.labels for name, row in entries.items()})
+    plans, left_out = {}, {}
+    for name, (entry, side, _) in entries.items():
         try:
-            plan = plan_estimator(entry.updated(fixed[name]), grid, not question.legacy)
+            own_grid = _without_foreign(grid, entry.algo, question.versus.get("algo", []))
+            plan = plan_estimator(entry.updated(fixed[name]), own_grid, not question.legacy)
             plans[name] = within_cap(name, replace(plan, side=side), cap)
         except InputError as error:
             if not may_leave_out:
@@ -83,6 +93,7 @@ def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
     is_default = question.reach is None and question.goal is None and not question.legacy
     goal = checked_goal(goal, default.env, first, is_default)
     first_seed = seed if question.legacy else _first_seed(seed)
+    # Version 0.2.0 counted the reported seeds from `seed`, and the tuning's from 10⁹ above that.
     seeds = first_seed, first_seed + _SEED_BLOCK, question.seeds, question.tuning_seeds
     return Plan(plans, goal, first, iterations, cap, max_steps, *seeds, left_out, question.legacy)
 
@@ -110,15 +121,11 @@ def _sides(
     for key, values in versus.items():
         sides = {label_of(key, value): with_setting(config, key, value) for value in values}
     sides = sides or {None: config}
-    if "algo" in versus:
-        return _with_own_options(sides)
-    return {
-        label: replace(
-            side,
-            algo=side.algo or ("cqrac" if legacy or _needs_critic(side, grid) else "reinforce"),
-        )
-        for label, side in sides.items()
-    }
+    for label, side in sides.items():
+        default = "cqrac" if legacy or _needs_critic(side, grid) else "reinforce"
+        with_algo = replace(side, algo=side.algo or default)
+        sides[label] = _with_own_options(with_algo, versus.get("algo", []))
+    return sides
 
 
 def _needs_critic(config: Config, grid: Iterable[str]) -> bool:
@@ -130,30 +137,38 @@ def _needs_critic(config: Config, grid: Iterable[str]) -> bool:
     return names_critic or any(normal_name(option) not in plain for option in options)
 
 
-def _with_own_options(sides: dict[str | None, Config]) -> dict[str | None, Config]:
-    """Keep for each algorithm only those options that it has, unless none of them has one."""
-    kinds = {label: TRAINERS.find(side.algo or "") for label, side in sides.items()}
-    accepted = {label: set(map(normal_name, option_parameters(k))) for label, k in kinds.items()}
-    anywhere, any_critic = (
-        set().union(*accepted.values()),
-        any(issubclass(kind, ActorCritic) for kind in kinds.values()),
+def _without_foreign(
+    settings: Mapping[str, Any], algo: Any, algorithms: Iterable[Any]
+) -> dict[str, Any]:
+    """Drop the `settings` that `algo` does not take, if another of the `algorithms` takes them."""
+    return {
+        key: value
+        for key, value in settings.items()
+        if _takes(algo, key) or not any(_takes(other, key) for other in algorithms)
+    }
+
+
+def _takes(algo: Any, key: str) -> bool:
+    """Return False if `key` is an option that `algo` lacks, or needs a critic that it lacks."""
+    kind, (part, _, option) = TRAINERS.find(algo), key.partition(".")
+    if part == "algo_options":
+        return normal_name(option) in map(normal_name, option_parameters(kind))
+    return issubclass(kind, ActorCritic) or not part.startswith("critic")
+
+
+def _with_own_options(config: Config, algorithms: list[Any]) -> Config:
+    """Return `config` without the options that are meant for others of the `algorithms`."""
+    options = {f"algo_options.{key}": value for key, value in (config.algo_options or {}).items()}
+    own = _without_foreign(
+        options | config.given("critic", "critic_options"), config.algo, algorithms
     )
-    own = {}
-    for label, side in sides.items():
-        foreign = anywhere - accepted[label]
-        options = {
-            k: v for k, v in (side.algo_options or {}).items() if normal_name(k) not in foreign
-        }
-        own[label] = replace(side, algo_options=options or None)
-        if any_critic and not issubclass(kinds[label], ActorCritic):
-            own[label] = replace(own[label], critic=None, critic_options=None)
-    return own
+    critic = {key: own.pop(key, None) for key in ("critic", "critic_options")}
+    kept = {key.partition(".")[2]: value for key, value in own.items()}
+    return replace(config, algo_options=kept or None, **critic)
 
 
-def _entries(
-    sides: dict[str | None, Config], estimators: Any
-) -> dict[str, tuple[str | None, Config]]:
-    """Return the side and the settings of each row of the table, by the row's name."""
+def _entries(sides: dict[str | None, Config], estimators: Any) -> dict[str, _Row]:
+    """Return the rows of the table, by their names."""
     entries = {}
     for side, config in sides.items():
         chosen = estimators
@@ -163,7 +178,8 @@ def _entries(
         labelled = estimators_by_label(chosen)
         for label, estimator in labelled.items():
             name = label if side is None else side if len(labelled) == 1 else f"{side}/{label}"
-            entries[name] = side, replace(config, estimator=estimator)
+            labels = [name, label] if side is None else [name, label, side]
+            entries[name] = _Row(replace(config, estimator=estimator), side, labels)
     return entries
 
 
@@ -210,16 +226,25 @@ def _check_options_exist(options: Iterable[str], estimators: Iterable[Any]) -> N
             raise InputError(f"none of the estimators has the option {option!r}; leave it out")
 
 
-def _checked_fix(fix: Mapping[str, Any], names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Convert {"mc.lr": 1} to {"mc": {"lr": 1}}, with an entry for each estimator in `names`."""
-    fixed: dict[str, dict[str, Any]] = {name: {} for name in names}
-    spelled = {normal_name(name): name for name in fixed}
+def _checked_fix(
+    fix: Mapping[str, Any], rows: Mapping[str, list[str]]
+) -> dict[str, dict[str, Any]]:
+    """Convert {"mc.lr": 1} to {"mc": {"lr": 1}}, with an entry for each of the `rows`.
+
+    A key applies to every row that has its label. Letter case counts only if some label matches.
+    """
+    fixed: dict[str, dict[str, Any]] = {name: {} for name in rows}
     for key, value in fix.items():
-        name, _, setting = normal_name(key).rpartition(".")
-        if name not in spelled or setting not in ("queries", "lr"):
-            valid = (f"{name}.{setting}" for name in fixed for setting in ("queries", "lr"))
+        label, _, setting = str(key).rpartition(".")
+        names = [name for name, labels in rows.items() if label in labels] or [
+            name for name, labels in rows.items() if normal_name(label) in map(normal_name, labels)
+        ]
+        if not names or normal_name(setting) not in ("queries", "lr"):
+            valid = (f"{name}.{setting}" for name in rows for setting in ("queries", "lr"))
             raise unknown("setting to fix", key, valid)
-        fixed[spelled[name]][setting] = value
+        for name in names:
+            if fixed[name].setdefault(normal_name(setting), value) != value:
+                raise InputError(f"fix gives {name} two values of {setting}; keep one")
     return fixed
 
 

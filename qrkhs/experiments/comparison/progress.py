@@ -36,20 +36,22 @@ class Progress:
     ) -> None:
         """Redraw the line if that is due. Call `print_rough` once, when the first table is due."""
         now = time.monotonic()
+        if not self._shown:
+            return
         if self._rough_is_due and now - self._started > _ROUGH_AFTER:
             self._rough_is_due = False
             with tqdm.external_write_mode():
                 print_rough()
-        if not self._shown:
-            return
         work = sum(search.trials.work for search in searches.values())
         self._origin = self._origin or (now, work)
         if now - self._refreshed < _REFRESH_SECONDS[sys.stderr.isatty()]:
             return
-        self._refreshed, (since, done_before) = now, self._origin
+        self._refreshed = now
+        since, done_before = self._origin
         if not measuring:
-            pace = (now - since) / (work - done_before) if work > done_before else 1
-            self._end = now + pace * sum(search.remaining_work() for search in searches.values())
+            seconds_per_work = (now - since) / (work - done_before) if work > done_before else 1
+            remaining = sum(search.remaining_work() for search in searches.values())
+            self._end = now + seconds_per_work * remaining
         totals = ", ".join(f"{name} {_best_total(search)}" for name, search in searches.items())
         left = tqdm.format_interval(max(1, self._end - now))
         stage = "measuring" if measuring else "tuning"

@@ -8,6 +8,7 @@ from typing import Any
 from qrkhs._core.errors import InputError, normal_name
 from qrkhs.envs.registry import TASKS
 from qrkhs.experiments.config import Config
+from qrkhs.experiments.yaml_files import setting_name
 
 # The settings that all rows of one comparison must share.
 TASK_KEYS = (
@@ -16,6 +17,7 @@ TASK_KEYS = (
 )
 _PARTS = ("env", "algo", "policy", "kernel", "estimator", "critic")
 _GOAL_KEYS = ("reach", "goal")
+_SETTINGS = {*_GOAL_KEYS, *(setting.name for setting in fields(Config))}
 _MAX_VALUES = 50  # of `versus` or `vary`; each is a whole comparison
 
 
@@ -81,17 +83,25 @@ def checked_vary(given: Any, config: Config) -> dict[str, list[Any]]:
     A key that is no setting is taken for an option of the task, such as `length`. `bits` means
     `discretise`, unless the task is a built-in one, which has that option itself.
     """
-    settings = {*_GOAL_KEYS, *(setting.name for setting in fields(Config))}
     vary = {}
     for key, values in _one_setting("vary", given).items():
-        if key == "bits" and (
-            config.discretise or normal_name(config.env or "lock") not in TASKS.classes
-        ):
+        is_built_in = config.env is None or normal_name(config.env) in TASKS.classes
+        if key == "bits" and (config.discretise or not is_built_in):
             key = "discretise"
         if key in ("out", "estimator"):
             raise InputError(f"{key} cannot be varied; choose a setting of the task or the runs")
-        vary[key if key.partition(".")[0] in settings else f"env_options.{key}"] = values
+        vary[key if key.partition(".")[0] in _SETTINGS else f"env_options.{key}"] = values
     return vary
+
+
+def check_set_once(question: Question, vary: Mapping[str, Any]) -> None:
+    """Raise an InputError if two of grid, versus and `vary` name a setting: one would be lost."""
+    arguments = {"grid": question.grid, "versus": question.versus, "vary": vary}
+    first: dict[str, str] = {}
+    for argument, keys in arguments.items():
+        for key in keys:
+            if (other := first.setdefault(setting_name(key), argument)) != argument:
+                raise InputError(f"{key} is in both {other} and {argument}; keep one")
 
 
 def label_of(key: str, value: Any) -> str:
@@ -119,11 +129,12 @@ def _one_setting(argument: str, given: Any) -> dict[str, list[Any]]:
     ((key, values),) = given.items()
     several = hasattr(values, "__iter__") and not isinstance(values, str | type)
     values = list(values.tolist() if hasattr(values, "tolist") else values) if several else [values]
-    if not 2 <= len(set(map(text_of, values))) == len(values) <= _MAX_VALUES:
+    # 1 and 1.0 are one value, and two objects of one class would have one name.
+    distinct = {value if isinstance(value, int | float) else text_of(value) for value in values}
+    if len(distinct) < len(values) or not 2 <= len(values) <= _MAX_VALUES:
         raise InputError(
             f"{argument} takes 2 to {_MAX_VALUES} values of {key}, each with a name of its own"
         )
     part, dot, option = str(key).partition(".")
     spelled = normal_name(part).replace("-", "_")
-    known = spelled in (*_GOAL_KEYS, *(setting.name for setting in fields(Config)))
-    return {(spelled if known else part) + dot + option: values}
+    return {(spelled if spelled in _SETTINGS else part) + dot + option: values}

@@ -13,6 +13,7 @@ from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.question import text_of
 from qrkhs.experiments.comparison.result import Comparison
+from qrkhs.experiments.comparison.series import Series
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.trainers.output.events import EventWriter
 
@@ -20,17 +21,9 @@ from qrkhs.trainers.output.events import EventWriter
 def print_report(comparison: Comparison) -> None:
     """Print the table, the notes and the verdict, and then the device map if there is one."""
     if comparison.series:
-        steps = comparison.series.steps
-        lead = [{comparison.series.name: text_of(step.value)} for step in steps]
-        cli.print_table(
-            [
-                first | row
-                for first, step in zip(lead, steps, strict=True)
-                for row in _table(step.estimators, rollouts=False)
-            ]
-        )
+        cli.print_table(_series_table(comparison.series))
     else:
-        cli.print_table(_table(comparison.estimators, _has_rollouts(comparison)))
+        cli.print_table(_table(comparison.estimators))
     print(*(f"\n{note}" for note in comparison.notes), f"\n{comparison}", sep="")
     if comparison.device_map:
         print()
@@ -40,7 +33,7 @@ def print_report(comparison: Comparison) -> None:
 def print_rough(comparison: Comparison) -> None:
     """Print the table of an unfinished comparison, while it goes on."""
     print("A first, rough table. The tuning goes on, and Ctrl-C keeps what is known.")
-    cli.print_table(_table(comparison.estimators, _has_rollouts(comparison)))
+    cli.print_table(_table(comparison.estimators))
     print(flush=True)
 
 
@@ -88,22 +81,29 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
     files.write_text(folder / "summary.json", text + "\n")
 
 
-def _has_rollouts(comparison: Comparison) -> bool:
-    return any(result.rollout_share for result in comparison.estimators.values())
-
-
-def _table(results: dict[str, Measured], rollouts: bool) -> list[dict[str, str]]:
-    """Return the rows of the printed table, with a column for the share of `rollouts` or not."""
+def _table(results: dict[str, Measured]) -> list[dict[str, str]]:
+    """Return the rows of the printed table. It shows the share of rollouts if a row has any."""
+    rollouts = any(result.rollout_share for result in results.values())
     return [_table_row(name, result, rollouts) for name, result in results.items()]
 
 
+def _series_table(series: Series) -> list[dict[str, str]]:
+    """Return the rows of all steps. The "at" keeps a setting such as `lr` from hiding a column."""
+    rows = [(step.value, *row) for step in series.steps for row in step.estimators.items()]
+    rollouts = any(result.rollout_share for _, _, result in rows)
+    return [
+        {f"at {series.name}": text_of(value)} | _table_row(name, result, rollouts)
+        for value, name, result in rows
+    ]
+
+
 def _table_row(name: str, result: Measured, rollouts: bool) -> dict[str, str]:
-    beyond = f"over {number(result.cap)}"
+    beyond = f"over {number(result.cap)}" if result.cap else "not run yet"
     total, low, high = (
         beyond if x is None else number(x) for x in (result.queries, result.low, result.high)
     )
     options = (f"{k.rpartition('.')[2]}={v}" for k, v in result.options.items() if v is not None)
-    return {
+    row = {
         "estimator": name,
         "queries to target": total + " (rough)" * result.rough,
         "95% interval": "-" if result.queries is None else f"{low} to {high}",
@@ -116,6 +116,9 @@ def _table_row(name: str, result: Measured, rollouts: bool) -> dict[str, str]:
         "depth": number(result.depth),
         "options": ", ".join(options) or "-",
     }
+    if result.rough and not result.cap:  # no run has ended, so only the first two cells are known
+        return row | dict.fromkeys(list(row)[2:], "-")
+    return row
 
 
 def _tuning_rows(comparison: Comparison, plan: Plan) -> list[dict[str, Any]]:

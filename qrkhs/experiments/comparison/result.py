@@ -85,8 +85,8 @@ def conclude(results: dict[str, Measured], plan: Plan) -> Comparison:
     unfinished = [name for name, result in results.items() if result.rough]
     if unfinished:
         notes.append(
-            f"This is rough: the tuning of {', '.join(unfinished)} has not ended, and the totals "
-            "come from its few seeds."
+            f"This is rough: {', '.join(unfinished)} had not finished, so those totals come from "
+            "the tuning's few seeds."
         )
     return Comparison(
         results, judge(results), goal, plan.goal.optimum, notes, rough=bool(unfinished)

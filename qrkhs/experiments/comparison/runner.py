@@ -36,10 +36,8 @@ def run_jobs(
     active = {name: _Active(job, cache) for name, job in jobs.items()}
     running: dict[Any, tuple[_Active[Answer], Request, float]] = {}
     while True:
-        while len(running) < pool.slots and (
-            ready := [job for job in active.values() if job.waiting]
-        ):
-            job = min(ready, key=lambda job: job.seconds)
+        while len(running) < pool.slots and any(job.waiting for job in active.values()):
+            job = min((job for job in active.values() if job.waiting), key=lambda job: job.seconds)
             request = job.waiting.popleft()
             running[pool.submit(request)] = job, request, time.perf_counter()
         if not running:

@@ -11,7 +11,7 @@ import numpy as np
 from qrkhs.experiments.comparison.measuring import Measured
 from qrkhs.experiments.comparison.question import text_of
 from qrkhs.experiments.comparison.statistics import interval
-from qrkhs.experiments.comparison.verdict import judge, number, side_of
+from qrkhs.experiments.comparison.verdict import judge, largest_budget, side_of
 
 _WIDE_RATIO = 5  # two values further apart than this are put on a logarithmic axis
 
@@ -23,6 +23,11 @@ class Step:
     value: Any
     estimators: dict[str, Measured]
     left_out: dict[str, str]
+
+    @property
+    def rough(self) -> bool:
+        """True if the comparison was stopped at this value."""
+        return any(result.rough for result in self.estimators.values())
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Series:
     def scale(self) -> str | None:
         """The axis, "log" or "linear", on which the values lie more evenly; None for names."""
         values = [step.value for step in self.steps]
-        if not all(isinstance(v, Real) and not isinstance(v, bool) for v in values):
+        if not all(map(_is_number, values)):
             return None
         positive = np.sort([value for value in values if value > 0])
         if min(values) < 0 or len(positive) < 2:
@@ -72,42 +77,38 @@ class Series:
         """The slope of each estimator that reached the goal at two or more values."""
         slopes = {}
         for name in dict.fromkeys(name for step in self.steps for name in step.estimators):
-            points = [(x, step.estimators.get(name)) for x, step in self._on_axis()]
-            solved = [(x, result) for x, result in points if result and result.queries]
+            points = {x: step.estimators.get(name) for x, step in self._on_axis()}
+            solved = {x: result for x, result in points.items() if result and result.queries}
             if len(solved) > 1:
-                centred = np.array([x for x, _ in solved]) - np.mean([x for x, _ in solved])
-                weights = centred / (centred @ centred)
-                totals = np.log2([float(result.queries or 0) for _, result in solved])
-                resampled = np.log2(
-                    [_finite_resamples(result, i) for i, (_, result) in enumerate(solved)]
-                )
-                slopes[name] = Slope(float(weights @ totals), *interval(weights @ resampled))
+                slopes[name] = _slope(np.array(list(solved)), list(solved.values()))
         return slopes
 
     @property
     def crossover(self) -> float | None:
-        """The first value at which the other side takes the lead, by interpolation; or None."""
+        """The first value at which the other side takes the lead, by interpolation; or None.
+
+        If one side did not reach the goal at one of the two values around it, it is their middle.
+        """
         for (x0, before), (x1, after) in itertools.pairwise(self._leads()):
-            if before * after <= 0 and before != after:
-                x = x0 + (x1 - x0) * before / (before - after)
+            if min(before, after) <= 0 <= max(before, after) and before != after:
+                fraction = before / (before - after) if math.isfinite(before - after) else 0.5
+                x = x0 + fraction * (x1 - x0)
                 return 2**x if self.scale == "log" else x
         return None
 
     def __str__(self) -> str:
-        law = f"{self.name}^slope" if self.scale == "log" else f"2^(slope × {self.name})"
-        slopes = [
-            f"{n} {s.slope:.2f} ({s.low:.2f} to {s.high:.2f})" for n, s in self.slopes.items()
-        ]
-        sentences = [f"The totals grow as {law}, with slopes of {', '.join(slopes)}."] * bool(
-            slopes
-        )
+        sentences = []
+        if slopes := self.slopes:
+            law = f"{self.name}^slope" if self.scale == "log" else f"2^(slope × {self.name})"
+            each = (f"{n} {s.slope:.3g} ({s.low:.3g} to {s.high:.3g})" for n, s in slopes.items())
+            sentences.append(f"The totals grow as {law}, with slopes of {', '.join(each)}.")
         if self.crossover is not None:
-            sentences.append(
-                f"The lead changes sides at about {self.name} = {number(self.crossover)}."
-            )
+            place = f"{self.crossover:.3g}"
+            sentences.append(f"The lead changes sides at about {self.name} = {place}.")
         elif len(self._leads()) > 1:
-            sentences.append("The lead does not change sides within these values.")
-        return " ".join(sentences) or f"The table gives the totals at each {self.name}."
+            sentences.append("The lead does not change sides where both have run far enough.")
+        text = " ".join(sentences) or f"The table gives the totals at each {self.name}."
+        return f"Rough, so far: {text}" if any(step.rough for step in self.steps) else text
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the rows of vary.csv, one for each value and estimator."""
@@ -115,7 +116,8 @@ class Series:
         for step in self.steps:
             value = step.value if self.scale else text_of(step.value)
             rows += [
-                {"value": value, "estimator": n, **r.summary()} for n, r in step.estimators.items()
+                {"value": value, "estimator": name, **result.summary(), "rough": result.rough}
+                for name, result in step.estimators.items()
             ]
             rows += [
                 {"value": value, "estimator": n, "left_out": why}
@@ -136,36 +138,57 @@ class Series:
         }
 
     def _on_axis(self) -> list[tuple[float, Step]]:
-        """Return the steps in increasing order, each with its value or the value's log₂."""
+        """Return the finished steps in increasing order, each with its value or its log₂."""
         if self.scale is None:
             return []
-        steps = sorted(self.steps, key=lambda step: step.value)
+        steps = sorted((step for step in self.steps if not step.rough), key=lambda step: step.value)
         if self.scale == "log":
             return [(math.log2(step.value), step) for step in steps if step.value > 0]
         return [(float(step.value), step) for step in steps]
 
     def _leads(self) -> list[tuple[float, float]]:
-        """Return log(best total of the other sides / that of the first side) along the axis."""
-        leads = []
+        """Return each place on the axis at which the lead is known, with that lead: see `_lead`."""
+        sides = {n: side_of(r) for step in self.steps for n, r in step.estimators.items()}
+        if len(set(sides.values())) == 1:  # all are of one kind, so the first is against the rest
+            sides = {name: name for name in sides}
+        first, leads = next(iter(sides.values())), []
         for x, step in self._on_axis():
-            results = list(step.estimators.values())
-            sides = [side_of(result) for result in results]
-            if len(set(sides)) == 1:  # all of one kind: the first against the rest
-                sides = list(range(len(results)))
-            first, rest = (
-                min(
-                    (
-                        r.queries or math.inf
-                        for r, s in zip(results, sides, strict=True)
-                        if (s == sides[0]) == same
-                    ),
-                    default=math.inf,
-                )
-                for same in (True, False)
-            )
-            if max(first, rest) < math.inf:
-                leads.append((x, math.log(rest / first)))
+            ours = [result for name, result in step.estimators.items() if sides[name] == first]
+            theirs = [result for name, result in step.estimators.items() if sides[name] != first]
+            if ours and theirs and (lead := _lead(ours, theirs)) is not None:
+                leads.append((x, lead))
         return leads
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _slope(x: np.ndarray, results: list[Measured]) -> Slope:
+    """Fit log₂(total) against `x`, and fit each resample of the totals too, for the interval."""
+    centred = x - x.mean()
+    weights = centred / (centred @ centred)
+    totals = np.log2([float(result.queries or 0) for result in results])
+    resampled = np.log2([_finite_resamples(result, i) for i, result in enumerate(results)])
+    # The weights sum to 0 only up to rounding. Without the offset, a flat line has a tiny slope.
+    offset = totals[0]
+    return Slope(float(weights @ (totals - offset)), *interval(weights @ (resampled - offset)))
+
+
+def _lead(ours: list[Measured], theirs: list[Measured]) -> float | None:
+    """Return log(the best of `theirs` / the best of `ours`), or None if its sign is unknown.
+
+    It is ±∞ if one side did not reach the goal, although it ran as far as the other needed.
+    """
+    our_best, their_best = (min(r.queries or math.inf for r in side) for side in (ours, theirs))
+    if max(our_best, their_best) < math.inf:
+        return math.log(their_best / our_best)
+    failed = theirs if our_best < their_best else ours
+    if min(max(result.cap, largest_budget(result)) for result in failed) < min(
+        our_best, their_best
+    ):
+        return None
+    return math.inf if our_best < their_best else -math.inf
 
 
 def _unevenness(values: np.ndarray) -> float:

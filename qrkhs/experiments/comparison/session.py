@@ -48,6 +48,19 @@ class Session:
         self._progress, self._show_rough = progress, show_rough
         self.threads, self.signals, self.stopped = threads, signals, False
 
+    def check_stop(self) -> None:
+        """Leave the enclosing `until_stopped` block if the time is up or a signal has come."""
+        if self.signals or time.monotonic() > self._deadline:
+            raise _Stopped
+
+    @contextlib.contextmanager
+    def until_stopped(self) -> Iterator[None]:
+        """Run a block that `check_stop` may end, and note in `stopped` if it does."""
+        try:
+            yield
+        except _Stopped:
+            self.stopped = True
+
     def run(
         self,
         plan: Plan,
@@ -81,8 +94,7 @@ class Session:
             }
 
         def on_wait() -> None:
-            if self.signals or time.monotonic() > self._deadline:
-                raise _Stopped
+            self.check_stop()
             self._progress.update(searches, measuring, lambda: self._show_rough(known(), plan))
 
         def finish(name: str, winners: dict[Setting, float]) -> Job[None]:
@@ -95,7 +107,7 @@ class Session:
 
         self._progress.begin(title)
         cache, here = RunCache(folder), workers.ThisProcess(self.threads, on_wait)
-        try:
+        with self.until_stopped():
             pool = checked_pool(plan, self._pool, here, on_wait)
             run_jobs({name: search.run() for name, search in new.items()}, pool, cache, on_wait)
             if not title:  # along a varied setting this is a result, such as too much noise
@@ -105,8 +117,6 @@ class Session:
             winners |= others or {}
             measuring = True
             run_jobs({name: finish(name, winners) for name in searches}, pool, cache, on_wait)
-        except _Stopped:
-            self.stopped = True
         return known()
 
 

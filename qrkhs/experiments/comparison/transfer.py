@@ -1,6 +1,7 @@
 """The value in the real task of policies that a comparison trained on its discretisation."""
 
 import statistics
+from collections.abc import Callable
 from dataclasses import replace
 
 from qrkhs._core.sampling import seeded
@@ -14,10 +15,13 @@ from qrkhs.trainers import Callback, Trainer
 _SEEDS = 10  # few, because a comparison keeps no policies and must train these again
 
 
-def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Comparison:
+def with_real_value(
+    comparison: Comparison, plan: Plan, threads: int, check_stop: Callable[[], None]
+) -> Comparison:
     """Add the real-task value of the best estimator's policies to `comparison`.
 
     If the task is not discretised, or no estimator reached the goal, return it unchanged.
+    `check_stop` is called often, and may raise to abandon the work.
     """
     name = comparison.verdict.best
     if name is None or not isinstance(plan.estimators[name].config.env, GriddedMDP):
@@ -27,8 +31,9 @@ def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Compari
     for seed, trace in enumerate(result.traces[:_SEEDS], result.first_seed):
         last_valid = len(trace.values) - (2 if trace.failure else 1)  # before any failure
         last = min(trace.iteration_at(result.queries or 0), last_valid)
+        check_stop()
         with using_threads(threads):
-            values.append(_real_value(plan.config(setting, seed), last))
+            values.append(_real_value(plan.config(setting, seed), last, check_stop))
     median = statistics.median(values)
     note = (
         f"The goal is a value on the grid. In the real task, the policies that {name} had at its "
@@ -38,7 +43,7 @@ def with_real_value(comparison: Comparison, plan: Plan, threads: int) -> Compari
     return replace(comparison, real_value=median, notes=[*comparison.notes, note])
 
 
-def _real_value(config: Config, iterations: int) -> float:
+def _real_value(config: Config, iterations: int, check_stop: Callable[[], None]) -> float:
     """Repeat the first `iterations` of the run of `config`, and evaluate it in the real task.
 
     The run keeps its full planned length, because schedules depend on that.
@@ -47,6 +52,7 @@ def _real_value(config: Config, iterations: int) -> float:
     class StopEarly(Callback):
         def on_iteration_end(self, trainer: Trainer) -> None:
             trainer.should_stop |= trainer.iteration >= iterations
+            check_stop()
 
     trainer = fresh_trainer(config)
     trainer.callbacks.append(StopEarly())

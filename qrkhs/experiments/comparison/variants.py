@@ -45,10 +45,8 @@ def plan_estimator(
     if issubclass(kind, Exact):
         raise InputError("exact is charged no queries, so it has no total; leave it out")
     options = {k: v for k, v in (config.estimator_options or {}).items() if has_option(given, k)}
-    config, algorithm = (
-        replace(config, estimator_options=options or None),
-        TRAINERS.find(config.algo or ""),
-    )
+    config = replace(config, estimator_options=options or None)
+    algorithm = TRAINERS.find(config.algo or "")
     choices = {}
     for key, values in (_tuned_by_default(config, algorithm, kind) | grid).items():
         option = estimator_option(key)

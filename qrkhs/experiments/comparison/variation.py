@@ -1,6 +1,7 @@
 """Repeating a comparison at other values of one setting. `vary` and the device map both use it."""
 
 import re
+import zlib
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,8 @@ from qrkhs.experiments.comparison.planning import make_plan, within_cap
 from qrkhs.experiments.comparison.question import Question, text_of
 from qrkhs.experiments.comparison.series import Step
 from qrkhs.experiments.comparison.session import Results, Session
+
+_MAX_NAME = 60  # characters of a value in the name of its folder
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Variation:
         if not starts:
             return Step(value, kept, plan.left_out), plan
         name = self.key.rpartition(".")[2]
-        subfolder = self.path and self.path / re.sub(r"[^\w.+-]", "_", f"{name}-{text_of(value)}")
+        subfolder = self.path and self.path / _folder_name(name, value)
         if subfolder:
             folder.open_subfolder(subfolder, plan, self.session.threads)
         # A quantum estimator that falls back on sampling does best at the classical setting.
@@ -77,6 +80,15 @@ def plan_at(question: Question, key: str, value: Any) -> Plan:
     if not plan.estimators:
         raise InputError(next(iter(plan.left_out.values())))
     return plan
+
+
+def _folder_name(name: str, value: Any) -> str:
+    """Return a name such as "length-8". One that had to be changed gets a hash, to stay unique."""
+    text = text_of(value)
+    safe = re.sub(r"[^a-z0-9_.+-]", "_", text.lower())[-_MAX_NAME:]
+    return (
+        f"{name}-{safe}" if safe == text else f"{name}-{safe}-{zlib.crc32(ascii(text).encode()):x}"
+    )
 
 
 def _restricted(plan: Plan, names: Collection[str], cap: int) -> Plan:

@@ -22,6 +22,7 @@ FEW = "--seeds 10 --tuning-seeds 10 --iterations 3"
 FAINT = (
     f"--env faint --env-options.gap 0.01 --algo reinforce --lr 3 --algo-options.baseline none {FEW}"
 )
+FEWER = "--seeds 4 --tuning-seeds 2 --iterations 2"
 QUICK = {"seeds": 2, "tuning_seeds": 1, "workers": 1}
 
 
@@ -37,7 +38,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-def test_the_command_and_its_files_on_any_workers(monkeypatch):
+def test_the_command_and_its_files():
     flags = f"{FAINT} --estimators mc,qwindowed --estimator-options.window sine"
     code, out, _ = run(f"{flags} --workers 1")
     assert code == 0
@@ -56,13 +57,15 @@ def test_the_command_and_its_files_on_any_workers(monkeypatch):
     assert "value_median_vs_queries/mc" in tags["scalars"]
     assert tags["images"] == ["figures/value_vs_queries"]
 
-    monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
-    monkeypatch.setattr("qrkhs.trainers.output.events.EventWriter.picture", lambda *args: None)
-    ray = StandInRay.installed(monkeypatch)
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_result_is_the_same_on_any_workers(monkeypatch):
+    flags, ray = f"{FAINT} {FEWER} --estimators mc,qwindowed", StandInRay.installed(monkeypatch)
+    assert run(f"{flags} --workers 1")[0] == 0
     assert run(f"{flags} --workers 2", "two")[0] == 0
     assert run(f"{flags} --backend ray --address head:1", "ray")[0] == 0
     assert ray.tasks > 0
-    assert summary("two") == summary("ray") == found
+    assert summary("two") == summary("ray") == summary()
 
 
 def test_the_total_is_that_of_plain_runs_with_the_critics_rollouts():
@@ -87,8 +90,9 @@ def test_the_total_is_that_of_plain_runs_with_the_critics_rollouts():
     assert found.estimators["mc"].rollout_share == pytest.approx(50 / 350)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
-    flags, made, real = f"{FAINT} --estimators mc --workers 1", [], workers.make_run
+    flags, made, real = f"{FAINT} {FEWER} --estimators mc --workers 1", [], workers.make_run
 
     def counted(*args):
         made.append(args[2])
@@ -97,8 +101,6 @@ def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
         return real(*args)
 
     monkeypatch.setattr(workers, "make_run", counted)
-    monkeypatch.setattr("qrkhs.trainers.output.figures.save", lambda *args: None)
-    monkeypatch.setattr("qrkhs.trainers.output.events.EventWriter.picture", lambda *args: None)
     code, out, err = run(flags)
     assert (code, len(made)) == (143, 5)
     assert "--resume c" in err
@@ -212,6 +214,9 @@ def test_the_grid_goes_to_the_estimators_that_have_its_options():
         ("--vary reach=0.5,2", "reach must be"),
         ("--vary size=1,2", "unknown state-control option"),
         ("--vary reach=0.5,0.6 --device-map", "either device_map or vary"),
+        ("--vary lr=1,1.0", "a name of its own"),
+        ("--vary kernel=rbf,matern --versus kernel=rbf,delta", "both versus and vary"),
+        ("--versus algo_options.kl=1,2 --grid algo-options.kl=1,2", "both grid and versus"),
         ("--time-limit 0", "time_limit must be"),
         ("--seeds 1", "seeds must be"),
         ("--cap 10", "raise cap"),

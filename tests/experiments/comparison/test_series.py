@@ -9,7 +9,8 @@ import pytest
 
 from qrkhs.experiments import compare
 from qrkhs.experiments.comparison.measuring import Measured
-from qrkhs.experiments.comparison.question import checked_vary
+from qrkhs.experiments.comparison.planning import make_plan
+from qrkhs.experiments.comparison.question import Question, checked_vary
 from qrkhs.experiments.comparison.series import Series, Step
 from qrkhs.experiments.config import Config
 from qrkhs.trainers import Reinforce
@@ -50,6 +51,23 @@ def test_slopes_and_crossover_of_exponentials():
     assert "does not change sides" in str(replace(found, steps=found.steps[1:]))
 
 
+@pytest.mark.parametrize(("cap", "crossover"), [(10**6, 2.5), (10, None)])
+def test_a_side_that_fails_loses_the_lead_if_it_ran_far_enough(cap, crossover):
+    found = series([1, 2, 3], lambda x: 10, lambda x: 100)
+    last = found.steps[-1].estimators
+    last["mc"] = replace(last["mc"], queries=None, cap=cap)
+    assert found.crossover == crossover
+
+
+def test_a_rough_step_counts_for_no_slope_and_infinity_for_no_axis():
+    found = series([1, 2, 3], lambda x: 1 if x == 3 else 2.0**x, lambda x: 1.5)
+    last = found.steps[-1].estimators
+    last["mc"] = replace(last["mc"], rough=True)
+    assert (found.slopes["mc"].slope, found.crossover) == (pytest.approx(1), None)
+    assert str(found).startswith("Rough")
+    assert series([1, 2, np.inf], lambda x: 1, lambda x: 2).slopes == {}
+
+
 @pytest.mark.parametrize(
     ("config", "key", "meant"),
     [
@@ -83,6 +101,33 @@ def test_varying_the_noise_runs_the_classical_side_once():
     clean, noisy = found.steps
     assert noisy.estimators == {"mc": clean.estimators["mc"]}
     assert "noise" in noisy.left_out["qwindowed"]
+
+
+def test_vary_shows_each_value_and_its_notes_and_keeps_the_default_estimators_open():
+    words = "compare --env faint --env-options.gap 0.5 --estimator qwindowed --queries 300"
+    words += " --algo-options.baseline none --seeds 2 --tuning-seeds 1 --workers 1 --iterations 1"
+    code, out, errors = command(*f"{words} --vary lr=1e-3,3 --out lr".split())
+    assert code == 0, errors
+    assert out.startswith("at lr") and "At lr = 0.001: mc did not reach the goal" in out
+    # The first value leaves qwindowed out, and the second must not.
+    out = command(*f"{words} --lr 3 --vary noise=0.3,0 --out noise".split())[1]
+    assert "At noise = 0.3: qwindowed is left out" in out
+    assert command("compare", "--resume", "noise", "--workers", 1)[1] == out
+
+
+def test_grid_and_fix_go_to_the_rows_that_they_fit():
+    grid = {"algo_options.kl": [0.1, 1.0], "algo_options.baseline": ["none"]}
+    fix = {"m.lr": 1, "M.lr": 2, "CQRNAC.queries": 200, "reinforce/M.queries": 300}
+    versus = {"algo": ["reinforce", "cqrnac"]}
+    question = Question(Config("faint"), {"m": "mc", "M": "mc"}, grid=grid, fix=fix, versus=versus)
+    rows = make_plan(question).estimators
+    assert {name: (row.config.lr, row.config.queries) for name, row in rows.items()} == {
+        "reinforce/m": (1, None),
+        "reinforce/M": (2, 300),
+        "cqrnac/m": (1, 200),
+        "cqrnac/M": (2, 200),
+    }
+    assert [len(row.variants) for row in rows.values()] == [1, 1, 2, 2]
 
 
 def test_versus_gives_each_value_a_row_and_its_own_options():

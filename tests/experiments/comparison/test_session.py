@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import warnings
 from pathlib import Path
 
@@ -89,3 +90,33 @@ def test_workers_run_the_callers_task_or_are_not_used(monkeypatch):
         monkeypatch.setattr(levers, "PAYING", 2)
         with pytest.warns(UserWarning, match="differs from the same run in this process"):
             assert chosen(pool) is here
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("compare.yaml", "env: faint\nestimators: [mc]\n", "qrkhs did not write"),
+        ("summary.json", '{"mine": 1}', "not a comparison's summary"),
+    ],
+)
+def test_someone_elses_file_is_left_alone(name, text, message):
+    Path("c").mkdir()
+    Path("c/compare.yaml").write_text("env: faint\ncomparison_format: 2\n")
+    Path("c", name).write_text(text)
+    code, _, errors = command(*FAINT, "--out", "c")
+    assert (code, message in errors, Path("c", name).read_text()) == (2, True, text)
+
+
+def test_a_stopped_device_map_claims_nothing_about_an_unfinished_level(monkeypatch):
+    real = workers.make_run
+
+    def stopped_by_noise(plan, *args):
+        if plan.estimators["qadaptive"].config.noise:
+            signal.raise_signal(signal.SIGINT)
+        return real(plan, *args)
+
+    monkeypatch.setattr(workers, "make_run", stopped_by_noise)
+    words = "--estimators mc,qadaptive --queries 300 --iterations 2 --device-map 0.01 --out c"
+    code, out, _ = command(*FAINT, *words.split())
+    assert (code, summary("c")["rough"], "device_map" in summary("c")) == (130, True, False)
+    assert "The device map has not ended" in out

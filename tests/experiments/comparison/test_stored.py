@@ -5,14 +5,17 @@ import shutil
 from pathlib import Path
 
 import pytest
+import yaml
 
 from qrkhs.estimators import MonteCarlo, QWindowed
-from qrkhs.experiments import compare
+from qrkhs.experiments import compare, yaml_files
 from qrkhs.modules import SoftmaxPolicy
 from qrkhs.trainers import CQRNAC
 from tests.support import command
 
 DATA = Path(__file__).parents[2] / "data" / "comparison-1"
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
 def totals(folder):
@@ -42,6 +45,21 @@ def test_an_unfinished_one_goes_on_with_its_runs_and_its_seeds(tmp_path):
     runs = [json.loads(line) for line in (folder / "runs.jsonl").read_text().split("\n")[1:]]
     assert {run["seed"] for run in runs if run["seed"] < 10**9} == {0, 1, 2, 3}
     assert all(result["queries"] for result in totals(folder).values())
+
+
+def test_stopping_keeps_the_stored_tuning(tmp_path):
+    folder = shutil.copytree(DATA / "flags", tmp_path / "old")
+    words = ["--workers", "1", "--seeds", "5", "--time-limit", "1e-6"]
+    assert "The time is up" in command("compare", "--resume", folder, *words)[1]
+    assert (totals(folder), tried(folder)) == (totals(DATA / "flags"), tried(DATA / "flags"))
+
+
+def test_text_that_looks_like_a_number_stays_text(tmp_path):
+    options = {"mode": "inf", "names": ["08", "nan"], "bound": float("inf"), "count": 8}
+    settings = yaml.safe_load((DATA / "flags/compare.yaml").read_text()) | {"env_options": options}
+    (tmp_path / "compare.yaml").write_text(yaml.safe_dump(settings))  # as that version wrote it
+    out = command("compare", "--resume", tmp_path, "--print-config")[1]
+    assert yaml_files.parse(out, "the settings")["env_options"] == options
 
 
 @pytest.mark.parametrize("how", ["call", "command"])

@@ -149,11 +149,15 @@ def check_mappable(plan: Plan) -> None:
             raise InputError("device_map sets the noise itself; leave noise out")
 
 
-def map_gains(noiseless: Results, requested: list[float] | bool, variation: Variation) -> DeviceMap:
+def map_gains(
+    noiseless: Results, requested: list[float] | bool, variation: Variation
+) -> DeviceMap | None:
     """Measure the quantum estimators at increasing levels of noise, and return their gains.
 
     Automatic levels are powers of ten, up to the first without a clear gain. One more level, at
     three times the last with a gain, then narrows down where the gain vanishes.
+
+    If the session is stopped, the map has the finished levels only. With none, it is None.
 
     Args:
         noiseless: the results of all estimators without noise.
@@ -162,15 +166,14 @@ def map_gains(noiseless: Results, requested: list[float] | bool, variation: Vari
     """
     classical = {name: result for name, result in noiseless.items() if result.classical}
     rival = min(classical, key=lambda name: classical[name].queries or math.inf)
+    hopeless = max(_MIN_CAP, _CAP_FACTOR * (classical[rival].queries or math.inf))
+    cap = int(min(limits.QUERIES, hopeless))
 
     def level(noise: float, results: Results, left_out: dict[str, str]) -> Level:
         gains = {n: _gain(n, result, rival, noiseless[rival]) for n, result in results.items()}
         return Level(noise, results, gains, left_out)
 
     def next_level(below: Level, noise: float) -> Level:
-        cap = int(
-            min(limits.QUERIES, max(_MIN_CAP, _CAP_FACTOR * (classical[rival].queries or math.inf)))
-        )
         going, lost = {}, {}
         for name, result in below.estimators.items():
             if result.queries is None:
@@ -187,13 +190,16 @@ def map_gains(noiseless: Results, requested: list[float] | bool, variation: Vari
     for noise in requested if isinstance(requested, list) else _automatic_levels(levels[0]):
         if requested is True and len(levels) > _MIN_LEVELS and not levels[-1].gain.clear:
             break
-        levels.append(next_level(levels[-1], noise))
+        noisier = next_level(levels[-1], noise)
         if variation.session.stopped:
-            return DeviceMap(rival, levels)
+            return DeviceMap(rival, levels) if len(levels) > 1 else None
+        levels.append(noisier)
     coarse = DeviceMap(rival, levels)
     if requested is True and coarse.holds_at and coarse.gone_at:
         place = [level.noise for level in levels].index(coarse.holds_at)
-        levels.insert(place + 1, next_level(levels[place], float(f"{3 * coarse.holds_at:.1g}")))
+        between = next_level(levels[place], float(f"{3 * coarse.holds_at:.1g}"))
+        if not variation.session.stopped:
+            levels.insert(place + 1, between)
     return DeviceMap(rival, levels)
 
 
