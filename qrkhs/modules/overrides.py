@@ -6,8 +6,10 @@ checks go by method names, and by the module in which each function was written.
 """
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -17,24 +19,30 @@ from torch.nn.utils import parametrize
 
 from qrkhs._core.registry import own_class
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _CONTAINERS = (nn.ModuleDict, parametrize.ParametrizationList)
 # The methods that define what a policy or its basis computes.
 _DEFINING = ("forward", "mean", "probabilities", "bit_probabilities", "expand", "pullback")
 
 
-def is_unmodified(module: nn.Module) -> bool:
+def is_unmodified(module: nn.Module, allowed_hook: object = None) -> bool:
     """Return True if a module and its children are built-in classes with no hooks or patches.
 
-    Kernels are not examined, because the closed forms hold for any kernel.
+    Of a kernel only the parameters are examined, because the closed forms hold for any kernel. An
+    `allowed_hook` does not count.
     """
-    if any(parameter._backward_hooks for parameter in module.parameters()):
+    if isinstance(module, Kernel):
+        return not any(parameter._backward_hooks for parameter in module.parameters())
+    if type(module) not in _CONTAINERS and (
+        not own_class(module).__module__.startswith("qrkhs.")
+        or _is_hooked(module, allowed_hook)
+        or _is_replaced(module, _DEFINING)
+    ):
         return False
-    return all(
-        type(part) in _CONTAINERS
-        or (own_class(part).__module__.startswith("qrkhs.") and not is_overridden(part, *_DEFINING))
-        for part in _outside_kernels(module)
-    )
+    for parameter in module._parameters.values():
+        if parameter is not None and parameter._backward_hooks:
+            return False
+    children = module._modules.values()
+    return all(child is None or is_unmodified(child, allowed_hook) for child in children)
 
 
 def is_overridden(module: object, *methods: str) -> bool:
@@ -42,13 +50,7 @@ def is_overridden(module: object, *methods: str) -> bool:
 
     If "forward" is among them, a forward or backward hook on the module counts too.
     """
-    hooked = "forward" in methods and any(
-        getattr(module, hooks) or getattr(torch_module, f"_global{hooks}") for hooks in _HOOKS
-    )
-    if hooked or any(callable(vars(module).get(name)) for name in methods):
-        return True
-    found = (getattr(type(module), name, None) for name in methods)
-    return any(method is not None and not _is_builtin(method) for method in found)
+    return ("forward" in methods and _is_hooked(module)) or _is_replaced(module, methods)
 
 
 def differs_from_builtin(policy: nn.Module, builtin_table: Callable[[], Tensor]) -> bool:
@@ -95,6 +97,33 @@ def simulated_parts(policy: nn.Module) -> list[nn.Module]:
     return [part for part in policy.modules() if vars(part).get("simulator") == "circuit"]
 
 
+def _is_hooked(module: Any, allowed: object = None) -> bool:
+    """Return True if a module, or every module, has a hook other than an `allowed` forward hook."""
+    return bool(
+        (module._forward_hooks and list(module._forward_hooks.values()) != [allowed])
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or torch_module._global_forward_hooks
+        or torch_module._global_forward_pre_hooks
+        or torch_module._global_backward_hooks
+        or torch_module._global_backward_pre_hooks
+    )
+
+
+def _is_replaced(module: object, methods: tuple[str, ...]) -> bool:
+    """Return True if any of the `methods` is a user's, on the instance or on its class."""
+    kind, attributes = type(module), vars(module)
+    for name in methods:
+        if name in attributes and callable(attributes[name]):
+            return True
+        method = getattr(kind, name, None)
+        if method is not None and not (type(method) is FunctionType and _is_builtin(method)):
+            return True
+    return False
+
+
+@functools.lru_cache(maxsize=256)
 def _is_builtin(method: Any) -> bool:
     """Return True if a function was written in qrkhs or in PyTorch.
 
@@ -106,11 +135,3 @@ def _is_builtin(method: Any) -> bool:
             return defined_in.startswith(("qrkhs.", "torch."))
         method = method.__wrapped__  # look through decorators such as `torch.no_grad`
     return False
-
-
-def _outside_kernels(module: nn.Module) -> Iterator[nn.Module]:
-    """Yield a module and all its descendants, except kernels and their contents."""
-    if not isinstance(module, Kernel):
-        yield module
-        for child in module.children():
-            yield from _outside_kernels(child)

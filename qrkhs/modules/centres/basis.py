@@ -159,10 +159,11 @@ class Basis(nn.Module):
         states, kernel = self.spaces.states, self.kernel
         assert states is not None
         simulated = getattr(kernel, "simulator", None) == "circuit"
-        trainable = any(parameter.requires_grad for parameter in kernel.parameters())
+        tensors = _tensors_of(kernel)
+        trainable = any(tensor.requires_grad for tensor in tensors)
         if simulated or trainable or getattr(kernel, "shots", None):
             return self(states)
-        key = [self.centres, *kernel.parameters(), *kernel.buffers()]
+        key = [self.centres, *tensors]
         if self._cached is None or not all(map(identical, key, self._cached[0])):
             one_hot = (
                 type(kernel) is DeltaKernel
@@ -173,6 +174,15 @@ class Basis(nn.Module):
             features = len(states) if one_hot else self(states).detach()
             self._cached = [tensor.detach().clone() for tensor in key], features
         return self._cached[1]
+
+
+def _tensors_of(module: nn.Module) -> list[Tensor]:
+    """Return all parameters and buffers, without the cost of naming them as `parameters()` does."""
+    own = (*module._parameters.values(), *module._buffers.values())
+    tensors = [tensor for tensor in own if tensor is not None]
+    for child in module._modules.values():
+        tensors += [] if child is None else _tensors_of(child)
+    return tensors
 
 
 def _calibration_points(

@@ -285,12 +285,9 @@ class Critic(Configurable, FittedModule):
 
     def _other_parameters(self) -> list[nn.Parameter]:
         """Return the trainable parameters other than those of w, V̂ and the policy."""
-        shared = {id(parameter) for parameter in self.policy.parameters()}
-        return [
-            parameter
-            for name, parameter in self.named_parameters()
-            if parameter.requires_grad and not _is_regressed(name) and id(parameter) not in shared
-        ]
+        others = [p for name, p in self.named_parameters() if not _is_regressed(name)]
+        shared = {id(parameter) for parameter in self.policy.parameters()} if others else set()
+        return [p for p in others if p.requires_grad and id(p) not in shared]
 
     def _has_features(self) -> bool:
         """Return True if a subclass has implemented `features`."""

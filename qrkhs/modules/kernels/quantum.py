@@ -133,8 +133,7 @@ class QuantumKernel(Configurable, gpytorch.kernels.Kernel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Store a complex shift as [D, 2], because casting a module drops imaginary parts."""
-        complex_vector = isinstance(value, Tensor) and value.is_complex() and value.dim() == 1
-        if name == "shift" and complex_vector:
+        if name == "shift" and torch.is_tensor(value) and value.is_complex() and value.dim() == 1:
             value = paired(value[:, None])
         super().__setattr__(name, value)
 

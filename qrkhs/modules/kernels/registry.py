@@ -74,14 +74,14 @@ def make_kernel(
         declared = option_parameters(_make_stationary)
         defaults = {name: p.default for name, p in declared.items() if name not in unused}
         options = defaults | checked_options(kernel, _make_stationary, options, *unused)
-        made = _make_stationary(found, points, **options)
+        made = _make_stationary(found, points, **options).to(device)
     else:
-        made = KERNELS.build(kernel, **options).double()
+        made = KERNELS.build(kernel, **options).double().to(device)
         options = options_of(made) if isinstance(made, Configurable) else options
         if points is not None and isinstance(made, QuantumKernel):
-            made.to(points.device).calibrate(points)
+            made.calibrate(points)
     made._recipe = KERNELS.name(made), plain(options | {"calibrate": calibrate})
-    return made.to(device)
+    return made
 
 
 def _make_stationary(

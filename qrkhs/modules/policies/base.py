@@ -22,7 +22,7 @@ from qrkhs.modules.kernels.quantum import SIMULATORS
 from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.batches import as_actions, as_states
 from qrkhs.modules.policies.gradients import Batch, Shortcut, gradients
-from qrkhs.modules.policies.masking import match_restriction, restrict
+from qrkhs.modules.policies.masking import match_restriction, restrict, restricted_shortcuts
 from qrkhs.modules.resizing import match_pruning
 from qrkhs.modules.vectors import real_states
 
@@ -156,8 +156,11 @@ class Policy(Configurable, ReleasedModule):
             new: the flat parameters [d] of π_new.
         """
         states = as_states(self.spaces, states)
-        old_outputs = call_at(self, "_outputs", old, states)
-        return self._divergence(old_outputs, call_at(self, "_outputs", new, states))
+        outputs, parameters = [], self.trainable()
+        for point in (old, new):
+            with autodiff.moved_to(parameters, point):
+                outputs.append(self._outputs(states))
+        return self._divergence(*outputs)
 
     def sample(self, states: Tensor, generator: Generator, greedy: bool = False) -> Tensor:
         """Sample one action for each state, as indices [B] or as continuous actions [B, m].
@@ -199,7 +202,7 @@ class Policy(Configurable, ReleasedModule):
             actions: indices [B], or continuous actions [B, m].
         """
         batch = score_batch(self, states, actions)
-        return gradients(batch, self._score_shortcuts(batch))
+        return gradients(batch, restricted_shortcuts(batch, self._score_shortcuts(batch)))
 
     def all_scores(self) -> OuterRows:
         """Return the scores of all state-action pairs of a finite MDP; (s, a) is row s·A + a."""

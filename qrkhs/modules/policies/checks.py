@@ -22,6 +22,7 @@ from qrkhs.modules.overrides import is_unmodified
 from qrkhs.modules.policies.base import Policy
 from qrkhs.modules.policies.calling import backward_failure
 from qrkhs.modules.policies.gaussian import Gaussian
+from qrkhs.modules.policies.masking import renormalise
 from qrkhs.modules.policies.probe import MIXES_ROWS, Probe, are_probabilities
 from qrkhs.modules.policies.trials import left_unchanged, trial_states
 
@@ -104,8 +105,9 @@ def check_policy(policy: Policy, env: Environment, again: bool = False) -> None:
 def _needs_check(policy: Policy) -> bool:
     """Return True if the policy has a user's part, and no kernel that is meant to be random."""
     kernels = [part for part in policy.modules() if isinstance(part, Kernel)]
-    built_in = is_unmodified(policy) and all(type(k) in KERNELS.classes.values() for k in kernels)
-    if built_in and getattr(policy, "_state_covariance", None) is None:
+    users_kernel = any(type(kernel) not in KERNELS.classes.values() for kernel in kernels)
+    users_sigma = isinstance(policy, Gaussian) and policy._state_covariance is not None
+    if is_unmodified(policy, allowed_hook=renormalise) and not users_kernel and not users_sigma:
         return False
     unfinished = any(map(is_lazy, policy.parameters()))
     return not unfinished and not any(getattr(kernel, "shots", None) for kernel in kernels)

@@ -120,14 +120,15 @@ def score_factors(policy: KernelPolicy, states: Tensor, actions: Tensor) -> Tens
 
 def kernel_matrix(name: str, data: Any, size: int, device: torch.device) -> Tensor:
     """Return `data` as a positive semidefinite matrix [size, size], or the identity for None."""
+    if data is None:
+        return torch.eye(size, dtype=torch.float64, device=device)
     matrix = square_matrix(name, data, size, device)
-    if data is not None:
-        values = torch.linalg.eigvalsh(matrix + matrix.T) / 2
-        if values[0] < -1e-6 * values.abs().max():  # float32 input may round below zero
-            refuse_unless_stored(
-                f"{name} has the eigenvalue {values[0]:.3g}, so it is not a valid kernel matrix; "
-                "give a positive semidefinite matrix"
-            )
+    values = torch.linalg.eigvalsh(matrix + matrix.T) / 2
+    if values[0] < -1e-6 * values.abs().max():  # float32 input may round below zero
+        refuse_unless_stored(
+            f"{name} has the eigenvalue {values[0]:.3g}, so it is not a valid kernel matrix; "
+            "give a positive semidefinite matrix"
+        )
     return matrix
 
 

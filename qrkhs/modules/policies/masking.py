@@ -11,10 +11,14 @@ The restriction is a forward hook. As with a user's hook, closed-form scores and
 are then used only where they still agree with the policy.
 """
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from qrkhs._core.rows import OuterRows
+from qrkhs.modules.policies.gradients import Batch, Shortcut
 
 _BUFFER = "_available_"  # holds m, [S, A]; only a restricted policy has it
 _DISTANCES_AT_ONCE = 2**22
@@ -23,7 +27,7 @@ _DISTANCES_AT_ONCE = 2**22
 def restrict(policy: nn.Module, available: Tensor) -> None:
     """Make `policy` give probability 0 to the actions that are not `available`, [S, A]."""
     policy.register_buffer(_BUFFER, available.clone())
-    policy.register_forward_hook(_renormalise, with_kwargs=True, prepend=True)
+    policy.register_forward_hook(renormalise, with_kwargs=True, prepend=True)
 
 
 def restriction(policy: nn.Module) -> Tensor | None:
@@ -44,7 +48,7 @@ def match_restriction(policy: Any, state: dict[str, Any], prefix: str) -> None:
         restrict(policy, saved.to(states.device, torch.bool))
 
 
-def _renormalise(policy: Any, args: tuple[Any, ...], kwargs: dict[str, Any], probs: Any) -> Tensor:
+def renormalise(policy: Any, args: tuple[Any, ...], kwargs: dict[str, Any], probs: Any) -> Tensor:
     """Return the restricted π, [..., B, A], from the output `probs` of `forward`."""
     states = args[0] if args else next(iter(kwargs.values()))
     available = getattr(policy, _BUFFER)[_state_indices(policy.spaces.states, states)]
@@ -53,6 +57,19 @@ def _renormalise(policy: Any, args: tuple[Any, ...], kwargs: dict[str, Any], pro
     vanished = kept.sum(-1, keepdim=True) < torch.finfo(probs.dtype).tiny ** 0.5
     kept = torch.where(vanished, available.to(probs.dtype), kept)
     return kept / kept.sum(-1, keepdim=True)
+
+
+def restricted_shortcuts(batch: Batch, shortcuts: list[Shortcut]) -> list[Shortcut]:
+    """Return the `shortcuts` to a batch's scores, with the score 0 for unavailable actions."""
+    available = restriction(batch.policy)
+    if available is None or batch.states.is_floating_point():
+        return shortcuts
+
+    def restricted(shortcut: Shortcut) -> OuterRows | None:
+        rows = shortcut()
+        return None if rows is None else rows.scaled(available[batch.states, batch.operands])
+
+    return [functools.partial(restricted, shortcut) for shortcut in shortcuts]
 
 
 def _state_indices(all_states: Tensor, states: Tensor) -> Tensor:
