@@ -30,6 +30,7 @@ _ONE_BY_ONE: list[Calling] = [
 
 def call(function: Callable[[Tensor], Any], states: Tensor, batching: Batching) -> Any:
     """Return the outputs [B, ...] of `function` for `states` [B, D]."""
+    states = states.clone()  # a layer that works in place must not change the task's states
     if batching == "batch":
         return function(states)
     if batching == "state":

@@ -42,6 +42,10 @@ _NO_PROBABILITIES = (
     "the policy's forward must give a row of probabilities for each state of any batch; "
     "end it with a softmax over the last dimension"
 )
+_CHANGES_STATES = (
+    "the policy changes the states that it is given, as `states /= 2` or a first layer with "
+    "inplace=True does, and so alters the task's own; work on states.clone()"
+)
 _FLOAT32_ONLY = (
     "the policy runs only in float32, but training converts it to float64; cast inside forward, "
     "or pass the bare network, which may stay in float32"
@@ -128,7 +132,9 @@ def _policy_faults(policy: Policy, probe: Probe) -> tuple[list[str], list[str]]:
     """Return the `_faults` of a policy, with those that `find_calling` rules out for a network."""
     outputs = probe.outputs()
     refusals, cautions = _faults(probe)
-    if failure := backward_failure(policy, lambda: probe.function(probe.states)):
+    if probe.changes_states():  # on a finite MDP, it would overwrite the table of states
+        (cautions if policy.spaces.states is None else refusals).append(_CHANGES_STATES)
+    if failure := backward_failure(policy, lambda: probe.function(probe.states.clone())):
         refusals.append(f"the policy {failure}")
     rows = outputs.shape[:-1] == (len(probe.states),)
     if policy.spaces.actions is not None and not (rows and are_probabilities(outputs)):

@@ -52,6 +52,13 @@ class Probe:
             for part, outputs in self._on_parts()
         )
 
+    @torch.no_grad()
+    def changes_states(self) -> bool:
+        """Return True if the function writes into the states that it is given."""
+        given = self.states.clone()
+        self.function(given)
+        return not torch.equal(given, self.states)
+
     def cut_off(self, noise: float) -> list[str]:
         """Return the names of the trainable parameters that change the outputs but get no gradient.
 

@@ -145,6 +145,20 @@ def test_training_mode_changes_nothing(make, given, control):
         assert values(True) == expected
 
 
+def test_a_layer_that_works_in_place_leaves_the_tasks_states_alone(control):
+    def halving(in_place):
+        return nn.Sequential(Apply(lambda x: x.div_(2) if in_place else x / 2), network(nn.Tanh()))
+
+    states = control.spaces.states.clone()
+    values = [Reinforce(control, halving(way), "exact").fit(2).value for way in (True, False)]
+    assert values[0] == values[1]
+    policy = make_policy("gaussian", control, sigma=lambda x: x.add_(1))
+    close(policy.covariances(torch.arange(4)), (states + 1).square().diag_embed())
+    with refused("changes the states"):
+        Reinforce(control, Wrapped(control, halving(True)))
+    assert torch.equal(control.spaces.states, states)
+
+
 def test_probabilities_and_logits_are_told_apart(control):
     with pytest.warns(InputWarning, match="gives probabilities"):
         make_policy(network(nn.Tanh(), nn.Softmax(-1)), control)
