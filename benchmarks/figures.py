@@ -16,6 +16,7 @@ from qrkhs.estimators import CentralDifference, ErrorCurves, QGradient, QWindowe
 from qrkhs.modules import make_policy
 from qrkhs.oracles import FiniteOracle, ReinforceOracle, ReturnOracle, ValueOracle
 from qrkhs.trainers.output import figures
+from qrkhs.trainers.output.styles import layered
 
 FOLDER = Path(__file__).parent.parent / "docs" / "figures"
 MEANS = {
@@ -116,11 +117,11 @@ def returns():
             error_curves(ReturnOracle(env, policy), names, budgets, 100, generator=generator)
         )
     figure, (ax,) = figures.new_figure()
-    for index, name in enumerate(names):
+    for name, line in layered(names).items():
         worst = np.mean([run.errors[name].max(1) for run in runs], 0)
-        ax.loglog(budgets, worst, label=name, marker=".", **figures.style(index))
+        ax.loglog(budgets, worst, label=name, **line)
     ax.set(xlabel="queries", ylabel="largest error of the value in 100 estimates")
-    ax.legend(frameon=False)
+    figures.legend(ax)
     figures.save(figure, FOLDER / "returns", ("png",))
 
 

@@ -15,7 +15,7 @@ from verdict import FIGURES, outcome, run_parts, setting, total
 
 from qrkhs.envs import discretise, make_env
 from qrkhs.experiments import compare
-from qrkhs.experiments.comparison.report import draw_comparison
+from qrkhs.experiments.comparison.figures import comparison_figure
 from qrkhs.modules import make_policy
 from qrkhs.trainers import CQRNAC, Reinforce, evaluate
 from qrkhs.trainers.output import figures
@@ -107,9 +107,7 @@ def queries(bench):
             verdict = [outcome(found, *found.estimators), f"{found.real_value:.4g}"] if best else []
             row(name, f"`{label}`", total(result), setting(result), *verdict)
         if name == "MountainCar-v0":
-            figure, (ax,) = figures.new_figure(width=6.0)
-            draw_comparison(ax, found)
-            figures.save(figure, FIGURES / "mountain_car", ("png",))
+            figures.save(comparison_figure(found), FIGURES / "mountain_car", ("png",))
 
 
 class Watched(CQRNAC):

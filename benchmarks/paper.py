@@ -8,17 +8,18 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
 from qrkhs.envs import TabularMDP, make_env
 from qrkhs.modules import make_policy
 from qrkhs.trainers import CQRAC, CQRNAC, Reinforce
+from qrkhs.trainers.output import figures
+from qrkhs.trainers.output.styles import styles
 
 FOLDER = Path(__file__).parent.parent / "docs" / "figures"
 EPSILONS = np.logspace(-1, -5, 9)
 SEEDS = 20
 CRITICS = {"tabular": 1 / 2, "kernel-ridge": 1 / 4}  # the supplement allows a critic error ε^this
-COLOURS = {"qbounded": "tab:blue", "mc": "tab:orange"}
+COLOURS = {name: line["color"] for name, line in styles(["qbounded", "mc"]).items()}
 
 
 def one_estimate(critic, estimator, epsilon, seed):
@@ -32,10 +33,9 @@ def one_estimate(critic, estimator, epsilon, seed):
 
 def totals():
     """Plot the true error against the total queries, including the critic's n₂ = n₁ episodes."""
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    for axes, (critic, power) in zip(
-        figure.subplots(1, 2, sharey=True), CRITICS.items(), strict=True
-    ):
+    figure = figures.blank_figure(10, 4.2)
+    panels = figures.add_axes(figure, 2, sharey=True)
+    for axes, (critic, power) in zip(panels, CRITICS.items(), strict=True):
         for estimator, colour in COLOURS.items():
             found = [
                 np.median([one_estimate(critic, estimator, e, s) for s in range(SEEDS)], 0)
@@ -55,12 +55,11 @@ def totals():
             if estimator == "qbounded":
                 allowed = true[0] * (queries / queries[0]) ** -power
                 label = f"the rate that it allows the critic, n^−{power:g}"
-                axes.loglog(queries, allowed, ":", color="black", label=label)
+                axes.loglog(queries, allowed, label=label, **figures.REFERENCE)
         axes.set(title=f"CQRAC, {critic} critic", xlabel="total queries n = n₁ + n₂")
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize=8, loc="lower left")
-    figure.axes[0].set(ylabel="largest error of a coordinate of the gradient", ylim=(1e-7, 0.2))
-    figure.savefig(FOLDER / "total_queries.png", dpi=120)
+        figures.legend(axes)
+    panels[0].set_ylabel("largest error of a coordinate of the gradient")
+    figures.save(figure, FOLDER / "total_queries", ("png",))
 
 
 def bits():

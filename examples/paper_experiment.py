@@ -15,6 +15,7 @@ from qrkhs.modules import KroneckerPolicy
 from qrkhs.trainers import NumericalGradient
 
 PRECISIONS = {"high": (6, 1000), "low": (1, 50)}  # the order m, and the shots for each point
+COLOUR, DASHES = "#8C510A", {"high": "-", "low": "--"}  # the colour of central differences
 
 
 def learning_curve(parametrisation, precision, step, seed, iterations):
@@ -50,8 +51,11 @@ def main():
                 for seed in range(args.seeds)
             ]
             mean, error = np.mean(runs, 0), np.std(runs, 0, ddof=1) / len(runs) ** 0.5
-            ax.plot(mean, label=f"{precision} precision: m = {order}, {shots:,} shots")
-            ax.fill_between(range(len(mean)), mean - error, mean + error, alpha=0.25)
+            label = f"{precision} precision: m = {order}, {shots:,} shots"
+            ax.plot(mean, DASHES[precision], color=COLOUR, label=label)
+            ax.fill_between(
+                range(len(mean)), mean - error, mean + error, color=COLOUR, alpha=0.2, lw=0
+            )
             early = min(10, args.iterations)
             print(
                 f"{parametrisation}, {precision}: {mean[early]:.3f} ± {error[early]:.3f} after "
@@ -60,7 +64,8 @@ def main():
         ax.axhline(make_env().optimal_value(), color="grey", linestyle=":", label="optimum")
         ax.set(title=f"{parametrisation} parametrisation", xlabel="iteration")
     axes[0].set_ylabel("exact value: mean ± standard error")
-    axes[0].legend(frameon=False, loc="lower right")
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, loc="outside lower center", ncols=3)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "paper_experiment.png", dpi=130)
 

@@ -6,9 +6,12 @@ from typing import Any
 
 from qrkhs._core import files
 from qrkhs.experiments import cli
-from qrkhs.experiments.comparison.device_map.gains import MIN_GAIN, DeviceMap, Gain
+from qrkhs.experiments.comparison import drawing
+from qrkhs.experiments.comparison.device_map.gains import MIN_GAIN, DeviceMap
+from qrkhs.experiments.comparison.drawing import Interval, SettingAxis
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.trainers.output import figures
+from qrkhs.trainers.output.styles import styles
 
 MAP_STEM = "device_map"
 
@@ -34,35 +37,34 @@ def write_map(device_map: DeviceMap, folder: Path) -> None:
 
 
 def draw_map(ax: Any, device_map: DeviceMap) -> None:
-    """Plot each estimator's gain against the noise on the axes `ax`.
-
-    A logarithmic axis has no 0, so the noiseless result is drawn a decade below the first level.
-    """
-    noises = [level.noise for level in device_map.levels]
-    zero = 10.0 ** (math.floor(math.log10(noises[1]) + 1e-9) - 1)
-    # Styles count from 1 to match the comparison's plot, where the classical estimator has 0.
-    for index, name in enumerate(device_map.levels[0].estimators, 1):
-        points = []
-        for level in device_map.levels:
-            gain = level.gains.get(name, Gain())
-            factor = gain.factor or gain.low
-            if factor:
-                below, above = factor - (gain.low or factor), (gain.high or factor) - factor
-                points.append((level.noise or zero, factor, max(0, below), max(0, above)))
-        if points:
-            x, y, *spread = zip(*points, strict=True)
-            ax.errorbar(x, y, spread, marker="o", ms=4, label=name, **figures.style(index))
+    """Plot each estimator's gain against the noise on the axes `ax`."""
+    gains: dict[str, dict[int, Interval]] = {}  # by estimator, and then by the index of the level
+    for index, level in enumerate(device_map.levels):
+        for name, gain in level.gains.items():
+            rough = level.estimators[name].rough
+            gains.setdefault(name, {})[index] = Interval(gain.factor, gain.low, gain.high, rough)
+    everything = [gain for own in gains.values() for gain in own.values()]
+    axis = SettingAxis(ax, [level.noise for level in device_map.levels], "log", max(1, len(gains)))
+    ax.set(yscale="log", ylim=drawing.log_limits(everything, 1 / MIN_GAIN, MIN_GAIN))
+    for entrant, (name, line) in enumerate(styles(gains).items()):
+        points = {axis.x(index, entrant): gain for index, gain in gains[name].items()}
+        drawing.draw_intervals(ax, points, line)
+        factors = [gain.estimate or gain.low or math.nan for gain in points.values()]
+        last = device_map.levels[max(gains[name])]
+        failed = last.estimators[name].queries is None
+        label = f"{name} (not reached at {last.noise:g})" if failed else name
+        ax.plot(list(points), factors, label=label, markevery=[], **line)
     ax.axhspan(1 / MIN_GAIN, MIN_GAIN, color="grey", alpha=0.15, lw=0, label="no clear gain")
-    ax.axhline(1, color="black", linewidth=0.8)
-    gone_at = device_map.gone_at
-    if gone_at:
-        ax.axvline(gone_at, color="grey", linestyle=":", label=f"gone at {gone_at:g}")
-    ax.set(xscale="log", yscale="log", xlabel="noise of one oracle call")
+    ax.axhline(1, color="grey", linewidth=0.8, zorder=1)
+    if gone_at := device_map.gone_at:
+        ax.axvline(gone_at, label=f"gone at {gone_at:g}", zorder=1, **figures.REFERENCE)
+    if any(gain.low and not gain.estimate for gain in everything):
+        drawing.add_key(ax, "at least this gain", "^")
+    if any(gain.estimate and gain.rough for gain in everything):
+        drawing.add_key(ax, "rough", "o")
+    ax.set_xlabel("noise of one oracle call")
     ax.set_ylabel(f"gain over {device_map.rival} in queries to target")
-    powers = range(round(math.log10(zero)) + 1, math.ceil(math.log10(noises[-1])) + 1)
-    ax.set_xticks([zero, *(10.0**k for k in powers)], ["0", *(f"$10^{{{k}}}$" for k in powers)])
-    ax.set_xticks([], minor=True)
-    ax.legend(frameon=False, fontsize=8, loc="lower center")
+    figures.legend(ax)
 
 
 def _table_row(row: dict[str, Any]) -> dict[str, str]:
