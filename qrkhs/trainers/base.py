@@ -298,6 +298,7 @@ class Trainer(Configurable):
             raise InputError(f"the gradient has shape {shape}; the policy needs [{dim}]")
         check_finite(gradient, "the gradient")
         optimisers, default_decay = self.__current(), self.__pace.lr_decay
+        optimisers.check_rate(self.lr)
         if self.iteration == 0 and self.__decay_given:
             optimisers.check_decay(self.lr_decay, default_decay)
         optimisers.ascend(gradient, self.policy, self.lr_decay, default_decay)

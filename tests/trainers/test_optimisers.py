@@ -101,6 +101,7 @@ def test_lr_decay_multiplies_any_schedule_across_a_resume(make):
         (lambda: scheduled(lambda o: lrs.OneCycleLR(o, 0.5, 2)), "longer than its scheduler"),
         (lambda: scheduled(lambda o: lrs.LambdaLR(o, lambda step: 1 - step)), "below 0"),
         (lambda: scheduled(SCHEDULERS[1], base=CQRAC, policy=None, lr_decay=0.99), "replaces"),
+        (lambda: scheduled(lambda o: lrs.PolynomialLR(o, 3)), "keeps the learning rate at 0"),
         (lambda: own(optim.Rprop, lr_decay=0.5), "Rprop ignores"),
         (lambda: own(lambda p: SGD(copy.deepcopy(p))), "will not learn"),
         (lambda: own(optim.Adadelta, env=make_env("lock", length=30)), "hardly move"),
@@ -279,3 +280,71 @@ def test_changed_settings_are_named():
     ]:
         with told(message):
             build(new).load_state_dict(state_of(build(old), format))
+
+
+def test_a_rate_of_zero_is_quiet_in_a_warm_up_and_at_the_last_step():
+    trainer = scheduled(lambda o: lrs.LambdaLR(o, [0, 0, 1, 0].__getitem__))
+    trainer.fit(3)
+    assert rate(trainer) == 0
+
+
+def test_a_late_lr_is_named_unless_the_optimizer_gets_it_too():
+    trainer = Reinforce(ENV, "softmax", lr_decay=0.5)
+    trainer.lr = trainer.optimizer.param_groups[0]["lr"] = 0.3
+    trainer.fit(2)
+    trainer.lr = 0.2
+    with told("lr was changed"):
+        trainer.fit(1)
+
+
+class Counting(SGD):
+    def __init__(self, parameters):
+        super().__init__(parameters, 0.1)
+        self.defaults["count"] = self.param_groups[0]["count"] = 0
+
+    def step(self):
+        self.param_groups[0]["count"] += 1
+        super().step()
+
+
+class Halving(lrs.LRScheduler):
+    def __init__(self, optimizer, rate=0.1):
+        self.rate = rate
+        super().__init__(optimizer)
+
+    def get_lr(self):
+        self.rate /= 2
+        return [self.rate]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: own(Counting),
+        lambda: scheduled(Halving),
+        lambda: own(lambda p: Adam(p, torch.tensor(0.1)), lr_decay=0.5),
+    ],
+)
+def test_what_a_run_changes_itself_is_no_changed_setting(build):
+    trainer = build()
+    for _ in range(2):
+        trainer.fit(1)
+        state, trainer = state_of(trainer), build()
+        trainer.load_state_dict(state)
+    assert trainer.fit(1).value == build().fit(3).value
+
+
+def test_a_run_resumes_after_a_layer_was_replaced_or_thawed_beside_other_parameters():
+    def build(layers):
+        layers[0].requires_grad_(False)
+        return own(lambda p: Adam([*p, nn.Parameter(torch.ones(1))], 0.1), policy=layers)
+
+    layers, new_layers = network(), network()
+    trainer, resumed = build(layers), build(new_layers)
+    trainer.fit(1)
+    layers[2] = network()[2]
+    layers.requires_grad_()
+    trainer.fit(1)
+    resumed.load_state_dict(state_of(trainer))
+    new_layers.requires_grad_()
+    assert resumed.fit(1).value == trainer.fit(1).value

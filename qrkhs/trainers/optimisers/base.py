@@ -1,5 +1,6 @@
 """`Optimisers`, which takes a trainer's ascent steps."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -51,7 +52,12 @@ class Optimisers:
         self._choice, self._lr, self._warn = choice, lr, WarnOnce()
         parameters = policy.trainable()
         self._trainable = Trainable(optimizers, parameters)
-        self._had_gradient = False
+        self._had_gradient, self._latest_lr = False, lr
+        # How the run began, to tell on resuming whether the user has changed a setting.
+        self._first_rates = [float(getattr(o, "defaults", {}).get("lr") or 0) for o in optimizers]
+        self._first_states: list[dict[str, Any]] = []
+        with contextlib.suppress(Exception):  # a run that is never saved needs no state
+            self._first_states = [saved.scheduler_state(each.scheduler) for each in schedules]
         self._replacement: Optimisers | None = None  # see `with_main`
         self._is_replacement = False
         for optimizer in self._of_policy(parameters):
@@ -116,6 +122,15 @@ class Optimisers:
                     if scheduled:
                         group[DECAY_KEY] = group.get(DECAY_KEY, 1.0) * decay
 
+    def check_rate(self, lr: float) -> None:
+        """Warn if the trainer's `lr` has been changed, and the optimiser's has not."""
+        changed, self._latest_lr = lr != self._latest_lr, lr
+        if changed and not any(group.get("lr") == lr for group in self.main.param_groups):
+            self._warn(
+                "lr was changed after the optimizer was built, which has no effect on it; use a "
+                "scheduler, or set the lr in optimizer.param_groups"
+            )
+
     def check_decay(self, given: float, default: float) -> None:
         """Warn if the user has `given` the default decay, which a scheduler replaces."""
         if given == default != 1 and any(each.drives(self.main) for each in self.schedules):
@@ -138,7 +153,8 @@ class Optimisers:
             "optimizer_kinds": [type(optimizer).__name__ for optimizer in self._all],
             "scheduler_kinds": [schedule.kind() for schedule in self.schedules],
             "lr": float(self._lr),
-            "first_rates": self._first_rates(),
+            "first_rates": self._first_rates,
+            "first_schedulers": self._first_states,
             "had_gradient": self._had_gradient,
         } | self._trainable.state_dict(policy)
 
@@ -158,8 +174,10 @@ class Optimisers:
         self._had_gradient = state.get("had_gradient", True)
         same_lr = saved.same(state.get("lr"), self._lr)
         self._load_optimizers(state, same_lr)
-        for entry in schedules:
-            saved.load_schedule(*entry, saved.ignored_settings(same_lr))
+        first_states = state.get("first_schedulers") or state.get("schedulers") or []
+        for entry, first in zip(schedules, first_states, strict=False):
+            saved.load_schedule(*entry, first, saved.ignored_settings(same_lr))
+        self._first_states = state.get("first_schedulers") or self._first_states
         if self.schedules and state.get("schedulers") is None:
             self._warn("the checkpoint holds no scheduler's state, so the schedule starts afresh")
 
@@ -171,13 +189,9 @@ class Optimisers:
             if optimizer is self.main and self._choice.made:  # output/changes.py names the options
                 ignored |= getattr(optimizer, "defaults", {}).keys()
             saved.load_optimizer(optimizer, its_state, kind, ignored)
-        first_rates = state.get("first_rates"), self._first_rates()
+        first_rates = state.get("first_rates"), self._first_rates
         if same_lr and not self.schedules and not saved.same(*first_rates):
             saved.report("optimizer", ["lr={} in place of {}".format(*first_rates)])
-
-    def _first_rates(self) -> list[float]:
-        """Return the learning rate that each optimiser was built with."""
-        return [float(getattr(each, "defaults", {}).get("lr") or 0) for each in self._all]
 
     def _of_policy(self, parameters: Sequence[Tensor]) -> list[Optimizer]:
         return [self.main, *(each for each in self._all[1:] if holds(each, parameters))]

@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from qrkhs._core.constructor_args import option_parameters
 from qrkhs._core.errors import InputError, first_line, warn
 from qrkhs.trainers.optimisers import eager
 from qrkhs.trainers.optimisers.schedule import Schedule, nested
@@ -50,11 +51,14 @@ def load_optimizer(
             f"the checkpoint does not fit this optimizer ({first_line(error)}); "
             "configure the run's own"
         ) from None
+    settings = defaults.keys()
+    if not type(optimizer).__module__.startswith("torch."):  # it may keep counters among them
+        settings &= option_parameters(type(optimizer)).keys()
     changes = []
     for fresh, group in zip(fresh_groups, optimizer.param_groups, strict=False):
         cycled = "max_momentum" in group  # by OneCycleLR or CyclicLR
         varying = {"lr", "eps"} | ({"momentum", "betas"} if cycled else set())
-        keys = (defaults.keys() | _RATES) - _INCIDENTAL - varying - set(ignored)
+        keys = (settings | _RATES) - _INCIDENTAL - varying - set(ignored)
         changes += _changes(group, fresh, keys)
         group.update(fresh | group)  # a scheduler that the run did not have needs its keys
     report(f"optimizer {kind}", changes, saved_kind if saved_kind != kind else None)
@@ -73,14 +77,25 @@ def check_schedule(schedule: Schedule, saved: dict[str, Any], saved_kind: str | 
 
 
 def load_schedule(
-    schedule: Schedule, saved: dict[str, Any], saved_kind: str | None, ignored: Collection[str]
+    schedule: Schedule,
+    saved: dict[str, Any],
+    saved_kind: str | None,
+    first: dict[str, Any],
+    ignored: Collection[str],
 ) -> None:
-    """Restore a scheduler. The other arguments are as in `load_optimizer`."""
+    """Restore a scheduler, whose state was `first` at the start of the saved run.
+
+    A value that has changed only since then is no changed setting. The other arguments are as in
+    `load_optimizer`.
+    """
     scheduler, kind, changes = schedule.scheduler, schedule.kind(), []
-    for part, state in zip(nested(scheduler), _nested_states(saved), strict=False):
+    parts = zip(nested(scheduler), _nested_states(saved), _nested_states(first), strict=False)
+    for part, state, first_state in parts:
+        fresh = scheduler_state(part)
         settings = inspect.signature(type(part)).parameters.keys() | _DERIVED
         keys = settings - {"last_epoch", *ignored} - _INCIDENTAL
-        changes += _changes(state, scheduler_state(part), keys)
+        keys = {key for key in keys if not same(first_state.get(key), fresh.get(key))}
+        changes += _changes(state, fresh, keys)
     if saved_kind is None and not _has_keys(scheduler, saved):
         saved_kind = "scheduler, which had other attributes"
     scheduler.load_state_dict(_with_functions(scheduler.state_dict(), saved))

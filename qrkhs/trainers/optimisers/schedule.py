@@ -33,7 +33,7 @@ _BETTER = {  # the mode in which a plateau scheduler sees progress in each metri
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Schedule:
     """A learning-rate scheduler, and when to step it.
 
@@ -48,10 +48,12 @@ class Schedule:
     monitor: str | None = None
     strict: bool = True
     _warn: WarnOnce = field(default_factory=WarnOnce)
+    _has_had_rate: bool = False
 
     def step(self, iteration: int, metrics: Mapping[str, Any]) -> None:
         if iteration % self.frequency:
             return
+        had_rate = self._has_rate()
         with self._without_decay():
             if self.monitor is None:
                 self._step_by_count()
@@ -59,6 +61,12 @@ class Schedule:
                 self._step_by_metric(metrics[self.monitor])
             elif self.strict:
                 raise unknown("metric to monitor", self.monitor, metrics)
+        self._has_had_rate |= had_rate  # a warm-up may begin at 0
+        if self._has_had_rate and not (had_rate or self._has_rate()):
+            self._warn(
+                f"the scheduler {self.kind()} keeps the learning rate at 0, so nothing is learned; "
+                "give it the length of the run"
+            )
 
     def drives(self, optimizer: Optimizer) -> bool:
         """Return True if the scheduler sets the rates of this optimiser, or of one inside it."""
@@ -133,6 +141,9 @@ class Schedule:
         finally:
             for group in decayed:
                 group["lr"] *= group[DECAY_KEY]
+
+    def _has_rate(self) -> bool:
+        return any(group.get("lr") for group in self._groups())
 
     def _groups(self) -> list[dict[str, Any]]:
         return getattr(getattr(self.scheduler, "optimizer", None), "param_groups", [])

@@ -40,12 +40,16 @@ class Trainable:
         """Prepare the optimisers for a step of these `parameters`, if they have changed."""
         if [(id(p), shape) for p, shape in self._latest] == [(id(p), p.shape) for p in parameters]:
             return
-        for frozen in outside([*policy.parameters(), *(p for p, _ in self._latest)], parameters):
+        removed = outside([p for p, _ in self._latest], [*policy.parameters(), *parameters])
+        for frozen in outside([*policy.parameters(), *removed], parameters):
             frozen.grad = None  # or else the optimiser would apply its last gradient for ever
         self._latest = [(parameter, parameter.shape) for parameter in parameters]
         thawed = outside(parameters, [*held_by(*self._optimizers), *self._left_out])
         if self._is_whole:
-            self._optimizers[0].param_groups[0]["params"].extend(thawed)
+            group = self._optimizers[0].param_groups[0]
+            group["params"] = [*outside(group["params"], removed), *thawed]
+            for parameter in removed:  # a layer was replaced
+                getattr(self._optimizers[0], "state", {}).pop(parameter, None)
         elif thawed:
             warn(
                 f"no optimizer holds {_listed(names_of(policy, thawed))}, which became trainable "
@@ -75,12 +79,17 @@ class Trainable:
             if present == saved:
                 continue
             whole = self._is_whole and optimizer is self._optimizers[0] and len(saved) == 1
-            if not (whole and known.keys() >= {*saved[0], *present[0]}):
+            others = outside(held_by(optimizer), [*known.values()])  # the user's own parameters
+            if not (
+                whole and {*saved[0]} <= {*known, None} and saved[0].count(None) == len(others)
+            ):
                 raise InputError(
                     "the checkpoint does not fit this optimizer, which holds other parameters or "
                     "has them in another order; configure the run's own"
                 )
-            optimizer.param_groups[0]["params"] = [known[name] for name in saved[0]]
+            optimizer.param_groups[0]["params"] = [
+                others.pop(0) if name is None else known[name] for name in saved[0]
+            ]
 
     def _forget_resized(self, parameters: Sequence[Tensor]) -> None:
         """Drop the state of a parameter that was resized other than by `Trainer.resize`."""
