@@ -19,8 +19,9 @@ from qrkhs.estimators import QBounded
 from qrkhs.modules import KernelRidgeCritic, SoftmaxPolicy
 from qrkhs.trainers import CQRAC, CQRNAC, Callback, GrowCentres, Reinforce, Trainer
 from tests.support import autograd_gradient, close, command, flat_gradient, random_policy, refused
+from tests.trainers.output.conftest import no_pictures  # noqa: F401
 
-pytestmark = pytest.mark.usefixtures("scratch_folder")
+pytestmark = pytest.mark.usefixtures("scratch_folder", "no_pictures")
 
 FORMS = [
     lambda o, s: (o, s),
