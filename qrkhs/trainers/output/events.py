@@ -109,7 +109,7 @@ class EventWriter:
     def curves(self, curves: ErrorCurves) -> None:
         """Write error curves as scalars, as charts shared by all estimators, and as a figure.
 
-        This also writes curves.csv, curves.png and curves.pdf into the folder.
+        This also writes curves.csv, curves.png and curves.pdf into the folder, unless it has them.
         """
         for row in curves.rows:
             for group, column in _ERRORS.items():
@@ -118,8 +118,7 @@ class EventWriter:
                     self._scalar(tag, row[column], row["queries"])
         for name in curves.errors:
             self._log_log(name, [row for row in curves.rows if row["estimator"] == name])
-        files.write_csv(self._folder / "curves.csv", curves.rows)
-        figures.save(figures.curves_figure(curves), self._folder / "curves")
+        _save_curves(curves, self._folder)
         if self._is_new(_CURVES_PICTURE, 0):
             self.layout(_CHARTS)
             self.picture(_CURVES_PICTURE, self._folder / "curves.png")
@@ -160,6 +159,15 @@ class EventWriter:
         """Flush the events."""
         with contextlib.suppress(OSError):  # a resumed run writes the missing events
             self.writer.close()
+
+
+def _save_curves(curves: ErrorCurves, folder: Path) -> None:
+    """Write the curves' figures and table, unless an earlier `fit` has. Drawing takes a second."""
+    table, text = folder / "curves.csv", files.csv_text(curves.rows, files.columns_of(curves.rows))
+    complete = all((folder / f"curves.{suffix}").is_file() for suffix in ("csv", "png", "pdf"))
+    if not (complete and table.read_bytes() == text.encode()):
+        figures.save(figures.curves_figure(curves), folder / "curves")
+        files.write_text(table, text)  # last, so that it shows that the figures are up to date
 
 
 def _summary_of_row(row: dict[str, Any]) -> Any:
