@@ -23,7 +23,7 @@ from qrkhs.experiments.loading import check_environment, open_run, policy_state
 from qrkhs.modules.resizing import load_state
 from qrkhs.oracles import FiniteOracle, GradientOracle, ReturnOracle
 from qrkhs.trainers import Trainer
-from qrkhs.trainers.output import saved_spaces
+from qrkhs.trainers.output import checkpoint, saved_spaces
 from qrkhs.trainers.output.events import EventWriter
 from qrkhs.trainers.saved_run import adopt_statistics
 
@@ -67,9 +67,12 @@ def trainer_at(config: Config, run: str | None, trust: bool) -> Trainer:
         saved, contents = open_run(Path(run).expanduser())
         config = saved.updated(config.given())
     idle = replace(config, estimator="exact", estimator_options=None, callbacks=None)
-    with imports_allowed(trust or run is None):
-        trainer = build_trainer(idle)
-    if contents is not None:
+    if contents is None:
+        with imports_allowed(True):
+            return build_trainer(idle)
+    with checkpoint.using("the saved run cannot be rebuilt", "restore it from a copy"):
+        with imports_allowed(trust):
+            trainer = build_trainer(idle)
         if config.given(*_ENV_SETTINGS) == saved.given(*_ENV_SETTINGS):
             check_environment(contents, trainer.env)
             adopt_statistics(trainer, contents)

@@ -25,6 +25,8 @@ from qrkhs.modules.resizing import load_state
 from qrkhs.trainers.output import checkpoint, saved_spaces
 from qrkhs.trainers.output.changes import fingerprint, same_fingerprint
 
+_POLICY_PARTS = "kernel", "kernel_options", "policy_options"
+
 
 def load_policy(
     run: str | os.PathLike[str],
@@ -50,22 +52,24 @@ def load_policy(
     where = as_device(device)
     config, saved = open_run(Path(run).expanduser())
     spaces, state = saved_spaces.rebuild(saved, check_sizes=into is None), policy_state(saved)
-    if into is None:
-        if PYTHON_OBJECT in repr(config.given("kernel", "kernel_options", "policy_options")):
-            raise InputError(
-                "the policy has a part that was built in Python; build the policy again there "
-                "and call load_policy(run, into=policy)"
-            )
-        with imports_allowed(trust), stored_settings():
-            into = build_policy(config, _SpacesOnly(spaces))
-    else:
-        saved_spaces.check_fit(saved, into.spaces)
-    load_state(into, state)
+    if into is None and PYTHON_OBJECT in repr(config.given(*_POLICY_PARTS)):
+        raise InputError(
+            "the policy has a part that was built in Python; build the policy again there "
+            "and call load_policy(run, into=policy)"
+        )
+    with checkpoint.using("the saved policy cannot be rebuilt", "restore the run from a copy"):
+        if into is None:
+            with imports_allowed(trust), stored_settings():
+                into = build_policy(config, _SpacesOnly(spaces))
+        else:
+            saved_spaces.check_fit(saved, into.spaces)
+        load_state(into, state)
+        is_normalised = any(part["kind"] == "obs_rms" for part in spaces.statistics or ())
     into.spaces.statistics = spaces.statistics
     if env is not None:
         normalisation.fix(env, spaces.statistics)
         saved_spaces.check_gym_fit(saved, env)
-    elif any(part["kind"] == "obs_rms" for part in spaces.statistics or ()):
+    elif is_normalised:
         warn(
             "this policy takes normalised observations; to give a new wrapper the run's "
             "statistics, call load_policy(run, env=the wrapped environment)"
@@ -95,9 +99,11 @@ def policy_state(saved: dict[str, Any]) -> dict[str, Any]:
 
 def check_environment(saved: dict[str, Any], env: Environment) -> None:
     """Warn if `env` is not the environment of the checkpoint `saved`, or refuse it if it must."""
-    fits = saved_spaces.check_fit(saved, env.spaces, env)
     trained_on = saved.get("landmarks")  # the fingerprint's key in the checkpoint format
-    if fits and trained_on and not same_fingerprint(trained_on, fingerprint(env)):
+    with checkpoint.using():
+        fits = saved_spaces.check_fit(saved, env.spaces, env)
+        differs = fits and trained_on and not same_fingerprint(trained_on, fingerprint(env))
+    if differs:
         warn(
             "the environment is not the one that the run was trained on, "
             "so these results may differ from the run's"

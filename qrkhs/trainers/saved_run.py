@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any, Protocol
 
 from qrkhs._core.constructor_args import ConstructorRecord
-from qrkhs._core.errors import InputError, first_line
+from qrkhs._core.errors import InputError
 from qrkhs._core.signals import deferred_signals
 from qrkhs.envs import GymTask
 from qrkhs.estimators import Estimator
-from qrkhs.trainers.output import saved_spaces
+from qrkhs.trainers.output import checkpoint, saved_spaces
 from qrkhs.trainers.output.changes import Resumption
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.output.settings import NUMERIC_OPTIONS, Setup, run_config
@@ -43,17 +43,15 @@ def restore(trainer: Saveable, folder: RunFolder) -> None:
     saved, folder.saved = folder.saved, None
     if saved is None:
         return
-    saved_spaces.check_fit(saved, trainer.policy.spaces, trainer.env)
-    adopt_statistics(trainer, saved)
-    try:
+    with checkpoint.using(
+        f"the checkpoint in {folder.path} is not this kind of trainer's",
+        "build it with the run's own settings",
+    ):
+        saved_spaces.check_fit(saved, trainer.policy.spaces, trainer.env)
+        adopt_statistics(trainer, saved)
         trainer.load_state_dict(saved["trainer"])
-    except (KeyError, TypeError) as error:
-        raise InputError(
-            f"the checkpoint in {folder.path} is not this kind of trainer's "
-            f"({first_line(error)}); build it with the run's own settings"
-        ) from None
-    resumed = Resumption(trainer.optimizer, lr_given="lr" in trainer._construction.given)
-    describe(trainer, folder, saved["config"].get("iterations"), resumed)
+        resumed = Resumption(trainer.optimizer, lr_given="lr" in trainer._construction.given)
+        describe(trainer, folder, saved["config"].get("iterations"), resumed)
 
 
 def adopt_statistics(trainer: Saveable, saved: dict[str, Any]) -> None:

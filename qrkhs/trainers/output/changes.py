@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qrkhs._core import files
-from qrkhs._core.errors import InputError, warn
+from qrkhs._core.errors import warn
 from qrkhs._core.sampling import seeded, uniform
 from qrkhs.envs import Environment, TabularMDP
 from qrkhs.envs.tabular.mdp import available_actions
@@ -75,8 +75,6 @@ class Description:
                 keys.append("env")
             elif "env_options" not in keys:
                 warn(f"{new['env']} is not the environment that it was when the run was saved")
-        if resumed and {"optimizer", "algo"} & set(keys):
-            _check_optimizer(resumed.optimizer)
         if resumed and keys:
             warn(
                 f"the run goes on after iteration {iteration} with a change of "
@@ -173,16 +171,6 @@ def _kept_by_state(old: Settings, new: Settings, resumed: Resumption | None) -> 
             "random generator go on from their state"
         )
     return {key: old[key] for key in keys}
-
-
-def _check_optimizer(optimizer: Any) -> None:
-    """Refuse an optimiser whose restored state lacks some of its hyperparameters."""
-    needed = getattr(optimizer, "defaults", {}).keys() - {"differentiable"}
-    if any(needed - group.keys() for group in optimizer.param_groups):
-        raise InputError(
-            f"the checkpoint holds the state of another optimizer than {type(optimizer).__name__}; "
-            "resume with the run's own, or start a new run from load_policy"
-        )
 
 
 def _differs(old: Any, new: Any, key: str) -> bool:

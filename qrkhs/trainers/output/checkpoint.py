@@ -1,10 +1,12 @@
 """Saving and loading the checkpoint file, which holds only tensors and plain data."""
 
+import contextlib
 import pickle
 import sys
 import warnings
 import zipfile
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 import torch
 
 from qrkhs._core import files
-from qrkhs._core.errors import InputError
+from qrkhs._core.errors import InputError, TrainingError, first_line
 from qrkhs.trainers.output import expansion, storable
 
 NAME = "checkpoint.pt"
@@ -64,20 +66,22 @@ def load(path: Path) -> dict[str, Any]:
     contents: Any
     try:
         contents = storable.unpack(_read(path, verify=True))
+        bounded = not isinstance(contents, dict) or _is_bounded(contents | {"trainer": None})
     except expansion.TooLarge:
         raise InputError(
             f"{path} expands to far more than its size, which is above the limit for a checkpoint; "
             "restore it from a copy"
         ) from None
     except pickle.UnpicklingError:
-        contents = None
+        contents, bounded = None, True
     except Exception:  # a damaged file can make zipfile or PyTorch raise almost anything
         raise InputError(
             f"{path} is cut short, damaged or not a checkpoint; restore it from a copy"
         ) from None
-    if isinstance(contents, dict) and not _is_bounded(contents | {"trainer": None}):
+    if not bounded:
         raise InputError(
-            f"{path} has a huge number or range in its settings; restore it from a copy"
+            f"{path} has a huge number or range, or a sparse tensor, in its settings; "
+            "restore it from a copy"
         )
     version = contents.get("qrkhs_format") if isinstance(contents, dict) else None
     if isinstance(version, int) and version > FORMAT:
@@ -90,8 +94,21 @@ def load(path: Path) -> dict[str, Any]:
     return contents | {"qrkhs_format": FORMAT}
 
 
+@contextlib.contextmanager
+def using(
+    problem: str = "this is not a whole qrkhs checkpoint", mend: str = "restore it from a copy"
+) -> Iterator[None]:
+    """Inside the block, report a loaded entry of the wrong type or shape as an `InputError`."""
+    try:
+        yield
+    except (InputError, TrainingError):
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{problem} ({first_line(error)}); {mend}") from error
+
+
 def _is_bounded(value: Any) -> bool:
-    """Return False if `value` holds a range, an empty array or an integer beyond all floats.
+    """Return False if `value` holds a range, an empty array, a sparse tensor or a huge integer.
 
     Each of these is small in a file, but can stand for any amount of work.
     """
@@ -99,6 +116,8 @@ def _is_bounded(value: Any) -> bool:
         return _is_bounded(list(value.items()))
     if isinstance(value, list | tuple | set | frozenset | deque):
         return all(map(_is_bounded, value))
+    if isinstance(value, torch.Tensor):
+        return value.layout == torch.strided
     if isinstance(value, int):
         return abs(value) <= sys.float_info.max
     return value.size > 0 if isinstance(value, np.ndarray) else not isinstance(value, range)

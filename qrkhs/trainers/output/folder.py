@@ -62,9 +62,10 @@ class RunFolder:
             checkpoint.find(path)  # before a lock file is left in a folder that is no run's
             with files.locked(path):
                 self.saved = checkpoint.load(path)
-            self._times = self.saved["times"].tolist()
+            with checkpoint.using():
+                self._times, curves = self.saved["times"].tolist(), self.saved["curves"]
+                self._curves = curves and ErrorCurves._from_state(curves)
             self.description = Description(self.saved["config"], self.saved.get("landmarks"))
-            self._curves = self.saved["curves"] and ErrorCurves._from_state(self.saved["curves"])
         self._stamp = self._checkpoint_stamp()
 
     @contextlib.contextmanager
@@ -86,7 +87,7 @@ class RunFolder:
         """Write the configuration and a checkpoint, and bring the logs in line with `history`."""
         config = self.description.config
         checkpoint.packed(self._contents(state))  # refuse unstorable state before changing a file
-        ownership.check_replaceable(self.path, with_curves=self._curves is not None)
+        ownership.check_replaceable(self.path, self.description, self._curves is not None)
         (self.path / "summary.json").unlink(missing_ok=True)
         if self.planned_stages is not None:
             files.write_text(self.path / STAGES_FILE, self.planned_stages)

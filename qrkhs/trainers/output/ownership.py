@@ -4,7 +4,10 @@ import re
 from pathlib import Path
 
 from qrkhs._core.errors import InputError
+from qrkhs.envs.tabular.npz import read_npz
 from qrkhs.trainers.output import figures
+from qrkhs.trainers.output.changes import Description, fingerprint, same_fingerprint
+from qrkhs.trainers.output.settings import ENV_FILE
 
 _MAX_BYTES = 2**24  # only this much of a file is read
 _CONFIG_KEYS = "format", "env", "algo_options", "policy_options", "estimator_options", "callbacks"
@@ -20,9 +23,11 @@ _CURVE_SIGNS = {
 }
 
 
-def check_replaceable(folder: Path, with_curves: bool) -> None:
+def check_replaceable(folder: Path, run: Description, with_curves: bool) -> None:
     """Refuse to continue a run in `folder` if that would replace someone else's file."""
     foreign = _foreign(folder, _SIGNS) + (foreign_curves(folder) if with_curves else [])
+    if run.config["env"] == ENV_FILE and _has_another_table(folder, run.fingerprint or []):
+        foreign.append(ENV_FILE)
     if foreign:
         raise InputError(
             f"the run would replace {' and '.join(foreign)} in {folder}, which qrkhs did not "
@@ -32,8 +37,22 @@ def check_replaceable(folder: Path, with_curves: bool) -> None:
 
 def foreign_curves(folder: Path) -> list[str]:
     """Return the names of other people's files that the error curves would replace."""
-    picture = [] if figures.may_replace(folder / "curves.png") else ["curves.png"]
-    return _foreign(folder, _CURVE_SIGNS) + picture
+    foreign = _foreign(folder, _CURVE_SIGNS)
+    if not figures.may_replace(folder / "curves.png"):
+        foreign.append("curves.png")
+    # Our PDF has no mark that another from Matplotlib lacks, but it is never written alone.
+    present = [name for name in ("csv", "png", "pdf") if (folder / f"curves.{name}").exists()]
+    return ["curves.pdf"] if present == ["pdf"] else foreign
+
+
+def _has_another_table(folder: Path, ours: list[float]) -> bool:
+    """Return True if `folder` is no run's, and its env.npz does not have the fingerprint `ours`."""
+    if (folder / "config.yaml").exists() or not (folder / ENV_FILE).exists():
+        return False
+    try:
+        return not same_fingerprint(ours, fingerprint(read_npz(folder / ENV_FILE)))
+    except InputError:
+        return True
 
 
 def is_unedited_config(path: Path) -> bool:

@@ -9,9 +9,10 @@ from qrkhs import load_policy
 from qrkhs.trainers import Reinforce
 from qrkhs.trainers.output import checkpoint
 from qrkhs.trainers.output.storable import TAG
-from tests.support import refused
+from tests.support import command, refused
 
 ONE = torch.zeros(1, dtype=torch.float64)
+SPARSE = torch.sparse_coo_tensor([[0], [0]], [1.0], (10**6, 10**6), check_invariants=True)
 RANGE = {TAG: "range", "data": (0, 10**12, 1)}
 
 
@@ -54,6 +55,8 @@ CHANGES = {
     "state length": ("spaces.state_dim", 10**10, "state_dim"),
     "states": ("spaces.states", ONE.expand(10**6, 2), "not a table"),
     "layout": ("spaces.state_format", {"shape": [10**6, 10**6]}, "size of a space"),
+    "sparse setting": ("times", SPARSE, "sparse tensor"),
+    "sparse weight": ("trainer.policy.angles", SPARSE, "cannot be rebuilt"),
     "layers": ("config.policy_options.layers", 10**6, "layers in the checkpoint"),
 }
 
@@ -61,14 +64,33 @@ CHANGES = {
 @pytest.mark.parametrize("name", CHANGES)
 def test_a_checkpoint_that_is_larger_than_it_looks_is_refused(saved, tmp_path, name):
     where, value, message = CHANGES[name]
+    with refused(message):
+        load_policy(changed(saved, where, value, tmp_path))
+
+
+@pytest.mark.parametrize("where", ["times", "curves", "trainer.optimizer", "trainer.history"])
+def test_an_entry_of_the_wrong_type_is_refused_on_resuming(saved, tmp_path, where):
+    with refused("checkpoint"):
+        Reinforce("state-control", "reuploading").resume(changed(saved, where, "x", tmp_path))
+
+
+def test_a_kernel_option_of_the_wrong_type_is_refused(saved, tmp_path):
+    config = {"env": "state-control", "kernel": "fidelity", "kernel_options": {"active_dims": "x"}}
+    run = changed(saved, "config", config | {"policy": "gaussian"}, tmp_path)
+    with refused("cannot be rebuilt"):
+        load_policy(run)
+    assert command("curves", "--checkpoint", run, "--out", tmp_path / "curves")[0] == 2
+
+
+def changed(saved, where, value, folder):
+    """Copy the checkpoint into `folder`, with one entry replaced."""
     part = contents = torch.load(saved, weights_only=True)
     *keys, last = where.split(".")
     for key in keys:
         part = part[key]
     part[last] = value
-    torch.save(contents, tmp_path / "changed.pt")
-    with refused(message):
-        load_policy(tmp_path / "changed.pt")
+    torch.save(contents, folder / "checkpoint.pt")
+    return folder
 
 
 def test_compressed_records_are_refused(saved, tmp_path):

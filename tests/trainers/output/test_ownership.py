@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 from PIL import Image
 from tensorboard.backend.event_processing import event_accumulator, plugin_event_accumulator
@@ -10,6 +11,7 @@ from tensorboard.plugins.hparams import metadata
 from tensorboard.util.tensor_util import make_ndarray
 from torch.utils.tensorboard import SummaryWriter
 
+from qrkhs.envs import TabularMDP
 from qrkhs.trainers import Callback, Reinforce
 from qrkhs.trainers.output import event_files
 from tests.support import command, refused
@@ -47,6 +49,27 @@ def test_a_checkpoint_among_other_peoples_files_replaces_none(tmp_path):
     for _ in range(2):
         assert "policy-2.png" in command("evaluate", project)[1]
     assert Image.open(project / "policy.png").size == (1, 1)
+
+
+def test_a_table_beside_a_checkpoint_is_replaced_only_if_it_is_the_runs(tmp_path, no_pictures):
+    table = {"transitions": np.full((2, 2, 2), 0.5), "rewards": np.eye(2), "initial": [1.0, 0.0]}
+    env = TabularMDP(**table, gamma=0.9, horizon=3)
+    Reinforce(env, out=tmp_path).fit(0)
+    (tmp_path / "config.yaml").unlink()
+    Reinforce(env).resume(tmp_path).fit(0)
+    (tmp_path / "config.yaml").unlink()
+    np.savez(tmp_path / "env.npz", mine=[1, 2, 3])
+    with refused("would replace env.npz"):
+        Reinforce(env).resume(tmp_path).fit(0)
+    assert np.load(tmp_path / "env.npz")["mine"].tolist() == [1, 2, 3]
+
+
+def test_a_users_own_curves_pdf_stays(tmp_path, no_pictures):
+    trainer = Reinforce("state-control", out=tmp_path)
+    trainer.fit(0)
+    (tmp_path / "curves.pdf").write_text("%PDF-1.4 /Producer (Matplotlib pdf backend)")
+    with pytest.warns(UserWarning, match="no error curves are written"):
+        trainer.fit(1)
 
 
 def test_a_copy_made_of_hard_links_stays_as_it_was(tmp_path, no_pictures):
