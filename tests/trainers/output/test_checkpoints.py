@@ -30,6 +30,8 @@ from qrkhs.trainers import (
 from qrkhs.trainers.output import checkpoint, folder
 from tests.support import POLICY_NAMES, close, random_mdp, random_policy, refused
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 class Counter(Callback):
     total = 0.0
