@@ -12,7 +12,6 @@ from qrkhs._core.rows import OuterRows
 _ZERO = 1e-40
 _RANK_CUTOFF = 1e-14  # an eigenvalue below this fraction of the largest is rounding error
 _MIN_PENALTY = 1e-12  # with a smaller penalty, the Cholesky factorisation is unstable
-_PRODUCTS_AT_ONCE = 2**16  # limits the temporary outer products to what the processor's cache holds
 
 
 class Ridge:
@@ -113,10 +112,8 @@ class Ridge:
         """Return the diagonal blocks of G, [blocks, n, n]. Dense features give a single block."""
         weighted = self.rows.scaled(self.weights.sqrt())
         if isinstance(weighted.features, int) and weighted.features > 1:
-            factors = weighted.factors
-            parts = factors.split(max(1, _PRODUCTS_AT_ONCE // max(1, factors.numel())), 1)
-            sums = [weighted.by_group(part[:, :, None] * factors[:, None]) for part in parts]
-            return torch.cat(sums, 1)
+            columns = [weighted.by_group(weighted.factors * f[:, None]) for f in weighted.factors.T]
+            return torch.stack(columns, 1)
         dim = weighted.shape[1]
         limits.check_size("parameters", dim, limits.PARAMETERS_IN_A_SOLVE, "use fewer centres")
         gram = self.weights.new_zeros(dim, dim)
