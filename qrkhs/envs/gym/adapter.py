@@ -58,8 +58,8 @@ def checked_env(env: Any) -> gymnasium.Env:
                 "convert it with shimmy's GymV21CompatibilityV0 or GymV26CompatibilityV0"
             )
         raise InputError(
-            "the environment must be a name, an .npz file, a gymnasium.Env or a function that "
-            f"returns one, not {name}"
+            "the environment must be a name, an .npz or .csv file, a gymnasium.Env or a function "
+            f"that returns one, not {name}"
         )
     for space in ("observation_space", "action_space"):
         if getattr(env, space, None) is None:

@@ -47,7 +47,7 @@ def find_id(name: str, built_in: Iterable[str]) -> str:
     hint = f" (did you mean {known[nearest[0]]!r}?)" if nearest else ""
     raise InputError(
         f"unknown environment {name!r}{hint}; choose from {', '.join(built_in)}, "
-        "a Gymnasium id such as FrozenLake-v1, or an .npz file"
+        "a Gymnasium id such as FrozenLake-v1, or a table in an .npz or .csv file"
     )
 
 

@@ -1,8 +1,9 @@
 """Letting the copies of an environment hold its large arrays in memory only once.
 
-A read-only array is simply shared. Any other array or tensor might be written to at some time, so
-each copy maps it from a temporary file, copy-on-write. The operating system then duplicates only
-the pages that a copy does write to, and the copies stay independent.
+An array that is marked as read-only is simply shared. Most data that is only read has no such mark,
+and nothing proves that it will never be written to. So each copy maps it from a temporary file,
+copy-on-write. The operating system then duplicates only the pages that a copy does write to, and
+the copies stay independent.
 """
 
 import collections
@@ -34,9 +35,8 @@ class SharedArrays:
         self._writable = [array for array in self._arrays if not _is_read_only(array)]
         self._layouts: dict[int, tuple[int, tuple[int, ...]]] = {}  # by id: the offset and strides
         self._cleanup, self._path, self._size = contextlib.ExitStack(), "", 0
-        if (count - 1) * sum(array.nbytes for array in self._writable) >= _WORTH_A_FILE:
-            with contextlib.suppress(OSError):  # with no room for a file, arrays are copied
-                self._write_file()
+        saving = (count - 1) * sum(array.nbytes for array in self._writable)
+        self._awaits_file = saving >= _WORTH_A_FILE  # it is written when a copy first needs it
 
     def __enter__(self) -> Self:
         return self
@@ -48,6 +48,10 @@ class SharedArrays:
     def for_one_copy(self) -> dict[int, Any]:
         """Return what one more copy may hold in place of each large array, by the array's id."""
         found = {id(array): array for array in self._arrays if _is_read_only(array)}
+        if self._awaits_file:
+            self._awaits_file = False
+            with contextlib.suppress(OSError):  # with no room for a file, arrays are copied
+                self._write_file()
         if not self._path:
             return found
         try:  # unlike NumPy's maps, PyTorch's do not keep a file descriptor open for each copy
@@ -57,24 +61,30 @@ class SharedArrays:
         for array in self._writable:
             like = np.asarray(array)
             mapped = np.ndarray(like.shape, like.dtype, memory.numpy(), *self._layouts[id(array)])
-            found[id(array)] = torch.from_numpy(mapped) if torch.is_tensor(array) else mapped
+            is_tensor = torch.is_tensor(array)
+            found[id(array)] = torch.from_numpy(mapped) if is_tensor else mapped.view(type(array))
         return found
 
     def deduplicate(self, env: Any) -> None:
         """In a newly constructed `env`, replace the large arrays that equal the shared ones."""
-        if not (substitutes := self.for_one_copy()):
+        if not (self._awaits_file or self._path or any(map(_is_read_only, self._arrays))):
             return
-        own, users = _large_arrays(env), _memory_users(env)
+        users = _memory_users(env)
         duplicates = [
-            (weakref.ref(new), substitutes[id(old)])
-            for old, new in zip(self._arrays, own, strict=False)
-            if id(old) in substitutes and _is_duplicate(new, old)
+            (id(old), weakref.ref(new))  # weak, so that the array is freed when it is replaced
+            for old, new in zip(self._arrays, _large_arrays(env), strict=False)
+            if _is_duplicate(new, old)
             if _is_read_only(_owner(new)) or users[_address(new)] == 1  # views must see writes
         ]
-        setters = setters_of(env, set(map(id, own)))
-        del own  # so that each array is freed when it is replaced
-        for array, substitute in duplicates:
-            _replace(array, substitute, setters[id(array())])
+        if not duplicates:
+            return
+        substitutes = self.for_one_copy()
+        # `gymnasium.make` copies an id's registered arguments, and keeps them in the `spec`.
+        arguments = getattr(env.unwrapped.spec, "kwargs", None)
+        setters = setters_of([env, arguments], {id(array()) for _, array in duplicates})
+        for shared, array in duplicates:
+            if shared in substitutes:
+                _replace(array, substitutes[shared], setters[id(array())])
 
     def _write_file(self) -> None:
         file = self._cleanup.enter_context(tempfile.NamedTemporaryFile(prefix="qrkhs-"))  # noqa: SIM115

@@ -77,6 +77,29 @@ def test_an_array_given_to_gymnasium_make_is_not_copied_with_the_wrappers_specs(
     assert peak_mebibytes(lambda: EnvFactory(env).make(16))[1] < 8
 
 
+def test_an_array_among_the_arguments_of_a_registered_id_is_held_once():
+    spec = gymnasium.envs.registration.EnvSpec("Prices-v0", holding, kwargs={"data": ramp()})
+    factory = EnvFactory(lambda: gymnasium.make(spec))
+    envs, peak = peak_mebibytes(lambda: factory.make(16))
+    assert peak < 8
+    envs[1].unwrapped.data[0] = 5
+    assert [env.unwrapped.data[0] for env in envs[:3]] == [spec.kwargs["data"][0], 5, 0]
+
+
+def test_no_file_is_written_for_an_array_that_new_instances_share_already(monkeypatch):
+    monkeypatch.setattr(tempfile, "NamedTemporaryFile", lambda **_: pytest.fail("a file"))
+    data = ramp()
+    assert all(env.data is data for env in EnvFactory(lambda: holding(data=data)).make(3))
+
+
+def test_a_copy_of_a_mapped_file_keeps_its_type_and_leaves_the_file_alone(tmp_path):
+    np.save(tmp_path / "data.npy", ramp())
+    env, _ = EnvFactory(holding(data=np.load(tmp_path / "data.npy", "r+"))).make(2)
+    env.data[0] = 5
+    env.data.flush()
+    assert np.load(tmp_path / "data.npy")[0] == 0
+
+
 def test_new_instances_keep_their_own_values_and_the_links_between_their_arrays():
     numbers = iter(range(9))
 
