@@ -14,9 +14,10 @@ import yaml
 from qrkhs._core.errors import InputError
 
 INT_TAG, FLOAT_TAG = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
-_INT = re.compile(r"[-+]?(\d+(_\d+)*|0x[0-9a-fA-F]+(_[0-9a-fA-F]+)*|0b[01]+(_[01]+)*)$")
+_DIGITS = r"\d+(_\d+)*"
+_INT = re.compile(rf"[-+]?({_DIGITS}|0x[0-9a-fA-F]+(_[0-9a-fA-F]+)*|0b[01]+(_[01]+)*)$")
 _FLOAT = re.compile(
-    r"([-+]?(\d[\d_]*(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
+    rf"([-+]?({_DIGITS}(\.({_DIGITS})?)?|\.{_DIGITS})([eE][-+]?\d+)?"
     r"|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)|-?inf|nan)$"
 )
 _MAX_DIGITS = 250  # any whole number this long fits in a float, and is quick to convert

@@ -89,8 +89,8 @@ def parse_value(text: str, flag: str) -> Any:
         return text
     if value is None:  # YAML also finds nothing in empty text, or after a #
         return None if text.strip().lower() in ("null", "~") else text
-    if isinstance(value, dict) and text.rstrip().endswith(":"):
-        return text
+    if isinstance(value, list | dict) and text.rstrip().endswith(("-", "?", ":")):
+        return text  # such as - or C:, which YAML takes for a list or a mapping with an empty entry
     return text if isinstance(value, str) and not text.lstrip().startswith(("'", '"')) else value
 
 

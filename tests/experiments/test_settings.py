@@ -27,6 +27,7 @@ SPELLINGS = {
     **{"inf": math.inf, ".inf": math.inf, "-inf": -math.inf, "nan": math.nan, ".nan": math.nan},
     **{"08": 8, "010": 10, "0x10": 16, "1_000": 1000, "1e5": 1e5, "-1e-3": -0.001},
     **{"9007199254740993": 2**53 + 1, "1:30": "1:30", "2024-01-02": "2024-01-02", "=": "="},
+    **{"0.000_1": 0.0001, "1_0.5": 10.5, "2024_01_": "2024_01_", "1__0": "1__0"},
     **{"no": False, "on": True, "null": None, "~": None, "<<": "<<"},
     **{"'08'": "08", '"no"': "no", "'null'": "null", "'inf'": "inf", "''": ""},
     **{"{1: a, '1': b, on: c}": {1: "a", "1": "b", "on": "c"}, "[1, -inf]": [1, -math.inf]},
@@ -68,7 +69,9 @@ def test_flags_files_and_grids_give_pythons_value(text):
     assert list(map(repr, found)) == [repr(SPELLINGS[text])] * 4
 
 
-@pytest.mark.parametrize("text", ["", "#ff0000", "*.txt", "a #b", "C:", "[a-z]+", "!x", "50%"])
+@pytest.mark.parametrize(
+    "text", ["", "#f00", "*.txt", "a #b", "C:", "[a-z]+", "!x", "5%", "-", "?"]
+)
 def test_a_flags_text_stays_text(text):
     assert from_flags("--env-options.x", text).env_options == {"x": text}
 
