@@ -71,8 +71,15 @@ def _difference(runs: list[Job], now: Start, launcher: Launcher, stop: Sequence[
         again = _replay_in_worker(oldest, replace(launcher, server=None), stop)
         if not _same_start(now, again):
             return None
-    cause = "the table" if changed else "the task or the code"
-    return f"{(changed or runs)[0].folder} does not repeat, since {cause} has changed"
+    if changed:
+        return f"{changed[0].folder} does not repeat, since the table has changed"
+    if not _is_from_early_release(oldest):
+        return f"{oldest.folder} does not repeat, since the task or the code has changed"
+    warn(
+        f"{oldest.folder} is from an earlier release and does not repeat, since a default, the "
+        "task or the code has changed; it is kept, so choose another --out for today's results"
+    )
+    return None
 
 
 def check_against_caller(jobs: list[Job], launcher: Launcher, stop: Sequence[int]) -> None:
@@ -112,11 +119,16 @@ def _replay_here(job: Job) -> Start | str:
 def _recorded_rows(job: Job) -> list[dict[str, float]]:
     """Return the first metrics of a started run.
 
-    Releases up to 0.2.0 wrote no `format`, and did not keep the length that a run began with. Its
-    schedules may depend on that, so then only the first iteration counts.
+    Early releases did not keep the length that a run began with. Its schedules may depend on that,
+    so then only the first iteration counts.
     """
     rows = replay.first_metrics(read_history(job.folder))
-    return rows if "format" in yaml_files.read(job.config_file) else rows[:1]
+    return rows[:1] if _is_from_early_release(job) else rows
+
+
+def _is_from_early_release(job: Job) -> bool:
+    """Return True if a release up to 0.2.0 began the run. Their job files have no `format`."""
+    return "format" not in yaml_files.read(job.config_file)
 
 
 def _has_table(job: Job, table: list[float]) -> bool:

@@ -63,8 +63,9 @@ def _run(
         if error is not None:
             errors[job.name] = error
             tqdm.write(f"{job.name} failed: {error}", sys.stderr)
-    # A table may have been edited meanwhile, and a Ray node may have other files than we do.
-    doubtful = jobs if tables != _table_stamps(jobs) else waiting[:1] if where.address else []
+    doubtful = waiting[:1] if where.address else []  # a Ray node may have other files than we do
+    if tables != _table_stamps(jobs):  # a table was edited while the sweep ran
+        doubtful = jobs
     if outdated := checks.outdated_run(doubtful, launcher, where.count, stop):
         warn(f"{outdated}, or differs where it ran; the results are not those of the task here")
     return errors

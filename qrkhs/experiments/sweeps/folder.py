@@ -17,8 +17,9 @@ def check_usable(folder: Path) -> None:
     _refuse_link(jobs)
     if any(jobs.glob("*,seed=*.yaml")):
         return
-    if not (jobs.is_dir() and all(files.is_unused(path) for path in folder.glob("[!.]*"))):
-        files.check_unused(folder)  # unless a sweep was killed before it wrote any job
+    killed_before_first_job = jobs.is_dir() and all(map(files.is_unused, folder.glob("[!.]*")))
+    if not killed_before_first_job:
+        files.check_unused(folder)
 
 
 def check_jobs(jobs: list[Job]) -> None:
@@ -54,5 +55,5 @@ def write_configs(jobs: list[Job]) -> None:
 
 
 def _refuse_link(path: Path) -> None:
-    if path.is_symlink():
+    if files.is_link(path):
         raise InputError(f"{path} is a link, and a sweep writes through none; remove it")

@@ -2,20 +2,19 @@ import contextlib
 import csv
 import json
 import os
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pytest
 
+from qrkhs._core import files
 from qrkhs.experiments.caller import Caller
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.sweeps import processes
 from qrkhs.experiments.sweeps.plan import plan
+from qrkhs.experiments.sweeps.report import read_history
+from qrkhs.trainers.output import figures
 from tests.experiments.stand_in_ray import StandInRay
 from tests.support import Toy, command
 
@@ -30,11 +29,12 @@ class Probe(Callback):
         if trainer.iteration == 3 and trainer.seed == 1 and pathlib.Path("kill me").exists():
             pathlib.Path("kill me").unlink()
             os.kill(os.getpid(), signal.SIGKILL)
+        if trainer.iteration == 3 and (sweep := pathlib.Path("stop the sweep")).exists():
+            os.kill(int(sweep.read_text()), signal.SIGTERM)
 """
-FLAGS = ["--iterations", 4, "--algo-options.curve_trials", 0, "--callbacks", "probe.Probe"]
-
-
-QUICK = ["--algo", "reinforce", "--iterations", 2, "--algo-options.curve_trials", 0, "--out", "s"]
+PLAIN = ["--algo", "reinforce", "--algo-options.curve_trials", 0]
+FLAGS = [*PLAIN, "--iterations", 4, "--callbacks", "probe.Probe"]
+QUICK = [*PLAIN, "--iterations", 2, "--out", "s"]
 OWN_TRAINER = """
 from qrkhs.trainers import Reinforce
 
@@ -71,6 +71,17 @@ def with_a_probe(server, scratch_folder, monkeypatch):
     Path("probe.py").write_text(MODULE)
 
 
+@pytest.fixture
+def quickly(server, monkeypatch):
+    """Draw no figure, and fork where a new interpreter would be started, which takes seconds."""
+
+    def fork(launcher, request, log, stop):
+        return processes._run_forked(server, request, stop)
+
+    monkeypatch.setattr(processes.Launcher, "_run_new", fork)
+    monkeypatch.setattr(figures, "save", lambda *_: None)
+
+
 def results(sweep):
     rows = csv.DictReader(Path(sweep, "results.csv").read_text().splitlines())
     return [row | {"seconds": None} for row in rows]
@@ -82,25 +93,28 @@ def histories(sweep):
 
 def test_workers_backends_and_kills_change_no_number(monkeypatch):
     assert command("sweep", *FLAGS, "--seeds", "0-1", "--workers", 1, "--out", "one")[0] == 0
+    assert Path("one/learning.png").exists()
+    monkeypatch.setattr(figures, "save", lambda *_: None)
     Path("kill me").touch()
     assert command("sweep", *FLAGS, "--seeds", "0,1", "--workers", 2, "--out", "two")[0] == 0
     assert not Path("kill me").exists()
-    ray = StandInRay.installed(monkeypatch)
-    flags = ["--seeds", "0,1", "--backend", "ray", "--address", "head:6379", "--out", "ray"]
+    ray = StandInRay.installed(monkeypatch)  # its run gets a new interpreter; the others are forks
+    flags = ["--seeds", "1", "--backend", "ray", "--address", "head:6379", "--out", "ray"]
     assert command("sweep", *FLAGS, *flags)[0] == 0
-    assert (ray.addresses, ray.tasks, ray.is_initialized()) == (["head:6379"], 2, False)
-    assert results("one") == results("two") == results("ray")
-    assert histories("one") == histories("two") == histories("ray")
+    assert (ray.addresses, ray.tasks, ray.is_initialized()) == (["head:6379"], 1, False)
+    assert results("one") == results("two")
+    assert histories("one") == histories("two")
+    assert results("ray") == results("one")[1:]
+    assert histories("ray") == {"all,seed=1": histories("one")["all,seed=1"]}
     assert len(set(histories("one").values())) == 2
     assert {
         row["threads"]
         for text in histories("two").values()
         for row in csv.DictReader(text.splitlines())
     } == {"1"}
-    assert Path("one/learning.png").exists()
 
 
-def test_a_failure_ends_no_other_run_and_a_restart_skips_what_is_done():
+def test_a_failure_ends_no_other_run_and_a_restart_skips_what_is_done(quickly):
     Path("sweep.yaml").write_text("grid: {queries: [3, 1e4]}\nout: s")
     code, _, err = command("sweep", "--config", "sweep.yaml", *FLAGS)
     assert code == 1
@@ -113,24 +127,17 @@ def test_a_failure_ends_no_other_run_and_a_restart_skips_what_is_done():
     assert "other settings" in command("sweep", "--config", "sweep.yaml", *FLAGS, "--lr", 1)[2]
 
 
-def test_a_stopped_sweep_resumes():
-    flags = ["--algo-options.curve_trials", "0", "--out", "s"]
-    process = subprocess.Popen(
-        [sys.executable, "-m", "qrkhs.sweep", *flags, "--iterations", "1000000"]
-    )
-    try:
-        while not any(text.count("\n") > 2 for text in histories("s").values()):
-            assert process.poll() is None
-            time.sleep(0.05)
-    finally:
-        os.kill(process.pid, signal.SIGTERM)
-    assert process.wait(60) == 143
+def test_a_stopped_sweep_resumes(quickly):
+    words = "sweep", *FLAGS, "--out", "s", "--iterations"
+    Path("stop the sweep").write_text(str(os.getpid()))
+    assert command(*words, 10**6)[0] == 143
+    Path("stop the sweep").unlink()
     (before,) = histories("s").values()
-    assert command("sweep", *flags, "--iterations", before.count("\n"))[0] == 0
+    one_more = before.count("\n")  # the header is a line too
+    assert one_more > 3
+    assert command(*words, one_more)[0] == 0
     assert histories("s")["all,seed=0"].startswith(before)
-    assert json.loads(Path("s/all,seed=0/summary.json").read_text())["iterations"] == before.count(
-        "\n"
-    )
+    assert json.loads(Path("s/all,seed=0/summary.json").read_text())["iterations"] == one_more
 
 
 @pytest.mark.parametrize(
@@ -159,7 +166,7 @@ def save_table(path, rewards):
     np.savez(path, transitions=np.ones((1, 2, 1)), rewards=[rewards], initial=[1], horizon=1)
 
 
-def test_finished_runs_do_not_outlive_their_table():
+def test_finished_runs_do_not_outlive_their_table(quickly):
     save_table("tasks/a.npz", [0, 1])
     Path("tasks/sweep.yaml").write_text("grid: {env: [a.npz]}")
     words = "sweep", "--config", "tasks/sweep.yaml", *QUICK
@@ -171,14 +178,23 @@ def test_finished_runs_do_not_outlive_their_table():
     assert "the table has changed" in command(*words)[2]
 
 
-def test_finished_runs_do_not_outlive_their_class():
+def test_finished_runs_do_not_outlive_their_class(quickly):
     Path("mine.py").write_text(OWN_TRAINER.format(1))
     assert command("sweep", *QUICK, "--algo", "mine.Mine")[0] == 0
     Path("mine.py").write_text(OWN_TRAINER.format(-1))
     assert "the code has changed" in command("sweep", *QUICK, "--algo", "mine.Mine")[2]
 
 
-def test_runs_have_the_callers_task_or_are_refused(monkeypatch):
+def test_a_run_that_an_early_release_made_with_other_defaults_is_kept_and_named(quickly):
+    assert command("sweep", *QUICK)[0] == 0
+    job, metrics = Path("s/jobs/all,seed=0.yaml"), Path("s/all,seed=0/metrics.csv")
+    job.write_text(job.read_text().partition("\n")[2])  # without the line of its format
+    files.write_csv(metrics, [row | {"gradient/norm": 7} for row in read_history(metrics.parent)])
+    with pytest.warns(UserWarning, match="earlier release and does not repeat"):
+        assert command("sweep", *QUICK)[0] == 0
+
+
+def test_runs_have_the_callers_task_or_are_refused(quickly, monkeypatch):
     spec = gymnasium.envs.registration.EnvSpec("Pay-v0", Paying, max_episode_steps=2)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     Path("reward").write_text("3")
@@ -212,6 +228,15 @@ def test_nothing_is_written_through_a_link(name):
     Path("s", name).symlink_to(Path("elsewhere").absolute())
     assert "is a link" in command("sweep", *QUICK)[2]
     assert not Path("elsewhere").exists()
+
+
+def test_no_log_is_appended_to_through_a_hard_link():
+    Path("s/jobs").mkdir(parents=True)
+    Path("s/jobs/all,seed=1.yaml").touch()
+    Path("notes").write_text("mine")
+    Path("s/jobs/all,seed=0.log").hardlink_to("notes")
+    assert "is a link" in command("sweep", *QUICK)[2]
+    assert Path("notes").read_text() == "mine"
 
 
 def test_a_finished_run_counts_only_at_the_length_that_is_asked_for():
