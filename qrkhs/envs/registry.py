@@ -15,6 +15,8 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, normal_name, warn, whole
 from qrkhs._core.plain_data import PYTHON_OBJECT, plain
 from qrkhs._core.registry import Registry
+from qrkhs._core.table_files import is_table_file
+from qrkhs._core.tensors import as_scalar
 from qrkhs.envs.base import Environment
 from qrkhs.envs.builtin import Faint, Lock, PointMass, QubitControl, StateControl
 from qrkhs.envs.gym import ids, seeding
@@ -24,9 +26,9 @@ from qrkhs.envs.gym.copies import EnvFactory
 from qrkhs.envs.gym.horizon import check_sampled_horizon
 from qrkhs.envs.gym.random_rollouts import FixedRollout, same_trace
 from qrkhs.envs.gym.task import GymTask
-from qrkhs.envs.tabular.files import is_table_file, read_table_file
+from qrkhs.envs.tabular.files import read_table_file
 from qrkhs.envs.tabular.horizon import check_default_horizon
-from qrkhs.envs.tabular.mdp import TabularMDP
+from qrkhs.envs.tabular.mdp import TabularMDP, snapshot_of
 
 TASKS: Registry[Environment] = Registry(
     "environment",
@@ -71,8 +73,8 @@ def make_env(
         'GymTask'
     """
     if horizon is not None:
-        horizon = whole("horizon", horizon, 1, limits.HORIZON)
-    given: dict[str, Any] = {"gamma": gamma, "horizon": horizon}
+        horizon = whole("horizon", as_scalar(horizon), 1, limits.HORIZON)
+    given: dict[str, Any] = {"gamma": as_scalar(gamma), "horizon": horizon}
     settings = {key: value for key, value in given.items() if value is not None}
     if isinstance(env, Environment):
         return TASKS.build(env, **settings, **options)
@@ -108,7 +110,8 @@ def recipe_of(env: Environment) -> tuple[str, dict[str, Any]] | None:
 
 
 def _editable_tables(env: Environment) -> list[torch.Tensor]:
-    return [env.initial, env.rewards] if isinstance(env, TabularMDP) else []
+    now = snapshot_of(env)
+    return [now.initial, now.rewards] if now else []
 
 
 def _from_gym(factory: EnvFactory, gamma: float = 0.99, horizon: int | None = None) -> Environment:

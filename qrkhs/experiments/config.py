@@ -9,13 +9,13 @@ from qrkhs._core.errors import InputError, exact_name, normal_name, whole
 from qrkhs._core.imports import is_import_path
 from qrkhs._core.options import checked_options
 from qrkhs._core.plain_data import CONFIG_FORMAT
+from qrkhs._core.table_files import is_table_file
 from qrkhs._core.yaml_text import number
 from qrkhs.experiments.migrations import upgraded
 
 Options = dict[str, Any] | None
 
 BUILT_IN_TASKS = "state-control", "point-mass", "qubit-control", "lock", "faint"
-_TABLE_SUFFIXES = ".npz", ".csv", ".tsv", ".mat"
 
 # When a part is replaced, such as by a flag, these settings of the old part are dropped.
 _DEPENDENTS = {
@@ -128,11 +128,6 @@ class Config:
         """Return those of the settings `names` (by default all) that are not None."""
         names = names or tuple(setting.name for setting in fields(self))
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-
-
-def is_table_file(env: object) -> bool:
-    """Return True if the setting `env` is the path of a file that holds a finite MDP."""
-    return isinstance(env, str) and env.strip().lower().endswith(_TABLE_SUFFIXES)
 
 
 def check_distinct_options(config: Config) -> None:

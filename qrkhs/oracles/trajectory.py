@@ -301,6 +301,7 @@ def finite(env: Environment, needed_by: str) -> TabularMDP:
     """Return `env` if it is a finite MDP; otherwise raise an error that names `needed_by`."""
     if not isinstance(env, TabularMDP):
         raise InputError(
-            f"{needed_by} needs a finite MDP: a built-in task, a Gymnasium table or an .npz file"
+            f"{needed_by} needs a finite MDP: a built-in task, a Gymnasium table, "
+            "or an .npz or .csv file"
         )
     return env

@@ -70,3 +70,15 @@ def test_the_other_default_horizons(control):
             horizon = build().horizon
         assert len(caught) == 1
         build(horizon=horizon)
+
+
+def test_raising_gamma_repeats_the_check_until_it_has_warned():
+    env = TabularMDP([[[1.0]]], [1.0], [1.0])
+    env.gamma = 0.99
+    with pytest.warns(InputWarning, match="is 63.4, but 100 over"):
+        env.optimal_value()
+    env.gamma = 0.995
+    env.optimal_value()
+    env = TabularMDP([[[1.0]]], [1.0], [1.0])
+    env.gamma, env.horizon = 0.99, 50
+    env.optimal_value()

@@ -13,17 +13,17 @@ class DefaultHorizon(int):
     """A horizon as the default of an argument, which can be told from an equal one of the user."""
 
 
-def check_default_horizon(mdp: Snapshot) -> None:
-    """Warn if more steps would change the optimal value of a finite MDP by a material share.
+def check_default_horizon(mdp: Snapshot) -> bool:
+    """Warn, and return False, if more steps would change the optimal value by a material share.
 
     Value iteration goes on past the horizon. If its latest step changed no state's value by more
     than δ, then all further steps together change none by more than δγ / (1 − γ). So it usually
     stops at once.
     """
-    rewards, initial, gamma = mdp.filled(mdp.rewards), mdp.initial, mdp.gamma
+    initial, gamma = mdp.initial, mdp.gamma
     values, short = initial.new_zeros(len(initial)), 0.0
     for steps in range(1, _LONGEST + 1):
-        before, values = values, (rewards + gamma * mdp.dynamics.expect(values)).amax(-1)
+        before, values = values, mdp.recursions.backup(values).amax(-1)
         if steps < mdp.horizon:
             continue
         long = float(initial @ values)
@@ -31,12 +31,14 @@ def check_default_horizon(mdp: Snapshot) -> None:
         change = float((values - before).abs().max())
         remaining = change * (gamma / (1 - gamma) if gamma < 1 else _LONGEST)
         if abs(long - short) + remaining <= MATERIAL_SHARE * abs(short):
-            return
-    if abs(long - short) > MATERIAL_SHARE * abs(long):
-        warn(
-            f"the default horizon of {mdp.horizon} steps cuts off part of the return: the optimal "
-            f"value is {short:.4g}, but {long:.4g} over {steps:,} steps; {horizon_advice(gamma)}"
-        )
+            return True
+    if abs(long - short) <= MATERIAL_SHARE * abs(long):
+        return True
+    warn(
+        f"the default horizon of {mdp.horizon} steps cuts off part of the return: the optimal "
+        f"value is {short:.4g}, but {long:.4g} over {steps:,} steps; {horizon_advice(gamma)}"
+    )
+    return False
 
 
 def horizon_advice(gamma: float) -> str:

@@ -8,9 +8,14 @@ from qrkhs.envs.tabular.spreadsheet import Sheet, read_decimal
 
 Label = int | str
 
+# Spaces and underscores, except between digits, where they tell "1_11" from "11_1".
+_SPACING = re.compile(r"(?<!\d)[\s_]+|[\s_]+(?!\d)")
+
 
 def read_label(text: str, decimal_mark: str | None) -> Label:
     """Return the whole number that `text` spells, such as 1 for "1.0", or else the text."""
+    if decimal_mark == "." and re.search(r",(?!\d{3}(?!\d))", text):
+        return text  # such as the cell "1,0" of a grid, whose comma separates no thousands
     number = read_decimal(text, decimal_mark)
     return (
         int(number) if number is not None and number.is_integer() and abs(number) < 1e15 else text
@@ -38,10 +43,11 @@ def read_labels(sheet: Sheet, *columns: str) -> list[list[Label]]:
 def _warn_of_similar_names(sheet: Sheet, columns: Sequence[str], labels: list[list[Label]]) -> None:
     """Warn of the first two names that differ only by a likely slip in typing."""
     seen: dict[str, Label] = {}
+    decimal = re.compile(rf"-?\d*[{sheet.decimal_mark or '.,'}]\d+")
     for column, found in zip(columns, labels, strict=True):
         for label in dict.fromkeys(found):
-            text = re.sub(r"[\s_]", "", str(label).casefold()).rstrip(".")
-            text = text.rstrip("0") if re.fullmatch(r"-?\d*[.,]\d+", text) else text
+            text = _SPACING.sub("", str(label).casefold()).rstrip(".")
+            text = text.rstrip("0") if decimal.fullmatch(text) else text
             if seen.setdefault(text, label) != label:
                 warn(
                     f"{sheet.where(found.index(label))}: the {column} {label!r} is taken to differ "

@@ -95,6 +95,8 @@ class TabularMDP(Environment):
         self.__seen: tuple[Any, ...] = (None, None, None)
         self.__lent: Tensor | None = None  # the latest copy that `transitions` gave out
         self.__latest: CachedSweeps | None = None
+        # The default horizon, until the user has changed it or has been warned of it.
+        self.__default_horizon = self.horizon if isinstance(horizon, DefaultHorizon) else None
         self._verified_snapshot_()
         vectors = torch.arange(self.n_states, device=device) if states is None else states
         vectors = _checked_vectors("states", vectors, self.n_states, device)
@@ -112,8 +114,6 @@ class TabularMDP(Environment):
             discrete_states=states is None,
             vector_actions=actions is not None,
         )
-        if isinstance(horizon, DefaultHorizon):
-            check_default_horizon(self._snapshot_())
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the cached sweeps, which can be large, and what refers to tensors' versions."""
@@ -285,11 +285,20 @@ class TabularMDP(Environment):
         """Return a new snapshot, or the old one if no value has changed after all."""
         now, tables = self.__snapshot, (self.rewards, self.initial)
         if now and self.__is_transformed():
+            now.check_same_marks(self.rewards)
             return now
         if not (now and now.holds(*tables, self.gamma, self.horizon)):
-            self.__snapshot = now = self.__new_snapshot()
+            before, now = now, self.__new_snapshot()
+            self.__snapshot = now
+            self.__check_default_horizon(before, now)
         self.__seen = self.rewards, self.initial, self.__stamp()
         return now
+
+    def __check_default_horizon(self, before: Snapshot | None, now: Snapshot) -> None:
+        """Check a default horizon when the MDP is built, and whenever γ is raised."""
+        due = before is None or now.gamma > before.gamma
+        if now.horizon != self.__default_horizon or (due and not check_default_horizon(now)):
+            self.__default_horizon = None
 
     def __is_transformed(self) -> bool:
         """Return True inside a `torch.func` transform, whose tensors no snapshot may keep."""

@@ -25,7 +25,8 @@ def read_distributions(name: str, probs: Tensor) -> Tensor:
     """Return `probs` normalised along its last axis, which must sum to 1 within rounding.
 
     If a row's n positive entries have at most p significant digits, they may have been rounded for
-    print, and then their sum is within n · 10^−p / 2 of 1.
+    print, and then their sum is within n · 10^−p / 2 of 1. The zeros may be rounded too, but since
+    most are exact, they may explain only a small error.
     """
     totals = probs.sum(-1)
     errors = (totals - 1).abs()
@@ -52,4 +53,5 @@ def _rounding_bound(rows: Tensor) -> Tensor:
     for digits in reversed(_DIGITS):
         fits = (mantissas - mantissas.round(decimals=digits)).abs().amax(1) < 1e-7  # as in float32
         half_unit[fits] = 10.0**-digits / 2
-    return positive.sum(1) * half_unit * (1 + 1e-3)
+    with_zeros = (rows.shape[1] * half_unit).clamp_max(_QUIET_ERROR)
+    return torch.maximum(positive.sum(1) * half_unit, with_zeros) * (1 + 1e-3)

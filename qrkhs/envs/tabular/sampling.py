@@ -40,7 +40,9 @@ class _Edges(NamedTuple):
 @cached_per_env
 def _edges_of(env: TabularMDP) -> _Edges:
     tables = env._outcome_probs_.flatten(1), env._successors.flatten(1), env._payoffs.flatten(1)
-    return _Edges(*(table.cpu().contiguous().numpy() for table in (*tables, env.initial)))
+    return _Edges(
+        *(table.cpu().contiguous().numpy() for table in (*tables, env._snapshot_().initial))
+    )
 
 
 class Episodes:

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qrkhs._core.autodiff import is_transformed
 from qrkhs._core.errors import InputError, warn
 from qrkhs.envs.tabular.dynamic_programming import Recursions
 from qrkhs.envs.tabular.transition_operator import Dynamics
@@ -78,6 +79,15 @@ class Snapshot:
         if not numbers or (gamma, horizon) != (self.gamma, self.horizon):
             return False
         return same_entries(rewards, self.rewards) and same_entries(initial, self.initial)
+
+    def check_same_marks(self, rewards: Any) -> None:
+        """Refuse `rewards` that mark other actions, where no new snapshot can be taken."""
+        plain = isinstance(rewards, Tensor) and not is_transformed(rewards)
+        if plain and not torch.equal(rewards.isneginf(), self._marked):
+            raise InputError(
+                "the available actions have changed, which a torch.func transform cannot follow; "
+                "call env.optimal_value() once before the transform"
+            )
 
     def filled(self, table: Tensor, terminal: int = 0) -> Tensor:
         """Return a `table` [S, A, ...] in which each unavailable action repeats an available one.

@@ -11,6 +11,7 @@ from qrkhs._core.compat.class_paths import public_path
 from qrkhs._core.errors import InputError
 from qrkhs._core.options import options_of
 from qrkhs._core.plain_data import plain
+from qrkhs._core.table_files import is_table_file
 from qrkhs.envs import TabularMDP
 from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.estimators import Estimator
@@ -20,7 +21,6 @@ from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.run_cache import RunCache
 from qrkhs.experiments.comparison.runs import StopRule, same_start
 from qrkhs.experiments.comparison.workers import Request, make_run
-from qrkhs.experiments.config import is_table_file
 
 FORMAT = 2  # of compare.yaml; see legacy.py for format 1
 # A resumed comparison may change these, because the cached runs stay valid.

@@ -13,10 +13,10 @@ from typing import Any
 
 from qrkhs._core import files
 from qrkhs._core.errors import InputError
+from qrkhs._core.table_files import is_table_file
 from qrkhs.experiments import yaml_files
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.tuning.racing import Trial
-from qrkhs.experiments.config import is_table_file
 
 SETTINGS, FORMAT_KEY = "compare.yaml", "comparison_format"
 _ALWAYS_STORED = {"estimators", "seeds", "tuning_seeds", "episodes"}  # by version 0.2.0

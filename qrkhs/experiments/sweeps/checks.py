@@ -18,9 +18,9 @@ import gymnasium
 
 from qrkhs._core.errors import InputError, first_line, warn
 from qrkhs._core.imports import is_import_path
+from qrkhs._core.table_files import is_table_file
 from qrkhs.envs.gym import ids
 from qrkhs.experiments import yaml_files
-from qrkhs.experiments.config import is_table_file
 from qrkhs.experiments.sweeps import replay, workers
 from qrkhs.experiments.sweeps.plan import Job
 from qrkhs.experiments.sweeps.processes import Launcher

@@ -12,10 +12,10 @@ from qrkhs._core import files
 from qrkhs._core.console import quoted
 from qrkhs._core.errors import InputError, Interrupted, warn
 from qrkhs._core.signals import deferred_signals
+from qrkhs._core.table_files import is_table_file
 from qrkhs.experiments import cli, flags
 from qrkhs.experiments.caller import Caller
 from qrkhs.experiments.cluster import Workers
-from qrkhs.experiments.config import is_table_file
 from qrkhs.experiments.sweeps import processes, workers
 from qrkhs.experiments.sweeps.folder import check_jobs, check_usable, write_configs
 from qrkhs.experiments.sweeps.plan import Job, plan

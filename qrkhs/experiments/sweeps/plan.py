@@ -12,9 +12,10 @@ from typing import Any
 
 from qrkhs._core import limits
 from qrkhs._core.errors import InputError, normal_name, whole
+from qrkhs._core.table_files import is_table_file
 from qrkhs._core.yaml_text import number
 from qrkhs.experiments import yaml_files
-from qrkhs.experiments.config import Config, is_table_file
+from qrkhs.experiments.config import Config
 
 
 @dataclass(frozen=True)

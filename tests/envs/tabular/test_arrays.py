@@ -140,7 +140,7 @@ def test_probabilities_that_were_rounded_for_print(style, dtype):
 
 
 def test_a_sum_that_rounding_does_not_explain():
-    for start in [0.3, 0.3, 0.3, 0], [0.999, 0, 0, 0], [0.3331, 0.3331, 0.3331, 0]:
+    for start in [0.3, 0.3, 0.3, 0], [0.997, 0, 0, 0], [0.3331, 0.3331, 0.3331, 0]:
         with refused("must sum to 1"):
             TabularMDP(MOVES, PAY, start)
     with pytest.warns(UserWarning, match="sums to 0.99"):

@@ -8,6 +8,7 @@ import torch
 import yaml
 
 from qrkhs.envs import CircuitMDP, TabularMDP, make_env
+from qrkhs.envs.registry import recipe_of
 from qrkhs.envs.tabular import trajectories
 from qrkhs.envs.tabular.sampling import EpisodeSampler
 from qrkhs.modules import make_policy
@@ -93,9 +94,10 @@ def test_edits_that_cannot_reach_the_mdp():
 
 
 def test_given_circuits_are_replaced_after_an_edit():
-    env = CircuitMDP(make_env("state-control").circuits())
+    source = TabularMDP(torch.eye(2).expand(2, 2, 2), [[0, 1], [0.5, 1]], [1, 0], horizon=2)
+    env = CircuitMDP(source.circuits(), horizon=2)
     env.rewards *= 2
-    close(CircuitMDP(env.circuits()).rewards, env.rewards, 1e-6)
+    close(CircuitMDP(env.circuits(), horizon=2).rewards, env.rewards, 1e-6)
 
 
 def test_the_value_stays_differentiable_in_the_rewards():
@@ -154,3 +156,29 @@ def test_a_critic_learns_only_from_the_changed_mdp(kind):
     trainer.env.horizon += 2
     trainer.fit(1)
     assert not any(batch["rewards"].any() for batch in trainer.state_dict()["replay"])
+
+
+def test_a_task_keeps_its_name_only_while_its_rewards_are_equal():
+    env = make_env("lock")
+    env.rewards = env.rewards.numpy()
+    assert recipe_of(env) == ("lock", {})
+    env.rewards = 2 * env.rewards.numpy()
+    assert recipe_of(env) is None
+
+
+def test_a_replaced_start_no_longer_reaches_the_sampler():
+    env = random_mdp(0)
+    old = env.initial = torch.tensor([1.0, 0, 0], dtype=torch.float64)
+    EpisodeSampler(env, TABLE, 1)
+    env.initial = old.clone()
+    old.copy_(torch.eye(3)[2])
+    assert not EpisodeSampler(env, TABLE, 1).sample(5, seeded(0)).states.any()
+
+
+def test_a_transform_is_refused_until_a_change_of_the_available_actions_is_seen():
+    env, table = random_mdp(0), torch.tensor([[0.0, 1.0]] * 3, dtype=torch.float64)
+    env.rewards[0, 0] = -torch.inf
+    with refused("available actions have changed"):
+        torch.func.grad(env.value)(table)
+    env.optimal_value()
+    close(torch.func.grad(env.value)(table) * table, env.value_weights(table))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 from qrkhs._core.errors import InputWarning
-from qrkhs.envs import make_env
+from qrkhs.envs import TabularMDP, make_env
 from qrkhs.envs.tabular.npz import write_npz
 from qrkhs.modules import make_policy
 from tests.support import close, command, refused, seeded
@@ -207,3 +207,23 @@ def test_matlab_files(tmp_path):
     np.savez(npz, **io.loadmat(mat) | {"transitions": sparse.eye_array(2)})
     with refused("pass sparse matrices"):
         make_env(npz)
+
+
+@pytest.mark.parametrize("names", [["1,0", "1,1", "1,10"], ["s_1_11", "s_11_1", "s 1 1 1"]])
+def test_the_coordinates_of_a_grid_are_names(read, names):
+    env = read(HEADER + "".join(f'"{name}",go,"{name}",1,{r}\n' for r, name in enumerate(names)))
+    assert env.state_names == names
+    close(env.rewards[:, 0], [0, 1, 2])
+
+
+def test_small_probabilities_may_have_been_rounded_to_zero():
+    row = np.array([0.9984, *[0.0004] * 4]).round(3)
+    env = TabularMDP(np.tile(row, (5, 1, 1)), np.ones(5), row)
+    close(env.transitions[:, 0, 0], np.ones(5))
+    with refused("sums to 0.99;"):
+        TabularMDP(np.tile(row, (5, 1, 1)), np.ones(5), [0.99, 0, 0, 0, 0])
+
+
+def test_make_env_takes_the_numbers_of_loadmat():
+    env = make_env("state-control", gamma=np.array([[0.5]]), horizon=np.array([[2.0]]))
+    assert (env.gamma, env.horizon) == (0.5, 2)
