@@ -217,9 +217,17 @@ def _tuning_luck(plan: Plan, best: Trial) -> float:
 
 
 def _with_interval(result: Measured, luck: float, name: str, trials: list[Trial]) -> Measured:
-    """Multiply each resample by the tuning's log-normal `luck`, and take the central 95%."""
+    """Multiply each resample by the tuning's log-normal `luck`, and take the central 95%.
+
+    A bootstrap cannot show failures that none of the seeds had. If all n succeed at once, the true
+    rate is still below 90% with probability 0.9^(n + 1). Where there is no tuning whose luck would
+    cover that, so many of the resamples are doubled.
+    """
     random = np.random.default_rng(list(name.encode()))
     resampled = result.resampled * random.lognormal(0, luck, statistics.RESAMPLES)
+    if not luck:
+        unseen = statistics.TARGET_RATE ** (len(result.traces) + 1)
+        resampled[random.random(len(resampled)) < unseen] *= 2
     result = replace(result, resampled=resampled, trials=list(trials))
     if result.queries is None:
         return result
