@@ -13,7 +13,7 @@ import numpy as np
 
 from qrkhs._core import files
 from qrkhs.estimators import ErrorCurves
-from qrkhs.trainers.output.styles import NEUTRAL, layered, styles
+from qrkhs.trainers.output.styles import NEUTRAL, layered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,12 +27,6 @@ REFERENCE = {"color": "grey", "linestyle": ":", "linewidth": 1.2}  # for a goal,
 _MARK = {"Source": "qrkhs"}  # the metadata by which we know our own PNG files
 _UNLABELLED = re.compile(r"_nolegend_|_(child|container)\d+")  # Matplotlib's placeholder labels
 _SHIELD = "\N{ZERO WIDTH SPACE}"
-
-
-def style(index: int) -> dict[str, Any]:
-    """Return the colour, dashes and width of a line that is known only by its index."""
-    line = styles(map(str, range(index + 1)))[str(index)]
-    return {key: line[key] for key in ("color", "linestyle", "linewidth")}
 
 
 def blank_figure(width: float, height: float) -> "Figure":

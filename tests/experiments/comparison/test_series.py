@@ -143,7 +143,8 @@ def test_versus_gives_each_value_a_row_and_its_own_options():
     )
     totals = {name: result.queries for name, result in found.estimators.items()}
     assert totals == {"Wasteful": 1000, "reinforce": 100, "cqrnac": 150}
-    assert (found.verdict.winner, found.verdict.rival) == ("reinforce", "cqrnac")
+    assert (found.verdict.best, found.verdict.rival) == ("reinforce", "cqrnac")
+    assert found.estimators["reinforce"].high == 200  # two seeds cannot show a rate of 90%
 
 
 def test_versus_with_several_estimators_on_the_command_line():
