@@ -86,8 +86,8 @@ def compare(
             a finite MDP.
         out: a folder for the tables, the plot and the cache of runs. Repeating the call resumes
             from it. With None, nothing is written.
-        seeds: the number of reported seeds. If it is left out, it is 40 for most tasks, up to 160
-            where runs are cheap, and 20 where they are slow. Each value of the setting `seed` has
+        seeds: the number of reported seeds. If it is left out, it is 40 for most tasks, 80
+            where runs are cheap, and 20 or 10 where they are slow. Each value of the setting `seed` has
             seeds of its own.
         tuning_seeds: the number of seeds in the last stage of the tuning. If it is left out, it is
             chosen likewise, and the tuning has a limit on its work.

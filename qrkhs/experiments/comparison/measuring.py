@@ -97,10 +97,14 @@ def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
     rates = plan.estimators[setting.name].work
     seeds = plan.seeds or affordable_seeds(rates.per_run(best.traces, expected))
     result = yield from _measure_setting(plan, setting, seeds, expected, iterations)
+    work = sum(map(rates.of, result.traces))
     for retry, steps in enumerate(_SAFER_STEPS if best.succeeded else (), 1):
         enough, high = _SHORTFALL * expected, statistics.interval(result.resampled)[1]
         fell_short, safer = (result.queries or math.inf) > enough, _safer(plan, setting, steps)
         if high <= enough or (retry > 2 and not fell_short):
+            break
+        if plan.seeds is None and work > rates.tuning_allowance:  # a safer one costs even more
+            result = replace(result, cut_short=fell_short)
             break
         if safer == setting and (high < math.inf or expected >= plan.cap):
             break
@@ -108,6 +112,7 @@ def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
         setting, expected = safer, expected * STEP_FACTOR**steps
         count = seeds if fell_short else min(seeds, _FALLBACK_SEEDS)
         other = yield from _measure_setting(plan, setting, count, expected, iterations)
+        work += sum(map(rates.of, other.traces))
         if fell_short and (other.queries or math.inf) <= (result.queries or math.inf):
             result = replace(other, retries=retries)
         else:

@@ -103,7 +103,7 @@ class Session:
                 yield from search.try_other_winners(_translated(plan, name, winners))
             assert search.best is not None
             result = yield from measure(plan, search.best, search.trials.history)
-            measured[name] = replace(result, cut_short=search.cut_short)
+            measured[name] = replace(result, cut_short=result.cut_short or search.cut_short)
 
         self._progress.begin(title)
         cache, here = RunCache(folder), workers.ThisProcess(self.threads, on_wait)

@@ -14,11 +14,11 @@ from qrkhs.experiments.comparison.runs import Trace
 _ITERATION = 2e-3  # the fixed cost of an iteration; building the trainer costs as much
 _CRITIC = 5e-3  # the fixed cost of fitting a critic
 _SWEEP = 5e-9  # dynamic programming, for one transition at one time step
-_TABLE_STEP, _CRITIC_STEP, _GYMNASIUM_STEP = 5e-8, 4e-7, 2e-5  # one sampled step
+_TABLE_STEP, _CRITIC_STEP, _GYMNASIUM_STEP = 2.5e-8, 3e-7, 2e-5  # one sampled step
 _EVALUATION = 3e-2  # the greedy episodes that measure a value on a sampled environment
 _TUNING = 30.0  # the allowance for tuning one estimator on a tiny task
 # The numbers of seeds to choose from. Each is taken if a run costs at most this much.
-_SEEDS = {160: 5e-3, 80: 7e-3, 40: 0.5, 20: math.inf}
+_SEEDS = {80: 7e-3, 40: 0.3, 20: 1.0, 10: math.inf}
 
 
 @dataclass(frozen=True)
@@ -56,5 +56,5 @@ def work_rates(env: Environment, has_critic: bool) -> WorkRates:
 
 
 def affordable_seeds(work_per_run: float) -> int:
-    """Return the number of seeds for runs of this work: 160 if one step decides, down to 20."""
+    """Return the number of seeds for runs of this work: 80 if a step or two decide, down to 10."""
     return next(seeds for seeds, most in _SEEDS.items() if work_per_run <= most)

@@ -13,7 +13,7 @@ def allowed_misses(seeds: int) -> int:
     """Return how many of `seeds` may miss the goal if the success rate is to have a margin.
 
     The margin is one standard error above 90%, so that the setting is likely to hold on new seeds.
-    That allows no miss among 10 seeds, 2 among 40, and 12 among 160.
+    That allows no miss among 10 seeds, 2 among 40, and 5 among 80.
     """
     margin = math.sqrt(TARGET_RATE * (1 - TARGET_RATE) / seeds)
     return max(0, round(seeds * (1 - TARGET_RATE - margin)))

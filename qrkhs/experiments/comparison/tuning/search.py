@@ -70,9 +70,9 @@ class Search:
         yield from self._first_success()
         while self._stages and self.best is not None and self.best.succeeded:
             stage = self._stages[0]
-            if stage is not _STAGES[0] and self._has_work(1.0):
-                used = self.best.seeds.stop
-                seeds = range(used, used + self._seeds(stage, self.best))
+            used, per_run = self.best.seeds.stop, self._work_per_run(self.best)
+            seeds = range(used, used + self._seeds(stage, self.best))
+            if stage is not _STAGES[0] and self._has_work(1.0, len(seeds) * per_run / 2):
                 yield from self._confirm(self.best, seeds, max(2, stage.stride))
             yield from self._descend(stage)
             self._stages.pop(0)
@@ -99,7 +99,7 @@ class Search:
         left = max(0, min(self.trials.allowance, rates.tuning_allowance) - self.trials.work)
         if best is None or not best.succeeded:
             return left / 2 if self._stages else 0
-        per_run = rates.per_run(best.traces, best.trial.score)
+        per_run = self._work_per_run(best)
         tuning = _RACES_IN_A_STAGE * per_run * sum(self._seeds(s, best) for s in self._stages)
         reported = self._plan.seeds or affordable_seeds(per_run)
         return (tuning if self._plan.tuning_seeds else min(left, tuning)) + reported * per_run
@@ -256,12 +256,14 @@ class Search:
 
     def _seeds(self, stage: _Stage, best: Candidate) -> int:
         """Return the number of seeds in `stage`, if its runs are like those of `best`."""
-        per_run = self.trials.rates.per_run(best.traces, best.trial.score)
-        most = self._plan.tuning_seeds or affordable_seeds(per_run)
+        most = self._plan.tuning_seeds or affordable_seeds(self._work_per_run(best))
         return min(stage.seeds or most, most)
 
-    def _has_work(self, share: float) -> bool:
-        """Return True if less than this `share` of the allowance is used; if not, note that."""
-        has_work = self.trials.work < share * self.trials.allowance
+    def _work_per_run(self, best: Candidate) -> float:
+        return self.trials.rates.per_run(best.traces, best.trial.score)
+
+    def _has_work(self, share: float, more: float = 0) -> bool:
+        """Return True if the work so far and `more` fit in this `share` of the allowance."""
+        has_work = self.trials.work + more < share * self.trials.allowance
         self.cut_short |= not has_work
         return has_work
