@@ -3,42 +3,21 @@
 import contextlib
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-from qrkhs._core.constructor_args import ConstructorRecord
 from qrkhs._core.errors import InputError
 from qrkhs._core.signals import deferred_signals
 from qrkhs.envs import GymTask
-from qrkhs.estimators import Estimator
 from qrkhs.trainers.output import checkpoint, saved_spaces
 from qrkhs.trainers.output.changes import Resumption
 from qrkhs.trainers.output.folder import RunFolder
 from qrkhs.trainers.output.settings import NUMERIC_OPTIONS, Setup, run_config
-from qrkhs.trainers.stopping import Length
+
+if TYPE_CHECKING:
+    from qrkhs.trainers.base import Trainer
 
 
-class Saveable(Protocol):
-    """The members of `Trainer` that this module uses."""
-
-    env: Any
-    policy: Any
-    estimator: Estimator
-    callbacks: list[Any]
-    seed: int
-    iteration: int
-    history: list[dict[str, Any]]
-    _construction: ConstructorRecord
-    _run_length_: Length
-
-    @property
-    def optimizer(self) -> Any: ...
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
-
-def restore(trainer: Saveable, folder: RunFolder) -> None:
+def restore(trainer: "Trainer", folder: RunFolder) -> None:
     """Load the folder's checkpoint into the trainer, and warn about settings that have changed."""
     saved, folder.saved = folder.saved, None
     if saved is None:
@@ -54,14 +33,14 @@ def restore(trainer: Saveable, folder: RunFolder) -> None:
         describe(trainer, folder, saved["config"].get("iterations"), resumed)
 
 
-def adopt_statistics(trainer: Saveable, saved: dict[str, Any]) -> None:
+def adopt_statistics(trainer: "Trainer", saved: dict[str, Any]) -> None:
     """Give the trainer's normalising wrappers the statistics in the checkpoint `saved`."""
     if isinstance(trainer.env, GymTask) and saved["spaces"].get("statistics"):
         trainer.env._adopt(saved["spaces"]["statistics"])
         trainer.policy.spaces.statistics = trainer.env.spaces.statistics
 
 
-def settings_of(trainer: Saveable, iterations: int | None) -> dict[str, Any]:
+def settings_of(trainer: "Trainer", iterations: int | None) -> dict[str, Any]:
     """Return the configuration that rebuilds the trainer, for a run of `iterations` in total."""
     setup = Setup(
         algorithm=type(trainer),
@@ -77,7 +56,7 @@ def settings_of(trainer: Saveable, iterations: int | None) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def writing(trainer: Saveable, folder: RunFolder) -> Iterator[list[int]]:
+def writing(trainer: "Trainer", folder: RunFolder) -> Iterator[list[int]]:
     """Open the folder for one call of `fit`, and yield a list that collects stop signals."""
     with deferred_signals() as signals, folder.locked() as is_new:
         try:
@@ -93,7 +72,7 @@ def writing(trainer: Saveable, folder: RunFolder) -> Iterator[list[int]]:
 
 
 def describe(
-    trainer: Saveable, folder: RunFolder, iterations: int | None, resumed: Resumption | None
+    trainer: "Trainer", folder: RunFolder, iterations: int | None, resumed: Resumption | None
 ) -> None:
     """Update the folder's description of the run with the trainer's current settings."""
     config = settings_of(trainer, iterations)
@@ -102,7 +81,7 @@ def describe(
         trainer.seed = kept["seed"]  # the final evaluation must use the original seed too
 
 
-def state_of(trainer: Saveable) -> dict[str, Any]:
+def state_of(trainer: "Trainer") -> dict[str, Any]:
     """Return the entries of a checkpoint that come from the trainer."""
     spaces = saved_spaces.entries(trainer.policy.spaces, trainer.env)
     return {**spaces, "trainer": trainer.state_dict()}
