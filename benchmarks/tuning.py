@@ -155,7 +155,7 @@ def shown(found):
 
 
 def intervals(only):
-    """Repeat a comparison with 20 values of `seed`, and count the intervals that hold the median."""
+    """Repeat a comparison with 20 values of `seed`, and count intervals that hold the median."""
     row("task", "estimator", "median total", "range", "intervals that hold it", "median span")
     for name in chosen(list(TASKS)[:3], only):
         env, estimators = TASKS[name](), ("mc", "qadaptive")

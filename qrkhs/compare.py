@@ -45,7 +45,8 @@ def _main(argv: Sequence[str] | None) -> None:
     flags.add_workers(parser)
     args = parser.read(argv)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    from qrkhs.experiments.comparison import command
+    with cli.importing():
+        from qrkhs.experiments.comparison import command
 
     command.run(args, parser.flags(args))
 

@@ -18,7 +18,8 @@ def _main(argv: Sequence[str] | None) -> None:
     config = parser.config(args)
     # Most tensors here are small: more threads gain little, and are slow on a busy machine.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    from qrkhs.experiments import training
+    with cli.importing():
+        from qrkhs.experiments import training
 
     if args.resume is not None:
         if args.config is not None or args.print_config:

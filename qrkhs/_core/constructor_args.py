@@ -136,7 +136,7 @@ class Configurable(Released):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        positional, defaults = _positions_and_defaults(cls)
+        positional, defaults = _positions_and_defaults(cls)  # type: ignore[arg-type]
         given = dict(zip(positional, args, strict=False)) | kwargs
         given.pop("env", None)
         vars(self)["_construction"] = ConstructorRecord(defaults | given, set(given))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Generator, Tensor
 
 from qrkhs._core import limits
@@ -180,6 +179,8 @@ def _percentiles(errors: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
     The first row is that of the data, and the others are those of bootstrap resamples.
     """
+    from scipy import stats  # its import is slow, and most commands do without it
+
     percentile = functools.partial(np.quantile, q=0.95)
     observed = percentile(errors, axis=1)
     resampled = np.tile(observed, (_RESAMPLES, 1))

@@ -6,6 +6,7 @@ This module does not import PyTorch, so that `--help` is quick.
 import argparse
 import contextlib
 import dataclasses
+import gc
 import math
 import os
 import re
@@ -244,6 +245,24 @@ def _merged(
         both = isinstance(before, dict) and isinstance(value, dict)
         merged[key] = _merged(before, value, repr) if both else value
     return merged
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Spare the garbage collector from scanning the libraries that the block imports.
+
+    Those scans would take a fifth of a short run. A frozen object in a cycle is never finalised, so
+    this does nothing in a program that has loaded PyTorch, and may have objects of its own.
+    """
+    if "torch" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def output_folder(out: str | None, name: str) -> Path:

@@ -1,7 +1,5 @@
 """The `train` command: starting a run, resuming it, and printing its settings."""
 
-import functools
-import gc
 import inspect
 import json
 import math
@@ -31,7 +29,6 @@ def start(config: Config, earlier: Sequence[Config] = ()) -> None:
 
     To repeat a run whose settings changed when it was resumed, its `earlier` stages run first.
     """
-    _freeze_imports()
     names = Path(config.env or "state-control").stem, config.algo or "cqrac", config.estimator
     folder = cli.output_folder(config.out, "-".join(filter(None, names)))
     files.check_unused(folder, ", or continue that run with --resume")
@@ -40,7 +37,6 @@ def start(config: Config, earlier: Sequence[Config] = ()) -> None:
 
 def resume(folder: Path, flags: dict[str, Any]) -> None:
     """Continue the run in `folder`. The `flags` may change only its length and its device."""
-    _freeze_imports()
     if killed_before_checkpoint(folder):
         saved, done = Config().updated(yaml_files.read(folder / "config.yaml"), folder), 0
     else:
@@ -79,16 +75,6 @@ def print_config(config: Config) -> None:
     complete |= {"total_steps": _total_steps_option(config, trainer).get("total_steps")}
     complete |= {"env": config.env} if trainer.env._recipe is None else {}
     print(yaml_files.dump(complete), end="")
-
-
-@functools.cache
-def _freeze_imports() -> None:
-    """Spare the garbage collector from scanning the libraries again, in the run and at exit.
-
-    Those scans would take a fifth of a short run. Call this before the user's objects are built,
-    since a frozen object in a reference cycle is never finalised.
-    """
-    gc.freeze()
 
 
 def _fit_stages(stages: list[Config], folder: Path, is_new: bool) -> None:

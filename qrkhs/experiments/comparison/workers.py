@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import pickle
 import signal
 import tempfile
@@ -183,6 +184,7 @@ def _run_from_bytes(packed: bytes, threads: int, request: Request) -> Trace:
 
 
 def _initialise_process() -> None:
+    gc.freeze()  # the libraries are imported by now, and need not be scanned again
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process handles Ctrl-C
     tqdm.set_lock(threading.RLock())  # a killed worker would leak tqdm's default semaphore
 

@@ -21,7 +21,7 @@ Request = tuple[Caller, list[str], Path]  # the list is a module and its flags; 
 
 # What every run imports. Users' modules are not among them, so each run imports those afresh.
 _PRELOADED = (
-    *("qrkhs.experiments.training", "torch._dynamo", "torch.utils.tensorboard"),
+    *("qrkhs.experiments.training", "scipy.stats", "torch.utils.tensorboard"),
     *("matplotlib.figure", "matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf"),
 )
 
