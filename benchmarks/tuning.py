@@ -7,6 +7,7 @@ python benchmarks/tuning.py [release] [loop] [defaults] [intervals] [brute_force
 
 import argparse
 import itertools
+import json
 import math
 import os
 import subprocess
@@ -47,7 +48,7 @@ GRID_SEEDS, GRID_ITERATIONS = 40, 100
 
 def release(only):
     """Run two commands with this version and with 0.2.0, at the same time, on one worker each."""
-    row("comparison", "CPU seconds of 0.2.0", "of this version", "ratio")
+    row("comparison", "CPU seconds of 0.2.0", "of this version", "ratio", "its totals", "ours")
     with tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.check_output(["git", "archive", RELEASE, "qrkhs"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
@@ -57,7 +58,8 @@ def release(only):
                 for index, source in enumerate((scratch, ROOT))
             ]
             old, new = map(cpu_seconds, started)
-            row(name, f"{old:.1f}", f"{new:.1f}", f"1/{old / new:.1f}")
+            totals = (totals_in(Path(scratch, f"{name}-{index}")) for index in (0, 1))
+            row(name, f"{old:.1f}", f"{new:.1f}", f"1/{old / new:.1f}", *totals)
 
 
 def start_compare(source, flags, out):
@@ -66,6 +68,11 @@ def start_compare(source, flags, out):
     return subprocess.Popen(
         words, cwd=source, env=os.environ | {"PYTHONPATH": str(source)}, **quiet
     )
+
+
+def totals_in(folder):
+    results = json.loads((folder / "summary.json").read_text())["estimators"]
+    return ", ".join(f"{name} {result['queries']}" for name, result in results.items())
 
 
 def cpu_seconds(process):
@@ -138,11 +145,12 @@ def compiled_iteration(logits, probs, successors, payoffs, initial, gamma, horiz
 
 
 def defaults(only):
-    """Time six tasks from the literature, with nothing set but the task, on all cores."""
+    """Time six tasks from the literature on all cores, with nothing set but the task and folder."""
     row("task", "seconds", "`mc`", "`qadaptive`", "`qbounded`")
     for name in chosen(list(TASKS)[3:], only):
         start = time.monotonic()
-        found = compare(TASKS[name]()).estimators
+        with tempfile.TemporaryDirectory() as out:
+            found = compare(TASKS[name](), out=out).estimators
         totals = (shown(found[estimator]) for estimator in ("mc", "qadaptive", "qbounded"))
         row(name, f"{time.monotonic() - start:.0f}", *totals)
 
@@ -163,8 +171,8 @@ def intervals(only):
         for estimator in estimators:
             results = [found[estimator] for found in repeats]
             totals, low, high = np.array([(r.queries, r.low, r.high) for r in results], float).T
-            median = np.nanmedian(totals)
-            held = np.sum((low <= median) & ~(high < median))
+            median = np.median(np.nan_to_num(totals, nan=np.inf))
+            held = np.sum((low <= median) & (median <= high))  # an unknown end does not count
             span = np.median(np.nan_to_num(high / low, nan=np.inf))
             extremes = f"{number(np.nanmin(totals))} to {number(np.nanmax(totals))}"
             row(name, f"`{estimator}`", number(median), extremes, held, f"{span:.1f}")
@@ -179,7 +187,7 @@ def brute_force(only):
             found = compare(env, algorithm, "mc", workers=1)
             tuned = found.estimators["mc"].queries
             best, setting = grid_search(env, algorithm, found.goal, tuned)
-            cells = number(tuned), number(best), setting, f"{tuned / best:.2f}"
+            cells = number(tuned), f"{best:.3g}", setting, f"{tuned / best:.2f}"
             row(name, algorithm.__name__, *cells)
 
 
@@ -192,8 +200,8 @@ def grid_search(env, algorithm, goal, tuned):
     if algorithm is Reinforce:
         choices = {"lr": [30, 10, 3, 1, 0.3, 0.1], "baseline": ["value", "none"]}
     else:
-        choices = {"lr": [100], "kl": [1.5, 0.5, 0.15, 0.05], "rollouts": [1, 10, 100, 1000]}
-    best, where = 2 * tuned, "none within twice the tuned total"
+        choices = {"lr": [100, 3], "kl": [1.5, 0.5, 0.15, 0.05], "rollouts": [1, 10, 100, 1000]}
+    best, where = 2 * tuned, None
     for power in (1, 0, -1, -2, -3, -4, -6, -8):
         for values in itertools.product(*choices.values()):
             budget = max(1, round(tuned * 10 ** (power / 4)))
@@ -201,7 +209,7 @@ def grid_search(env, algorithm, goal, tuned):
             total = total_of(env, algorithm, options, goal, best)
             if total < best:
                 best, where = total, ", ".join(f"{key} {value}" for key, value in options.items())
-    return best, where
+    return (best, where) if where else (math.inf, "none within twice the tuned total")
 
 
 class Curve(Callback):

@@ -34,8 +34,10 @@ class CompiledWhenHot(Generic[P, T]):
 
 def _compile(loop: Callable[P, T]) -> Callable[P, T]:
     """Compile `loop`, with a cache beside its source or else in the user's cache folder."""
-    import numba
-
+    try:
+        import numba
+    except ImportError:  # it refuses a NumPy that is newer than itself
+        return loop
     try:
         return numba.njit(cache=True)(loop)
     except RuntimeError:  # neither folder can be written to

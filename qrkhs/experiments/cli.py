@@ -254,7 +254,7 @@ def importing() -> Iterator[None]:
     Those scans would take a fifth of a short run. A frozen object in a cycle is never finalised, so
     this does nothing in a program that has loaded PyTorch, and may have objects of its own.
     """
-    if "torch" in sys.modules:
+    if "torch" in sys.modules or not gc.isenabled():
         yield
         return
     gc.disable()

@@ -81,7 +81,7 @@ def _draw_mean_actions(ax: Any, states: np.ndarray, actions: np.ndarray) -> None
 def _draw_probabilities(ax: Any, states: np.ndarray, probabilities: np.ndarray) -> None:
     """Shade a cell for each state and action. Lines would hide each other where they are equal."""
     actions = np.arange(probabilities.shape[1])
-    points = np.array([(state, action) for state in states for action in actions])
+    points = np.stack(np.meshgrid(states, actions, indexing="ij"), -1).reshape(-1, 2)
     cells = _draw_cells(ax, points, probabilities.ravel(), cmap="Blues", vmin=0, vmax=1)
     ax.figure.colorbar(cells, label="probability")
     ax.set_ylabel("action")

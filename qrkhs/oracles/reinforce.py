@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Generator, Tensor
 
+from qrkhs._core.context import ScopedValue
 from qrkhs._core.rows import OuterRows, SummedRows
 from qrkhs._core.sampling import tallies
 from qrkhs.envs import Environment, Rollouts
@@ -18,6 +19,9 @@ from qrkhs.oracles.trajectory import TrajectoryOracle
 
 Baseline = str | float  # "none", "usual", "value" or a number
 _FEW_STEPS = 2**18  # below this many steps, rolling out is quick, so counting is not considered
+# Nor is it below this many episodes: each time step of counting costs as much as sampling these.
+# Version 0.2.0 had 0, and its stored comparisons repeat only with that.
+FEW_EPISODES = ScopedValue(20_000)
 
 
 def reinforce_rows(scores: OuterRows, index: Tensor, alive: Tensor, excess: Tensor) -> SummedRows:
@@ -174,7 +178,9 @@ class ReinforceOracle(TrajectoryOracle):
         drawn first, and then their visits are sampled backwards from the returns.
         """
         env, steps = self._env, float(counts.mean()) * self._length
-        if steps < _FEW_STEPS or steps < backward_sampling.cost_in_steps(env):
+        if steps < max(_FEW_STEPS, FEW_EPISODES.get() * self._length):
+            return None
+        if steps < backward_sampling.cost_in_steps(env):
             return None
         graph = trajectories.return_graph(env)
         assert graph.values is not None

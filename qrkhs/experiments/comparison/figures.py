@@ -13,7 +13,7 @@ from qrkhs.experiments.comparison.result import Comparison
 from qrkhs.experiments.comparison.series import Series
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.trainers.output import figures
-from qrkhs.trainers.output.styles import Style, layered, styles
+from qrkhs.trainers.output.styles import Style, styles
 
 _POINTS = 200  # totals at which a learning curve is sampled
 # Quantiles over the seeds. The lowest one meets the goal at the queries to target.
@@ -79,18 +79,6 @@ def draw_totals(ax: Any, comparison: Comparison) -> None:
     ax.set_xlabel("queries to target, with 95% interval")
 
 
-def draw_comparison(ax: Any, comparison: Comparison) -> None:
-    """Plot every entrant's value against the total of queries on the one axes `ax`."""
-    limits = _curve_limits(comparison)
-    for name, line in layered(comparison.estimators, _POINTS).items():
-        label = f"{name}: {_total_text(comparison.estimators[name])}"
-        _draw_curve(ax, comparison, name, line | {"label": label}, limits[0])
-    ax.axhline(comparison.goal, label="goal", **figures.REFERENCE)
-    ax.set(xscale="log", xlim=limits, xlabel="total queries")
-    ax.set_ylabel("value: median, 10% to 90% of seeds")
-    figures.legend(ax)
-
-
 def draw_series(ax: Any, series: Series) -> None:
     """Plot the totals against the varied setting on `ax`, with the fitted lines and crossover."""
     totals: dict[str, dict[int, Interval]] = {}  # by entrant, and then by the index of the step
@@ -110,7 +98,9 @@ def draw_series(ax: Any, series: Series) -> None:
         fitted = {
             i: math.log2(total.estimate)
             for i, total in sorted(own.items(), key=lambda item: values[item[0]])
-            if total.estimate and (values[i] > 0 or series.scale != "log")
+            if series.steps[i].estimators[name].queries
+            and total.estimate
+            and (values[i] > 0 or series.scale != "log")
         }
         places = np.array([axis.places[i] for i in fitted])
         # A least-squares line passes through the mean of its points.

@@ -25,7 +25,7 @@ _SAFER_STEPS = 2, 4, 8, 16
 _FALLBACK_SEEDS = 40  # for a safer setting that only closes the interval
 # The luck of the tuning, as standard deviations of the logarithm of the total: see `_tuning_luck`.
 _GRID_LUCK, _ONE_STEP_LUCK, _GRADUAL_LUCK = 0.17, 2.0, 1.2
-_EARLIER_SEEDS = 4  # what the earlier stages add to the tuning's last, which counts if that is tiny
+_EARLIER_SEEDS = 4  # the earlier stages of the tuning count as this many extra seeds
 
 
 @dataclass(frozen=True, repr=False)
@@ -225,14 +225,12 @@ def _with_interval(result: Measured, luck: float, name: str, trials: list[Trial]
     """Multiply each resample by the tuning's log-normal `luck`, and take the central 95%.
 
     A bootstrap cannot show failures that none of the seeds had. If all n succeed at once, the true
-    rate is still below 90% with probability 0.9^(n + 1). Where there is no tuning whose luck would
-    cover that, so many of the resamples are doubled.
+    rate is still below 90% with probability 0.9^(n + 1). That fraction of the resamples is doubled.
     """
     random = np.random.default_rng(list(name.encode()))
     resampled = result.resampled * random.lognormal(0, luck, statistics.RESAMPLES)
-    if not luck:
-        unseen = statistics.TARGET_RATE ** (len(result.traces) + 1)
-        resampled[random.random(len(resampled)) < unseen] *= 2
+    unseen = statistics.TARGET_RATE ** (len(result.traces) + 1)
+    resampled[random.random(len(resampled)) < unseen] *= 2
     result = replace(result, resampled=resampled, trials=list(trials))
     if result.queries is None:
         return result

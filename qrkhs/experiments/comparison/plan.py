@@ -12,11 +12,15 @@ ROLLOUTS = "algo_options.rollouts"
 
 @dataclass(frozen=True)
 class Variant:
-    """One combination of the tuned `options`, with its smallest valid budget and default `lr`."""
+    """One combination of the tuned `options`, with its smallest valid budget and default `lr`.
+
+    It is `redundant` if another variant acts alike on this task.
+    """
 
     options: dict[str, Any]
     min_budget: int
     lr: float
+    redundant: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from qrkhs._core import limits
 from qrkhs._core.constructor_args import declared_by, option_parameters
 from qrkhs._core.errors import InputError, normal_name
 from qrkhs.envs import TabularMDP
+from qrkhs.envs.tabular.trajectories import usual_reward
 from qrkhs.estimators import CentralDifference, Estimator, Exact, QGradient
 from qrkhs.estimators.devices.hardware import LIMITS
 from qrkhs.estimators.registry import ESTIMATORS
@@ -21,10 +22,11 @@ from qrkhs.trainers import CQRNAC, ActorCritic, Reinforce
 from qrkhs.trainers.registry import TRAINERS
 
 _FIRST_ROLLOUTS = 100  # on a finite MDP; other environments begin at the trainer's default
+_BASELINE = "algo_options.baseline"
 _MAX_VARIANTS = 1000  # each variant is built once before any run, so a huge grid is refused
 # Options that are tuned along with the budget and the learning rate, unless the user sets them.
 _TUNED_BY_DEFAULT: dict[type, dict[str, list[Any]]] = {
-    Reinforce: {"algo_options.baseline": ["none", "usual", "value"]},
+    Reinforce: {_BASELINE: ["none", "usual", "value"]},
     CQRNAC: {"algo_options.kl": [0.05, 0.5, 0.15, 1.5, 0.015]},  # its lr only caps the step
     CentralDifference: {
         "estimator_options.step": [None, 0.25, 0.5, 1.0, 2.0, 4.0],
@@ -55,6 +57,8 @@ def plan_estimator(
     variants = _valid_variants(config, choices, grid)
     first = config.updated(variants[0].options)
     trainer = fresh_trainer(first)
+    if isinstance(trainer.env, TabularMDP) and usual_reward(trainer.env) == 0:
+        variants = [replace(v, redundant=_repeats_no_baseline(v, variants)) for v in variants]
     fixed = _fixed_by_trainer(first, trainer.lr, trainer.budget, trainer.epsilon)
     has_critic, rollouts = isinstance(trainer, ActorCritic), None
     if tune_rollouts and isinstance(trainer, ActorCritic) and not trainer.exact_critic:
@@ -64,6 +68,12 @@ def plan_estimator(
     return EstimatorPlan(
         replace(config, **fixed), trainer.estimator.classical, variants, rollouts, rates
     )
+
+
+def _repeats_no_baseline(variant: Variant, variants: list[Variant]) -> bool:
+    """Return True if `variant` has the baseline "usual", and its twin with "none" exists."""
+    twin = variant.options | {_BASELINE: "none"}
+    return variant.options.get(_BASELINE) == "usual" and any(v.options == twin for v in variants)
 
 
 def _rollouts_range(

@@ -9,24 +9,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qrkhs.envs import Environment, TabularMDP
+from qrkhs.envs.tabular.trajectories import can_list
 from qrkhs.experiments.comparison.runs import Trace
 
 _ITERATION = 2e-3  # the fixed cost of an iteration; building the trainer costs as much
 _CRITIC = 5e-3  # the fixed cost of fitting a critic
 _SWEEP = 5e-9  # dynamic programming, for one transition at one time step
 _TABLE_STEP, _CRITIC_STEP, _GYMNASIUM_STEP = 2.5e-8, 3e-7, 2e-5  # one sampled step
+_COUNTING, _COUNTED_FROM = 1e-4, 20_000  # a time step of sampling this many episodes by counts
 _EVALUATION = 3e-2  # the greedy episodes that measure a value on a sampled environment
-_TUNING = 30.0  # the allowance for tuning one estimator on a tiny task
+_TUNING = 12.0  # the allowance for tuning one estimator on a tiny task
 # The numbers of seeds to choose from. Each is taken if a run costs at most this much.
 _SEEDS = {80: 7e-3, 40: 0.3, 20: 1.0, 10: math.inf}
 
 
 @dataclass(frozen=True)
 class WorkRates:
-    """The work of one `iteration`, and of one sampled environment `step`."""
+    """The work of an `iteration`, of a sampled environment `step`, and of `counting` episodes."""
 
     iteration: float = _ITERATION
     step: float = _TABLE_STEP
+    counting: float = 0
 
     @property
     def tuning_allowance(self) -> float:
@@ -39,7 +42,11 @@ class WorkRates:
 
     def of(self, trace: Trace) -> float:
         """Return the work of the whole run that left `trace`."""
-        return _ITERATION + self.iteration * (len(trace.queries) - 1) + self.of_steps(trace)
+        iterations = len(trace.queries) - 1
+        # So many classical samples are drawn as counts, which leave no steps in the trace.
+        counted = trace.depths[-1] <= 1 and trace.queries[-1] > _COUNTED_FROM * iterations
+        each = self.iteration + self.counting * counted
+        return _ITERATION + each * iterations + self.of_steps(trace)
 
     def per_run(self, traces: Sequence[Trace], total: float) -> float:
         """Return the mean work of running a seed like those in `traces` up to `total` queries."""
@@ -52,7 +59,9 @@ def work_rates(env: Environment, has_critic: bool) -> WorkRates:
     if not isinstance(env, TabularMDP):
         return WorkRates(fixed + _EVALUATION, _GYMNASIUM_STEP)
     sweeps = _SWEEP * env._successors.numel() * env.horizon
-    return WorkRates(fixed + sweeps, _CRITIC_STEP if has_critic else _TABLE_STEP)
+    if has_critic:
+        return WorkRates(fixed + sweeps, _CRITIC_STEP)
+    return WorkRates(fixed + sweeps, _TABLE_STEP, 0 if can_list(env) else _COUNTING * env.horizon)
 
 
 def affordable_seeds(work_per_run: float) -> int:

@@ -20,6 +20,7 @@ from qrkhs.experiments import cluster
 from qrkhs.experiments.caller import Caller
 from qrkhs.experiments.comparison.plan import Plan, Setting
 from qrkhs.experiments.comparison.runs import StopRule, Trace, train
+from qrkhs.oracles.reinforce import FEW_EPISODES
 
 _POLL_SECONDS = 0.2  # how soon the main process notices Ctrl-C or the time limit
 _IDLE_SECONDS = 300  # if the main process is killed, its workers exit after this long
@@ -54,7 +55,8 @@ def make_run(
 ) -> Trace:
     """Make the run of `plan` that `request` describes. This is a worker's job."""
     config = plan.config(request.setting, request.seed)
-    return train(config, plan.goal, request.stop, plan.max_steps, threads, on_iteration)
+    with FEW_EPISODES.set_to(0) if plan.legacy else contextlib.nullcontext():
+        return train(config, plan.goal, request.stop, plan.max_steps, threads, on_iteration)
 
 
 class ThisProcess:

@@ -18,7 +18,7 @@ _DISABLES_COMPILER = (("torch._compile", "inner"),)
 _AROUND_STEP = ("torch.optim.optimizer", "wrapper"), ("torch.optim.optimizer", "_use_grad")
 
 
-def build(kind: type[Optimizer], parameters: list[Any], **options: Any) -> Optimizer:
+def build(kind: type[Optimizer], parameters: list[Any], /, **options: Any) -> Optimizer:
     """Return `kind(parameters, **options)`."""
     if kind not in (Adam, SGD):
         return kind(parameters, **options)

@@ -77,6 +77,7 @@ class SettingGrid:
             point._replace(variant=index)
             for index, variant in enumerate(self.estimator.variants)
             if sum(value != options[key] for key, value in variant.options.items()) == 1
+            and not variant.redundant
         ]
 
     def distinct(self, points: Iterable[Point]) -> list[Point]:

@@ -6,10 +6,10 @@ Every estimator gets the same search, on tuning seeds that are never reported:
 2. Let the neighbours challenge that setting, and move to any that beats it. Repeat this in ever
    finer strides. Each stage has new seeds, and more of them, so that luck does not carry over.
 
-Only the cap bounds the budget, and the learning rate may move a millionfold either way.
+The cap, the limit on steps and the allowance of work bound the budget. The learning rate may move
+a millionfold either way.
 """
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -36,10 +36,10 @@ _NEARER = 0.97  # short of the goal, a move must cut the remaining distance to t
 _ALIKE = 2  # another estimator's setting is tried up to this many times that estimator's total
 _RACES_IN_A_STAGE = 4  # on all its seeds, roughly; only the estimate of the time left uses this
 
-# The directions in (budget, learning rate, rollouts) in which neighbours lie.
+# The directions in (budget, learning rate, rollouts) in which neighbours lie, in the order tried.
 _DIRECTIONS: list[Move] = [
-    *((budget, lr, 0) for budget, lr in itertools.product((1, 0, -1), repeat=2)),
-    *((0, 0, -1), (-1, 0, -1), (1, 0, -1), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1, 1, 1)),
+    *((0, -1, 0), (0, 1, 0), (1, 1, 0), (0, 0, -1), (-1, -1, 0), (-1, 0, 0), (1, 0, 0), (-1, 1, 0)),
+    *((1, -1, 0), (-1, 0, -1), (1, 0, -1), (0, 0, 1), (0, 1, 1), (1, 0, 1), (1, 1, 1)),
 ]
 # The moves that are tried from the nearest setting, if none has reached the goal.
 _TOWARDS_THE_GOAL: list[Move] = [(0, 0, 0), (0, -4, 0), (0, 4, 0), (8, 0, 8), (8, -4, 0)]
@@ -64,6 +64,7 @@ class Search:
         self._grid, self._stages = self.trials.grid, list(_STAGES)
         self.best: Candidate | None = None
         self.cut_short = False
+        self._earlier_winners: list[Point] = []
 
     def run(self) -> Job[None]:
         """Search, and leave the result in `best`."""
@@ -92,6 +93,8 @@ class Search:
             (point,) = self._grid.moved(nearest_point(setting), [(0, 0, 0)])
             if self.best is not None and self.best.succeeded:
                 self.best = yield from self.trials.challenge(point, self.best, _ALIKE * total)
+            elif self.trials.rates.tuning_allowance > self.trials.work / 2:
+                yield from self._try_out(point, when_stalled=True)
 
     def remaining_work(self) -> float:
         """Return a rough guess of the work that is left, the measurement's included."""
@@ -161,6 +164,8 @@ class Search:
 
     def _next_level(self, tried: list[Candidate], stride: int) -> list[Point]:
         """Return the points that follow those `tried` at one level of the climb."""
+        variants = self._grid.estimator.variants
+        tried = [each for each in tried if not variants[each.point.variant].redundant] or tried
         tried = sorted(tried, key=lambda candidate: -candidate.trial.progress)
         if tried[0].trial.progress > _LEARNING:
             tried = tried[:_FIRST_VARIANTS]
@@ -196,17 +201,19 @@ class Search:
         """Score `best` on new `seeds`. If it fails there, look for a more reliable setting.
 
         That has a larger budget, or a smaller learning rate, or both. If there is none, the search
-        keeps `best` and ends.
+        keeps `best`, and this stage is the last.
         """
         per_iteration = self.trials.queries_per_iteration(best.point, best)
         rises = [stride, 2 * stride, *range(2 * stride + DECADE // 2, 6 * DECADE, DECADE // 2)]
         lr_steps = 0, -max(stride, DECADE // 2)
         safer = (self._grid.scaled(best.point, up, lr) for up in rises for lr in lr_steps)
-        for point in self._grid.distinct([best.point, *safer]):
+        # A run of many iterations usually fails by steps that are too long.
+        slower = [self._grid.scaled(best.point, 0, lr_steps[1])] * (best.trial.iterations > 2)
+        for point in self._grid.distinct([best.point, *slower, *safer]):
             growth = self.trials.queries_per_iteration(point, best) / per_iteration
-            slower = 10 ** (max(0, best.point.lr - point.lr) / DECADE / 2)
+            longer = 10 ** (max(0, best.point.lr - point.lr) / DECADE / 2)
             found = yield from self.trials.establish(
-                point, seeds, best.trial.score * growth * slower
+                point, seeds, best.trial.score * growth * longer
             )
             if found.succeeded:
                 self.best = found
@@ -218,41 +225,44 @@ class Search:
     def _descend(self, stage: _Stage) -> Job[None]:
         """Move to a neighbour that beats the best candidate, for as long as there is one."""
         assert self.best is not None
-        untried = self._neighbours(self.best, stage.stride)
+        # An earlier winner may prove the better one on more seeds.
+        untried = [*self._jumps(self.best, stage.stride), *reversed(self._earlier_winners)]
+        untried += self._neighbours(self.best.point, stage.stride)
         while untried and self._has_work(stage.share):
             winner = yield from self.trials.challenge(untried.pop(0), self.best)
             if winner is not self.best:
-                self.best, untried = winner, self._neighbours(winner, stage.stride)
+                self._earlier_winners = [*self._earlier_winners[-1:], self.best.point]
+                self.best, untried = winner, self._neighbours(winner.point, stage.stride)
 
-    def _neighbours(self, best: Candidate, stride: int) -> list[Point]:
-        """Return the points around `best`, with those first whose runs are the shortest.
+    def _neighbours(self, point: Point, stride: int) -> list[Point]:
+        """Return the points `stride` steps from `point`, and its adjacent variants.
 
-        They are of three kinds:
-
-        - the points `stride` steps away in the budget, the learning rate or the rollouts;
-        - the adjacent variants, also at a lower budget, because an option may pay off only then;
-        - jumps that raise the budget and the learning rate until one or a few iterations spend the
-          whole total, because a few large updates may beat many small ones even if every setting
-          in between is worse.
+        The variants also come at a lower budget, because an option may pay off only then.
         """
-        grid, point = self._grid, best.point
+        grid = self._grid
         if stride == 1:  # with so many seeds, only the queries of an iteration are settled
             points = [grid.scaled(point, steps) for steps in (1, 2, -1)]
-            points += grid.moved(point, [(-1, 0, 0), (0, 0, -2)])
-        else:
-            points = grid.moved(
-                point, [(stride * b, stride * lr, stride * r) for b, lr, r in _DIRECTIONS]
+            return grid.distinct(points + grid.moved(point, [(-1, 0, 0), (0, 0, -2)]))
+        moves = [(stride * b, stride * lr, stride * r) for b, lr, r in _DIRECTIONS]
+        variants = grid.adjacent_variants(point)
+        lower = [grid.moved(other, [(-stride, 0, 0)])[0] for other in variants]
+        return grid.distinct([*variants, *grid.moved(point, moves), *lower])
+
+    def _jumps(self, best: Candidate, stride: int) -> list[Point]:
+        """Return points where one or a few iterations spend the whole total of `best`.
+
+        A few large updates may beat many small ones, even if every setting in between is worse.
+        """
+        grid, points = self._grid, []
+        to_one_iteration = grid_index(best.trial.iterations)
+        for jump in (to_one_iteration - 2, to_one_iteration - 5):
+            targets = (
+                *grid.moved(best.point, [(jump, jump, 0)]),
+                grid.scaled(best.point, jump, jump),
             )
-            for other in grid.adjacent_variants(point):
-                points += grid.moved(other, [(0, 0, 0), (-stride, 0, 0)])
-            to_one_iteration = grid_index(best.trial.iterations)
-            for jump in (to_one_iteration - 2, to_one_iteration - 5):
-                targets = [*grid.moved(point, [(jump, jump, 0)]), grid.scaled(point, jump, jump)]
-                for target in targets if jump > 0 else ():
-                    points += [target, *grid.adjacent_variants(target)]
-        return sorted(
-            grid.distinct(points), key=lambda p: -self.trials.queries_per_iteration(p, best)
-        )
+            for target in targets if jump > 0 and stride > 1 else ():
+                points += [target, *grid.adjacent_variants(target)]
+        return grid.distinct(points)
 
     def _seeds(self, stage: _Stage, best: Candidate) -> int:
         """Return the number of seeds in `stage`, if its runs are like those of `best`."""

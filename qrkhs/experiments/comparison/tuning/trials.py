@@ -95,7 +95,7 @@ class Trials:
         new, old, trace = self.grid.setting(point), known.trial.setting, known.traces[0]
         rollouts = old.rollouts or sum(trace.rollout_queries[1:2])
         estimate = max(0, trace.queries[1] - rollouts) * (new.budget or 1) / (old.budget or 1)
-        return max(1, estimate + (new.rollouts or old.rollouts or 0))
+        return max(1, estimate + (new.rollouts or rollouts))
 
     def _race(
         self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
