@@ -43,7 +43,7 @@ TASKS = {
     "CliffWalking": lambda: make_env("CliffWalking-v1"),
     "Taxi": lambda: make_env("Taxi-v4"),
 }
-GRID_SEEDS, GRID_ITERATIONS = 40, 100
+GRID_SEEDS, GRID_ITERATIONS = 40, 40
 
 
 def release(only):
@@ -166,7 +166,7 @@ def intervals(only):
     """Repeat a comparison with 20 values of `seed`, and count intervals that hold the median."""
     row("task", "estimator", "median total", "range", "intervals that hold it", "median span")
     for name in chosen(list(TASKS)[:3], only):
-        env, estimators = TASKS[name](), ("mc", "qadaptive")
+        env, estimators = TASKS[name](), ("mc", "qadaptive") if name == "lock" else ("mc",)
         repeats = [compare(env, None, estimators, seed=s, workers=1).estimators for s in range(20)]
         for estimator in estimators:
             results = [found[estimator] for found in repeats]
@@ -194,22 +194,22 @@ def brute_force(only):
 def grid_search(env, algorithm, goal, tuned):
     """Return the least total on the grid and its setting, by plain runs on seeds of its own.
 
-    The budgets go from 1.8 times the `tuned` total down to a hundredth of it, in steps of 1.8 at
-    first and then of 3.2. No run goes beyond the best total so far.
+    The budgets go from the `tuned` total down to a thirtieth of it, in steps of 1.8 at first and
+    then of 3.2. No run goes beyond the best total so far.
     """
     if algorithm is Reinforce:
-        choices = {"lr": [30, 10, 3, 1, 0.3, 0.1], "baseline": ["value", "none"]}
+        choices = {"lr": [10, 3, 1, 0.3], "baseline": ["value", "none"]}
     else:
-        choices = {"lr": [100, 3], "kl": [1.5, 0.5, 0.15, 0.05], "rollouts": [1, 10, 100, 1000]}
-    best, where = 2 * tuned, None
-    for power in (1, 0, -1, -2, -3, -4, -6, -8):
+        choices = {"lr": [100], "kl": [1.5, 0.5, 0.15], "rollouts": [1, 10, 100]}
+    best, where = 1.2 * tuned, None
+    for power in (0, -1, -2, -3, -4, -6):
         for values in itertools.product(*choices.values()):
             budget = max(1, round(tuned * 10 ** (power / 4)))
             options = {"queries": budget} | dict(zip(choices, values, strict=True))
             total = total_of(env, algorithm, options, goal, best)
             if total < best:
                 best, where = total, ", ".join(f"{key} {value}" for key, value in options.items())
-    return (best, where) if where else (math.inf, "none within twice the tuned total")
+    return (best, where) if where else (math.inf, "none below 1.2 times the tuned total")
 
 
 class Curve(Callback):

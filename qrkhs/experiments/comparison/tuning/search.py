@@ -240,12 +240,13 @@ class Search:
         The variants also come at a lower budget, because an option may pay off only then.
         """
         grid = self._grid
-        if stride == 1:  # with so many seeds, only the queries of an iteration are settled
-            points = [grid.scaled(point, steps) for steps in (1, 2, -1)]
-            return grid.distinct(points + grid.moved(point, [(-1, 0, 0), (0, 0, -2)]))
-        moves = [(stride * b, stride * lr, stride * r) for b, lr, r in _DIRECTIONS]
         variants = grid.adjacent_variants(point)
         lower = [grid.moved(other, [(-stride, 0, 0)])[0] for other in variants]
+        if stride == 1:  # with so many seeds, the learning rate stays as it is
+            points = [grid.scaled(point, steps) for steps in (1, 2, -1)]
+            points += grid.moved(point, [(-1, 0, 0), (0, 0, -2)])
+            return grid.distinct([*variants, *points, *lower])
+        moves = [(stride * b, stride * lr, stride * r) for b, lr, r in _DIRECTIONS]
         return grid.distinct([*variants, *grid.moved(point, moves), *lower])
 
     def _jumps(self, best: Candidate, stride: int) -> list[Point]:
