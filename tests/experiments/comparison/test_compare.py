@@ -8,7 +8,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from qrkhs._core.errors import TrainingError
-from qrkhs.envs import make_env
+from qrkhs.envs import TabularMDP, make_env
 from qrkhs.estimators import Estimator, MonteCarlo
 from qrkhs.experiments import compare
 from qrkhs.experiments.comparison import workers
@@ -124,10 +124,10 @@ def test_a_stopped_comparison_resumes_and_a_changed_one_is_refused(monkeypatch):
 
 
 def test_the_baseline_is_tuned_unless_the_user_fixes_it():
-    options = {"env_options": {"gap": 0.1}, "lr": 3, "iterations": 3} | QUICK
-
-    def tried(algo="reinforce", **more):
-        (found,) = compare("faint", algo, "mc", **options | more).estimators.values()
+    def tried(algo="reinforce", rewards=(1.0, 1.0, 2.0), **more):
+        arms = TabularMDP([[[1.0]] * 3], [list(rewards)], [1.0], horizon=1)
+        options = {"lr": 3, "iterations": 3} | QUICK | more
+        (found,) = compare(arms, algo, "mc", **options).estimators.values()
         return len({trial.setting.variant for trial in found.trials}), list(found.options)
 
     class Fixed(Reinforce):
@@ -135,6 +135,8 @@ def test_the_baseline_is_tuned_unless_the_user_fixes_it():
             super().__init__(env, policy, baseline="none", **options)
 
     assert tried() == (3, ["algo_options.baseline"])
+    # Where the usual reward is 0, the baseline "usual" only repeats "none".
+    assert tried(rewards=(0.0, 0.0, 1.0)) == (2, ["algo_options.baseline"])
     assert tried(algo_options={"baseline": "value"}) == (1, [])
     assert tried(Fixed)[0] == 1
 
