@@ -83,18 +83,23 @@ def write_report(comparison: Comparison, plan: Plan, folder: Path) -> None:
 
 def _table(results: dict[str, Measured]) -> list[dict[str, str]]:
     """Return the rows of the printed table. It shows the share of rollouts if a row has any."""
-    rollouts = any(result.rollout_share for result in results.values())
+    rollouts = any(map(_has_rollouts, results.values()))
     return [_table_row(name, result, rollouts) for name, result in results.items()]
 
 
 def _series_table(series: Series) -> list[dict[str, str]]:
     """Return the rows of all steps. The "at" keeps a setting such as `lr` from hiding a column."""
     rows = [(step.value, *row) for step in series.steps for row in step.estimators.items()]
-    rollouts = any(result.rollout_share for _, _, result in rows)
+    rollouts = any(_has_rollouts(result) for _, _, result in rows)
     return [
         {f"at {series.name}": text_of(value)} | _table_row(name, result, rollouts)
         for value, name, result in rows
     ]
+
+
+def _has_rollouts(result: Measured) -> bool:
+    """Return True if the share of rollouts would not be printed as 0%."""
+    return round(100 * (result.rollout_share or 0)) > 0
 
 
 def _table_row(name: str, result: Measured, rollouts: bool) -> dict[str, str]:
