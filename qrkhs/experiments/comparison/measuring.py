@@ -123,7 +123,11 @@ def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
 
 
 def rough_result(plan: Plan, name: str, best: Candidate | None, trials: list[Trial]) -> Measured:
-    """Return what the tuning of `name` has shown so far, from the runs of its `best` candidate."""
+    """Return what the tuning of `name` has shown so far, from the runs of its `best` candidate.
+
+    The interval has no upper end. The candidate was chosen for doing well on these very seeds, and
+    on a few seeds that can be pure luck.
+    """
     if best is None or not best.traces:
         variant = plan.estimators[name].variants[0]
         untrained = Trace(plan.goal.starting_from(plan.first), [0], [plan.first], [0])
@@ -134,7 +138,7 @@ def rough_result(plan: Plan, name: str, best: Candidate | None, trials: list[Tri
         limit = min(plan.cap, max(trace.queries[-1] for trace in best.traces))
         result = _result(plan, best.trial.setting, best.traces, limit, complete=best.succeeded)
         result = _with_interval(result, _tuning_luck(plan, best.trial), name, trials)
-    return replace(result, rough=True, first_seed=plan.first_tuning_seed)
+    return replace(result, high=None, rough=True, first_seed=plan.first_tuning_seed)
 
 
 def _measure_setting(

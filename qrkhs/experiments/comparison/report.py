@@ -108,10 +108,11 @@ def _table_row(name: str, result: Measured, rollouts: bool) -> dict[str, str]:
         beyond if x is None else number(x) for x in (result.queries, result.low, result.high)
     )
     options = (f"{k.rpartition('.')[2]}={v}" for k, v in result.options.items() if v is not None)
+    interval = f"{low} or more" if result.rough else f"{low} to {high}"
     row = {
         "estimator": name,
         "queries to target": total + " (rough)" * result.rough,
-        "95% interval": "-" if result.queries is None else f"{low} to {high}",
+        "95% interval": "-" if result.queries is None else interval,
         "success rate": f"{result.solved:.0%}",
         "seeds": str(len(result.traces)),
         **({"in rollouts": f"{result.rollout_share or 0:.0%}"} if rollouts else {}),

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from qrkhs.experiments.comparison.goal import Goal
-from qrkhs.experiments.comparison.measuring import measure
+from qrkhs.experiments.comparison.measuring import measure, rough_result
 from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan, Variant
 from qrkhs.experiments.comparison.result import conclude
 from qrkhs.experiments.comparison.runs import StopRule, Trace
@@ -145,6 +145,13 @@ def test_the_interval_covers_the_luck_of_the_tuning(arrival, least):
     assert least < median < 2 * least
     assert sum(found.low <= median <= found.high for found in results) >= 17
     assert np.median([found.high / found.low for found in results]) < 4
+
+
+def test_a_rough_interval_has_no_upper_end():
+    runner = Synthetic(one_step)
+    runner.finish(runner.search.run())
+    found = rough_result(runner.plan, runner.name, runner.search.best, [])
+    assert found.low < found.queries and found.high is None
 
 
 def test_a_critics_rollouts_are_tuned_with_the_budget():
