@@ -31,7 +31,7 @@ def can_print(text: str) -> bool:
 def spelled(text: str) -> str:
     r"""Transliterate `text` to ASCII. Characters without an ASCII form get Python's escapes.
 
-    Example:
+    Examples:
         >>> spelled("ε ≤ 10⁻³ × Σ, café, 図")
         'epsilon <= 10^-3 x Sigma, cafe, \\u56f3'
     """

@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 class ScopedValue(Generic[Value]):
     """A value that a `with` block can change for the code inside it, in the current thread.
 
-    Example:
+    Examples:
         >>> verbose = ScopedValue(False)
         >>> with verbose.set_to(True):
         ...     verbose.get()

@@ -102,7 +102,7 @@ class OuterRows(Rows):
         groups: the index into `features` of each row, [K].
         factors: the second factor of each row, [K, m].
 
-    Example:
+    Examples:
         >>> rows = OuterRows(2, torch.tensor([1]), torch.tensor([[3.0, 4.0]]))
         >>> rows.scaled(torch.tensor([2.0])).dense().tolist()
         [[0.0, 0.0, 6.0, 8.0]]

@@ -115,7 +115,7 @@ def batched_owners(counts: Tensor, batch_size: int) -> Iterator[Tensor]:
 
     Group i needs counts[i] draws, which may be too many to hold in memory at once.
 
-    Example:
+    Examples:
         >>> [owners.tolist() for owners in batched_owners(torch.tensor([3, 0, 2]), 4)]
         [[0, 0, 0, 2], [2]]
     """

@@ -32,7 +32,7 @@ def recognise_numbers(kind: type[yaml.SafeLoader] | type[yaml.SafeDumper]) -> No
 def number(text: str) -> int | float:
     """Return the number that `text` spells, or raise ValueError. Whole numbers are exact.
 
-    Example:
+    Examples:
         >>> [number(text) for text in ("010", "0x10", "1_000", "1e3", "-.inf")]
         [10, 16, 1000, 1000.0, -inf]
     """

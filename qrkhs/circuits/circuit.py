@@ -62,7 +62,7 @@ class Circuit:
     Args:
         **registers: the number of qubits of each register, by its name.
 
-    Example:
+    Examples:
         >>> bell = Circuit(pair=2)
         >>> first, second = bell["pair"]
         >>> bell.h(first).x(second, when={first: 1}).gate_counts()

@@ -29,7 +29,7 @@ class MDPCircuits:
         reward: O_R, which writes an integer code into "reward", given "state" and "action".
         reward_values: the reward that each code stands for, [2^reward qubits].
 
-    Example:
+    Examples:
         >>> from qrkhs import envs, modules
         >>> env = envs.make_env("state-control")
         >>> policy = modules.make_policy("kronecker", env).circuit()

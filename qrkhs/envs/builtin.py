@@ -24,7 +24,7 @@ class StateControl(TabularMDP):
         horizon: the number of steps in an episode.
         bits: the number of state bits. There are 2^bits states and 2^bits actions.
 
-    Example:
+    Examples:
         >>> round(StateControl().optimal_value(), 4)
         1.3764
 
@@ -175,7 +175,7 @@ class Lock(TabularMDP):
     Attributes:
         key: the right action in each state, [length].
 
-    Example:
+    Examples:
         >>> lock = Lock(length=3)
         >>> lock.value(torch.full((3, 2), 0.5)).item(), lock.optimal_value()
         (0.125, 1.0)
@@ -218,7 +218,7 @@ class Faint(TabularMDP):
         horizon: the number of pulls in an episode.
         gap: the difference between the two arms' probabilities of a reward.
 
-    Example:
+    Examples:
         >>> Faint(gap=0.25).rewards.tolist()
         [[0.5, 0.75]]
     """

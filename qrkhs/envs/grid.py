@@ -22,7 +22,7 @@ class Grid:
         step: the distance between neighbouring points.
         signed: read each coordinate in two's complement, rather than from 0 to 2^bits − 1.
 
-    Example:
+    Examples:
         >>> Grid(dims=1, bits=2, signed=True).points().flatten().tolist()
         [0.0, 1.0, -2.0, -1.0]
 

@@ -65,7 +65,7 @@ def make_env(
         **options: passed to the built-in task's class, or to `gymnasium.make`. A .csv file takes
             `initial`: the first state, or a mapping from states to probabilities.
 
-    Example:
+    Examples:
         >>> lake = make_env("FrozenLake-v1", gamma=1)
         >>> type(lake).__name__, round(lake.optimal_value(), 3)
         ('TabularMDP', 0.744)

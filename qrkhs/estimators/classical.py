@@ -41,7 +41,7 @@ class MonteCarlo(_Sampler):
             the variance of the samples, and "hoeffding" assumes the largest that the range allows.
             With either, the error exceeds ε with probability at most δ.
 
-    Example:
+    Examples:
         >>> from qrkhs.oracles import FiniteOracle
         >>> coin = FiniteOracle([0.7, 0.3], [0.0, 1.0])
         >>> MonteCarlo(bound="hoeffding").estimate(coin, epsilon=0.01).queries

@@ -114,7 +114,7 @@ def error_curves(
     Returns:
         Each trial's ℓ∞ error, and for each point its percentiles, RMS error and bias.
 
-    Example:
+    Examples:
         >>> from qrkhs.oracles import FiniteOracle
         >>> coin, generator = FiniteOracle([0.7, 0.3], [0.0, 1.0]), torch.Generator().manual_seed(0)
         >>> curves = error_curves(coin, ["qbounded"], [1e4, 1e8], generator=generator)

@@ -51,7 +51,7 @@ def make_estimator(estimator: str | Estimator, **options: Any) -> Estimator:
         options: the arguments of its constructor. `max_depth` and `noise` can be given for any
             estimator, even if its constructor lacks them; its device then enforces them.
 
-    Example:
+    Examples:
         >>> make_estimator("qbounded", max_depth=1000).hardware
         Hardware(max_depth=1000, noise=0.0)
     """

@@ -118,7 +118,7 @@ class FiniteOracle(Oracle):
         probs: the probability of each outcome, [K].
         values: the value of X at each outcome: [K, d], [K] for a scalar, or `Rows`.
 
-    Example:
+    Examples:
         >>> FiniteOracle([0.25, 0.75], [[4.0], [0.0]]).mean().tolist()
         [1.0]
 

@@ -27,7 +27,7 @@ class LearnedValue:
         value: the estimate, or None before the first episode.
         stale: True if new episodes are needed, because the last gradient estimate sampled none.
 
-    Example:
+    Examples:
         >>> import torch
         >>> learned = LearnedValue()
         >>> learned.add(torch.tensor([1.0, 0.0]))

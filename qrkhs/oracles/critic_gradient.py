@@ -42,7 +42,7 @@ class CriticGradientOracle(TrajectoryOracle):
             2T − 1 steps. By default R_t stops at the horizon.
         return_range: bounds (low, high) on R_t. By default they are computed from the MDP.
 
-    Example:
+    Examples:
         A new critic has w = 0, so the mean is the policy gradient.
 
         >>> from qrkhs.envs import make_env

@@ -175,7 +175,7 @@ class OccupancyOracle(_OccupancyOracle):
         geometric: if True, stop with probability 1 − γ at each step, as the paper's Algorithm 1
             does. The mean is the same, but the bounds are wider, and γ must be below 1.
 
-    Example:
+    Examples:
         >>> from qrkhs.oracles import ReinforceOracle
         >>> from qrkhs.trainers import CQRAC
         >>> trainer = CQRAC("state-control", exact_critic=True)

@@ -63,7 +63,7 @@ class ReinforceOracle(TrajectoryOracle):
         scores: rows [S·A, d] to sum in place of ∇log π. Like ∇log π, they must have mean zero over
             each state's actions.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> from qrkhs.modules import make_policy
         >>> env = make_env("state-control")

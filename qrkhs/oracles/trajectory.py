@@ -236,7 +236,7 @@ class ReturnOracle(TrajectoryOracle):
         policy: the policy that generates the episodes, or its action probabilities [S, A].
         return_range: bounds (low, high) on the return. By default they are computed from the MDP.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> env, uniform = make_env("state-control"), torch.full((4, 4), 0.25)
         >>> ReturnOracle(env, uniform).mean().item() == env.value(uniform).item()

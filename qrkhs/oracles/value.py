@@ -47,7 +47,7 @@ class ValueOracle(GradientOracle):
             probabilities.
         return_range: bounds (low, high) on the return. By default they are computed from the MDP.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> from qrkhs.modules import make_policy
         >>> env = make_env("state-control")

@@ -83,7 +83,7 @@ class Trainer(Configurable):
         history: the `metrics` of each finished iteration.
         should_stop: set this to True to end `fit` after the current iteration.
 
-    Example:
+    Examples:
         >>> from qrkhs.oracles import ReinforceOracle
         >>> class MyReinforce(Trainer):
         ...     def gradient_oracle(self):

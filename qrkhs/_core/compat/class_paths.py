@@ -11,7 +11,7 @@ def public_path(path: str) -> str:
 
     Comparisons of version 0.2.0 name classes by the modules that defined them at that time.
 
-    Example:
+    Examples:
         >>> public_path("qrkhs.trainers.cqrnac.CQRNAC")
         'qrkhs.trainers.CQRNAC'
     """

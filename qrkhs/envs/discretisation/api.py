@@ -74,7 +74,7 @@ def discretise(
         The finite MDP. Its attribute `real` is the original task, `points` [S, D] holds the task's
         internal state at each grid point, and `bits` and `ranges` describe the grid.
 
-    Example:
+    Examples:
         >>> def drift(states, actions):
         ...     return states + actions, -states[:, 0].abs()
         >>> table = discretise(drift, 3, 1, ranges=[(-1, 1)], actions=[(-0.1, 0.1)], horizon=5)

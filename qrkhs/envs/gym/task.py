@@ -42,7 +42,7 @@ class GymTask(Environment):
         horizon: the number of steps after which an episode is truncated. The environment's own
             time limit still applies if it is shorter.
 
-    Example:
+    Examples:
         >>> task = GymTask(gymnasium.make("CartPole-v1"), horizon=200)
         >>> task.spaces.state_dim, task.horizon
         (4, 200)

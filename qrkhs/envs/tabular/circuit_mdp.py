@@ -32,7 +32,7 @@ class CircuitMDP(TabularMDP):
         states: a vector for each state, [S, D], for kernels. The default is the state's index.
         actions: a vector for each action, [A, m], for Gaussian policies. The default is one-hot.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import StateControl
         >>> round(CircuitMDP(StateControl().circuits(), horizon=3).optimal_value(), 4)
         1.3764

@@ -67,7 +67,7 @@ def ordered(what: str, labels: Sequence[Label], terminal: Iterable[Label] = ()) 
         labels: the column of states or of actions.
         terminal: the states without rows of their own. They may have names among numbered states.
 
-    Example:
+    Examples:
         >>> ordered("states", ["low", "high", "low"]), ordered("states", [4, 1, 2], ["end"])
         (['low', 'high'], [1, 2, 3, 4, 'end'])
     """

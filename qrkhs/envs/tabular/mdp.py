@@ -62,7 +62,7 @@ class TabularMDP(Environment):
         n_states, n_actions: S and A.
         rewards: the mean reward r(s, a) of each state-action pair, [S, A], or −∞.
 
-    Example:
+    Examples:
         >>> env = TabularMDP([[[1.0]]], [[1.0]], [1.0], gamma=0.9, horizon=5)
         >>> round(env.optimal_value(), 4)
         4.0951

@@ -16,7 +16,7 @@ _MAX_COMPILED_ENTRIES = 2**13  # above this many entries, PyTorch's sparse produ
 def linear_recurrence(matrix: Tensor, offset: Tensor, first: Tensor, count: int) -> Tensor:
     """Return x_0 = `first`, …, x_{count−1} as [count, S]. `matrix` [S, S] is dense or CSR.
 
-    Example:
+    Examples:
         >>> two, one = torch.tensor([[2.0]]), torch.ones(1)
         >>> linear_recurrence(two, one, one, 3).tolist()
         [[1.0], [3.0], [7.0]]

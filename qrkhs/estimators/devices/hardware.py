@@ -29,7 +29,7 @@ class Hardware:
         max_depth: the largest number of oracle calls in one circuit, or None for no limit.
         noise: the probability that one oracle call depolarises the whole state.
 
-    Example:
+    Examples:
         >>> round(Hardware(noise=1e-3).survival(1000), 3)
         0.368
     """

@@ -45,7 +45,7 @@ class CentralDifference(base.GradientEstimator):
         smoothness: ω. By default it is the oracle's bound on the slope divided by M/2, and at
             least 2. If V turns out to be less smooth than ε requires, there is a warning.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs import envs, modules, oracles
         >>> env = envs.make_env("state-control")

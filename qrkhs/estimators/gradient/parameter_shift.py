@@ -30,7 +30,7 @@ class ParameterShift(Estimator):
     than one shot each, a random subset gets one shot, and is weighted to keep the estimate
     unbiased.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs import envs, modules, oracles
         >>> env = envs.make_env("state-control")

@@ -62,7 +62,7 @@ class QGradient(base.GradientEstimator):
         max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
         noise: the probability that one oracle call depolarises the state.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs import envs, modules, oracles
         >>> env = envs.make_env("state-control")

@@ -51,7 +51,7 @@ class QAmplified(Estimator):
         max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
         noise: the probability that one oracle call depolarises the state.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs.oracles import FiniteOracle
         >>> rare = FiniteOracle([1 - 1e-8, 1e-8], [0.0, 1.0])

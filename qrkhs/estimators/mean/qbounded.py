@@ -84,7 +84,7 @@ class QBounded(Estimator):
         max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
         noise: the probability that one oracle call depolarises the state.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs.oracles import FiniteOracle
         >>> oracle = FiniteOracle([0.7, 0.3], [[0.0, 1.0], [1.0, 0.0]])

@@ -94,7 +94,7 @@ class QEstimator(Estimator):
         max_depth: the largest number of oracle calls in one circuit; see `Hardware`.
         noise: the probability that one oracle call depolarises the state.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs.oracles import FiniteOracle
         >>> outlier = FiniteOracle([0.5, 0.4999, 0.0001], [0.0, 1.0, 1000.0])

@@ -119,7 +119,7 @@ def compare(
     Returns:
         Each estimator's queries to target, with its interval and tuned setting, and the verdict.
 
-    Example:
+    Examples:
         >>> result = compare("faint", "reinforce", ["mc"], env_options={"gap": 0.5}, queries=100,
         ...                  lr=3, seeds=10, tuning_seeds=2, workers=1)
         >>> result.estimators["mc"].queries

@@ -38,7 +38,7 @@ def matching_pursuit(
     Returns:
         The indices [n] of the chosen columns in ascending order, and their weights [n, m].
 
-    Example:
+    Examples:
         >>> targets = torch.tensor([[0.0], [3.0], [0.0]])
         >>> columns, weights = matching_pursuit(torch.eye(3), targets, count=1)
         >>> columns.tolist(), weights.tolist()

@@ -32,7 +32,7 @@ class CompatibleCritic(Critic):
         penalty: the ridge penalty. See `Critic` for it, and for `baseline_centres`,
             `feature_steps`, `feature_lr` and `penalty_decay`.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> from qrkhs.modules import make_policy
         >>> env = make_env("state-control")

@@ -23,7 +23,7 @@ class DeltaKernel(QuantumKernel):
         bits: the number of qubits for each coordinate in the circuit. `calibrate` replaces it.
         options: passed on to `QuantumKernel`.
 
-    Example:
+    Examples:
         >>> DeltaKernel()(torch.tensor([[1.0], [1.2], [2.0]])).to_dense()[0].tolist()
         [1.0, 1.0, 0.0]
 

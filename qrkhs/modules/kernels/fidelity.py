@@ -26,7 +26,7 @@ class FidelityKernel(QuantumKernel):
             offset of 0 to 1.
         options: passed on to `QuantumKernel`.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[1.0, 0.0], [1.0, 1.0]])
         >>> round(float(FidelityKernel()(x).to_dense()[0, 1]), 6)
         0.5

@@ -58,7 +58,7 @@ def make_kernel(
             kernel take either `lengthscale` or `width`. With `width`, each length scale is width·√D
             times the standard deviation of that coordinate of `points`.
 
-    Example:
+    Examples:
         >>> kernel = make_kernel("rbf", lengthscale=1.0)
         >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
         >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # exp(−1/2)

@@ -50,7 +50,7 @@ class Policy(Configurable, ReleasedModule):
         spaces: holds `state_dim` and `action_dim`, and the vectors of all `states` and `actions`
             where there are finitely many.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> class Linear(Policy):
         ...     def __init__(self, env):

@@ -260,7 +260,7 @@ class GaussianPolicy(Gaussian, KernelPolicy):
         covariance: Σ, [m, m]. If `sigma` is a function, this is the identity times the factor by
             which Σ(s) has shrunk; use `covariances` to get Σ(s).
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> policy = GaussianPolicy(make_env("state-control"), sigma=0.5)
         >>> policy.covariance.tolist()

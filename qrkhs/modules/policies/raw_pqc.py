@@ -85,7 +85,7 @@ class KroneckerPolicy(RawPQC):
     Attributes:
         weights: θ or p, [S, action qubits].
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> policy = KroneckerPolicy(make_env("state-control"), simulator="closed-form")
         >>> policy.weights.data[0] = torch.tensor([0.0, math.pi])  # the bits 01 in state 0

@@ -48,7 +48,7 @@ def make_policy(policy: str | type | nn.Module, env: Environment, **options: Any
         env: the environment, from `make_env`.
         options: passed on to the policy's class. `kernel` may be a name or any GPyTorch kernel.
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> policy = make_policy("gaussian", make_env("state-control"), kernel="rbf")
         >>> policy.probabilities().shape

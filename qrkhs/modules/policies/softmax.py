@@ -39,7 +39,7 @@ class SoftmaxPolicy(KernelPolicy):
     Attributes:
         weights: β, [N, A].
 
-    Example:
+    Examples:
         >>> from qrkhs.envs import make_env
         >>> policy = SoftmaxPolicy(make_env("state-control"))
         >>> policy.all_scores().dense()[0, :4].tolist()  # action 0 in state 0

@@ -44,7 +44,7 @@ class CQRAC(ActorCritic):
             amplitude on episodes that reach the horizon, and also works for γ = 1.
         options: the options of `ActorCritic` and `Trainer`.
 
-    Example:
+    Examples:
         >>> CQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.376
         True
 

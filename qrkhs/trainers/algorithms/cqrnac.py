@@ -84,7 +84,7 @@ class CQRNAC(ActorCritic):
         lr_decay: the learning rate is multiplied by this after each step.
         options: the options of `ActorCritic` and `Trainer`.
 
-    Example:
+    Examples:
         >>> CQRNAC("state-control").fit(20).value > 1.3  # the optimum is 1.376
         True
 

@@ -71,7 +71,7 @@ class DCQRAC(ActorCritic):
         priority: the exponent of "prioritised" sampling.
         options: the other options of `ActorCritic` and `Trainer`.
 
-    Example:
+    Examples:
         >>> DCQRAC("state-control", rollouts=100).fit(15).value > 1.3  # the optimum is 1.376
         True
 

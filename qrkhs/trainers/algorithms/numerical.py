@@ -41,7 +41,7 @@ class NumericalGradient(Trainer):
             they get the MDP's true extremes, at no charge.
         options: the options of `Trainer`.
 
-    Example:
+    Examples:
         >>> trainer = NumericalGradient("state-control", estimator="central-difference")
         >>> trainer.fit(10).value > 1.2  # the optimum is 1.376
         True

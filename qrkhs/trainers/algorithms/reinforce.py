@@ -42,7 +42,7 @@ class Reinforce(Trainer):
             they get the MDP's true extremes, at no charge.
         options: the options of `Trainer`.
 
-    Example:
+    Examples:
         >>> Reinforce("state-control").fit(20).value > 1.3  # the optimum is 1.376
         True
 

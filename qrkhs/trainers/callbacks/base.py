@@ -14,7 +14,7 @@ class Callback(Configurable):
 
     The result of `state_dict` is saved in the trainer's checkpoints.
 
-    Example:
+    Examples:
         >>> from qrkhs.trainers import Reinforce
         >>> class StopEarly(Callback):
         ...     def on_iteration_end(self, trainer):

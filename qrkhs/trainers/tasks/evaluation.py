@@ -25,7 +25,7 @@ def evaluate(
     Returns:
         The `value`, and the `low` and `high` ends of its 95% confidence interval.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from qrkhs.envs import make_env
         >>> from qrkhs.modules import make_policy

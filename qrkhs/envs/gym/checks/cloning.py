@@ -30,7 +30,7 @@ def plan_copies(factory: EnvFactory, spaces: Spaces, horizon: int) -> CopyPlan:
     episodes. So these are first measured, fixed (in the user's own instance too), and stored in
     `spaces`.
 
-    Example:
+    Examples:
         >>> import gymnasium
         >>> from qrkhs.envs.spaces import read_spaces
         >>> env = gymnasium.make("CartPole-v1")
