@@ -20,8 +20,9 @@ from qrkhs.oracles.trajectory import TrajectoryOracle
 Baseline = str | float  # "none", "usual", "value" or a number
 _FEW_STEPS = 2**18  # below this many steps, rolling out is quick, so counting is not considered
 # Nor is it below this many episodes: each time step of counting costs as much as sampling these.
-# Version 0.2.0 had 0, and its stored comparisons repeat only with that.
-FEW_EPISODES = ScopedValue(20_000)
+COUNTED_FROM = 20_000
+# The threshold in force. Version 0.2.0 had 0, and its stored comparisons repeat only with that.
+FEW_EPISODES = ScopedValue(COUNTED_FROM)
 
 
 def reinforce_rows(scores: OuterRows, index: Tensor, alive: Tensor, excess: Tensor) -> SummedRows:

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from qrkhs.envs import Environment, TabularMDP
 from qrkhs.envs.tabular.trajectories import can_list
 from qrkhs.experiments.comparison.runs import Trace
+from qrkhs.oracles.reinforce import COUNTED_FROM
 
 _ITERATION = 2e-3  # the fixed cost of an iteration; building the trainer costs as much
 _CRITIC = 5e-3  # the fixed cost of fitting a critic
 _SWEEP = 5e-9  # dynamic programming, for one transition at one time step
 _TABLE_STEP, _CRITIC_STEP, _GYMNASIUM_STEP = 2.5e-8, 3e-7, 2e-5  # one sampled step
-_COUNTING, _COUNTED_FROM = 1e-4, 20_000  # a time step of sampling this many episodes by counts
+_COUNTING = 1e-4  # one time step of sampling episodes by counts
 _EVALUATION = 3e-2  # the greedy episodes that measure a value on a sampled environment
 _TUNING = 12.0  # the allowance for tuning one estimator on a tiny task
 # The numbers of seeds to choose from. Each is taken if a run costs at most this much.
@@ -44,7 +45,7 @@ class WorkRates:
         """Return the work of the whole run that left `trace`."""
         iterations = len(trace.queries) - 1
         # So many classical samples are drawn as counts, which leave no steps in the trace.
-        counted = trace.depths[-1] <= 1 and trace.queries[-1] > _COUNTED_FROM * iterations
+        counted = trace.depths[-1] <= 1 and trace.queries[-1] > COUNTED_FROM * iterations
         each = self.iteration + self.counting * counted
         return _ITERATION + each * iterations + self.of_steps(trace)
 
