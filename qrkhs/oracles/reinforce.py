@@ -1,6 +1,8 @@
 """REINFORCE's random vector, and its oracles for finite MDPs and for pools of rollouts."""
 
+import copy
 import functools
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -97,6 +99,18 @@ class ReinforceOracle(TrajectoryOracle):
         self._range = trajectories.declared_range(self._env, return_range)
         self._samples_seen = self._excess_seen = 0.0  # all classical samples: count, sum of R − b
         self._excess_drawn_ = 0.0  # the sum of R − b over the draw in progress
+
+    def _again_(self, baseline: Baseline, learned: baselines.LearnedValue | None) -> Self:
+        """Return a new oracle of the same policy. It shares the results that do not change."""
+        constants = baselines.resolve(self._env, baseline, learned)
+        if constants == (self._subtracted, self._usual):
+            oracle = copy.copy(self)
+        else:
+            oracle = self._without_results_()
+            vars(oracle).pop("_sampler_", None)
+            oracle._subtracted, oracle._usual = constants
+        oracle.env_steps, oracle._samples_seen, oracle._excess_seen = 0, 0.0, 0.0
+        return oracle
 
     @functools.cached_property
     def _mean(self) -> Tensor:

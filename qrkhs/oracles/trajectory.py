@@ -229,7 +229,7 @@ class TrajectoryOracle(Oracle):
 
     def _with_rows(self, transform: RowMap) -> Oracle | None:
         """Return a copy with transformed vectors v, and without the results that were cached."""
-        oracle = self.__without_results()
+        oracle = self._without_results_()
         oracle._vectors = transform(self._vectors).detached()
         return oracle
 
@@ -240,7 +240,7 @@ class TrajectoryOracle(Oracle):
         user's `return_range` does. `to_go` is that of `declared_range`.
         """
         low, high = declared_range(small, None, to_go)
-        copies = self.__without_results(), self.__without_results()
+        copies = self._without_results_(), self.__without_results()
         ranges = (self._range[0] - high, self._range[1] - low), (low, high)
         for oracle, env, ends in zip(copies, (large, small), ranges, strict=True):
             for cached in ("_sampler_", "_trajectories", "_listed_probs_"):
@@ -248,7 +248,7 @@ class TrajectoryOracle(Oracle):
             oracle._env, oracle._range = env, ends
         return copies
 
-    def __without_results(self) -> Self:
+    def _without_results_(self) -> Self:
         """Return a copy without the cached results that depend on the values of X."""
         oracle = copy.copy(self)
         listings = "_listing", "_listed_rows_", "_sample_distribution_"

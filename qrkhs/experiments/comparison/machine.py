@@ -16,8 +16,9 @@ from qrkhs.envs import TabularMDP
 from qrkhs.experiments.comparison.measured import Measured
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.question import text_of
-from qrkhs.experiments.comparison.runs import fresh_trainer, using_threads
+from qrkhs.experiments.comparison.runs import using_threads
 from qrkhs.experiments.comparison.series import Series, Step
+from qrkhs.experiments.comparison.starts import fresh_trainer
 from qrkhs.experiments.comparison.verdict import number
 from qrkhs.experiments.fault_tolerant.machine import Machine
 from qrkhs.experiments.fault_tolerant.totals import RunCost, run_cost

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qrkhs.experiments.comparison.goal import Goal
+from qrkhs.experiments.comparison.starts import Start
 from qrkhs.experiments.comparison.work import WorkRates
 from qrkhs.experiments.config import Config
 
@@ -115,6 +116,14 @@ class Plan:
     tuning_seeds: int | None = None
     left_out: dict[str, str] = field(default_factory=dict)
     legacy: bool = False
+    _starts: dict[str, tuple[int, Start]] = field(default_factory=dict, init=False, compare=False)
+
+    def start_of(self, setting: Setting) -> Start:
+        """Return the `Start` of the runs of `setting`. Each entrant keeps that of one variant."""
+        variant, start = self._starts.get(setting.name, (None, None))
+        if start is None or variant != setting.variant:
+            self._starts[setting.name] = setting.variant, (start := Start())
+        return start
 
     def goal_of(self, name: str) -> Goal:
         """Return the goal of the entrant `name`. A rival's counts from the estimators' start."""

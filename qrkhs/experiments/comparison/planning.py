@@ -22,7 +22,7 @@ from qrkhs.experiments.comparison.rivals import (
     rival_configs,
     takes_policy,
 )
-from qrkhs.experiments.comparison.runs import fresh_trainer, policy_value
+from qrkhs.experiments.comparison.starts import fresh_trainer, policy_value
 from qrkhs.experiments.comparison.variants import (
     class_of,
     estimator_option,

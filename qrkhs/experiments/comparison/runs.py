@@ -2,29 +2,23 @@
 
 import bisect
 import contextlib
-import copy
 import itertools
 import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
 
 from qrkhs._core import autodiff
 from qrkhs._core.errors import InputError, TrainingError, first_line, warn
-from qrkhs._core.sampling import seeded
-from qrkhs.envs import Environment, TabularMDP
-from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.comparison.goal import Goal
+from qrkhs.experiments.comparison.starts import Start, policy_value
 from qrkhs.experiments.comparison.steps import StepCounter
 from qrkhs.experiments.config import Config
-from qrkhs.modules import Policy
-from qrkhs.trainers import Callback, Trainer, evaluate
-from qrkhs.trainers.registry import TRAINERS
+from qrkhs.trainers import Callback, Trainer
 
 # A run fails if the emulator's outcomes are further than this from the circuits' (total variation).
 _MAX_EMULATION_ERROR = 0.25
@@ -158,25 +152,6 @@ def same_start(first: Trace, second: Trace) -> bool:
     return all(all(map(agree, ours, theirs)) for ours, theirs in columns)
 
 
-def fresh_trainer(config: Config) -> Trainer:
-    """Build a trainer from a deep copy of `config`, so that no run can change another's parts.
-
-    Only a finite MDP is shared instead of copied. The trainer writes no files.
-    """
-    shared: dict[int, Any] = {}
-    if isinstance(config.env, TabularMDP):
-        shared[id(config.env)] = config.env
-    trainer = build_trainer(replace(copy.deepcopy(config, shared), out=None))
-    if type(trainer) in TRAINERS.classes.values() and not trainer.callbacks:
-        trainer.task.diagnostics = False  # saves time, and no user code is there to read them
-    return trainer
-
-
-def policy_value(env: Environment, policy: Policy, seed: int, iteration: int, goal: Goal) -> float:
-    """Evaluate `policy` as `goal` prescribes. This uses no queries and its own generator."""
-    return evaluate(env, policy, seeded("comparison", seed, iteration), goal.episodes).value
-
-
 def train(
     config: Config,
     goal: Goal,
@@ -185,18 +160,19 @@ def train(
     threads: int,
     on_iteration: Callable[[], None] = lambda: None,
     count_steps: bool = False,
+    start: Start | None = None,
 ) -> Trace:
     """Train `config` on `threads` threads until it ends or `stop` applies, and return its trace.
 
     An error in training is recorded in the trace instead of being raised. Sampling more than
     `max_steps` environment steps is such an error. `on_iteration` is called after each iteration,
-    and may raise to abandon the run. `count_steps` fills in the trace's `episode_steps`.
+    and may raise to abandon the run. `count_steps` fills in the trace's `episode_steps`. Runs that
+    are given the same `start` share the work of beginning.
     """
     with using_threads(threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        trainer = fresh_trainer(config)
+        trainer, first = (start or Start()).begin(config, goal)
         caught.clear()  # the user saw these warnings when the plan was made
-        first = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
         recorder = _Recorder(first, goal, stop, max_steps, config.iterations, on_iteration)
         if count_steps:
             trainer.callbacks.append(counter := StepCounter(trainer))

@@ -8,7 +8,8 @@ from qrkhs._core.sampling import seeded
 from qrkhs.envs.discretisation.mdp import GriddedMDP
 from qrkhs.experiments.comparison.plan import Plan
 from qrkhs.experiments.comparison.result import Comparison
-from qrkhs.experiments.comparison.runs import fresh_trainer, using_threads
+from qrkhs.experiments.comparison.runs import using_threads
+from qrkhs.experiments.comparison.starts import fresh_trainer
 from qrkhs.experiments.config import Config
 from qrkhs.trainers import Callback, Trainer
 

@@ -14,7 +14,7 @@ from qrkhs.estimators import CentralDifference, Estimator, Exact, QGradient
 from qrkhs.estimators.devices.hardware import LIMITS
 from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments.comparison.plan import ROLLOUTS, EstimatorPlan, Variant
-from qrkhs.experiments.comparison.runs import fresh_trainer
+from qrkhs.experiments.comparison.starts import fresh_trainer
 from qrkhs.experiments.comparison.work import work_rates
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy

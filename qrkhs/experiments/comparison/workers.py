@@ -57,7 +57,8 @@ def make_run(
     config = plan.config(request.setting, request.seed)
     goal, counts = plan.goal_of(request.setting.name), plan.counts_steps(request.seed)
     with FEW_EPISODES.set_to(0) if plan.legacy else contextlib.nullcontext():
-        return train(config, goal, request.stop, plan.max_steps, threads, on_iteration, counts)
+        start, stop = plan.start_of(request.setting), request.stop
+        return train(config, goal, stop, plan.max_steps, threads, on_iteration, counts, start)
 
 
 class ThisProcess:

@@ -87,7 +87,7 @@ def check_policy(policy: Policy, env: Environment, again: bool = False) -> None:
     If the check is made `again` during training, a fault only gets a warning, and only once. A
     `forward` that raises is left to do so in training, with its own traceback.
     """
-    if not _needs_check(policy):
+    if is_built_in(policy) or has_shot_noise(policy) or any(map(is_lazy, policy.parameters())):
         return
     probe = Probe(policy, policy._outputs, trial_states(env))
     refusals: list[str] = []
@@ -114,15 +114,18 @@ def check_policy(policy: Policy, env: Environment, again: bool = False) -> None:
         policy.register_forward_pre_hook(_stay_in_evaluation_mode)
 
 
-def _needs_check(policy: Policy) -> bool:
-    """Return True if the policy has a user's part, and no kernel that is meant to be random."""
+def is_built_in(policy: Policy) -> bool:
+    """Return True if no part of the policy, such as its kernel or a hook, is a user's code."""
     kernels = [part for part in policy.modules() if isinstance(part, Kernel)]
     users_kernel = any(type(kernel) not in KERNELS.classes.values() for kernel in kernels)
     users_sigma = isinstance(policy, Gaussian) and policy._state_covariance is not None
-    if is_unmodified(policy, allowed_hook=renormalise) and not users_kernel and not users_sigma:
-        return False
-    unfinished = any(map(is_lazy, policy.parameters()))
-    return not unfinished and not any(getattr(kernel, "shots", None) for kernel in kernels)
+    return is_unmodified(policy, allowed_hook=renormalise) and not users_kernel and not users_sigma
+
+
+def has_shot_noise(policy: Policy) -> bool:
+    """Return True if a kernel of the policy is estimated from shots, and so is meant to vary."""
+    kernels = (part for part in policy.modules() if isinstance(part, Kernel))
+    return any(getattr(kernel, "shots", None) for kernel in kernels)
 
 
 def _faults(probe: Probe) -> tuple[list[str], list[str]]:

@@ -42,6 +42,7 @@ class ExactTask(Task):
         super().__init__(env, charge)
         self._learned = LearnedValue()
         self._observed: ReinforceOracle | None = None  # its samples update the learned baseline
+        self._make_oracle_: Callable[..., ReinforceOracle] = ReinforceOracle  # runs may share one
         self._reward_bits: int | None = None
         self._rounded: dict[object, TabularMDP] = {}
         self.__learned_on = self.env._snapshot_()
@@ -97,10 +98,10 @@ class ExactTask(Task):
             self.__forget_old_returns()
         if baseline == "value" and self._learned.stale:
             self._learned.add(pool().totals(self.env.gamma))
-        oracle = ReinforceOracle(
+        oracle = self._make_oracle_(
             self.queried,
             policy,
-            baseline,
+            baseline=baseline,
             learned=self._learned,
             return_range=self.return_range,
             scores=rows,

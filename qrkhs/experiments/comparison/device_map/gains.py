@@ -9,7 +9,7 @@ from qrkhs._core import limits
 from qrkhs._core.errors import InputError, within
 from qrkhs.experiments.comparison.measured import Measured
 from qrkhs.experiments.comparison.plan import Plan
-from qrkhs.experiments.comparison.runs import fresh_trainer
+from qrkhs.experiments.comparison.starts import fresh_trainer
 from qrkhs.experiments.comparison.variation import Variation
 from qrkhs.experiments.comparison.verdict import judge, number
 
