@@ -39,7 +39,7 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Split `vector` [..., d] into tensors of the shapes [..., *like[i].shape]."""
-    parts = vector.split([tensor.numel() for tensor in like], -1)
+    parts = vector.split_with_sizes([tensor.numel() for tensor in like], -1)
     return [p.reshape(vector.shape[:-1] + t.shape) for p, t in zip(parts, like, strict=True)]
 
 

@@ -128,6 +128,8 @@ class Readout:
 def best_centre(bounds: Bounds) -> Tensor:
     """Return the middle [d] of the declared ranges if that lowers the ℓ1 bound, and otherwise 0."""
     middle = (bounds.low + bounds.high) / 2
+    if not middle.any():
+        return middle
     centres = torch.stack([torch.zeros_like(middle), middle])
     return centres[bounds.about(centres)[0].argmin()]
 

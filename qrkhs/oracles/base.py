@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.linalg import vector_norm
 
 from qrkhs._core.errors import InputError
 from qrkhs._core.rows import DenseRows, OuterRows, Rows, SummedRows
@@ -42,7 +43,7 @@ class Bounds:
         """Return bounds [...] on the ℓ1, ℓ2 and ℓ∞ norms of X − centre, for `centre` [..., d]."""
         radius = torch.maximum(self.high - centre, centre - self.low)
         l1 = torch.minimum(radius.sum(-1), self.l1 + centre.abs().sum(-1))
-        l2 = torch.minimum(radius.norm(dim=-1), self.l2 + centre.norm(dim=-1))
+        l2 = torch.minimum(vector_norm(radius, dim=-1), self.l2 + vector_norm(centre, dim=-1))
         return l1, l2, torch.minimum(radius.amax(-1), l2)
 
 

@@ -153,9 +153,11 @@ class Device(Ledger, ABC):
         Returns:
             The number of hits of each circuit, [trials, n].
         """
-        self._charge(costs.grover_queries(rounds), shots, rounds.clamp(max=1))
-        noise_free = self._count_noise_free(costs.grover_queries(rounds) * (rounds > 0), shots)
-        hits = self._amplify_event(rounds, noise_free)
+        calls = costs.grover_queries(rounds)
+        self._charge(calls, shots, rounds.clamp(max=1))
+        if self._hardware.noise:
+            shots = self._count_noise_free(calls * (rounds > 0), shots)
+        hits = self._amplify_event(rounds, shots)
         self._unread_hits = self._unread_hits + hits.sum(1)
         return hits
 

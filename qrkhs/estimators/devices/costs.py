@@ -113,6 +113,7 @@ def median_runs(delta: float, success: float = WITHIN_A_CELL) -> int:
 
 
 def for_each(cost: Callable[[float, float], float], values: Tensor, tolerance: float) -> Tensor:
-    """Apply `cost(value, tolerance)` to each entry of `values`, once for each distinct value."""
-    distinct, index = values.unique(return_inverse=True)
-    return values.new_tensor([cost(value, tolerance) for value in distinct.tolist()])[index]
+    """Apply `cost(value, tolerance)` to each of the `values` [n], once for each distinct value."""
+    entries = values.tolist()
+    costs = {value: cost(value, tolerance) for value in set(entries)}
+    return values.new_tensor([costs[value] for value in entries])

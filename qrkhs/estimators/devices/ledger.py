@@ -43,9 +43,11 @@ class Ledger(Released):
 
     def _per_trial(self, value: float | Tensor) -> Tensor:
         """Broadcast a number, or a tensor [trials] or [trials, n], to [trials, n]."""
+        if isinstance(value, int | float):
+            return self.queries.new_full((self.trials, 1), float(value))
         value = torch.as_tensor(value, dtype=torch.float64, device=self.queries.device)
         if value.dim() == 2:
-            return value.expand(self.trials, -1)
+            return value if len(value) == self.trials else value.expand(self.trials, -1)
         return value.expand(self.trials)[:, None]
 
     def _charge(

@@ -139,9 +139,15 @@ class EventWriter:
 
     def picture(self, tag: str, path: Path) -> None:
         """Show the PNG at `path` under `tag`."""
-        from matplotlib.image import imread
+        from PIL import Image
+        from tensorboard.compat.proto.summary_pb2 import Summary
 
-        self.writer.add_image(tag, imread(path)[..., :3], dataformats="HWC")
+        with Image.open(path) as file:  # reads the size alone; `add_image` would encode it again
+            sizes = {"width": file.width, "height": file.height, "colorspace": len(file.getbands())}
+        image = Summary.Image(**sizes, encoded_image_string=path.read_bytes())
+        self.writer._get_file_writer().add_summary(
+            Summary(value=[Summary.Value(tag=tag, image=image)])
+        )
 
     def close(self) -> None:
         """Flush the events."""
