@@ -1,15 +1,14 @@
 """The measurement of a tuned setting on the reported seeds, which the tuning never saw."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from qrkhs.experiments.comparison import statistics
+from qrkhs.experiments.comparison.ladder import Ladder
 from qrkhs.experiments.comparison.measured import Measured, result_of, tuning_luck, with_interval
-from qrkhs.experiments.comparison.plan import MAX_SEEDS, Plan, Setting
+from qrkhs.experiments.comparison.plan import Plan, Setting
 from qrkhs.experiments.comparison.runner import Job
 from qrkhs.experiments.comparison.runs import StopRule
 from qrkhs.experiments.comparison.statistics import SuccessRates
@@ -34,39 +33,32 @@ _FALLBACK_SEEDS = 40  # for a safer setting that only closes the interval
 def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
     """Measure the `best` setting of a tuning on the reported seeds. `trials` are all that it made.
 
-    1. Run the setting, and read its total off the learning curves.
-    2. If that falls short of the tuning's total, try safer settings.
-    3. If a few iterations decide, the total is a small multiple of the budget, which the tuning's
-       few seeds have only roughly found. So lower the budget for as long as that lowers the total.
-
-    A winner that version 0.2.0 stored has no `seeds`, and skips the last step.
+    If a few iterations decide, the budget is chosen again on these seeds: see `ladder.py`. A winner
+    that version 0.2.0 stored has no `seeds`, and keeps its budget. Otherwise the total is read off
+    the setting's learning curves, and safer settings are tried if it falls short of the tuning's.
     """
-    setting, expected = best.trial.setting, best.trial.score
-    rates, is_noisy = plan.estimators[setting.name].work, any(t.went_wrong for t in trials)
-    seeds = plan.seeds or affordable_seeds(rates.per_run(best.traces, expected), is_noisy)
-    on_ladder = bool(best.seeds) and budget_decides(plan, best.trial)
-    runs = partial(_measure_setting, iterations=best.trial.iterations, may_extend=not on_ladder)
-    result = yield from runs(plan, setting, seeds, expected)
+    tuned, name = best.trial, best.trial.setting.name
+    is_noisy = any(trial.went_wrong for trial in trials)
+    work = plan.estimators[name].work.per_run(best.traces, tuned.score)
+    seeds = plan.seeds or affordable_seeds(work, is_noisy)
+    if best.seeds and budget_decides(plan, tuned):
+        spacing = 1 if is_noisy else 1 / 2  # on a noisy task the success rate changes slowly
+        if found := (yield from Ladder(plan, tuned, seeds, spacing).lowest_that_holds()):
+            return with_interval(found, tuning_luck(plan, tuned, seeds), name, trials)
+    result = yield from _measure_setting(plan, tuned.setting, seeds, tuned.score, tuned.iterations)
     if best.succeeded:
-        result = yield from _with_safer_settings(plan, best.trial, result, runs)
-    choosing_seeds = best.trial.seeds  # the number on which the budget was chosen
-    if on_ladder:
-        stride = 2 if is_noisy else 1  # on a noisy task the success rate changes slowly
-        result = yield from _with_smaller_budgets(plan, setting.name, result, stride)
-        result, choosing_seeds = replace(result, retries=0), seeds
-    luck = tuning_luck(plan, best.trial, choosing_seeds)
-    return with_interval(result, luck, setting.name, trials)
+        result = yield from _with_safer_settings(plan, tuned, result)
+    return with_interval(result, tuning_luck(plan, tuned, tuned.seeds), name, trials)
 
 
 def _measure_setting(
-    plan: Plan, setting: Setting, seeds: int, expected: float, iterations: int, may_extend: bool
+    plan: Plan, setting: Setting, seeds: int, expected: float, iterations: int
 ) -> Job[Measured]:
     """Run that many reported `seeds` far enough to find the queries to target and its spread.
 
     All seeds first run to the `expected` total, with some headroom unless a few `iterations`
     decide. Those that are not at the goal then go on to about four times that total. If that shows
-    90% to get there later, all seeds run that far, to see that the early ones stay. Unless it
-    `may_extend` the runs like that, the setting then counts as a failure.
+    90% to get there later, all seeds run that far, to see that the early ones stay.
     """
     numbers = range(plan.first_seed, plan.first_seed + seeds)
     limit = min(plan.cap, expected * (_HEADROOM if iterations > _FEW_ITERATIONS else _NEARLY))
@@ -84,17 +76,13 @@ def _measure_setting(
         total = SuccessRates(traces, max(known, far)).queries_to_target()
         if total <= known or total == math.inf:
             return result_of(plan, setting, traces, min(plan.cap, max(known, far)))
-        if not may_extend:
-            return result_of(plan, setting, traces, known)
         if any(trace.falls_back() for trace in traces):  # so an arrival says little about later
             traces = yield [Request(setting, seed, StopRule(far)) for seed in numbers]
             return result_of(plan, setting, traces, far)
         limit = total
 
 
-def _with_safer_settings(
-    plan: Plan, tuned: Trial, result: Measured, runs: Callable[..., Job[Measured]]
-) -> Job[Measured]:
+def _with_safer_settings(plan: Plan, tuned: Trial, result: Measured) -> Job[Measured]:
     """Measure ever safer settings while `result` falls short of the `tuned` total; keep the best.
 
     Otherwise bad luck in the tuning would be reported as a poor estimator. A safer setting also
@@ -116,8 +104,8 @@ def _with_safer_settings(
         retries = retry if safer != setting else result.retries  # if not, it only runs further
         setting, expected = safer, expected * STEP_FACTOR**steps
         count = seeds if fell_short else min(seeds, _FALLBACK_SEEDS)
-        plan = _with_new_seeds(plan)
-        other = yield from runs(plan, setting, count, expected)
+        plan = plan.with_later_seeds()
+        other = yield from _measure_setting(plan, setting, count, expected, tuned.iterations)
         work += sum(map(rates.of, other.traces))
         if fell_short and (other.queries or math.inf) <= (result.queries or math.inf):
             result = replace(other, retries=retries)
@@ -134,39 +122,3 @@ def _safer(plan: Plan, setting: Setting, steps: int) -> Setting:
     point = nearest_point(setting)
     larger, slower = grid.scaled(point, steps), grid.scaled(point, 0, -steps)
     return grid.setting(slower if grid.setting(larger) == setting else larger)
-
-
-def _with_smaller_budgets(plan: Plan, name: str, result: Measured, stride: int) -> Job[Measured]:
-    """Lower the budget of `result` by `stride` grid steps for as long as that lowers its total.
-
-    After the first failure, half a stride is tried once. Each budget has seeds of its own, beyond
-    those that the safer settings may have used.
-    """
-    grid, seeds = SettingGrid(name, plan.estimators[name], plan.cap), len(result.traces)
-    allowed = seeds - statistics.required_successes(seeds)
-    plan, halved = _with_new_seeds(plan, len(_SAFER_STEPS)), False
-    while result.queries:
-        setting = plan.setting(name, result.options, result.budget, result.lr)
-        smaller = grid.smaller(setting, stride / 2 if halved else stride)
-        if smaller == setting:
-            break
-        plan, limit = _with_new_seeds(plan), result.queries - 1
-        numbers = range(plan.first_seed, plan.first_seed + seeds)
-        # Stop after as many iterations as `result` made. Each of them now costs less.
-        stop = StopRule(_NEARLY * limit * (smaller.budget or 1) / (setting.budget or 1))
-        traces = yield from race(smaller, numbers, stop, limit, allowed)
-        rates = SuccessRates(traces, limit)
-        holds = len(traces) == seeds and rates.queries_to_target() < math.inf
-        if holds:
-            lower = result_of(plan, smaller, traces, limit)
-            resampled = np.minimum(lower.resampled, result.resampled)
-            result = replace(lower, resampled=resampled, cap=result.cap, cut_short=result.cut_short)
-        if halved:
-            break
-        halved = not holds
-    return result
-
-
-def _with_new_seeds(plan: Plan, blocks: int = 1) -> Plan:
-    """Return `plan` with later reported seeds, so that one unlucky set does not decide twice."""
-    return plan if plan.legacy else replace(plan, first_seed=plan.first_seed + blocks * MAX_SEEDS)

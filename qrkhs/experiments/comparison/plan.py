@@ -131,6 +131,11 @@ class Plan:
             return replace(self.goal, start=self.first)
         return self.goal
 
+    def with_later_seeds(self, blocks: int = 1) -> "Plan":
+        """Return the plan with other reported seeds, so that one unlucky set decides only once."""
+        later = self.first_seed + blocks * MAX_SEEDS
+        return self if self.legacy else replace(self, first_seed=later)
+
     def counts_steps(self, seed: int) -> bool:
         """Return True for the first few seeds of a measurement, whose steps stand for all."""
         return seed < self.first_tuning_seed and (seed - self.first_seed) % MAX_SEEDS < _STEP_SEEDS

@@ -113,16 +113,20 @@ class StopRule:
         when_stalled: stop if four iterations have covered less than 0.5% of the distance to the
             goal. From iteration 12 on, stop if the second half of the run covered less than a tenth
             of the distance that the first half had left.
+        iterations: stop after this many iterations.
     """
 
     limit: float
     done_from: float = math.inf
     when_stalled: bool = False
+    iterations: float = math.inf
 
     def ends(self, trace: Trace, iteration: int) -> bool:
         """Return True if the run of `trace` is to be stopped after `iteration`."""
         total, at_goal = trace.queries[iteration], trace.values[iteration] >= trace.goal
-        if total >= self.limit or (at_goal and total >= self.done_from):
+        if total >= self.limit or iteration >= self.iterations:
+            return True
+        if at_goal and total >= self.done_from:
             return True
         if not self.when_stalled or iteration < _STARTED_BY:
             return False

@@ -18,12 +18,13 @@ from qrkhs.experiments.comparison.starts import fresh_trainer
 from qrkhs.experiments.comparison.work import work_rates
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy
-from qrkhs.trainers import CQRNAC, ActorCritic, Reinforce
+from qrkhs.trainers import CQRNAC, ActorCritic, Reinforce, Trainer
 from qrkhs.trainers.registry import TRAINERS
 
 _FIRST_ROLLOUTS = 100  # on a finite MDP; other environments begin at the trainer's default
 _CHEAP_STEPS = 5000  # of a critic's rollouts; they take about as long as the rest of an iteration
 _BASELINE = "algo_options.baseline"
+_NEXT_TO_NOTHING = 1e-3  # a value, as a fraction of the optimum
 _MAX_VARIANTS = 1000  # each variant is built once before any run, so a huge grid is refused
 # Options that are tuned along with the budget and the learning rate, unless the user sets them.
 _TUNED_BY_DEFAULT: dict[type, dict[str, list[Any]]] = {
@@ -140,7 +141,7 @@ def _valid_variants(
         try:
             trainer = fresh_trainer(config.updated(options))
             least = min_budget(trainer.estimator, trainer.policy, trainer.delta)
-            preferred = options.get(_BASELINE) == "value"
+            preferred = options.get(_BASELINE) == "value" and not _is_worth_nothing(trainer)
             variants.append(Variant(options, least, trainer.lr, preferred=preferred))
         except InputError as error:
             refusals.append((options, error))
@@ -149,6 +150,14 @@ def _valid_variants(
         if not variants or any(key in user_keys for key in lost):
             raise refusal
     return variants
+
+
+def _is_worth_nothing(trainer: Trainer) -> bool:
+    """Return True if the policy's value is next to 0, so that it makes no better baseline."""
+    if not isinstance(env := trainer.env, TabularMDP):
+        return False
+    value = float(env.value(trainer.policy.probabilities().detach()))
+    return abs(value) < _NEXT_TO_NOTHING * abs(env.optimal_value())
 
 
 def _fixed_by_trainer(

@@ -77,17 +77,17 @@ class SettingGrid:
         )
         return self.moved(point, [(steps, lr_steps, steps if matter else 0)])[0]
 
-    def smaller(self, setting: Setting, steps: float) -> Setting:
-        """Return `setting` with a budget that many `steps` lower, if its range allows that.
+    def between(self, setting: Setting, steps: float) -> Setting:
+        """Return `setting` with its budget changed by that many `steps`, within the valid range.
 
         The budget may lie between the grid's points. The rollouts change as in `scaled`.
         """
         assert setting.budget is not None
-        budget = round(float(f"{setting.budget / STEP_FACTOR**steps:.2g}"))
-        budget = max(
-            self.estimator.variants[setting.variant].min_budget, min(budget, setting.budget - 1)
-        )
-        rollouts = self.setting(self.scaled(nearest_point(setting), -int(steps))).rollouts
+        if not steps:
+            return setting
+        budget = round(float(f"{setting.budget * STEP_FACTOR**steps:.2g}"))
+        budget = _clip(budget, self.estimator.variants[setting.variant].min_budget, self.cap)
+        rollouts = self.setting(self.scaled(nearest_point(setting), int(steps))).rollouts
         return replace(setting, budget=budget, rollouts=rollouts)
 
     def adjacent_variants(self, point: Point) -> list[Point]:

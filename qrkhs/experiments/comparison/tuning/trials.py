@@ -1,6 +1,7 @@
 """The three kinds of trial that the search makes, and the account of their work."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 from qrkhs.experiments.comparison.plan import Plan, Setting
@@ -60,6 +61,7 @@ class Trials:
         self.work = 0.0
         self.allowance = self.rates.tuning_allowance if plan.tuning_seeds is None else math.inf
         self.cut_short = False
+        self._misses = Counter[int]()
         self._lengths: dict[tuple[Setting, int], int] = {}
 
     def probe(self, point: Point, when_stalled: bool) -> Job[Candidate]:
@@ -146,10 +148,13 @@ class Trials:
         self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
     ) -> Job[Candidate]:
         """Race `point`, and score it up to `limit` queries, by default as far as `stop` runs."""
+        hardest_first = limit is not None and allowed <= 1
         limit = stop.limit if limit is None else limit
         setting, first = self.grid.setting(point), self._plan.first_tuning_seed
-        traces = yield from race(setting, [first + i for i in seeds], stop, limit, allowed)
-        for seed, trace in zip(seeds, traces, strict=False):
+        order = sorted(seeds, key=lambda seed: -self._misses[seed]) if hardest_first else seeds
+        traces = yield from race(setting, [first + i for i in order], stop, limit, allowed)
+        for seed, trace in zip(order, traces, strict=False):
+            self._misses[seed] += hardest_first and not trace.stands_at(limit)
             if len(trace.queries) > self._lengths.get((setting, seed), 0):  # or it was in the cache
                 self._lengths[setting, seed] = len(trace.queries)
                 self.work += self.rates.of(trace)
