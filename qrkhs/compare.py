@@ -49,6 +49,8 @@ def _main(argv: Sequence[str] | None) -> None:
     args = parser.read(argv)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     with cli.importing():
+        import matplotlib.figure  # noqa: F401  # for the figure, which is always drawn
+
         from qrkhs.experiments.comparison import command
 
     command.run(args, parser.flags(args))

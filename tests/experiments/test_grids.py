@@ -11,6 +11,7 @@ from PIL import Image
 from qrkhs.envs import discretise, make_env
 from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.comparison.runs import StopRule, train
+from qrkhs.experiments.comparison.starts import Start
 from qrkhs.experiments.config import Config
 from qrkhs.experiments.loading import load_policy
 from qrkhs.modules import make_policy
@@ -169,7 +170,8 @@ def test_what_gives_no_gif(env, file, message, tmp_path):
 def test_a_run_that_has_settled_does_not_fail_at_the_step_limit():
     config = Config(env="point-mass", algo="reinforce", estimator="mc", queries=100, iterations=50)
     goal, steps = Goal(0.01, None, make_env("point-mass").optimal_value(), 2), 5000
-    trace = train(config, goal, StopRule(1e9), steps, 1)
+    trace = train(Start(config, goal), {}, StopRule(1e9), steps, 1)
     assert trace.finished and trace.failure is None and trace.stands_at(1e9)
     assert len(trace.values) < 7 and "taken to stay" in trace.warnings[0]
-    assert train(config, replace(goal, reach=0.99), StopRule(1e9), steps, 1).played_out
+    further = Start(config, replace(goal, reach=0.99))
+    assert train(further, {}, StopRule(1e9), steps, 1).played_out

@@ -116,14 +116,15 @@ class Plan:
     tuning_seeds: int | None = None
     left_out: dict[str, str] = field(default_factory=dict)
     legacy: bool = False
-    _starts: dict[str, tuple[int, Start]] = field(default_factory=dict, init=False, compare=False)
+    _starts: dict[Setting, Start] = field(default_factory=dict, init=False, compare=False)
 
     def start_of(self, setting: Setting) -> Start:
-        """Return the `Start` of the runs of `setting`. Each entrant keeps that of one variant."""
-        variant, start = self._starts.get(setting.name, (None, None))
-        if start is None or variant != setting.variant:
-            self._starts[setting.name] = setting.variant, (start := Start())
-        return start
+        """Return the `Start` that `setting` shares with those of other budgets and rates."""
+        common = replace(setting, budget=None, lr=0)
+        if common not in self._starts:
+            config = self.config(setting, self.first_seed)
+            self._starts[common] = Start(config, self.goal_of(setting.name))
+        return self._starts[common]
 
     def goal_of(self, name: str) -> Goal:
         """Return the goal of the entrant `name`. A rival's counts from the estimators' start."""

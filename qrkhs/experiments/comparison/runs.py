@@ -6,8 +6,9 @@ import itertools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,6 @@ from qrkhs._core.errors import InputError, TrainingError, first_line, warn
 from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.comparison.starts import Start, policy_value
 from qrkhs.experiments.comparison.steps import StepCounter
-from qrkhs.experiments.config import Config
 from qrkhs.trainers import Callback, Trainer
 
 # A run fails if the emulator's outcomes are further than this from the circuits' (total variation).
@@ -157,25 +157,24 @@ def same_start(first: Trace, second: Trace) -> bool:
 
 
 def train(
-    config: Config,
-    goal: Goal,
+    start: Start,
+    own: Mapping[str, Any],
     stop: StopRule,
     max_steps: float,
     threads: int,
     on_iteration: Callable[[], None] = lambda: None,
     count_steps: bool = False,
-    start: Start | None = None,
 ) -> Trace:
-    """Train `config` on `threads` threads until it ends or `stop` applies, and return its trace.
+    """Train from `start`, with the run's `own` settings, until it ends or `stop` applies.
 
-    An error in training is recorded in the trace instead of being raised. Sampling more than
+    An error in training is recorded in the returned trace, and not raised. Sampling more than
     `max_steps` environment steps is such an error. `on_iteration` is called after each iteration,
-    and may raise to abandon the run. `count_steps` fills in the trace's `episode_steps`. Runs that
-    are given the same `start` share the work of beginning.
+    and may raise to abandon the run. `count_steps` fills in the trace's `episode_steps`.
     """
+    config, goal = start.config, start.goal
     with using_threads(threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
-        trainer, first = (start or Start()).begin(config, goal)
+        trainer, first = start.begin(own)
         caught.clear()  # the user saw these warnings when the plan was made
         recorder = _Recorder(first, goal, stop, max_steps, config.iterations, on_iteration)
         if count_steps:

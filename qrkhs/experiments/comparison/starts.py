@@ -1,6 +1,7 @@
 """How the runs of a comparison begin: a new trainer, and the value of its untrained policy."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,8 @@ from qrkhs.oracles.reinforce import Baseline, ReinforceOracle
 from qrkhs.trainers import Reinforce, Trainer, evaluate
 from qrkhs.trainers.registry import TRAINERS
 from qrkhs.trainers.tasks.exact import ExactTask
+
+_SMALL_TASK = 2**18  # states × parameters; beyond that, a kept policy and oracle take much memory
 
 
 def fresh_trainer(config: Config) -> Trainer:
@@ -41,25 +44,33 @@ def policy_value(env: Environment, policy: Policy, seed: int, iteration: int, go
 
 
 class Start:
-    """Begins runs, one at a time, that differ only in their seed, budget and learning rate.
+    """Begins runs of `config`, one at a time, that differ in their seed, budget and learning rate.
 
     A short run on a small task spends half its time on the untrained policy: on building it, on its
     value and on its oracle. Where all seeds begin alike, that is done once. No number changes.
+
+    Attributes:
+        config: the settings that the runs have in common.
+        goal: the value that they must reach.
     """
 
-    def __init__(self) -> None:
-        self._runs = 0
+    def __init__(self, config: Config, goal: Goal) -> None:
+        self.config, self.goal = config, goal
+        self._is_first = True
         self._shared: _SharedStart | None = None
 
-    def begin(self, config: Config, goal: Goal) -> tuple[Trainer, float]:
-        """Return a new trainer for `config`, and the value of its untrained policy."""
+    def begin(self, own: Mapping[str, Any]) -> tuple[Trainer, float]:
+        """Return a new trainer with the run's `own` settings, and its untrained policy's value."""
         if self._shared is not None:
-            return self._shared.trainer(config), self._shared.value
+            return self._shared.trainer(own), self._shared.value
+        config = replace(self.config, **own)
         trainer = fresh_trainer(config)
-        value = policy_value(trainer.env, trainer.policy, trainer.seed, trainer.iteration, goal)
-        self._runs += 1
-        if self._runs == 2 and _can_be_shared(trainer, config):  # a single run would gain nothing
+        value = policy_value(
+            trainer.env, trainer.policy, trainer.seed, trainer.iteration, self.goal
+        )
+        if self._is_first and _can_be_shared(trainer, config):
             self._shared = _SharedStart(trainer, value)
+        self._is_first = False
         return trainer, value
 
 
@@ -68,12 +79,14 @@ def _can_be_shared(trainer: Trainer, config: Config) -> bool:
 
     The first is known only of REINFORCE on a finite MDP, with built-in parts that keep no state.
     """
-    policy, estimator = trainer.policy, trainer.estimator
-    if type(trainer) is not Reinforce or not trainer.finite or trainer.callbacks:
+    env, policy, estimator = trainer.env, trainer.policy, trainer.estimator
+    if type(trainer) is not Reinforce or not isinstance(env, TabularMDP) or trainer.callbacks:
         return False
     if type(estimator) not in ESTIMATORS.classes.values() or chip_of(estimator) is not None:
         return False
     if not is_built_in(policy) or has_shot_noise(policy):
+        return False
+    if env.n_states * sum(parameter.numel() for parameter in policy.parameters()) > _SMALL_TASK:
         return False
     others = fresh_trainer(replace(config, seed=trainer.seed + 1)).policy.state_dict()
     return all(torch.equal(tensor, others[key]) for key, tensor in policy.state_dict().items())
@@ -90,11 +103,11 @@ class _SharedStart:
         self._untrained = [parameter.clone() for parameter in self._parameters]
         self._first_oracle: ReinforceOracle | None = None
 
-    def trainer(self, config: Config) -> Trainer:
-        """Put the policy's parameters back, and return a trainer for it with the run's settings."""
+    def trainer(self, own: Mapping[str, Any]) -> Trainer:
+        """Put the policy's parameters back, and return a trainer for it with these settings."""
         for parameter, untrained in zip(self._parameters, self._untrained, strict=True):
             parameter.copy_(untrained)
-        trainer = Reinforce(self._env, **self._arguments | config.given("seed", "queries", "lr"))
+        trainer = Reinforce(self._env, **self._arguments | dict(own))
         task = trainer.task
         assert isinstance(task, ExactTask)
         task.diagnostics, task._make_oracle_ = False, self._oracle

@@ -54,11 +54,11 @@ def make_run(
     plan: Plan, threads: int, request: Request, on_iteration: Callable[[], None] = lambda: None
 ) -> Trace:
     """Make the run of `plan` that `request` describes. This is a worker's job."""
-    config = plan.config(request.setting, request.seed)
-    goal, counts = plan.goal_of(request.setting.name), plan.counts_steps(request.seed)
+    setting, seed, stop = request
+    start, counts = plan.start_of(setting), plan.counts_steps(seed)
+    own = {"seed": seed, "queries": setting.budget, "lr": setting.lr}
     with FEW_EPISODES.set_to(0) if plan.legacy else contextlib.nullcontext():
-        start, stop = plan.start_of(request.setting), request.stop
-        return train(config, goal, stop, plan.max_steps, threads, on_iteration, counts, start)
+        return train(start, own, stop, plan.max_steps, threads, on_iteration, counts)
 
 
 class ThisProcess:
