@@ -152,9 +152,11 @@ class Estimator(Configurable):
             batches = [run_batch(oracle, target, size, generator) for size in sizes]
         fields: dict[str, Any] = {}
         for name in ("value", "queries", "depth", "emulation_error", "qubits"):
-            fields[name] = torch.cat([getattr(batch, name) for batch in batches])
+            parts = [getattr(batch, name) for batch in batches]
             if trials is None:
-                fields[name] = fields[name][0] if name == "value" else fields[name].item()
+                fields[name] = parts[0][0] if name == "value" else parts[0].item()
+            else:
+                fields[name] = torch.cat(parts)
         floor = batches[0].floor
         if chip_of(self) is not None:
             floor = max(batch.floor or 0 for batch in batches) or None

@@ -40,14 +40,15 @@ class Workers:
         cls, workers: int | None, threads: int, backend: str, address: str | None
     ) -> "Workers":
         """Check the flags --workers, --threads, --backend and --address, and apply defaults."""
-        import joblib
-
         on_ray = choice("backend", backend, ("joblib", "ray")) == "ray"
         if address is not None and not on_ray:
             raise InputError("--address names a Ray cluster; add --backend ray")
         threads = whole("threads", threads)
-        count = max(1, joblib.cpu_count() // threads) if workers is None else workers
-        count, address = whole("workers", count), _running_cluster(address)
+        if workers is None:
+            import joblib
+
+            workers = max(1, joblib.cpu_count() // threads)
+        count, address = whole("workers", workers), _running_cluster(address)
         if on_ray and address is None:
             print(
                 "note: without the --address of a running Ray cluster, the runs go to this "

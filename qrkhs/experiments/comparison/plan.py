@@ -17,8 +17,9 @@ MAX_SEEDS = 10_000  # of one measurement; a larger number is probably a typing e
 class Variant:
     """One combination of the tuned `options`, with its smallest valid budget and default `lr`.
 
-    It is `redundant` if another variant acts alike on this task. It is `preferred` if it is known
-    to lower the variance, which a few seeds cannot show; it then wins a tie.
+    It is `redundant` if another variant acts alike on this task, and `late` if another does so
+    until the policy has learned something. It is `preferred` if it is known to lower the variance,
+    which a few seeds cannot show; it then wins a tie.
     """
 
     options: dict[str, Any]
@@ -26,6 +27,7 @@ class Variant:
     lr: float
     redundant: bool = False
     preferred: bool = False
+    late: bool = False
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,7 @@ def plan_estimator(
     variants = _valid_variants(config, choices, grid)
     first = config.updated(variants[0].options)
     trainer = fresh_trainer(first)
-    if isinstance(trainer.env, TabularMDP) and usual_reward(trainer.env) == 0:
-        variants = [replace(v, redundant=_repeats_no_baseline(v, variants)) for v in variants]
+    variants = [_with_role_of_baseline(variant, variants, trainer) for variant in variants]
     fixed = _fixed_by_trainer(first, trainer.lr, trainer.budget, trainer.epsilon)
     has_critic, rollouts = isinstance(trainer, ActorCritic), None
     if tune_rollouts and isinstance(trainer, ActorCritic) and not trainer.exact_critic:
@@ -72,10 +71,21 @@ def plan_estimator(
     return EstimatorPlan(config, classical, variants, rollouts, rates, cheap_rollouts=cheap)
 
 
-def _repeats_no_baseline(variant: Variant, variants: list[Variant]) -> bool:
-    """Return True if `variant` has the baseline "usual", and its twin with "none" exists."""
-    twin = variant.options | {_BASELINE: "none"}
-    return variant.options.get(_BASELINE) == "usual" and any(v.options == twin for v in variants)
+def _with_role_of_baseline(variant: Variant, variants: list[Variant], trainer: Trainer) -> Variant:
+    """Mark `variant` by what its baseline adds to that of its twin with the baseline "none".
+
+    The baseline "usual" adds nothing if the usual reward is 0. The baseline "value" lowers the
+    variance, but not while the policy is worth next to nothing, as it is at first on a lock.
+    """
+    baseline, env = variant.options.get(_BASELINE), trainer.env
+    has_twin = any(other.options == variant.options | {_BASELINE: "none"} for other in variants)
+    if not has_twin or not isinstance(env, TabularMDP):
+        return replace(variant, preferred=baseline == "value")
+    if baseline == "value":
+        first_value = float(env.value(trainer.policy.probabilities().detach()))
+        late = abs(first_value) < _NEXT_TO_NOTHING * abs(env.optimal_value())
+        return replace(variant, late=late, preferred=not late)
+    return replace(variant, redundant=baseline == "usual" and usual_reward(env) == 0)
 
 
 def _rollouts_range(
@@ -141,8 +151,7 @@ def _valid_variants(
         try:
             trainer = fresh_trainer(config.updated(options))
             least = min_budget(trainer.estimator, trainer.policy, trainer.delta)
-            preferred = options.get(_BASELINE) == "value" and not _is_worth_nothing(trainer)
-            variants.append(Variant(options, least, trainer.lr, preferred=preferred))
+            variants.append(Variant(options, least, trainer.lr))
         except InputError as error:
             refusals.append((options, error))
     for options, refusal in refusals:
@@ -150,14 +159,6 @@ def _valid_variants(
         if not variants or any(key in user_keys for key in lost):
             raise refusal
     return variants
-
-
-def _is_worth_nothing(trainer: Trainer) -> bool:
-    """Return True if the policy's value is next to 0, so that it makes no better baseline."""
-    if not isinstance(env := trainer.env, TabularMDP):
-        return False
-    value = float(env.value(trainer.policy.probabilities().detach()))
-    return abs(value) < _NEXT_TO_NOTHING * abs(env.optimal_value())
 
 
 def _fixed_by_trainer(

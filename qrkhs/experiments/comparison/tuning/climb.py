@@ -50,6 +50,7 @@ class Climb:
             if (yield from self._climb([point], DECADE // 2, levels=4)):
                 return
         variants = self._grid.estimator.variants[:_FIRST_VARIANTS]
+        variants = [v for v in variants if not (v.redundant or v.late)] or variants
         defaults = [
             nearest_point(
                 self._plan.setting(
@@ -101,8 +102,6 @@ class Climb:
         Each gets a larger budget. Those with the fewest rollouts keep them, and the others get
         more, so that both too small a budget and too few rollouts are outgrown.
         """
-        variants = self._grid.estimator.variants
-        tried = [each for each in tried if not variants[each.point.variant].redundant] or tried
         tried = sorted(tried, key=lambda candidate: -candidate.trial.progress)
         if tried[0].trial.progress > _LEARNING:
             tried = tried[:_FIRST_VARIANTS]

@@ -53,9 +53,10 @@ def race(
     misses are more than `allowed`, or too many for a setting that misses at the allowed rate.
     """
     traces: list[Trace] = []
+    misses = 0
     while len(traces) < len(seeds):
-        done = len(traces)
-        batch = seeds[done : done + max(1, min(done, 2), done // 4)]
+        done, could_end = len(traces), allowed + 1 - misses  # after this many more misses
+        batch = seeds[done : done + max(1, min(done, 2), min(done // 4, 2 * could_end))]
         traces += yield [Request(setting, seed, stop) for seed in batch]
         misses = sum(not trace.stands_at(limit) for trace in traces)
         if misses > allowed:

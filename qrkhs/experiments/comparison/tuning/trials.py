@@ -147,16 +147,25 @@ class Trials:
     def _race(
         self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
     ) -> Job[Candidate]:
-        """Race `point`, and score it up to `limit` queries, by default as far as `stop` runs."""
-        hardest_first = limit is not None and allowed <= 1
+        """Race `point`, and score it as far as `stop` runs, or a challenger up to its `limit`.
+
+        A seed that one challenger has missed is often missed by the next too, so such seeds run
+        first. That would be unfair to a race that is `allowed` several misses, since early ones
+        can end it.
+        """
+        is_challenge = limit is not None
         limit = stop.limit if limit is None else limit
         setting, first = self.grid.setting(point), self._plan.first_tuning_seed
-        order = sorted(seeds, key=lambda seed: -self._misses[seed]) if hardest_first else seeds
+        order = sorted(
+            seeds, key=lambda seed: -self._misses[seed] * (is_challenge and allowed <= 1)
+        )
         traces = yield from race(setting, [first + i for i in order], stop, limit, allowed)
-        for seed, trace in zip(order, traces, strict=False):
-            self._misses[seed] += hardest_first and not trace.stands_at(limit)
+        by_seed = dict(zip(order, traces, strict=False))
+        for seed, trace in by_seed.items():
+            self._misses[seed] += is_challenge and not trace.stands_at(limit)
             if len(trace.queries) > self._lengths.get((setting, seed), 0):  # or it was in the cache
                 self._lengths[setting, seed] = len(trace.queries)
                 self.work += self.rates.of(trace)
+        traces = [by_seed[seed] for seed in seeds if seed in by_seed]
         self.history.append(trial_of(setting, traces, len(seeds), limit))
         return Candidate(point, self.history[-1], seeds, traces)
