@@ -20,9 +20,7 @@ from qrkhs.experiments.comparison.tuning.racing import Trial, race
 
 _GLANCE_SHARE, _LEAST_GLANCE = 1 / 4, 20  # a glance at a rung takes this many of its seeds
 _RISES = 0, 1, 1, 2, 4  # the rungs to go up, in turn, until one holds
-# Near 90%, each rung adds about three points to the success rate. So from these rates on, the
-# next rung below, and the one below that, have a fair chance to hold.
-_ROOM_FOR_ONE, _ROOM_FOR_TWO = 0.92, 0.96
+_ROOM_FOR_TWO = 0.96  # a rung is worth about three points of the success rate, near 90%
 _STAND_INS = 2, 4, 8, 16  # the rungs above the result at which to glance, to close its interval
 
 
@@ -47,7 +45,7 @@ class Ladder:
 
         1. Glance at every second rung downwards, until a seed misses the goal.
         2. From there, go up to a rung that holds on all its seeds.
-        3. Go down again for as long as the success rate leaves room, and the total falls.
+        3. Go down again for as long as that lowers the total, by two rungs if nearly all succeed.
         """
         rung, failed = 0, -math.inf
         while (yield from self._run(rung, self._glance, 0)).queries and self._is_above(rung, 2):
@@ -60,9 +58,8 @@ class Ladder:
         else:
             return None
         while True:
-            room = (result.solved >= _ROOM_FOR_ONE) + (result.solved >= _ROOM_FOR_TWO)
-            fall = int(min(room, rung - failed - 1))
-            if not self._is_above(rung, fall):
+            fall = 2 if result.solved >= _ROOM_FOR_TWO and rung - 2 > failed else 1
+            if rung - fall <= failed or not self._is_above(rung, fall):
                 return (yield from self._with_stand_ins(result, rung))
             lower = yield from self._run(rung - fall, self._seeds)
             if (lower.queries or math.inf) < (result.queries or math.inf):

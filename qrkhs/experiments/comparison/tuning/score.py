@@ -5,7 +5,6 @@ import math
 from qrkhs.experiments.comparison.statistics import TARGET_RATE, SuccessRates
 
 _UNRELIABLE = 3  # the factor on the queries to target of a setting that has no margin
-_SHORT_RUN = 4  # iterations; longer runs have a penalty
 _FEW_ITERATIONS = 12  # up to this many, a run may use all the iterations that the user allows
 
 
@@ -34,21 +33,21 @@ def score(rates: SuccessRates) -> float:
 
 
 def cost(score: float, iterations: int, allowed: int, seeds: int) -> float:
-    """Return the number by which settings are ranked: score · max(1, iterations / 4)^a.
+    """Return the number by which settings are ranked: score · iterations^a.
 
     A smaller budget over more `iterations` often needs about the same total. Without this penalty,
-    random differences would lead the search to ever longer runs, which are slow to emulate. Fewer
-    `seeds` have more luck, so a falls from 0.35 on 4 seeds to 0.18 on 40. The cost doubles if over
-    half of the `allowed` iterations are needed: other seeds may run out.
+    random differences would lead the search to ever longer runs, which are slow to emulate. And a
+    short run's score is the more overstated, since it counts whole iterations. Fewer `seeds` have
+    more luck, so a falls from 0.35 on 4 seeds to 0.18 on 40. The cost doubles if over half of the
+    `allowed` iterations are needed: other seeds may run out.
     """
     nearly_out = iterations > max(_FEW_ITERATIONS, allowed / 2)
-    return score * max(1, iterations / _SHORT_RUN) ** _exponent(seeds) * (2 if nearly_out else 1)
+    return score * max(1, iterations) ** _exponent(seeds) * (2 if nearly_out else 1)
 
 
 def total_at_cost(cost: float, per_iteration: float, seeds: int) -> float:
     """Return the total at which a run of `per_iteration` queries an iteration has this `cost`."""
-    short = _SHORT_RUN * per_iteration
-    return cost if cost <= short else short * (cost / short) ** (1 / (1 + _exponent(seeds)))
+    return min(cost, per_iteration * (cost / per_iteration) ** (1 / (1 + _exponent(seeds))))
 
 
 def _exponent(seeds: int) -> float:
