@@ -15,6 +15,7 @@ from qrkhs.experiments.comparison.work import affordable_seeds
 
 _REQUIRED_RATIO = 0.9  # a challenger must cut the cost to this fraction; a smaller gain is luck
 _TIE = 1.02  # but a preferred variant only has to tie, and so does one that saves many rollouts
+_AGAINST_PREFERRED = 0.5  # for classical samples, a higher variance wins only by luck
 MANY_ROLLOUTS = 10_000  # these take most of an iteration's time, even beside a far larger budget
 _NO_ROOM = 0.9  # a challenger's run ends when less than this much of an iteration would count
 _LATE = 4  # a seed is given up at this many times the total that was expected
@@ -61,7 +62,7 @@ class Trials:
         self.work = 0.0
         self.allowance = self.rates.tuning_allowance if plan.tuning_seeds is None else math.inf
         self.cut_short = False
-        self._misses = Counter[int]()
+        self._misses = Counter[int]()  # how many challengers have missed the goal on each seed
         self._lengths: dict[tuple[Setting, int], int] = {}
 
     def probe(self, point: Point, when_stalled: bool) -> Job[Candidate]:
@@ -95,10 +96,7 @@ class Trials:
 
         Its runs go only as far as a total at which it would still win, and at most to `within`.
         """
-        new, old = (self.grid.estimator.variants[p.variant] for p in (point, best.point))
-        is_quicker = best.point.rollouts > max(point.rollouts, grid_index(MANY_ROLLOUTS) - 1)
-        ratio = _TIE if is_quicker or (new.preferred and not old.preferred) else _REQUIRED_RATIO
-        target, seeds = ratio * self.cost(best), best.seeds
+        target, seeds = self._ratio_to_win(point, best.point) * self.cost(best), best.seeds
         per_iteration = self.queries_per_iteration(point, best)
         limit = min(self._plan.cap, within, score.total_at_cost(target, per_iteration, len(seeds)))
         if per_iteration > limit or self.grid.setting(point) == best.trial.setting:
@@ -143,6 +141,14 @@ class Trials:
         fits = self.work + more < share * self.allowance
         self.cut_short |= not fits
         return fits
+
+    def _ratio_to_win(self, challenger: Point, best: Point) -> float:
+        """Return the fraction of the cost of `best` to which a `challenger` must bring it."""
+        new, old = (self.grid.estimator.variants[p.variant].preferred for p in (challenger, best))
+        if old and not new and self.grid.estimator.classical:
+            return _AGAINST_PREFERRED
+        is_quicker = best.rollouts > max(challenger.rollouts, grid_index(MANY_ROLLOUTS) - 1)
+        return _TIE if is_quicker or (new and not old) else _REQUIRED_RATIO
 
     def _race(
         self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
