@@ -6,14 +6,17 @@ python benchmarks/tuning.py [release] [loop] [intervals] [brute_force] [--only T
 """
 
 import argparse
+import compileall
 import itertools
 import json
 import math
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import literature
@@ -47,27 +50,36 @@ ALONE = {"rivals": "none", "workers": 1}
 
 
 def release(only):
-    """Run two commands with this version and with 0.2.0, at the same time, on one worker each."""
+    """Run two commands with this version and with 0.2.0, at the same time, on one worker each.
+
+    Ours is repeated until the other ends, so that both meet the same load throughout. Both sources
+    are compiled first, as pip would do.
+    """
     row("comparison", "CPU seconds of 0.2.0", "of this version", "ratio", "its totals", "ours")
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
         archive = subprocess.check_output(["git", "archive", RELEASE, "qrkhs"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        shutil.copytree(ROOT / "qrkhs", Path(new, "qrkhs"))
+        for source in (old, new):
+            compileall.compile_dir(source, quiet=1)
         for name in chosen(SIDE_BY_SIDE, only):
-            started = [
-                start_compare(source, SIDE_BY_SIDE[name] + more, Path(scratch, f"{name}-{index}"))
-                for index, (source, more) in enumerate(((scratch, ""), (ROOT, " --rivals none")))
-            ]
-            old, new = map(cpu_seconds, started)
-            totals = (totals_in(Path(scratch, f"{name}-{index}")) for index in (0, 1))
-            row(name, f"{old:.1f}", f"{new:.1f}", f"1/{old / new:.1f}", *totals)
+            with ThreadPoolExecutor(1) as pool:
+                theirs, ours = pool.submit(timed_compare, old, SIDE_BY_SIDE[name]), []
+                while not ours or not theirs.done():
+                    ours.append(timed_compare(new, SIDE_BY_SIDE[name] + " --rivals none"))
+            (before, totals), now = theirs.result(), np.mean([seconds for seconds, _ in ours])
+            row(name, f"{before:.1f}", f"{now:.1f}", f"1/{before / now:.1f}", totals, ours[0][1])
 
 
-def start_compare(source, flags, out):
-    words = [sys.executable, "-m", "qrkhs.compare", *flags.split(), "--workers", "1", "--out", out]
+def timed_compare(source, flags):
+    """Run `compare` from the package in `source`, and return its CPU seconds and its totals."""
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    return subprocess.Popen(
-        words, cwd=source, env=os.environ | {"PYTHONPATH": str(source)}, **quiet
-    )
+    with tempfile.TemporaryDirectory() as out:
+        words = [sys.executable, "-m", "qrkhs.compare", *flags.split(), "--workers=1", "--out", out]
+        process = subprocess.Popen(
+            words, cwd=source, env=os.environ | {"PYTHONPATH": source}, **quiet
+        )
+        return cpu_seconds(process), totals_in(Path(out))
 
 
 def totals_in(folder):

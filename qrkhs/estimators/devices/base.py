@@ -366,6 +366,8 @@ class Device(Ledger, ABC):
     def _check_within(self, means: Tensor) -> None:
         """Warn if any of `means` [..., d] lies outside the range that the oracle declared."""
         low, high = self.bounds.low, self.bounds.high
+        if torch.equal(means.clamp(low, high), means):
+            return
         slack = _ROUNDING * torch.maximum(-low, high).max()
         if ((means < low - slack) | (means > high + slack)).any():
             warn(

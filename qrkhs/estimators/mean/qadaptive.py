@@ -1,5 +1,6 @@
 """QAdaptive, which chooses among sampling, QWindowed and QAmplified from a pilot sample."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -375,7 +376,7 @@ class _SineWindow:
         self._device, self._hardware, self._delta = device, hardware_of(device), delta
         self._readout = Readout.sine(device.dim, delta, budget)
         self._centre = best_centre(device.bounds)
-        self._l1, self._l2, _ = device.bounds.about(self._centre)
+        self._l1, self._l2, _ = map(float, device.bounds.about(self._centre))
         self._varying = int((device.bounds.high > device.bounds.low).sum())
         self._mse: dict[float, float] = {}
 
@@ -407,13 +408,20 @@ class _SineWindow:
         if not self._readout.can_ignore_limits(self._hardware, queries, self._delta):
             schedule = self._depth_limited().for_budget(int(queries))
             return math.inf if schedule is None else self._depth_limited().deviation(schedule)
-        tolerance = self._readout.tolerance
-        strength = self._l1.new_tensor(costs.strongest_phase(float(queries), tolerance))
-        scale = phase_scale(strength, self._l1, self._l2, self._device.dim, tolerance)
-        return SINE_RMS * float(2 * math.pi / (strength * scale))
+        tolerance, dim = self._readout.tolerance, self._device.dim
+        return SINE_RMS * _cell_size(float(queries), self._l1, self._l2, dim, tolerance)
 
     def _depth_limited(self, active: Tensor | None = None) -> DepthLimitedMean:
         """Return the many-shallow-circuits form of the window, for the `active` trials."""
         centre = self._centre.expand(self._device.trials, -1)
         readout = Readout.sine(self._device.dim, self._delta)
         return DepthLimitedMean(self._device, readout, self._delta, centre, active)
+
+
+@functools.lru_cache(maxsize=256)
+def _cell_size(queries: float, l1: float, l2: float, dim: int, tolerance: float) -> float:
+    """Return 2π/(tα), the spacing of the outcomes of a single run with that many `queries`."""
+    numbers = costs.strongest_phase(queries, tolerance), l1, l2
+    strength, l1_bound, l2_bound = torch.tensor(numbers, dtype=torch.float64)
+    scale = phase_scale(strength, l1_bound, l2_bound, dim, tolerance)
+    return float(2 * math.pi / (strength * scale))
