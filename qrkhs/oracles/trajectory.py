@@ -240,7 +240,7 @@ class TrajectoryOracle(Oracle):
         user's `return_range` does. `to_go` is that of `declared_range`.
         """
         low, high = declared_range(small, None, to_go)
-        copies = self._without_results_(), self.__without_results()
+        copies = self._without_results_(), self._without_results_()
         ranges = (self._range[0] - high, self._range[1] - low), (low, high)
         for oracle, env, ends in zip(copies, (large, small), ranges, strict=True):
             for cached in ("_sampler_", "_trajectories", "_listed_probs_"):

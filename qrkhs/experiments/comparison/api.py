@@ -13,10 +13,11 @@ from qrkhs.experiments.cluster import Workers
 from qrkhs.experiments.comparison import folder, report, session
 from qrkhs.experiments.comparison.contest import Results
 from qrkhs.experiments.comparison.device_map.gains import check_mappable, checked_levels, map_gains
+from qrkhs.experiments.comparison.labels import estimators_by_label, rivals_by_label
 from qrkhs.experiments.comparison.legacy import is_legacy, stored_winners
 from qrkhs.experiments.comparison.machine import along, no_figure, on_machine
 from qrkhs.experiments.comparison.plan import MAX_SEEDS, Plan
-from qrkhs.experiments.comparison.planning import estimators_by_label, make_plan
+from qrkhs.experiments.comparison.planning import make_plan
 from qrkhs.experiments.comparison.question import (
     Question,
     check_set_once,
@@ -26,7 +27,6 @@ from qrkhs.experiments.comparison.question import (
     with_settings,
 )
 from qrkhs.experiments.comparison.result import Comparison, conclude
-from qrkhs.experiments.comparison.rivals import rivals_by_label
 from qrkhs.experiments.comparison.series import Series, Step
 from qrkhs.experiments.comparison.session import Session
 from qrkhs.experiments.comparison.transfer import with_real_value
@@ -154,7 +154,7 @@ def compare(
         _seed_count("seeds", seeds, 2, legacy),
         _seed_count("tuning_seeds", tuning_seeds, 1, legacy),
         legacy,
-        rivals_by_label(rivals),
+        None if rivals is None else rivals_by_label(rivals),
         Machine.of(machine_options),
     )
     levels, varied = checked_levels(device_map), checked_vary(vary, config)

@@ -132,21 +132,23 @@ def _check_settings(folder: Path, settings: dict[str, Any], legacy: bool) -> Non
     ignored = set(_MAY_CHANGE)
     if legacy and is_table_file(new.get("env")):  # its path was relative to some working directory
         ignored.add("env")
-    # Estimators may be added or removed, but a label must still name the same estimator. Under
-    # `versus` they must all stay, because the names of the rows depend on them.
-    before, now = old.get("estimators", {}), new.get("estimators", {})
-    may_differ = isinstance(before, dict) and "versus" not in old
-    if may_differ and all(now.get(label, each) == each for label, each in before.items()):
-        ignored.add("estimators")
-    before, now = (x if isinstance(x := s.get("rivals"), dict) else {} for s in (old, new))
-    if all(now.get(label, each) == each for label, each in before.items()):  # and so may rivals
-        ignored.add("rivals")
+    # Entrants may be added or removed. But under `versus` the estimators must all stay, because
+    # the names of the rows depend on them.
+    for key in ("rivals",) if "versus" in old else ("rivals", "estimators"):
+        if _labels_agree(old.get(key), new.get(key)):
+            ignored.add(key)
     keys = sorted((old.keys() | new.keys()) - ignored, key=str)
     changed = [key for key in keys if old.get(key) != new.get(key)]
     if changed:
         raise InputError(
             f"{folder} was run with other settings ({changed[0]}); choose another --out"
         )
+
+
+def _labels_agree(before: Any, now: Any) -> bool:
+    """Return True if each label that two settings have in common names the same entrant."""
+    before, now = (each if isinstance(each, dict) else {} for each in (before, now))
+    return all(before[label] == now[label] for label in before.keys() & now.keys())
 
 
 def _check_replay(folder: Path, plan: Plan, threads: int) -> None:

@@ -31,8 +31,8 @@ class Measured:
         budget, lr, options: the tuned setting. The budget is None if ε was given instead.
         depth: the largest number of oracle calls in one circuit, up to that total.
         iterations: the most iterations that any seed made up to that total.
-        cap: the total of queries up to which the seeds were run. If the budget was then lowered,
-            it is still that of the larger budget, which stands in where the smaller one fails.
+        cap: the total of queries up to which the seeds were run, or that of a larger budget which
+            stands in for this one where a resample fails.
         classical: True if the estimator needs no quantum computer.
         traces: the learning curve of each seed.
         trials: the result of each setting that the tuning tried.

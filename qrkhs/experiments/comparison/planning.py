@@ -11,9 +11,9 @@ from qrkhs._core.errors import InputError, normal_name, unknown, whole
 from qrkhs.envs import TabularMDP
 from qrkhs.estimators import CentralDifference, QGradient
 from qrkhs.estimators.devices.hardware import LIMITS
-from qrkhs.estimators.registry import ESTIMATORS
 from qrkhs.experiments.build import build_env
 from qrkhs.experiments.comparison.goal import checked_goal, stated_goal
+from qrkhs.experiments.comparison.labels import estimators_by_label
 from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan
 from qrkhs.experiments.comparison.question import TASK_KEYS, Question, label_of, with_setting
 from qrkhs.experiments.comparison.rivals import (
@@ -24,7 +24,6 @@ from qrkhs.experiments.comparison.rivals import (
 )
 from qrkhs.experiments.comparison.starts import fresh_trainer, policy_value
 from qrkhs.experiments.comparison.variants import (
-    class_of,
     estimator_option,
     has_option,
     plan_estimator,
@@ -65,9 +64,9 @@ class _Row(NamedTuple):
 def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
     """Check the `question`, and return the plan that answers it.
 
-    Every variant's trainer is built once here. With `may_leave_out`, an estimator that refuses the
-    settings is listed in the plan's `left_out`, and is not an error. So is always a rival that
-    the user did not ask for.
+    Every variant's trainer is built once here. An entrant that refuses the settings is an error,
+    unless it is optional: it is then listed in the plan's `left_out`. The default rivals are
+    optional, and with `may_leave_out` the estimators are too.
     """
     config = question.config
     iterations = _DEFAULT_ITERATIONS if config.iterations is None else config.iterations
@@ -87,14 +86,16 @@ def make_plan(question: Question, may_leave_out: bool = False) -> Plan:
     plans, left_out = {}, {}
     for name, (entry, side, _, is_rival) in entries.items():
         if is_rival:
+            is_optional = question.rivals is None
             own_grid = policy_part(grid) if takes_policy(entry.algo) else {}
         else:
+            is_optional = may_leave_out
             own_grid = _without_foreign(grid, entry.algo, question.versus.get("algo", []))
         try:
             plan = plan_estimator(entry.updated(fixed[name]), own_grid, not question.legacy)
             plans[name] = within_cap(name, replace(plan, side=side, rival=is_rival), cap)
         except InputError as error:
-            if not (question.rivals is None if is_rival else may_leave_out):
+            if not is_optional:
                 raise
             left_out[name] = str(error)
 
@@ -237,30 +238,6 @@ def _default_estimators(trainer: Trainer, chosen: Any) -> Any:
     numerical = isinstance(trainer.estimator, CentralDifference | QGradient)
     usual = ["central-difference", "qgradient"] if numerical else ["mc", "qbounded", "qadaptive"]
     return usual if chosen in (None, usual[0]) else [usual[0], chosen]
-
-
-def estimators_by_label(estimators: Any) -> dict[str, Any]:
-    """Convert any accepted form of `estimators` to a mapping from labels to estimators."""
-    if isinstance(estimators, Mapping):
-        pairs = [(str(label), given) for label, given in estimators.items()]
-    else:
-        if isinstance(estimators, str):
-            estimators = [name.strip() for name in estimators.split(",") if name.strip()]
-        if not isinstance(estimators, Iterable):
-            estimators = [estimators]
-        pairs = [(_label(given), given) for given in estimators]
-    if not pairs:
-        raise InputError("give at least one estimator")
-    if len(dict(pairs)) < len(pairs):
-        raise InputError("an estimator is listed twice; to compare both, pass {label: estimator}")
-    return dict(pairs)
-
-
-def _label(given: Any) -> str:
-    """Return the registered name of an estimator, or else its import path or class name."""
-    kind = class_of(given)
-    known = [name for name, listed in ESTIMATORS.classes.items() if listed is kind]
-    return known[0] if known else given if isinstance(given, str) else kind.__name__
 
 
 def _check_options_exist(options: Iterable[str], estimators: Iterable[Any]) -> None:

@@ -4,32 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from qrkhs._core.errors import InputError, normal_name
 from qrkhs.envs import TabularMDP
-from qrkhs.experiments.comparison.question import TASK_KEYS, text_of
+from qrkhs.experiments.comparison.question import TASK_KEYS
 from qrkhs.experiments.config import Config
 from qrkhs.trainers import ModelBased
 from qrkhs.trainers.registry import TRAINERS
 
 _POLICY_KEYS = "policy", "policy_options", "kernel", "kernel_options", "simulator"
-
-
-def rivals_by_label(given: Any) -> dict[str, Any] | None:
-    """Convert any accepted form of `rivals` to a mapping from labels; None means the default."""
-    if given is None:
-        return None
-    if isinstance(given, str):
-        given = [name.strip() for name in given.split(",") if name.strip()]
-    if not isinstance(given, Mapping):
-        listed = list(given) if isinstance(given, Iterable) else [given]
-        if len(listed) == 1 and normal_name(text_of(listed[0])) == "none":
-            return {}
-        given = {_label(rival): rival for rival in listed}
-        if len(given) < len(listed):
-            raise InputError("a rival is listed twice; to run both, pass {label: rival}")
-    for rival in given.values():
-        TRAINERS.find(rival)
-    return {str(label): rival for label, rival in given.items()}
 
 
 def default_rivals(env: Any, algorithms: Iterable[Any]) -> dict[str, Any]:
@@ -62,9 +43,3 @@ def takes_policy(rival: Any) -> bool:
 def policy_part(grid: Mapping[str, Any]) -> dict[str, Any]:
     """Return the entries of a `grid` that tune the policy, such as its `init_scale`."""
     return {key: values for key, values in grid.items() if key.partition(".")[0] in _POLICY_KEYS}
-
-
-def _label(rival: Any) -> str:
-    kind = TRAINERS.find(rival)
-    known = (name for name, listed in TRAINERS.classes.items() if listed is kind)
-    return next(known, text_of(rival))

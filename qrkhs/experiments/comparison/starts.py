@@ -113,12 +113,14 @@ class _SharedStart:
         task.diagnostics, task._make_oracle_ = False, self._oracle
         return trainer
 
-    def _oracle(self, *arguments: Any, baseline: Baseline, **options: Any) -> ReinforceOracle:
+    def _oracle(
+        self, env: TabularMDP, policy: Policy, baseline: Baseline, **options: Any
+    ) -> ReinforceOracle:
         """Return the `ReinforceOracle` with these arguments. The untrained policy's is reused."""
         if not all(map(torch.equal, self._parameters, self._untrained)):
-            return ReinforceOracle(*arguments, baseline=baseline, **options)
+            return ReinforceOracle(env, policy, baseline, **options)
         if self._first_oracle is None:
-            self._first_oracle = ReinforceOracle(*arguments, baseline=baseline, **options)
+            self._first_oracle = ReinforceOracle(env, policy, baseline, **options)
         else:
             self._first_oracle = self._first_oracle._again_(baseline, options["learned"])
         return self._first_oracle

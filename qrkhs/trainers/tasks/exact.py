@@ -101,7 +101,7 @@ class ExactTask(Task):
         oracle = self._make_oracle_(
             self.queried,
             policy,
-            baseline=baseline,
+            baseline,
             learned=self._learned,
             return_range=self.return_range,
             scores=rows,

@@ -123,7 +123,7 @@ def test_a_map_leaves_out_what_cannot_run():
         "rivals": "none",
         "workers": 1,
     }
-    settings |= {"env_options": {"gap": 0.01}, "algo_options": {"baseline": "none"}}
+    settings |= {"env_options": {"gap": 1e-3}, "algo_options": {"baseline": "none"}}
     found = compare("faint", "reinforce", "mc,qwindowed", device_map=[0.3], **settings).device_map
     assert "the most noise that works" in found.levels[1].left_out["qwindowed"]
     assert (found.holds_at, found.gone_at) == (0, 0.3)

@@ -74,3 +74,13 @@ def test_different_values_of_seed_share_no_seed():
         plan = plan_of({"env": "faint", "seed": seed})
         firsts += [plan.first_seed, plan.first_tuning_seed]
     assert np.diff(sorted(firsts)).min() >= 10_000 and max(firsts) + 10_000 < 2**63
+
+
+@pytest.mark.parametrize(
+    ("config", "late"),
+    [({"env": "faint"}, False), ({"env": "lock", "env_options": {"length": 12}}, True)],
+)
+def test_the_value_is_the_preferred_baseline_unless_the_first_policy_is_worthless(config, late):
+    none, usual, value = plan_of(config).estimators["mc"].variants
+    assert (value.late, value.preferred) == (late, not late)
+    assert usual.redundant and not (none.redundant or none.late or none.preferred)

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,10 @@ import pytest
 from scipy import stats
 
 from qrkhs.experiments.comparison.goal import Goal
+from qrkhs.experiments.comparison.ladder import Ladder
 from qrkhs.experiments.comparison.measured import rough_result
 from qrkhs.experiments.comparison.measuring import measure
-from qrkhs.experiments.comparison.plan import EstimatorPlan, Plan, Setting, Variant
+from qrkhs.experiments.comparison.plan import MAX_SEEDS, EstimatorPlan, Plan, Setting, Variant
 from qrkhs.experiments.comparison.result import conclude
 from qrkhs.experiments.comparison.runs import StopRule, Trace
 from qrkhs.experiments.comparison.statistics import SuccessRates, interval
@@ -195,12 +197,75 @@ def test_a_jump_finds_its_learning_rate_if_the_progress_shows_the_way(slope, tot
 
 
 def test_the_measurement_lowers_the_budget_to_between_the_grids_points():
-    runner = Synthetic(lambda setting, random: 1 if setting.budget >= 1100 else math.inf, seeds=10)
+    runner = Synthetic(lambda setting, random: 1 if setting.budget >= 1150 else math.inf, seeds=10)
     found = runner.result()
     assert runner.search.best.trial.setting.budget >= 1300
-    assert (found.queries, found.budget) == (1100, 1100)
+    assert (found.queries, found.budget) == (1200, 1200)  # the grid has 1,000 and 1,300
     assert set(range(found.first_seed, found.first_seed + 10)) <= set(runner.seeds)
     assert not runner.tuning_seeds & set(runner.seeds)
+
+
+def climbed(arrival, tuned_budget, stride=1):
+    """Return the runner and the result of a ladder that begins at `tuned_budget`."""
+    runner = Synthetic(arrival)
+    tuned = trial_of(Setting(runner.name, 0, tuned_budget, 0.1), [trace(0, 1)], 1, math.inf)
+    return runner, runner.finish(Ladder(runner.plan, tuned, 80, stride).lowest_that_holds())
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("tuned_budget", [4200, 7500, 10_000, 13_000, 10**6])
+def test_the_ladder_ends_on_the_first_rung_above_a_threshold(tuned_budget, stride):
+    _, found = climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, tuned_budget, stride)
+    assert 9000 <= found.queries == found.budget < 9000 * 10 ** (1 / 16)
+    assert (len(found.traces), found.solved) == (80, 1)
+
+
+def test_the_ladder_only_glances_at_rungs_far_above_and_repeats_no_luck():
+    runner, found = climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, 10**6)
+    seeds_by_rung = Counter(seed // MAX_SEEDS for seed in set(runner.seeds))
+    assert sorted(seeds_by_rung.values()) == [2, 2, *[20] * 16, 80]  # two misses end a race
+    assert seeds_by_rung[found.first_seed // MAX_SEEDS] == 80
+
+
+def test_a_ladder_on_which_no_rung_nearby_holds_gives_no_result():
+    assert climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, 100)[1] is None
+
+
+def test_a_higher_rung_closes_the_interval_of_one_that_only_just_holds():
+    class Marginal(Synthetic):
+        def values(self, setting, seed):
+            return [float(setting.budget > 1000 or (setting.budget == 1000 and seed % 10 < 9))]
+
+    runner = Marginal(None)
+    tuned = trial_of(Setting(runner.name, 0, 1000, 0.1), [trace(0, 1)], 1, math.inf)
+    found = runner.finish(Ladder(runner.plan, tuned, 80, 1).lowest_that_holds())
+    assert (found.queries, found.solved, interval(found.resampled)) == (1000, 0.9, (1000, 1300))
+
+
+def test_a_challenger_meets_first_the_seed_that_beat_the_one_before():
+    class OneHardSeed(Synthetic):
+        def values(self, setting, seed):
+            return [float(setting.budget >= 1000 or seed % 10 != 7)] * 300
+
+    runner = OneHardSeed(None)
+    trials, point = runner.search.trials, nearest_point(Setting(runner.name, 0, 1000, 0.1))
+    best = runner.finish(trials.establish(point, range(10), 1000))
+    for lr_steps in (0, 1):
+        (smaller,) = trials.grid.moved(point, [(-2, lr_steps, 0)])
+        assert runner.finish(trials.challenge(smaller, best)) is best
+    assert [trial.seeds for trial in trials.history] == [10, 8, 1]
+
+
+@pytest.mark.parametrize(("classical", "option"), [(True, 1), (False, 0)])
+def test_a_classical_estimator_keeps_its_preferred_variant_against_a_small_gain(classical, option):
+    def arrival(setting, random):
+        return 1 if setting.budget >= (700 if setting.variant == 0 else 1000) else math.inf
+
+    runner = Synthetic(arrival, variants=2, classical=classical)
+    trials, point = runner.search.trials, nearest_point(Setting(runner.name, 1, 1000, 0.1))
+    best = runner.finish(trials.establish(point, range(10), 1000))
+    other = point._replace(variant=0, budget=point.budget - 1)
+    assert runner.finish(trials.challenge(other, best)).point.variant == option
 
 
 def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():
