@@ -52,8 +52,8 @@ ALONE = {"rivals": "none", "workers": 1}
 def release(only):
     """Run two commands with this version and with 0.2.0, at the same time, on one worker each.
 
-    Ours is repeated until the other ends, so that both meet the same load throughout. Both sources
-    are compiled first, as pip would do.
+    Ours is repeated until the other ends, so that both meet the same load; the last repeat, which
+    ends alone, does not count. Both sources are compiled first, as pip would do.
     """
     row("comparison", "CPU seconds of 0.2.0", "of this version", "ratio", "its totals", "ours")
     with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
@@ -67,7 +67,7 @@ def release(only):
                 theirs, ours = pool.submit(timed_compare, old, SIDE_BY_SIDE[name]), []
                 while not ours or not theirs.done():
                     ours.append(timed_compare(new, SIDE_BY_SIDE[name] + " --rivals none"))
-            (before, totals), now = theirs.result(), np.mean([seconds for seconds, _ in ours])
+            (before, totals), now = theirs.result(), np.mean([s for s, _ in ours[:-1] or ours])
             row(name, f"{before:.1f}", f"{now:.1f}", f"1/{before / now:.1f}", totals, ours[0][1])
 
 

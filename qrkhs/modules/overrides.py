@@ -53,6 +53,12 @@ def is_overridden(module: object, *methods: str) -> bool:
     return ("forward" in methods and _is_hooked(module)) or _is_replaced(module, methods)
 
 
+def has_users_method(part: object) -> bool:
+    """Return True if any method of `part` is a user's, from a subclass or from a patch."""
+    methods = inspect.getmembers(type(part), inspect.isfunction)
+    return _is_replaced(part, tuple(name for name, _ in methods))
+
+
 def differs_from_builtin(policy: nn.Module, builtin_table: Callable[[], Tensor]) -> bool:
     """Return True if a modified policy no longer has the probabilities of its built-in circuit.
 

@@ -1,8 +1,8 @@
 """The least budget at which a few iterations bring 90% of the reported seeds to the goal.
 
 The total of such a run is a small multiple of its budget, which the tuning's few seeds have only
-roughly found. So the budgets round the tuned one are tried as the *rungs* of a ladder, 15% apart. A
-rung *holds* if 90% of its seeds reach the goal. Each has seeds of its own, so no luck counts twice.
+roughly found. So the budgets round the tuned one are measured in turn, each on new seeds. They form
+a ladder, whose *rungs* are half a grid step (15%) apart.
 """
 
 import math
@@ -15,13 +15,15 @@ from qrkhs.experiments.comparison.measured import Measured, result_of
 from qrkhs.experiments.comparison.plan import Plan, Setting
 from qrkhs.experiments.comparison.runner import Job
 from qrkhs.experiments.comparison.runs import StopRule
-from qrkhs.experiments.comparison.tuning.grid import SettingGrid
+from qrkhs.experiments.comparison.tuning.grid import STEP_FACTOR, SettingGrid
 from qrkhs.experiments.comparison.tuning.racing import Trial, race
 
-_LEAST_GLANCE = 20  # a *glance* at a rung takes a quarter of its seeds, but at least these
-_RISES = 0, 1, 1, 2, 4  # the strides to go up, in turn, until a rung holds
-_WELL_ABOVE = 0.96  # from this success rate on, the rung two strides lower may still hold
-_STAND_INS = 2, 4, 8, 16  # the strides above the result at which to glance, to close its interval
+_GRID_STEPS_PER_RUNG = 0.5
+_LEAST_PILOT = 20  # a pilot takes a quarter of a rung's seeds, but at least this many
+_WELL_ABOVE = 0.96  # from this success rate on, a rung two moves lower may still succeed
+# These count in moves, each of which is one or two rungs.
+_RISES = 0, 1, 1, 2, 4  # the ways up, in turn, until a rung succeeds
+_FALLBACKS = 2, 4, 8, 16  # the distances above the result at which a pilot may close its interval
 
 
 class Ladder:
@@ -30,61 +32,68 @@ class Ladder:
     Args:
         plan: describes the runs.
         tuned: the trial of the tuning's winner.
-        seeds: the number of seeds on which a rung must hold.
-        stride: the number of rungs that raise a success rate of 90% by about three points.
+        seeds: the number of seeds of a rung. It *succeeds* if 90% of them reach the goal.
+        move: the number of rungs that raise a success rate of 90% by about three points.
     """
 
-    def __init__(self, plan: Plan, tuned: Trial, seeds: int, stride: int) -> None:
-        self._plan, self._tuned, self._seeds, self._stride = plan, tuned, seeds, stride
-        self._grid = SettingGrid(tuned.setting.name, plan.estimators[tuned.setting.name], plan.cap)
-        self._glance = min(seeds, max(_LEAST_GLANCE, seeds // 4))
+    def __init__(self, plan: Plan, tuned: Trial, seeds: int, move: int) -> None:
+        self._plan, self._tuned, self._seeds, self._move = plan, tuned, seeds, move
+        self._entrant = plan.estimators[tuned.setting.name]
+        self._grid = SettingGrid(tuned.setting.name, self._entrant, plan.cap)
+        self._pilot = min(seeds, max(_LEAST_PILOT, seeds // 4))
         self._results: dict[Setting, Measured] = {}  # the latest of each, in the order first run
 
-    def lowest_that_holds(self) -> Job[Measured | None]:
-        """Return the result of the lowest rung that holds, or None if none nearby does.
+    def lowest_success(self) -> Job[Measured | None]:
+        """Return the result of the lowest rung that succeeds, or None if none nearby does.
 
-        1. Go down by glances, until a seed misses the goal.
-        2. From there, go up to a rung that holds on all its seeds.
-        3. Go down again, in ever shorter steps, for as long as that lowers the total.
+        1. Go down on pilots of a few seeds, until one of those misses the goal.
+        2. From there, go up to a rung that succeeds on all its seeds.
+        3. Go down again, in ever shorter moves, for as long as that lowers the total.
         """
-        rung, failed, long = 0, -math.inf, 2 * self._stride
-        while self._differs(rung, rung - long) and (yield from self._is_clean(rung)):
-            rung -= long
+        rung, failed = 0, -math.inf
+        while not self._is_lowest(rung) and (yield from self._pilot_has_no_miss(rung)):
+            rung -= 2 * self._move
         for rise in _RISES:
-            rung += rise * self._stride
+            rung += rise * self._move
             result = yield from self._run(rung, self._seeds)
             if result.queries:
                 break
             failed = rung
         else:
             return None
-        while True:
-            fall = long if result.solved >= _WELL_ABOVE else self._stride
+        while rung - failed > 1 and not self._is_lowest(rung):
+            fall = self._move * (2 if result.solved >= _WELL_ABOVE else 1)
             below = rung - int(min(fall, (rung - failed) / 2))
-            if not self._differs(rung, below):
-                return (yield from self._with_stand_ins(result, rung))
             lower = yield from self._run(below, self._seeds)
-            if (lower.queries or math.inf) < (result.queries or math.inf):
+            if (lower.queries or math.inf) <= (result.queries or 0):
                 rung, result = below, lower
             else:
                 failed = below
+        return (yield from self._with_closed_interval(result, rung))
 
-    def _is_clean(self, rung: int) -> Job[bool]:
-        """Glance at `rung`, and return True if no seed misses the goal."""
-        return bool((yield from self._run(rung, self._glance, allowed=0)).queries)
+    def _pilot_has_no_miss(self, rung: int) -> Job[bool]:
+        return bool((yield from self._run(rung, self._pilot, allowed=0)).queries)
 
-    def _with_stand_ins(self, result: Measured, rung: int) -> Job[Measured]:
-        """Let higher rungs stand in for `result` in the bootstrap resamples in which it fails."""
-        unknown = [rung + strides * self._stride for strides in _STAND_INS]
-        known = [r for r in range(rung + 1, unknown[-1]) if self._setting(r) in self._results]
-        for above in (*known, *unknown):
+    def _with_closed_interval(self, result: Measured, rung: int) -> Job[Measured]:
+        """Use the totals of higher rungs in the bootstrap resamples in which `result` fails.
+
+        The rungs that have run come first. A new pilot is made only within the allowance of work.
+        """
+        new = [rung + moves * self._move for moves in _FALLBACKS]
+        known = [r for r in range(rung + 1, new[-1]) if self._setting(r) in self._results]
+        for above in (*known, *(r for r in new if self._is_affordable(r - rung, result))):
             if statistics.interval(result.resampled)[1] < math.inf:
                 break
             other = self._results.get(self._setting(above))
-            other = other or (yield from self._run(above, self._glance))
+            other = other or (yield from self._run(above, self._pilot))
             resampled = np.minimum(result.resampled, other.resampled)
             result = replace(result, resampled=resampled, cap=max(result.cap, other.cap))
         return result
+
+    def _is_affordable(self, rungs: int, known: Measured) -> bool:
+        """Return True if the samples of a pilot, that many `rungs` above `known`, take little."""
+        rates, growth = self._entrant.work, STEP_FACTOR ** (rungs * _GRID_STEPS_PER_RUNG)
+        return self._pilot * growth * rates.of_steps(known.traces[0]) < rates.tuning_allowance
 
     def _run(self, rung: int, seeds: int, allowed: int | None = None) -> Job[Measured]:
         """Race the first `seeds` of a `rung`. So many are `allowed` to miss; by default 10%."""
@@ -100,8 +109,8 @@ class Ladder:
         return self._results[setting]
 
     def _setting(self, rung: int) -> Setting:
-        return self._grid.between(self._tuned.setting, rung / 2)
+        return self._grid.with_scaled_budget(self._tuned.setting, rung * _GRID_STEPS_PER_RUNG)
 
-    def _differs(self, rung: int, other: int) -> bool:
-        """Return False if two rungs have the same setting, as they do below the least budget."""
-        return self._setting(rung) != self._setting(other)
+    def _is_lowest(self, rung: int) -> bool:
+        least = self._entrant.variants[self._tuned.setting.variant].min_budget
+        return (self._setting(rung).budget or 0) <= least

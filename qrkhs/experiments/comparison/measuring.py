@@ -42,8 +42,8 @@ def measure(plan: Plan, best: Candidate, trials: list[Trial]) -> Job[Measured]:
     work = plan.estimators[name].work.per_run(best.traces, tuned.score)
     seeds = plan.seeds or affordable_seeds(work, is_noisy)
     if best.seeds and budget_decides(plan, tuned):
-        stride = 2 if is_noisy else 1  # on a noisy task the success rate changes slowly
-        if found := (yield from Ladder(plan, tuned, seeds, stride).lowest_that_holds()):
+        move = 2 if is_noisy else 1  # on a noisy task the success rate changes slowly
+        if found := (yield from Ladder(plan, tuned, seeds, move).lowest_success()):
             return with_interval(found, tuning_luck(plan, tuned, seeds), name, trials)
     result = yield from _measure_setting(plan, tuned.setting, seeds, tuned.score, tuned.iterations)
     if best.succeeded:

@@ -17,9 +17,11 @@ MAX_SEEDS = 10_000  # of one measurement; a larger number is probably a typing e
 class Variant:
     """One combination of the tuned `options`, with its smallest valid budget and default `lr`.
 
-    It is `redundant` if another variant acts alike on this task, and `late` if another does so
-    until the policy has learned something. It is `preferred` if it is known to lower the variance,
-    which a few seeds cannot show; it then wins a tie.
+    Attributes:
+        redundant: True if another variant acts alike on this task.
+        preferred: True if it is known to lower the variance, which a few seeds cannot show. It
+            then wins a tie.
+        helps_later: True if another variant acts alike until the policy has learned something.
     """
 
     options: dict[str, Any]
@@ -27,7 +29,7 @@ class Variant:
     lr: float
     redundant: bool = False
     preferred: bool = False
-    late: bool = False
+    helps_later: bool = False
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,10 @@ class Plan:
         return self.goal
 
     def with_later_seeds(self, blocks: int = 1) -> "Plan":
-        """Return the plan with other reported seeds, so that one unlucky set decides only once."""
+        """Return the plan with other reported seeds, so that one unlucky set decides only once.
+
+        A comparison of version 0.2.0 keeps its seeds.
+        """
         later = self.first_seed + blocks * MAX_SEEDS
         return self if self.legacy else replace(self, first_seed=later)
 

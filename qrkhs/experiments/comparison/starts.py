@@ -15,6 +15,7 @@ from qrkhs.experiments.build import build_trainer
 from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.config import Config
 from qrkhs.modules import Policy
+from qrkhs.modules.overrides import has_users_method
 from qrkhs.modules.policies.checks import has_shot_noise, is_built_in
 from qrkhs.oracles.reinforce import Baseline, ReinforceOracle
 from qrkhs.trainers import Reinforce, Trainer, evaluate
@@ -84,6 +85,8 @@ def _can_be_shared(trainer: Trainer, config: Config) -> bool:
         return False
     if type(estimator) not in ESTIMATORS.classes.values() or chip_of(estimator) is not None:
         return False
+    if any(map(has_users_method, (trainer, policy, estimator))):
+        return False
     if not is_built_in(policy) or has_shot_noise(policy):
         return False
     if env.n_states * sum(parameter.numel() for parameter in policy.parameters()) > _SMALL_TASK:
@@ -99,14 +102,14 @@ class _SharedStart:
         self.value, self._env = value, trainer.env
         record = trainer._construction
         self._arguments = {name: record.options[name] for name in record.given}
-        self._parameters = [parameter.detach() for parameter in trainer.policy.trainable()]
-        self._untrained = [parameter.clone() for parameter in self._parameters]
+        self._parameters = trainer.policy.trainable()
+        self._untrained = [parameter.detach().clone() for parameter in self._parameters]
         self._first_oracle: ReinforceOracle | None = None
 
     def trainer(self, own: Mapping[str, Any]) -> Trainer:
         """Put the policy's parameters back, and return a trainer for it with these settings."""
         for parameter, untrained in zip(self._parameters, self._untrained, strict=True):
-            parameter.copy_(untrained)
+            parameter.data = untrained.clone()
         trainer = Reinforce(self._env, **self._arguments | dict(own))
         task = trainer.task
         assert isinstance(task, ExactTask)

@@ -83,8 +83,8 @@ def _with_role_of_baseline(variant: Variant, variants: list[Variant], trainer: T
         return replace(variant, preferred=baseline == "value")
     if baseline == "value":
         first_value = float(env.value(trainer.policy.probabilities().detach()))
-        late = abs(first_value) < _NEXT_TO_NOTHING * abs(env.optimal_value())
-        return replace(variant, late=late, preferred=not late)
+        helps_later = abs(first_value) < _NEXT_TO_NOTHING * abs(env.optimal_value())
+        return replace(variant, helps_later=helps_later, preferred=not helps_later)
     return replace(variant, redundant=baseline == "usual" and usual_reward(env) == 0)
 
 

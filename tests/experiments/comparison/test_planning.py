@@ -82,5 +82,5 @@ def test_different_values_of_seed_share_no_seed():
 )
 def test_the_value_is_the_preferred_baseline_unless_the_first_policy_is_worthless(config, late):
     none, usual, value = plan_of(config).estimators["mc"].variants
-    assert (value.late, value.preferred) == (late, not late)
-    assert usual.redundant and not (none.redundant or none.late or none.preferred)
+    assert (value.helps_later, value.preferred) == (late, not late)
+    assert usual.redundant and not (none.redundant or none.helps_later or none.preferred)

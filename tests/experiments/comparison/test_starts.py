@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import pytest
+import torch
 
 from qrkhs.envs import make_env
+from qrkhs.estimators import MonteCarlo
 from qrkhs.experiments.comparison.goal import Goal
 from qrkhs.experiments.comparison.runs import StopRule, train
 from qrkhs.experiments.comparison.starts import Start
 from qrkhs.experiments.config import Config
 from qrkhs.modules import SoftmaxPolicy
+from qrkhs.oracles import LearnedValue, ReinforceOracle
 from qrkhs.trainers import Reinforce
 
 
@@ -19,6 +22,19 @@ class OwnPolicy(SoftmaxPolicy):
 
 class OwnTrainer(Reinforce):
     pass
+
+
+class OwnEstimator(MonteCarlo):
+    pass
+
+
+class Rebinding(torch.optim.SGD):
+    """An optimiser that gives each parameter new storage."""
+
+    def step(self, closure=None):
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.data = parameter.data - group["lr"] * parameter.grad
 
 
 def start_of(env="state-control", estimator="mc", **settings):
@@ -40,6 +56,7 @@ def shares(start):
         {"algo_options": {"baseline": "value"}, "env": "FrozenLake-v1", "estimator": "qadaptive"},
         {"algo_options": {"reward_bits": 3}, "estimator": "qbounded"},
         {"env": "lock"},
+        {"optimizer": Rebinding},
         {"kernel": "rbf", "policy_options": {"learn_kernel": True}},
         {"policy": "gaussian", "optimizer": "sgd"},
     ],
@@ -63,9 +80,33 @@ def test_a_shared_start_changes_no_number(settings):
         {"kernel": "rotation", "kernel_options": {"shots": 100}},
         {"policy": OwnPolicy},
         {"algo": OwnTrainer},
+        {"estimator": OwnEstimator},
+        {"env": "Taxi-v4"},  # too large to keep
         {"algo": "cqrnac"},
         {"callbacks": ["grow-centres"], "kernel": "rbf"},
     ],
 )
 def test_nothing_is_shared_if_seeds_begin_differently_or_other_code_could_keep_state(settings):
     assert not shares(start_of(**settings))
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(Reinforce, "on_iteration_end"), (SoftmaxPolicy, "constrain"), (MonteCarlo, "run")],
+)
+def test_nothing_is_shared_if_a_built_in_class_is_patched(kind, method, monkeypatch):
+    monkeypatch.setattr(kind, method, lambda *arguments: None)
+    assert not shares(start_of(policy="softmax"))
+
+
+def test_an_oracle_with_another_baseline_samples_as_a_new_one_does():
+    env = make_env("FrozenLake-v1")
+    policy = SoftmaxPolicy(env)
+    reused = ReinforceOracle(env, policy)
+    for value in (0.0, 0.1, 0.0):
+        learned = LearnedValue()
+        learned.add(torch.tensor([value]))
+        reused = reused._again_("value", learned)
+        oracles = reused, ReinforceOracle(env, policy, "value", learned=learned)
+        means = [each.sample_means(1000, 1, torch.Generator().manual_seed(0)) for each in oracles]
+        assert means[0].equal(means[1]) and oracles[0].env_steps == oracles[1].env_steps

@@ -205,41 +205,50 @@ def test_the_measurement_lowers_the_budget_to_between_the_grids_points():
     assert not runner.tuning_seeds & set(runner.seeds)
 
 
-def climbed(arrival, tuned_budget, stride=1):
+def climbed(arrival, tuned_budget, move=1):
     """Return the runner and the result of a ladder that begins at `tuned_budget`."""
     runner = Synthetic(arrival)
     tuned = trial_of(Setting(runner.name, 0, tuned_budget, 0.1), [trace(0, 1)], 1, math.inf)
-    return runner, runner.finish(Ladder(runner.plan, tuned, 80, stride).lowest_that_holds())
+    return runner, runner.finish(Ladder(runner.plan, tuned, 80, move).lowest_success())
 
 
-@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("move", [1, 2])
 @pytest.mark.parametrize("tuned_budget", [4200, 7500, 10_000, 13_000, 10**6])
-def test_the_ladder_ends_on_the_first_rung_above_a_threshold(tuned_budget, stride):
-    _, found = climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, tuned_budget, stride)
+def test_the_ladder_ends_on_the_first_rung_above_a_threshold(tuned_budget, move):
+    _, found = climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, tuned_budget, move)
     assert 9000 <= found.queries == found.budget < 9000 * 10 ** (1 / 16)
     assert (len(found.traces), found.solved) == (80, 1)
 
 
-def test_the_ladder_only_glances_at_rungs_far_above_and_repeats_no_luck():
+def test_the_ladder_makes_only_pilots_on_rungs_far_above_and_repeats_no_luck():
     runner, found = climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, 10**6)
     seeds_by_rung = Counter(seed // MAX_SEEDS for seed in set(runner.seeds))
     assert sorted(seeds_by_rung.values()) == [2, 2, *[20] * 16, 80]  # two misses end a race
     assert seeds_by_rung[found.first_seed // MAX_SEEDS] == 80
 
 
-def test_a_ladder_on_which_no_rung_nearby_holds_gives_no_result():
+@pytest.mark.parametrize("tuned_budget", [2, 3, 100])
+def test_the_ladder_reaches_the_least_budget(tuned_budget):
+    assert climbed(lambda setting, random: 1, tuned_budget)[1].budget == 1
+
+
+def test_a_ladder_on_which_no_rung_nearby_succeeds_gives_no_result():
     assert climbed(lambda s, random: 1 if s.budget >= 9000 else math.inf, 100)[1] is None
 
 
-def test_a_higher_rung_closes_the_interval_of_one_that_only_just_holds():
+@pytest.mark.parametrize(("steps", "high"), [(0, 1300), (10**8, math.inf)])
+def test_a_higher_rung_closes_the_interval_if_its_samples_are_affordable(steps, high):
     class Marginal(Synthetic):
+        def run(self, *request):
+            return replace(super().run(*request), steps=[0, steps])
+
         def values(self, setting, seed):
             return [float(setting.budget > 1000 or (setting.budget == 1000 and seed % 10 < 9))]
 
     runner = Marginal(None)
     tuned = trial_of(Setting(runner.name, 0, 1000, 0.1), [trace(0, 1)], 1, math.inf)
-    found = runner.finish(Ladder(runner.plan, tuned, 80, 1).lowest_that_holds())
-    assert (found.queries, found.solved, interval(found.resampled)) == (1000, 0.9, (1000, 1300))
+    found = runner.finish(Ladder(runner.plan, tuned, 80, 1).lowest_success())
+    assert (found.queries, found.solved, interval(found.resampled)) == (1000, 0.9, (1000, high))
 
 
 def test_a_challenger_meets_first_the_seed_that_beat_the_one_before():
@@ -256,16 +265,20 @@ def test_a_challenger_meets_first_the_seed_that_beat_the_one_before():
     assert [trial.seeds for trial in trials.history] == [10, 8, 1]
 
 
-@pytest.mark.parametrize(("classical", "option"), [(True, 1), (False, 0)])
-def test_a_classical_estimator_keeps_its_preferred_variant_against_a_small_gain(classical, option):
+@pytest.mark.parametrize(
+    ("classical", "total", "variant"), [(True, 1000, 1), (True, 100, 0), (False, 1000, 0)]
+)
+def test_a_small_gain_does_not_take_a_long_classical_run_off_its_preferred_variant(
+    classical, total, variant
+):
     def arrival(setting, random):
-        return 1 if setting.budget >= (700 if setting.variant == 0 else 1000) else math.inf
+        return 1 if setting.budget >= (0.7 if setting.variant == 0 else 1) * total else math.inf
 
     runner = Synthetic(arrival, variants=2, classical=classical)
-    trials, point = runner.search.trials, nearest_point(Setting(runner.name, 1, 1000, 0.1))
-    best = runner.finish(trials.establish(point, range(10), 1000))
+    trials, point = runner.search.trials, nearest_point(Setting(runner.name, 1, total, 0.1))
+    best = runner.finish(trials.establish(point, range(10), total))
     other = point._replace(variant=0, budget=point.budget - 1)
-    assert runner.finish(trials.challenge(other, best)).point.variant == option
+    assert runner.finish(trials.challenge(other, best)).point.variant == variant
 
 
 def test_a_setting_that_was_only_lucky_in_the_tuning_is_replaced():

@@ -50,7 +50,7 @@ class Climb:
             if (yield from self._climb([point], DECADE // 2, levels=4)):
                 return
         variants = self._grid.estimator.variants[:_FIRST_VARIANTS]
-        variants = [v for v in variants if not (v.redundant or v.late)] or variants
+        variants = [v for v in variants if not (v.redundant or v.helps_later)] or variants
         defaults = [
             nearest_point(
                 self._plan.setting(

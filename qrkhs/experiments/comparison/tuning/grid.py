@@ -77,7 +77,7 @@ class SettingGrid:
         )
         return self.moved(point, [(steps, lr_steps, steps if matter else 0)])[0]
 
-    def between(self, setting: Setting, steps: float) -> Setting:
+    def with_scaled_budget(self, setting: Setting, steps: float) -> Setting:
         """Return `setting` with its budget changed by that many `steps`, within the valid range.
 
         The budget may lie between the grid's points. The rollouts change as in `scaled`.

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qrkhs.experiments.comparison.plan import Plan, Setting
@@ -15,7 +16,9 @@ from qrkhs.experiments.comparison.work import affordable_seeds
 
 _REQUIRED_RATIO = 0.9  # a challenger must cut the cost to this fraction; a smaller gain is luck
 _TIE = 1.02  # but a preferred variant only has to tie, and so does one that saves many rollouts
-_AGAINST_PREFERRED = 0.5  # for classical samples, a higher variance wins only by luck
+# With classical samples, a variant of higher variance wins mostly by luck, so it must halve the
+# cost. That is so from this total on, beside which a baseline's few rollouts do not matter.
+_AGAINST_PREFERRED, _LARGE_TOTAL = 0.5, 1000
 MANY_ROLLOUTS = 10_000  # these take most of an iteration's time, even beside a far larger budget
 _NO_ROOM = 0.9  # a challenger's run ends when less than this much of an iteration would count
 _LATE = 4  # a seed is given up at this many times the total that was expected
@@ -96,7 +99,7 @@ class Trials:
 
         Its runs go only as far as a total at which it would still win, and at most to `within`.
         """
-        target, seeds = self._ratio_to_win(point, best.point) * self.cost(best), best.seeds
+        target, seeds = self._ratio_to_win(point, best) * self.cost(best), best.seeds
         per_iteration = self.queries_per_iteration(point, best)
         limit = min(self._plan.cap, within, score.total_at_cost(target, per_iteration, len(seeds)))
         if per_iteration > limit or self.grid.setting(point) == best.trial.setting:
@@ -104,7 +107,10 @@ class Trials:
         misses = sum(not trace.stands_at(best.trial.score) for trace in best.traces)
         allowed = max(score.allowed_misses(len(seeds)), misses)
         stop = StopRule(limit - _NO_ROOM * per_iteration)
-        found = yield from self._race(point, seeds, stop, allowed, limit)
+        order = self._hardest_first(seeds) if allowed <= 1 else seeds
+        found = yield from self._race(point, seeds, stop, allowed, limit, order)
+        for seed, trace in zip(sorted(order[: len(found.traces)]), found.traces, strict=True):
+            self._misses[seed] += not trace.stands_at(limit)
         return found if self.cost(found) <= target else best
 
     def cost(self, candidate: Candidate) -> float:
@@ -142,36 +148,44 @@ class Trials:
         self.cut_short |= not fits
         return fits
 
-    def _ratio_to_win(self, challenger: Point, best: Point) -> float:
+    def _ratio_to_win(self, challenger: Point, best: Candidate) -> float:
         """Return the fraction of the cost of `best` to which a `challenger` must bring it."""
-        new, old = (self.grid.estimator.variants[p.variant].preferred for p in (challenger, best))
-        if old and not new and self.grid.estimator.classical:
+        estimator = self.grid.estimator
+        new, old = (estimator.variants[p.variant].preferred for p in (challenger, best.point))
+        if old and not new and estimator.classical and best.trial.score >= _LARGE_TOTAL:
             return _AGAINST_PREFERRED
-        is_quicker = best.rollouts > max(challenger.rollouts, grid_index(MANY_ROLLOUTS) - 1)
+        is_quicker = best.point.rollouts > max(challenger.rollouts, grid_index(MANY_ROLLOUTS) - 1)
         return _TIE if is_quicker or (new and not old) else _REQUIRED_RATIO
 
-    def _race(
-        self, point: Point, seeds: range, stop: StopRule, allowed: int, limit: float | None = None
-    ) -> Job[Candidate]:
-        """Race `point`, and score it as far as `stop` runs, or a challenger up to its `limit`.
+    def _hardest_first(self, seeds: range) -> list[int]:
+        """Order `seeds` by how many challengers missed on them, so that a loser fails sooner.
 
-        A seed that one challenger has missed is often missed by the next too, so such seeds run
-        first. That would be unfair to a race that is `allowed` several misses, since early ones
-        can end it.
+        This suits only a race that allows at most one miss. A longer one also ends when its first
+        seeds miss too often, so it needs them in a fair order.
         """
-        is_challenge = limit is not None
-        limit = stop.limit if limit is None else limit
+        return sorted(seeds, key=self._misses.__getitem__, reverse=True)
+
+    def _race(
+        self,
+        point: Point,
+        seeds: range,
+        stop: StopRule,
+        allowed: int,
+        limit: float | None = None,
+        order: Sequence[int] | None = None,
+    ) -> Job[Candidate]:
+        """Race `point`, and score it up to `limit` queries, by default as far as `stop` runs.
+
+        The `seeds` run in this `order`, if one is given. Their traces are sorted by seed.
+        """
+        limit, order = stop.limit if limit is None else limit, order or seeds
         setting, first = self.grid.setting(point), self._plan.first_tuning_seed
-        order = sorted(
-            seeds, key=lambda seed: -self._misses[seed] * (is_challenge and allowed <= 1)
-        )
         traces = yield from race(setting, [first + i for i in order], stop, limit, allowed)
         by_seed = dict(zip(order, traces, strict=False))
         for seed, trace in by_seed.items():
-            self._misses[seed] += is_challenge and not trace.stands_at(limit)
             if len(trace.queries) > self._lengths.get((setting, seed), 0):  # or it was in the cache
                 self._lengths[setting, seed] = len(trace.queries)
                 self.work += self.rates.of(trace)
-        traces = [by_seed[seed] for seed in seeds if seed in by_seed]
+        traces = [by_seed[seed] for seed in sorted(by_seed)]
         self.history.append(trial_of(setting, traces, len(seeds), limit))
         return Candidate(point, self.history[-1], seeds, traces)
