@@ -53,7 +53,10 @@ def test_the_numbers_depend_on_the_seed_alone():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_loses_no_finished_claim(number, monkeypatch):
+def test_a_signal_loses_no_finished_claim(number, monkeypatch, request):
+    # A shell that starts the tests in the background makes them ignore Ctrl-C.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls = []
 
     def first(record):
