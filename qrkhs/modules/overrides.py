@@ -55,8 +55,12 @@ def is_overridden(module: object, *methods: str) -> bool:
 
 def has_users_method(part: object) -> bool:
     """Return True if any method of `part` is a user's, from a subclass or from a patch."""
-    methods = inspect.getmembers(type(part), inspect.isfunction)
-    return _is_replaced(part, tuple(name for name, _ in methods))
+    names = (
+        name
+        for name, member in inspect.getmembers(type(part), callable)
+        if inspect.isfunction(member) or not (name.startswith("__") or inspect.ismethod(member))
+    )
+    return _is_replaced(part, tuple(names))
 
 
 def differs_from_builtin(policy: nn.Module, builtin_table: Callable[[], Tensor]) -> bool:

@@ -44,7 +44,7 @@ class Ladder:
         self._results: dict[Setting, Measured] = {}  # the latest of each, in the order first run
 
     def lowest_success(self) -> Job[Measured | None]:
-        """Return the result of the lowest rung that succeeds, or None if none nearby does.
+        """Return the result with the lowest total found, or None if no rung nearby succeeds.
 
         1. Go down on pilots of a few seeds, until one of those misses the goal.
         2. From there, go up to a rung that succeeds on all its seeds.
@@ -65,7 +65,8 @@ class Ladder:
             fall = self._move * (2 if result.solved >= _WELL_ABOVE else 1)
             below = rung - int(min(fall, (rung - failed) / 2))
             lower = yield from self._run(below, self._seeds)
-            if (lower.queries or math.inf) <= (result.queries or 0):
+            # A tie goes down, since rounding gives some small rungs the same budget.
+            if lower.queries and result.queries and lower.queries <= result.queries:
                 rung, result = below, lower
             else:
                 failed = below
@@ -91,7 +92,12 @@ class Ladder:
         return result
 
     def _is_affordable(self, rungs: int, known: Measured) -> bool:
-        """Return True if the samples of a pilot, that many `rungs` above `known`, take little."""
+        """Return True if a pilot that many `rungs` above `known` fits in the allowance of work.
+
+        A user who has chosen the number of seeds has lifted that allowance.
+        """
+        if self._plan.seeds is not None:
+            return True
         rates, growth = self._entrant.work, STEP_FACTOR ** (rungs * _GRID_STEPS_PER_RUNG)
         return self._pilot * growth * rates.of_steps(known.traces[0]) < rates.tuning_allowance
 

@@ -1,6 +1,7 @@
 """Runs that share their start must give the numbers of runs that are each built afresh."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -94,8 +95,9 @@ def test_nothing_is_shared_if_seeds_begin_differently_or_other_code_could_keep_s
     ("kind", "method"),
     [(Reinforce, "on_iteration_end"), (SoftmaxPolicy, "constrain"), (MonteCarlo, "run")],
 )
-def test_nothing_is_shared_if_a_built_in_class_is_patched(kind, method, monkeypatch):
-    monkeypatch.setattr(kind, method, lambda *arguments: None)
+@pytest.mark.parametrize("patch", [lambda *arguments: None, Mock()], ids=["function", "object"])
+def test_nothing_is_shared_if_a_built_in_class_is_patched(kind, method, patch, monkeypatch):
+    monkeypatch.setattr(kind, method, patch)
     assert not shares(start_of(policy="softmax"))
 
 
