@@ -49,7 +49,8 @@ def _main(argv: Sequence[str] | None) -> None:
     args = parser.read(argv)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     with cli.importing():
-        import matplotlib.figure  # noqa: F401  # for the figure, which is always drawn
+        if not args.print_config:  # the figure will need it, and importing it here is quicker
+            import matplotlib.figure  # noqa: F401
 
         from qrkhs.experiments.comparison import command
 

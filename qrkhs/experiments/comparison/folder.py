@@ -134,7 +134,8 @@ def _check_settings(folder: Path, settings: dict[str, Any], legacy: bool) -> Non
         ignored.add("env")
     # Entrants may be added or removed. But under `versus` the estimators must all stay, because
     # the names of the rows depend on them.
-    for key in ("rivals",) if "versus" in old else ("rivals", "estimators"):
+    estimators_may_differ = isinstance(old.get("estimators", {}), dict) and "versus" not in old
+    for key in ("rivals", "estimators") if estimators_may_differ else ("rivals",):
         if _labels_agree(old.get(key), new.get(key)):
             ignored.add(key)
     keys = sorted((old.keys() | new.keys()) - ignored, key=str)

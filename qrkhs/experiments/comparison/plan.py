@@ -91,6 +91,10 @@ class Setting:
     lr: float
     rollouts: int | None = None
 
+    def of_run(self, seed: int) -> dict[str, Any]:
+        """Return the settings in which the run with `seed` may differ from others of its start."""
+        return {"seed": seed, "queries": self.budget, "lr": self.lr}
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -162,6 +166,4 @@ class Plan:
     def config(self, setting: Setting, seed: int) -> Config:
         """Return the configuration of the run of `setting` with `seed`."""
         config = self.estimators[setting.name].config.updated(self.options(setting))
-        return replace(
-            config, queries=setting.budget, lr=setting.lr, seed=seed, iterations=self.iterations
-        )
+        return replace(config, iterations=self.iterations, **setting.of_run(seed))

@@ -78,7 +78,8 @@ def _with_role_of_baseline(variant: Variant, variants: list[Variant], trainer: T
     variance, but not while the policy is worth next to nothing, as it is at first on a lock.
     """
     baseline, env = variant.options.get(_BASELINE), trainer.env
-    has_twin = any(other.options == variant.options | {_BASELINE: "none"} for other in variants)
+    twin = variant.options | {_BASELINE: "none"}
+    has_twin = baseline in ("usual", "value") and any(other.options == twin for other in variants)
     if not has_twin or not isinstance(env, TabularMDP):
         return replace(variant, preferred=baseline == "value")
     if baseline == "value":

@@ -56,7 +56,7 @@ def make_run(
     """Make the run of `plan` that `request` describes. This is a worker's job."""
     setting, seed, stop = request
     start, counts = plan.start_of(setting), plan.counts_steps(seed)
-    own = {"seed": seed, "queries": setting.budget, "lr": setting.lr}
+    own = setting.of_run(seed)
     with FEW_EPISODES.set_to(0) if plan.legacy else contextlib.nullcontext():
         return train(start, own, stop, plan.max_steps, threads, on_iteration, counts)
 
